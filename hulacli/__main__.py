@@ -1,0 +1,3 @@
+from hulacli.cli.main import main
+
+main()

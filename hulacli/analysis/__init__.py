@@ -1,0 +1,1 @@
+"""Diagnostics, effects and comparisons: numbers only."""

@@ -1,0 +1,130 @@
+"""Can these draws be trusted, and if not, what to change."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hulacli.analysis.convergence import LARGEST_R_HAT, SMALLEST_ESS
+from hulacli.errors import listing
+from hulacli.samplers.base import Check
+
+_SMALLEST_TAIL_ESS = 100
+_LARGEST_R_HAT_FROM_CHANCE = 1.1
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """`verdict` is in plain words and ends with the next step. `warnings` are about the data and the model."""
+
+    trusted: bool
+    verdict: str
+    checks: list[Check]
+    warnings: list[str]
+
+    def as_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def _longer_run(record: dict[str, Any], factor: float) -> str:
+    settings = record["settings"]
+    done = record["iterations"] - settings["burn_in"]
+    wanted = settings["burn_in"] + max(done, 100) * min(max(1.5 * factor, 2), 100)
+    rounded = int(float(f"{wanted:.2g}"))
+    advice = f"Extend the run: repeat `hula fit` with --set sampler.iterations={rounded}."
+    if record["requested"]["sampler"]["method"] not in (None, "auto") and record.get("slow_mixing"):
+        advice += " The default method (remove the sampler block) usually gets there far sooner."
+    return advice
+
+
+def convergence_checks(summary: pd.DataFrame, stuck: list[int], record: dict[str, Any]) -> list[Check]:
+    free = summary[summary["sd"] > 0]
+    if free.empty or free[["r_hat", "ess_bulk"]].isna().any(axis=None):
+        finding = "There are too few distinct draws to judge."
+        return [Check("draws", False, finding, _longer_run(record, 10))]
+    r_hat, bulk, tail = free["r_hat"].max(), free["ess_bulk"].min(), free["ess_tail"].fillna(0).min()
+    longer = _longer_run(record, max(SMALLEST_ESS / bulk, 1))
+    apart = longer
+    if r_hat > _LARGEST_R_HAT_FROM_CHANCE:
+        apart += " If the chains are still drifting, also raise sampler.burn_in (with --overwrite)."
+    relative = free["mcse"] / free["sd"]
+
+    def check(name: str, passed: Any, finding: str, advice: str, value: float) -> Check:
+        return Check(name, bool(passed), finding, "" if passed else advice, float(value))
+
+    return [
+        check(
+            "r_hat",
+            r_hat <= LARGEST_R_HAT,
+            f"The largest R-hat is {r_hat:.3f}, for {free['r_hat'].idxmax()}; it should be at most {LARGEST_R_HAT}.",
+            apart,
+            r_hat,
+        ),
+        check(
+            "ess_bulk",
+            bulk >= SMALLEST_ESS,
+            f"The smallest bulk ESS is {np.floor(bulk):,.0f}, for {free['ess_bulk'].idxmin()}; it should be at least {SMALLEST_ESS}.",
+            longer,
+            bulk,
+        ),
+        check(
+            "ess_tail",
+            tail >= _SMALLEST_TAIL_ESS,
+            f"The smallest tail ESS is {np.floor(tail):,.0f}, for {free['ess_tail'].fillna(0).idxmin()}; it should be at least "
+            f"{_SMALLEST_TAIL_ESS}.",
+            longer,
+            tail,
+        ),
+        check(
+            "mcse",
+            True,
+            f"The Monte Carlo error of a mean is at most {relative.max():.0%} of its deviation.",
+            "",
+            relative.max(),
+        ),
+        check(
+            "stuck_chains",
+            not stuck,
+            f"Chain {listing(stuck)} stood still for a long stretch." if stuck else "No chain is stuck.",
+            "Fit again with a longer sampler.burn_in or smaller steps.",
+            len(stuck),
+        ),
+    ]
+
+
+def diagnose(summary: pd.DataFrame | None, stuck: list[int], record: dict[str, Any]) -> Diagnosis:
+    """Judge a run from its run.json and the summary of its draws so far, which is None if it has none."""
+    warnings, finished = record.get("warnings", []), record["status"] == "finished"
+    checks = [Check(**check) for check in record.get("checks", [])]
+    if summary is not None and record.get("markov", True):
+        checks = convergence_checks(summary, stuck, record) + checks
+    failed = [check for check in checks if not check.passed]
+    if not finished:
+        so_far = (
+            "It has no draws past burn-in yet." if summary is None else " ".join(check.finding for check in failed[:2])
+        )
+        next_step = {
+            "running": "Let it go on.",
+            "failed": f"{record.get('error', '')}",
+        }.get(record["status"], "Repeat `hula fit` to resume it.")
+        state = {"running": "is still in progress", "failed": "failed"}.get(record["status"], "was interrupted")
+        return Diagnosis(
+            False,
+            " ".join(filter(None, [f"Do not use these draws yet: the run {state}.", so_far, next_step])),
+            checks,
+            warnings,
+        )
+    if failed:
+        cap = (
+            f" The run stopped at its cap of {record['iterations']:,} iterations." if record.get("reached_cap") else ""
+        )
+        findings, advice = (
+            " ".join(check.finding for check in failed),
+            " ".join(dict.fromkeys(check.advice for check in failed[::-1])),
+        )
+        return Diagnosis(False, f"Do not trust these draws.{cap} {findings} {advice}", checks, warnings)
+    caveats = [f"{check.finding} {check.advice}" for check in checks if check.advice]
+    if caveats:
+        return Diagnosis(True, "These draws have converged, with a caveat. " + " ".join(caveats), checks, warnings)
+    return Diagnosis(True, "These draws can be trusted: every check passed. Nothing needs to change.", checks, warnings)

@@ -1,0 +1,57 @@
+"""`hula fit`."""
+
+import logging
+import sys
+
+import click
+
+from hulacli.cli import options
+
+
+@click.command()
+@click.argument("config", type=click.Path())
+@click.option("--output", "-o", type=click.Path(file_okay=False), help="The run folder. Default: runs/<config name>.")
+@options.overrides
+@click.option("--overwrite", is_flag=True, help="Replace the run that is in the folder.")
+@options.threads
+@options.as_json
+@options.quiet
+@click.option("--dry-run", is_flag=True, help="Show the cases, shares and parameters as understood, and stop.")
+def fit(
+    config: str,
+    output: str | None,
+    overrides: tuple[str, ...],
+    overwrite: bool,
+    threads: int | None,
+    as_json: bool,
+    dry_run: bool,
+) -> None:
+    """Fit the model in CONFIG, or resume or extend its run.
+
+    \b
+    Example:
+      hula fit purchases.yaml --set sampler.seed=1
+    """
+    from hulacli.reports import text
+    from hulacli.runs import fitting
+    from hulacli.runs.files import to_json
+
+    if dry_run:
+        facts = fitting.dry_run(config, overrides)
+        click.echo(to_json(facts) if as_json else text.understanding(facts))
+        return
+    run = fitting.fit(config, output=output, overrides=overrides, overwrite=overwrite, threads=threads)
+    diagnosis = run.diagnose()
+    if as_json:
+        result = {"run": str(run.path), "method": run.record["method"], "scores": run.scores}
+        click.echo(to_json(result | {"summary": run.summary.reset_index().to_dict("records")} | diagnosis.as_json()))
+    else:
+        click.echo(
+            "\n\n".join(
+                [text.coefficients(run.summary), text.table(text.score_rows(run.scores)), text.verdict(diagnosis)]
+            )
+        )
+    log = logging.getLogger("hulacli")
+    if not diagnosis.trusted and (as_json or not sys.stdout.isatty()):
+        log.warning("Warning: %s", diagnosis.verdict)
+    log.info("The run is in %s.", run.path)

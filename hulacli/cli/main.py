@@ -1,0 +1,64 @@
+"""The `hula` command. Each command imports what it needs when it runs, so that `--help` is instant."""
+
+import logging
+import os
+import sys
+
+import click
+
+from hulacli import __version__
+from hulacli.cli.diagnose import diagnose
+from hulacli.cli.fit import fit
+from hulacli.cli.predict import predict
+from hulacli.errors import HulaError
+
+
+class _StandardError(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        tqdm.write(record.getMessage(), sys.stderr)  # keeps clear of a progress bar
+
+
+class _Hula(click.Group):
+    def list_commands(self, context: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, context: click.Context) -> None:
+        """Turn failures into a message and an exit code."""
+        try:
+            try:
+                super().invoke(context)
+            finally:
+                sys.stdout.flush()
+        except HulaError as error:
+            click.echo(f"Error: {error}", err=True)
+            context.exit(error.exit_code)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except OSError as error:
+            click.echo(f"Error: {error.filename or 'output'}: {error.strerror or error}.", err=True)
+            context.exit(1)
+        except KeyboardInterrupt as interrupt:
+            resumable = " Repeat the command to resume." if context.invoked_subcommand == "fit" else ""
+            click.echo(f"Interrupted.{resumable}", err=True)
+            context.exit(getattr(interrupt, "exit_code", 130))
+
+
+@click.group(cls=_Hula, commands=[fit, predict, diagnose], context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="hula")
+def hula() -> None:
+    """Bayesian multinomial probit, and other latent variable models, on big data.
+
+    \b
+    Example:
+      hula fit purchases.yaml
+      hula predict purchases.yaml new.csv
+    """
+    log = logging.getLogger("hulacli")
+    log.handlers = [_StandardError()]
+    log.setLevel(logging.INFO)
+
+
+def main() -> None:
+    hula(prog_name="hula")

@@ -1,0 +1,56 @@
+"""`hula predict`."""
+
+from pathlib import Path
+
+import click
+
+from hulacli.cli import options
+
+
+@click.command()
+@options.run_argument
+@click.argument("data", required=False, type=click.Path(allow_dash=True))
+@click.option(
+    "--output", "-o", type=click.Path(dir_okay=False), help="A .csv or .parquet file. Default: CSV on standard output."
+)
+@click.option(
+    "--scores",
+    type=click.Path(dir_okay=False),
+    help="Score the predictions against DATA's outcomes, into this JSON file.",
+)
+@click.option("--no-filter", is_flag=True, help="Do not apply the config's data.where to DATA.")
+@options.threads
+@options.quiet
+def predict(
+    run: str | None, data: str | None, output: str | None, scores: str | None, no_filter: bool, threads: int | None
+) -> None:
+    """Posterior predictive probabilities, a row for each case of DATA.
+
+    RUN is a run folder or its config; by default, the newest under ./runs. DATA is a file, a folder, or - for standard
+    input; by default, the run's held-out data, or else its training data.
+
+    \b
+    Example:
+      hula predict runs/purchases new.csv | head
+    """
+    from hulacli.cli.opening import open_run
+    from hulacli.models.base import PredictOptions
+    from hulacli.numerics.threads import using_threads
+    from hulacli.runs.files import write_json
+    from hulacli.runs.writing import check_destination, write_tables
+
+    if run and data is None and (run == "-" or _is_data(Path(run))):
+        run, data = None, run
+    for path in filter(None, (output, scores)):
+        check_destination(path, inputs=[data])
+    opened, request = open_run(run), PredictOptions(scores={} if scores else None)
+    with using_threads(threads):
+        write_tables(opened.predictions(data, request, where=not no_filter), output)
+    if scores:
+        write_json(Path(scores), request.scores)
+
+
+def _is_data(path: Path) -> bool:
+    if path.is_dir():
+        return not (path / "run.json").exists() and any(path.rglob("*.parquet")) and not any(path.glob("*/run.json"))
+    return path.exists() and path.suffix.lower() not in (".yaml", ".yml") and path.name != "run.json"

@@ -1,0 +1,1 @@
+"""From files to checked columns to blocks of cases."""

@@ -1,0 +1,208 @@
+"""Expressions over columns. They are parsed and interpreted here, so a config never runs code.
+
+A missing value is NaN and spreads through arithmetic and comparisons; `false and x` and `true or x` do not need x.
+"""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from hulacli.data.frames import Frame, Labels, loose_form
+from hulacli.errors import InputError, suggestion
+from hulacli.numerics.arrays import Array
+
+DEEPEST_EXPRESSION = 100
+
+_TOKEN = re.compile(
+    r"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.{]))
+        |(?P<name>(?:[^\W\d]|\{alt\})(?:[\w.]|\{alt\})*)
+        |`(?P<column>[^`]+)`|(?P<text>'[^']*'|"[^"]*")|(?P<symbol>\*\*|[<>=!]=|[-+*/%^<>(),]))""",
+    re.VERBOSE,
+)
+_COMPARISONS = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+}
+_ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "%": np.mod, "**": np.power}
+_FUNCTIONS = {"log": np.log, "log1p": np.log1p, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs}
+_EXTREMES = {"min": np.minimum, "max": np.maximum}
+_BINDING = {"or": 1, "and": 2, **dict.fromkeys(_COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "**": 8}
+
+
+@dataclass(frozen=True)
+class _Node:
+    """`kind` is number, text, column, or the operator or function applied to `operands`."""
+
+    kind: str
+    value: str = ""
+    operands: tuple["_Node", ...] = ()
+    depth: int = 1
+
+    def walk(self) -> Iterator["_Node"]:
+        yield self
+        for operand in self.operands:
+            yield from operand.walk()
+
+
+class _Parser:
+    def __init__(self, text: str, fault: Callable[[str], InputError]) -> None:
+        self.fault, self.nesting = fault, 0
+        self.tokens: list[tuple[str, str]] = []
+        position, end = 0, len(text.rstrip())
+        while position < end:
+            match = _TOKEN.match(text, position)
+            if not match:
+                raise fault(
+                    f"cannot read {text[position:].strip()[:20]!r}. Compare with ==, join with `and` or `or`, and put "
+                    "a column with an unusual name in backticks"
+                )
+            kind = str(match.lastgroup)
+            value = match[kind].replace("^", "**") if kind == "symbol" else match[kind]
+            self.tokens.append(("symbol" if kind == "name" and value in ("and", "or", "not") else kind, value))
+            position = match.end()
+        self.tokens = [("end", ""), *reversed(self.tokens)]
+
+    def accept(self, symbol: str) -> bool:
+        return self.tokens[-1] == ("symbol", symbol) and bool(self.tokens.pop())
+
+    def apply(self, kind: str, *operands: _Node) -> _Node:
+        node = _Node(kind, "", operands, 1 + max(operand.depth for operand in operands))
+        self.check_depth(node.depth)
+        return node
+
+    def check_depth(self, depth: int) -> None:
+        if depth > DEEPEST_EXPRESSION:
+            raise self.fault(f"it is nested deeper than the limit of {DEEPEST_EXPRESSION}")
+
+    def whole(self) -> _Node:
+        tree = self.expression(0)
+        if self.tokens[-1][0] != "end":
+            raise self.fault(f"did not expect {self.tokens[-1][1]!r}. A column name with spaces goes in backticks")
+        return tree
+
+    def expression(self, floor: int) -> _Node:
+        self.nesting += 1
+        self.check_depth(self.nesting)
+        left, compared = self.operand(), False
+        while self.tokens[-1][0] == "symbol" and _BINDING.get(self.tokens[-1][1], 0) > floor:
+            symbol = self.tokens.pop()[1]
+            if compared and symbol in _COMPARISONS:
+                raise self.fault("comparisons cannot be chained; write a < b and b < c")
+            compared = symbol in _COMPARISONS
+            left = self.apply(symbol, left, self.expression(6 if symbol == "**" else _BINDING[symbol]))
+        self.nesting -= 1
+        return left
+
+    def operand(self) -> _Node:
+        if self.accept("not"):
+            return self.apply("not", self.expression(3))
+        if self.accept("-"):
+            return self.apply("negative", self.expression(7))
+        if self.accept("+"):
+            return self.expression(7)
+        if self.accept("("):
+            return self.closed(self.expression(0))
+        kind, value = self.tokens[-1]
+        if kind in ("end", "symbol"):
+            raise self.fault(f"a value is missing before {value!r}" if value else "it ends too early")
+        self.tokens.pop()
+        if kind == "name" and self.accept("("):
+            return self.call(value)
+        if kind == "name" and value.lower() in ("true", "false"):
+            return _Node("number", "1" if value.lower() == "true" else "0")
+        return _Node("column" if kind == "name" else kind, value[1:-1] if kind == "text" else value)
+
+    def call(self, name: str) -> _Node:
+        known = [*_FUNCTIONS, *_EXTREMES]
+        if name not in known:
+            raise self.fault(f"there is no function '{name}'.{suggestion(name, known)} There are {', '.join(known)}")
+        arguments = [self.expression(0)]
+        while self.accept(","):
+            arguments.append(self.expression(0))
+        if (len(arguments) == 1) != (name in _FUNCTIONS):
+            raise self.fault(f"{name} takes {'one argument' if name in _FUNCTIONS else 'two or more arguments'}")
+        return self.closed(self.apply(name, *arguments))
+
+    def closed(self, node: _Node) -> _Node:
+        if not self.accept(")"):
+            raise self.fault("a closing parenthesis is missing")
+        return node
+
+
+class Expression:
+    """The value of the config key `key`. `{alt}` in its names and strings stands for `alternative`."""
+
+    def __init__(self, text: str, key: str, alternative: str | None = None) -> None:
+        self.text, self.key, self.alternative = text, key, alternative
+        self._tree = _Parser(text, self._fault).whole()
+        if alternative is None and "{alt}" in text:
+            raise self._fault("{alt} can only be used in attributes and availability")
+
+    def __str__(self) -> str:
+        return self._named(self.text)
+
+    def _fault(self, message: str) -> InputError:
+        return InputError(f"{self.key}: in `{self.text[:200]}`, {message}.")
+
+    def _named(self, text: str) -> str:
+        return text.replace("{alt}", self.alternative or "")
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(self._named(node.value) for node in self._tree.walk() if node.kind == "column"))
+
+    @property
+    def bare_column(self) -> str | None:
+        """The column, if the expression is nothing else."""
+        return self._named(self._tree.value) if self._tree.kind == "column" else None
+
+    def numbers(self, frame: Frame) -> Array:
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(self._evaluate(self._tree, frame), len(frame))
+
+    def _evaluate(self, node: _Node, frame: Frame) -> Any:
+        if node.kind == "number":
+            return np.float64(node.value)
+        if node.kind == "column":
+            return frame.numbers(self._named(node.value))
+        if node.kind == "text":
+            raise self._fault("quoted text can only be compared with a column. Put a column's name in backticks")
+        if node.kind in _COMPARISONS and any(self._is_text(operand, frame) for operand in node.operands):
+            if all(operand.kind in ("text", "column") for operand in node.operands):
+                return self._compare_text(node, frame)
+        values = [self._evaluate(operand, frame) for operand in node.operands]
+        if node.kind in _EXTREMES:
+            return reduce(_EXTREMES[node.kind], values)
+        if node.kind in _FUNCTIONS or node.kind == "negative":
+            return _FUNCTIONS.get(node.kind, np.negative)(values[0])
+        unknown = np.isnan(values[0]) | np.isnan(values[-1])
+        if node.kind == "not":
+            return np.where(unknown, np.nan, values[0] == 0)
+        if node.kind == "and":
+            return np.where((values[0] == 0) | (values[1] == 0), 0.0, np.where(unknown, np.nan, 1.0))
+        if node.kind == "or":
+            return np.where((abs(values[0]) > 0) | (abs(values[1]) > 0), 1.0, np.where(unknown, np.nan, 0.0))
+        return np.where(unknown, np.nan, (_ARITHMETIC | _COMPARISONS)[node.kind](*values))
+
+    def _is_text(self, node: _Node, frame: Frame) -> bool:
+        return node.kind == "text" or (node.kind == "column" and frame.is_text(self._named(node.value)))
+
+    def _compare_text(self, node: _Node, frame: Frame) -> Array:
+        """Equality ignores spaces, letter case and how a number is spelt. Order is alphabetical, which suits ISO dates."""
+        sides = [
+            frame.labels(self._named(side.value))
+            if side.kind == "column"
+            else Labels(np.zeros(len(frame), int), [self._named(side.value)])
+            for side in node.operands
+        ]
+        ranks = {form: rank for rank, form in enumerate(sorted({loose_form(x) for side in sides for x in side.levels}))}
+        left, right = (np.array([*(ranks[loose_form(x)] for x in side.levels), -1])[side.codes] for side in sides)
+        return np.where((left < 0) | (right < 0), np.nan, _COMPARISONS[node.kind](left, right))

@@ -1,0 +1,99 @@
+"""Brings together the rows that share an id, in any order and across files, without holding the table in memory."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from hulacli.data.frames import Frame
+from hulacli.data.tables import Table
+from hulacli.numerics.arrays import Array
+
+_BUCKET_ROWS = 500_000
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Whole groups: `member` [row] is each row's group within this batch.
+
+    `numbers` [group] counts all groups from 0 in an order that depends on their ids alone, not on the order of the rows.
+    """
+
+    frame: Frame
+    member: Array
+    numbers: Array
+
+
+def id_keys(frame: Frame, column: str) -> Array:
+    """A 64-bit key for each id: a whole number itself, any other id a hash of its text."""
+    labels = frame.labels(column)
+    if (labels.codes < 0).any():
+        raise frame.fault(labels.codes < 0, f"the id in column '{column}' is missing. Fill it in or remove the rows.")
+    text = pd.Series(labels.levels, dtype="string[pyarrow]")
+    whole = text.str.fullmatch(r"(0|-?[1-9]\d{0,17})(\.0*)?").to_numpy(bool)
+    keys = np.empty(len(text), np.int64)
+    keys[whole] = text[whole].str.replace(r"\..*", "", regex=True).astype("int64")
+    keys[~whole] = pd.util.hash_array(text[~whole].to_numpy(object), categorize=False).view(np.int64)
+    return keys[labels.codes]
+
+
+class GroupIndex:
+    """The distinct ids of a table. It costs 24 bytes of memory for each."""
+
+    def __init__(self, table: Table, column: str) -> None:
+        self.table, self.column, self.rows = table, column, 0
+        keys, first_rows = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
+
+        def merge() -> None:
+            distinct, first = np.unique(np.concatenate(keys), return_index=True)
+            keys[:], first_rows[:] = [distinct], [np.concatenate(first_rows)[first]]
+
+        for frame in table.frames([column]):
+            distinct, first = np.unique(id_keys(frame, column), return_index=True)
+            keys.append(distinct)
+            first_rows.append(frame.rows[first])
+            self.rows += len(frame)
+            if sum(map(len, keys[1:])) > max(len(keys[0]), _BUCKET_ROWS):
+                merge()
+        merge()
+        self.keys, self._first_rows = keys[0], first_rows[0]
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def groups(self, names: Sequence[str], input_order: bool) -> Iterator[Groups]:
+        """All groups, in the order in which they first appear or else in the order of their numbers."""
+        number_at = np.argsort(self._first_rows) if input_order else np.arange(len(self))
+        place_of = np.argsort(number_at)
+        size = max(1, _BUCKET_ROWS * len(self) // self.rows)
+        with tempfile.TemporaryDirectory(dir=self.table.scratch) as folder:
+            for frame in self.table.frames([self.column, *names]):
+                places = place_of[np.searchsorted(self.keys, id_keys(frame, self.column))]
+                rows = pa.Table.from_arrays(
+                    [pa.array(places), pa.array(frame.rows), *frame.columns.values()],
+                    [str(i) for i in range(len(frame.columns) + 2)],
+                )
+                for bucket in np.unique(places // size):
+                    with Path(folder, str(bucket)).open("ab") as file, pa.ipc.new_stream(file, rows.schema) as writer:
+                        writer.write_table(rows.filter(places // size == bucket))
+            for start in range(0, len(self), size):
+                places, numbers, *columns = _read_bucket(Path(folder, str(start // size)))
+                whole = replace(frame, columns=dict(zip(frame.columns, columns)), rows=numbers.to_numpy())
+                yield Groups(whole, places.to_numpy() - start, number_at[start : start + size])
+
+
+def _read_bucket(path: Path) -> list[pa.Array]:
+    pieces = []
+    with pa.OSFile(str(path)) as file:
+        while file.tell() < file.size():
+            pieces.append(pa.ipc.open_stream(file).read_all())
+    columns = []
+    for chunks in zip(*(piece.columns for piece in pieces)):
+        kinds = {chunk.type for chunk in chunks}
+        kind = kinds.pop() if len(kinds) == 1 else pa.string()  # parts may store the same column differently
+        columns.append(pa.concat_arrays([chunk.combine_chunks().cast(kind) for chunk in chunks]))
+    return columns

@@ -1,0 +1,162 @@
+"""Wide and long choice tables as the same thing: blocks of cases that know the row of each alternative."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from hulacli.data.frames import Frame
+from hulacli.data.grouping import GroupIndex, Groups
+from hulacli.data.tables import Table
+from hulacli.errors import InputError, listing
+from hulacli.numerics.arrays import Array
+
+MOST_ALTERNATIVES = 64
+
+
+@dataclass(frozen=True)
+class Alternatives:
+    """The names, and the code under which each is stored."""
+
+    names: list[str]
+    codes: list[str]
+
+    def positions(self, frame: Frame, column: str) -> Array:
+        """Which alternative each row of a column holds, by code or else by name; -1 where it is missing."""
+        labels = frame.labels(column)
+        found = labels.positions(self.codes)
+        found = np.where(found == -2, labels.positions(self.names), found)
+        if (found == -2).any():
+            raise frame.fault(
+                found == -2,
+                f"column '{column}' holds {labels.levels[labels.codes[found == -2][0]]!r}, which is not one of the "
+                f"alternatives ({listing(self.codes, 12)}). Add it to model.alternatives, or filter with data.where.",
+            )
+        return found
+
+
+@dataclass(frozen=True)
+class Cases:
+    """A block of cases.
+
+    rows     [case, alternative]: the row of `frame` that describes it, or -1 if there is none
+    choice   [case]: the chosen alternative, or -1 if it is missing; None if the choices were not read
+    numbers  [case]: numbers that count all the table's cases from 0
+    """
+
+    frame: Frame
+    rows: Array
+    choice: Array | None
+    numbers: Array
+    wide: bool
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def first_rows(self) -> Array:
+        """[case]: the first row of each."""
+        return self.rows[:, 0] if self.wide else np.where(self.rows < 0, len(self.frame), self.rows).min(axis=1)
+
+    def take(self, chosen: Array) -> "Cases":
+        """Some of the cases, by position or by mask, with a frame of just their rows."""
+        rows = self.rows[chosen]
+        if self.wide:
+            kept, rows = rows[:, 0], np.broadcast_to(np.arange(len(rows))[:, None], rows.shape)
+        else:
+            kept = np.sort(rows[rows >= 0])
+            rows = np.where(rows < 0, -1, np.searchsorted(kept, rows))
+        choice = None if self.choice is None else self.choice[chosen]
+        return Cases(self.frame.take(kept), rows, choice, self.numbers[chosen], self.wide)
+
+    def ids(self, column: str | None) -> pa.Array:
+        """What identifies each case in the output: its id, or its row number."""
+        if column is None:
+            return pa.array(self.frame.rows[self.first_rows])
+        return self.frame.columns[column].take(self.first_rows)
+
+
+class Layout:
+    """Reads the cases of a table, in whichever layout its config describes."""
+
+    def __init__(self, table: Table) -> None:
+        self.table, self.config = table, table.config
+        if self.config.alternative and not self.config.case:
+            raise InputError("data.case: long data needs the column that says which rows form a case.")
+
+    @cached_property
+    def _index(self) -> GroupIndex:
+        return GroupIndex(self.table, str(self.config.case))
+
+    def count(self) -> int:
+        if self.config.alternative:
+            return len(self._index)
+        return sum(len(frame) for frame in self.table.frames([]))
+
+    def observed_alternatives(self) -> list[str]:
+        """The labels in the data, most chosen first."""
+        choice, column = str(self.config.choice), str(self.config.alternative or self.config.choice)
+        counts: Counter[str] = Counter()
+        for frame in self.table.frames([column, choice]):
+            labels = frame.labels(column)
+            chosen = frame.numbers(choice) == 1 if self.config.alternative else None
+            counts.update(dict(zip(labels.levels, np.bincount(labels.codes + 1, chosen, len(labels.levels) + 1)[1:])))
+            if len(counts) > MOST_ALTERNATIVES:
+                raise InputError(
+                    f"{self.table.source.name}: column '{column}' has more than {MOST_ALTERNATIVES} different values, "
+                    "the limit for alternatives. Check that it is the right column, or filter with data.where."
+                )
+        return sorted(counts, key=lambda label: (-counts[label], label))
+
+    def cases(
+        self, alternatives: Alternatives, columns: Sequence[str], choices: bool, input_order: bool = True
+    ) -> Iterator[Cases]:
+        choice = self.config.choice if choices else None
+        names = [name for name in (choice, self.config.alternative, *columns) if name]
+        if self.config.alternative:
+            for groups in self._index.groups(names, input_order):
+                yield self._long(groups, alternatives, choice)
+            return
+        seen = 0
+        for frame in self.table.frames(names):
+            rows = np.broadcast_to(np.arange(len(frame))[:, None], (len(frame), len(alternatives.names)))
+            chosen = alternatives.positions(frame, choice) if choice else None
+            if chosen is not None:
+                self.table.check_missing(frame, chosen < 0, f"the choice in column '{choice}' is missing")
+            yield Cases(frame, rows, chosen, np.arange(seen, seen + len(frame)), wide=True)
+            seen += len(frame)
+
+    def _long(self, groups: Groups, alternatives: Alternatives, choice: str | None) -> Cases:
+        frame, member, count = groups.frame, groups.member, len(groups.numbers)
+        which = alternatives.positions(frame, str(self.config.alternative))
+        if (which < 0).any():
+            raise frame.fault(which < 0, f"column '{self.config.alternative}' is empty. Fill it in or remove the rows.")
+        rows = np.full((count, len(alternatives.names)), -1)
+        rows[member, which] = np.arange(len(frame))
+
+        def fault(row: int, involved: Array, message: str) -> InputError:
+            case = frame.columns[str(self.config.case)][int(row)]
+            return frame.fault(involved & (member == member[row]), f"{self.config.case} {case} {message}")
+
+        if len(repeated := np.flatnonzero(rows[member, which] != np.arange(len(frame)))):
+            name = alternatives.names[which[repeated[0]]]
+            advice = "Remove the repeats, or check that data.case identifies one choice."
+            raise fault(repeated[0], which == which[repeated[0]], f"has more than one row for '{name}'. {advice}")
+        if choice is None:
+            return Cases(frame, rows, None, groups.numbers, wide=False)
+
+        flag = frame.numbers(choice)
+        self.table.check_missing(frame, np.isnan(flag), f"the choice in column '{choice}' is missing")
+        if (odd := (flag != 0) & (flag != 1) & ~np.isnan(flag)).any():
+            raise frame.fault(odd, f"in long data, column '{choice}' has to hold 0/1, true/false or yes/no.")
+        times = np.bincount(member, flag, count)
+        if len(wrong := np.flatnonzero(((times == 0) | (times > 1))[member])):
+            number = int(times[member[wrong[0]]])
+            message = f"has {f'{number} choices' if number else 'no choice'} in column '{choice}'."
+            raise fault(wrong[0], np.ones(len(frame), bool), f"{message} Mark exactly one row of each case.")
+        chosen = np.full(count, -1)
+        chosen[member[flag == 1]] = which[flag == 1]
+        return Cases(frame, rows, np.where(times == 1, chosen, -1), groups.numbers, wide=False)

@@ -1,0 +1,136 @@
+"""The compact, memory-mapped copy of the cases that every pass after the first works from."""
+
+import hashlib
+import json
+import mmap
+import os
+import tempfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.threads import parallel_map
+
+Result = TypeVar("Result")
+Block = Mapping[str, Array]
+
+# Python, the libraries and the compiler, before any data.
+_OVERHEAD = 450e6
+
+
+class StoreWriter:
+    """Appends blocks of arrays, whose first axis is the case, to a file for each array."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.cases = folder, 0
+        self._layout: dict[str, Any] = {}
+        self._digests: dict[str, Any] = {}
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def append(self, block: Block) -> None:
+        for name, array in block.items():
+            content = np.ascontiguousarray(array).reshape(-1).data
+            with (self.folder / f"{name}.bin").open("ab" if name in self._layout else "wb") as file:
+                file.write(content)
+            self._layout[name] = [array.dtype.str, array.shape[1:]]
+            self._digests.setdefault(name, hashlib.sha256()).update(content)
+        self.cases += len(next(iter(block.values())))
+
+    def close(self, constants: Block | None = None) -> None:
+        """Finish the store. `constants` are arrays that belong to the data as a whole."""
+        for name, array in (constants or {}).items():
+            np.save(self.folder / f"{name}.npy", array)
+        digests = {name: digest.hexdigest() for name, digest in self._digests.items()}
+        layout = {"cases": self.cases, "arrays": self._layout, "sha256": digests}
+        (self.folder / "store.json").write_text(json.dumps(layout))
+
+
+def _mapped(file: Any, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Writable even where nothing writes, because numba would compile a second kernel for read-only arrays."""
+    if not np.prod(shape):
+        return np.empty(shape, dtype)
+    return np.ndarray(shape, dtype, buffer=mmap.mmap(file.fileno(), 0))
+
+
+def release(array: Array) -> None:
+    """Hand a mapped array's pages back to the system. Its contents stay as they are."""
+    owner: Any = array
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    if isinstance(owner, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        owner.madvise(mmap.MADV_DONTNEED)
+
+
+class Store:
+    """Cases on disk. `memory` is the process's budget in bytes: what does not fit in it is not kept mapped in."""
+
+    def __init__(self, folder: Path, memory: float = np.inf) -> None:
+        layout = json.loads((folder / "store.json").read_text())
+        self.folder, self.cases = folder, int(layout["cases"])
+        self.digests: dict[str, str] = layout["sha256"]
+        self.arrays: dict[str, Array] = {}
+        for name, (dtype, shape) in layout["arrays"].items():
+            with (folder / f"{name}.bin").open("r+b") as file:
+                self.arrays[name] = _mapped(file, (self.cases, *shape), dtype)
+        self._room = (memory - _OVERHEAD) / 2
+        self._mapped_bytes = sum(array.nbytes for array in self.arrays.values())
+        # Parts depend on the data alone, so that totals are added in the same order whatever the threads or workers.
+        case_bytes = max(1, self._mapped_bytes // max(self.cases, 1))
+        size = max(1024, min(max(self.cases // 8, 8192), 65_536, 2**23 // case_bytes))
+        size = -(-self.cases // -(-self.cases // size)) if self.cases else 1
+        self.parts = [slice(start, min(start + size, self.cases)) for start in range(0, self.cases, size)]
+
+    def intact(self) -> bool:
+        for name, digest in self.digests.items():
+            with (self.folder / f"{name}.bin").open("rb") as file:
+                if hashlib.file_digest(file, "sha256").hexdigest() != digest:
+                    return False
+        return True
+
+    def constant(self, name: str) -> Array:
+        return np.load(self.folder / f"{name}.npy")
+
+    def scratch(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        """Zeros, for values that grow with the data such as latents. A large array lives in a nameless file."""
+        size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+        if size < 2**22:
+            return np.zeros(shape, dtype)
+        with tempfile.TemporaryFile(dir=self.folder) as file:
+            file.truncate(size)
+            if hasattr(os, "posix_fallocate"):  # a full disk must show now, not as a crash at the first write
+                os.posix_fallocate(file.fileno(), 0, size)
+            self._mapped_bytes += size
+            return _mapped(file, shape, dtype)
+
+    def rest(self, *scratch: Array) -> None:
+        """Call after touching the data, with any scratch arrays that were touched too, to stay within the budget."""
+        if self._mapped_bytes > self._room:
+            for array in (*self.arrays.values(), *scratch):
+                release(array)
+
+    def take(self, cases: Array) -> Block:
+        """A copy of some cases."""
+        # Touching a page maps its neighbours too, so a scattered read is made in pieces when memory is short.
+        pieces = []
+        for start in range(0, len(cases), step := 512 if self._mapped_bytes > self._room else len(cases)):
+            pieces.append({name: array.take(cases[start : start + step], 0) for name, array in self.arrays.items()})
+            self.rest()
+        if len(pieces) == 1:
+            return pieces[0]
+        return {name: np.concatenate([piece[name] for piece in pieces]) for name in self.arrays}
+
+    def map(self, function: Callable[..., Result], *arguments: Any) -> list[Result]:
+        """A full pass: `function(block, number of its first case, *arguments)` for each part, in order.
+
+        The function and its arguments can be pickled, so that the pass can run on other machines.
+        """
+
+        def visit(part: slice) -> Result:
+            result = function({name: array[part] for name, array in self.arrays.items()}, part.start, *arguments)
+            self.rest()
+            return result
+
+        return parallel_map(visit, self.parts)

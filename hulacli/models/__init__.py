@@ -1,0 +1,1 @@
+"""The models, and the protocols through which samplers and runs see them."""

@@ -1,0 +1,164 @@
+"""What a model offers to runs, and what its posterior offers to samplers.
+
+A `Model` is the config's model as understood from the training data. It is saved with the run and predicts without
+that data. Bound to a store of training cases it gives a `Posterior` over theta [dimension], an unconstrained vector on
+a scale of about 1. A posterior has any of the capabilities below, and each sampler asks for the one it needs.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Protocol, Self, runtime_checkable
+
+import pyarrow as pa
+
+from hulacli.config.schema import Section
+from hulacli.data.store import Store
+from hulacli.data.tables import Table
+from hulacli.numerics.arrays import Array
+
+
+@runtime_checkable
+class Posterior(Protocol):
+    """`size` is n, the number of units that can be subsampled: cases, or groups of rows."""
+
+    store: Store
+    size: int
+    dimension: int
+
+    def initial(self) -> Array:
+        """A theta to start from."""
+
+    def log_prior(self, theta: Array) -> tuple[float, Array]:
+        """The log prior density, up to a constant, and its gradient."""
+
+
+@runtime_checkable
+class Augmented(Posterior, Protocol):
+    """Draws latent variables. `subsampling_obstacle` says why the units cannot be subsampled, if they cannot."""
+
+    subsampling_obstacle: str | None
+
+    def initial_latents(self, theta: Array, key: int) -> Array:
+        """Latents that agree with the data."""
+
+    def draw_gradient(self, theta: Array, latents: Array, key: int, cases: Array | None, sweeps: int) -> Array:
+        """Redraw the latents of `cases` (sorted; None: all) in place, and return the gradient of their log p(y, z)."""
+
+    def complete_information(self, theta: Array, latents: Array) -> Array:
+        """I_c [dimension, dimension]: the expected curvature of -log p(y, z | theta)."""
+
+
+@runtime_checkable
+class Summarised(Augmented, Protocol):
+    """The latents enter p(y, z | theta) through totals, which do not depend on theta."""
+
+    def draw_totals(self, theta: Array, latents: Array, key: int, sweeps: int) -> Array:
+        """Redraw all the latents in place, and return their totals."""
+
+    def draw_change(self, theta: Array, latents: Array, key: int, cases: Array, sweeps: int) -> Array:
+        """Redraw the latents of some cases in place, and return the change in the totals."""
+
+    def complete_density(self, theta: Array, totals: Array) -> tuple[float, Array]:
+        """log p(y, z | theta), up to a constant, and its gradient."""
+
+
+@runtime_checkable
+class PaperTuned(Protocol):
+    def paper_preconditioner(self) -> Array:
+        """The diagonal of the paper's U, in the user's units."""
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Fixes a numerical integral, so that it is a smooth function of theta.
+
+    It has `points` points for each case, shifted by the stream `key`, and makes its discrete choices at `reference`.
+    """
+
+    points: int
+    key: int
+    reference: Array
+
+
+@runtime_checkable
+class Integrated(Posterior, Protocol):
+    """Integrates the latents out. If it is `exact`, the rule is ignored.
+
+    `strata` [size] holds small integers; units that share one have similar scores.
+    """
+
+    exact: bool
+    strata: Array
+
+    def log_likelihood(self, theta: Array, rule: Rule) -> tuple[float, Array]:
+        """A full pass: log p(y | theta) and its gradient."""
+
+    def subsample(self, cases: Array, weights: Array, rule: Rule) -> "Subsample":
+        """Some units, repeats allowed, with the same integration points as they have in a full pass."""
+
+
+class Subsample(Protocol):
+    def log_likelihood(self, theta: Array) -> tuple[float, Array]:
+        """The weighted sum, and its gradient."""
+
+    def scores(self, theta: Array) -> Array:
+        """[unit, dimension]: each unit's gradient, unweighted."""
+
+
+class Model(ABC):
+    """Built from `state`, the JSON that `learn` returned.
+
+    parameters    the names of the reported parameters
+    coordinates   the names of theta's elements once in the user's units; a name may be a reported parameter's too
+    to_user       [dimension, dimension]: the upper-triangular matrix that takes theta to the coordinates
+    coefficients  how many of the coordinates, at the front, are regression coefficients
+    """
+
+    Spec: ClassVar[type[Section]]
+    parameters: list[str]
+    coordinates: list[str]
+    to_user: Array
+    coefficients: int
+
+    def __init__(self, state: dict[str, Any]) -> None:
+        self.state = state
+
+    @classmethod
+    @abstractmethod
+    def learn(cls, spec: Any, train: Table, test: Table | None, folder: Path) -> Self:
+        """Check the data and write it to the stores `folder`/in and, if cases are held out, `folder`/out.
+
+        The state has at least `spec`, the model block with its defaults filled in, and `warnings`, a list of sentences.
+        """
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """The data and the model as understood, for people: each value is a number, a text, or a dict of them."""
+
+    @abstractmethod
+    def posterior(self, store: Store) -> Posterior: ...
+
+    @abstractmethod
+    def report(self, draws: Array) -> Array:
+        """From theta [draw, dimension] to the reported parameters [draw, parameter]."""
+
+    @abstractmethod
+    def score(self, store: Store, draws: Array) -> dict[str, Any]:
+        """`cases`, `log_score`, `naive_log_score` and whatever else suits the model, from theta [draw, dimension]."""
+
+    @abstractmethod
+    def predict(self, table: Table, draws: Array, options: "PredictOptions") -> Iterator[pa.Table]:
+        """Predictions in input order, a block at a time."""
+
+
+@dataclass
+class PredictOptions:
+    """`held_out` keeps only the cases that the fit held out of this table.
+
+    If `scores` is a dict, the outcomes are read too, and it is filled as by `Model.score` once the last block is out.
+    """
+
+    held_out: bool = False
+    scores: dict[str, Any] | None = None

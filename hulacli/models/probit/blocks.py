@@ -1,0 +1,69 @@
+"""What the probit kernels share: moving stored cases into lanes, and their mean utilities.
+
+A stored case is a row of `design` [case, A * J + C]: each of A attributes for the J non-base alternatives, differenced
+against the base, then C characteristics (the first is 1 if there are intercepts). Alternative 0 is the base, and bit k of
+`available` says whether alternative k is on offer.
+"""
+
+import numpy as np
+
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.jit import allocating, inlined
+from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, from_integers, splat, take
+
+
+@allocating
+def workspace(rows: int) -> Array:
+    """Zeros of shape [rows, WIDTH], aligned so that no vector straddles a cache line."""
+    memory = np.zeros((rows + 1) * WIDTH, np.float32)
+    skip = (64 - np.int64(memory.ctypes.data) % 64) // 4
+    return memory[skip : skip + rows * WIDTH].reshape(rows, WIDTH)
+
+
+@allocating
+def lanes(rows: int) -> Lanes:
+    return as_lanes(workspace(np.int64(rows)))
+
+
+@inlined
+def gather(table: Array, cases: Array, start: int, offsets: Array, block: Lanes) -> None:
+    """Copy the rows of the next WIDTH cases into `block`, and leave where they begin in `offsets` [1, lane].
+
+    Lanes past the end repeat the last case.
+    """
+    for lane in range(WIDTH):
+        offsets[0, lane] = cases[min(start + lane, len(cases) - 1)] * len(block)
+    for column in range(len(block)):
+        block[column] = take(table, offsets, 0, column)
+
+
+@inlined
+def gather_offers(available: Array, cases: Array, start: int, words: Array, offered: Lanes) -> None:
+    """Set `offered` [alternative] to 1 or 0; `words` [2, lane] is scratch."""
+    for lane in range(WIDTH):
+        bits = available[cases[min(start + lane, len(cases) - 1)]]
+        words[0, lane], words[1, lane] = np.uint32(bits), np.uint32(bits >> np.uint64(32))
+    for alternative in range(len(offered)):
+        offered[alternative] = from_integers((as_lanes(words)[alternative >> 5] >> (alternative & 31)) & 1)
+
+
+@inlined
+def mean_utilities(design: Lanes, attribute: Array, characteristic: Array, mean: Lanes) -> None:
+    """Set `mean` [J + 1] to (0, X beta), from coefficients `attribute` [A] and `characteristic` [C, J]."""
+    others = characteristic.shape[1]
+    mean[0] = splat(0.0)
+    for j in range(others):
+        total = splat(0.0)
+        for a in range(len(attribute)):
+            total += design[a * others + j] * attribute[a]
+        for c in range(len(characteristic)):
+            total += design[len(attribute) * others + c] * characteristic[c, j]
+        mean[j + 1] = total
+
+
+@inlined
+def lane_total(block: Array, row: int) -> float:
+    total = 0.0
+    for lane in range(WIDTH):
+        total += block[row, lane]
+    return total

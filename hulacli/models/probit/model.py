@@ -1,0 +1,107 @@
+"""The multinomial probit as a `Model`."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+from scipy import linalg
+
+from hulacli.data.layouts import Layout
+from hulacli.data.store import Store
+from hulacli.data.tables import Holdout, Table
+from hulacli.models.base import Model, PredictOptions
+from hulacli.models.probit.design import Design, subset
+from hulacli.models.probit.learning import blocks, learn_state, sphere_of
+from hulacli.models.probit.parameters import Parameters
+from hulacli.models.probit.posterior import DEFAULT_PRIOR_DEVIATION, ProbitPosterior
+from hulacli.models.probit.prediction import Predictor, probabilities_of
+from hulacli.models.probit.prior import AnglePrior
+from hulacli.models.probit.scoring import Scorer, part_totals, scores_of
+from hulacli.models.probit.spec import ProbitSpec
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.threads import parallel_map
+
+_PIECE = 2048
+
+
+class Probit(Model):
+    Spec = ProbitSpec
+
+    def __init__(self, state: dict[str, Any]) -> None:
+        super().__init__(state)
+        self.spec = ProbitSpec.model_validate(state["spec"])
+        self.design, self.sphere = Design(self.spec, state["levels"]), sphere_of(self.spec)
+        self.chosen = np.array(state["chosen"])
+        self.maps = Parameters(
+            self.design, self.sphere, *(np.array(state[key]) for key in ("shift", "centre", "scale"))
+        )
+        self.coefficients = self.maps.count
+        self.to_user = linalg.block_diag(self.maps.to_user, np.eye(self.sphere.angles))
+        self.coordinates = self.design.coefficient_names + [f"angle[{a + 1}]" for a in range(self.sphere.angles)]
+        self._pairs, others = np.tril_indices(self.sphere.size), self.design.others
+        self.parameters = self.design.coefficient_names + [
+            f"sigma[{others[j]},{others[i]}]" for i, j in zip(*self._pairs)
+        ]
+
+    @classmethod
+    def learn(cls, spec: Any, train: Table, test: Table | None, folder: Path) -> Self:
+        return cls(learn_state(spec, train, test, folder))
+
+    def describe(self) -> dict[str, Any]:
+        shares, factors = (
+            dict(zip(self.design.alternatives.names, self.chosen / self.chosen.sum())),
+            self.sphere.factors,
+        )
+        variance = self.spec.prior.coefficient_variance
+        return {
+            "shares": {name: float(shares[name]) for name in self.design.listed},
+            "base": self.design.alternatives.names[0],
+            "covariance": f"{factors} factor{'s' * (factors > 1)}" if factors else "full",
+            "coefficient prior": f"N(0, {variance:g})"
+            if variance
+            else f"N(0, {DEFAULT_PRIOR_DEVIATION:g}^2) on standardised covariates",
+        }
+
+    def posterior(self, store: Store) -> ProbitPosterior:
+        prior = AnglePrior(np.array(self.state["angle_prior"], float))
+        return ProbitPosterior(self.maps, store, prior, self.spec.prior.coefficient_variance)
+
+    def report(self, draws: Array) -> Array:
+        reported = np.empty((len(draws), len(self.parameters)))
+        reported[:, : self.coefficients] = draws[:, : self.coefficients] @ self.maps.to_user.T
+        for start in range(0, len(draws), 1024):
+            sigmas = self.sphere.sigmas(draws[start : start + 1024, self.coefficients :])
+            reported[start : start + 1024, self.coefficients :] = sigmas[:, *self._pairs]
+        return reported
+
+    def predictor(self, draws: Array) -> Predictor:
+        return Predictor(self.maps, draws, int(self.chosen.sum()))
+
+    def score(self, store: Store, draws: Array) -> dict[str, Any]:
+        return scores_of(np.sum(store.map(part_totals, Scorer(self.predictor(draws), self.chosen)), axis=0))
+
+    def predict(self, table: Table, draws: Array, options: PredictOptions) -> Iterator[pa.Table]:
+        design, case = self.design, table.config.case
+        case = case if case and (table.config.alternative or table.source.find(case)) else None
+        scorer, totals = Scorer(self.predictor(draws), self.chosen), np.zeros(5)
+        names = design.alternatives.names
+        for values in blocks(
+            design, Layout(table), options.scores is not None, [case] if case else [], input_order=True
+        ):
+            if options.held_out:
+                values = subset(values, Holdout(*self.state["holdout"]).mask(values.cases.numbers))
+                if not len(values.cases):
+                    continue
+            block = values.block(self.maps.shift)
+            starts = range(0, len(values.cases), _PIECE)
+            pieces = [{name: array[start : start + _PIECE] for name, array in block.items()} for start in starts]
+            logs = np.vstack(parallel_map(scorer.predictor.log_probabilities, pieces))
+            if options.scores is not None:
+                totals += scorer.totals(logs, block["choice"])
+                options.scores.update(scores_of(totals))
+            probabilities = probabilities_of(logs)
+            columns = {f"p_{name}": probabilities[:, names.index(name)] for name in design.listed}
+            predicted = pa.array(names).take(logs.argmax(axis=1))
+            yield pa.table({case or "row": values.cases.ids(case), **columns, "predicted": predicted})

@@ -1,0 +1,80 @@
+"""The probit bound to its training cases: the prior and the integrated likelihood, on top of the latents."""
+
+import numpy as np
+
+from hulacli.data.store import Store
+from hulacli.models.base import Rule
+from hulacli.models.probit.latents import Latents
+from hulacli.models.probit.likelihood import Entries, Integration, part_totals
+from hulacli.models.probit.parameters import Parameters
+from hulacli.models.probit.prior import AnglePrior
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.threads import parallel_map
+
+# Of a coefficient on a standardised covariate. The errors have a deviation of about 1, so this is weak.
+DEFAULT_PRIOR_DEVIATION = 5.0
+
+
+class ProbitPosterior(Latents):
+    """`variance` is that of each coefficient's prior in the user's units, or None for the default."""
+
+    def __init__(self, parameters: Parameters, store: Store, angle_prior: AnglePrior, variance: float | None) -> None:
+        super().__init__(parameters, store)
+        self.dimension = parameters.count + parameters.sphere.angles
+        self.exact, self.strata = parameters.sphere.size == 1, store.arrays["choice"]
+        self._angle_prior = angle_prior
+        if variance is None:
+            self._whitener = np.eye(parameters.count) / DEFAULT_PRIOR_DEVIATION
+        else:
+            self._whitener = parameters.to_user / np.sqrt(variance)
+        self._latest: tuple[Rule, Integration] | None = None
+
+    def initial(self) -> Array:
+        return np.r_[np.zeros(self.parameters.count), self._angle_prior.table[0]]
+
+    def log_prior(self, theta: Array) -> tuple[float, Array]:
+        whitened = self._whitener @ theta[: self.parameters.count]
+        value, gradient = self._angle_prior.log_density(theta[self.parameters.count :])
+        return value - whitened @ whitened / 2, np.concatenate([-whitened @ self._whitener, gradient])
+
+    def _integration(self, rule: Rule) -> Integration:
+        latest = self._latest
+        if latest is None or latest[0] is not rule:
+            latest = self._latest = rule, Integration.of(rule.points, rule.key, self.parameters.at(rule.reference)[0])
+        return latest[1]
+
+    def log_likelihood(self, theta: Array, rule: Rule) -> tuple[float, Array]:
+        point, covariance = self.parameters.at(theta)
+        value, *gradients = map(sum, zip(*self.store.map(part_totals, point, self._integration(rule))))
+        return value, self.parameters.gradient(covariance, *gradients)
+
+    def subsample(self, cases: Array, weights: Array, rule: Rule) -> "ProbitSubsample":
+        size = max(256, min(8192, 2_000_000 // (self.parameters.sphere.size + 1) ** 2))
+        pieces = [slice(start, start + size) for start in range(0, len(cases), size)]
+        entries = [Entries.chosen(self.store.take(cases[piece]), cases[piece], weights[piece]) for piece in pieces]
+        return ProbitSubsample(self.parameters, entries, self._integration(rule))
+
+
+class ProbitSubsample:
+    def __init__(self, parameters: Parameters, pieces: list[Entries], rule: Integration) -> None:
+        self._parameters, self._pieces, self._rule = parameters, pieces, rule
+
+    def log_likelihood(self, theta: Array) -> tuple[float, Array]:
+        point, covariance = self._parameters.at(theta)
+        value, *gradients = map(sum, zip(*parallel_map(lambda piece: piece.totals(point, self._rule), self._pieces)))
+        return value, self._parameters.gradient(covariance, *gradients)
+
+    def scores(self, theta: Array) -> Array:
+        parameters = self._parameters
+        point, covariance = parameters.at(theta)
+        size, attributes = parameters.sphere.size, parameters.attributes
+
+        def piece_scores(piece: Entries) -> Array:
+            _, slopes, in_sigma = piece.derivatives(point, self._rule)
+            design, slopes, count = piece.block["design"], slopes[:, None, 1:].astype(float), len(slopes)
+            of_attributes = (design[:, : attributes * size].reshape(count, attributes, size) * slopes).sum(axis=2)
+            of_traits = (design[:, attributes * size :, None] * slopes).reshape(count, -1)
+            weighted = parameters.gradient(covariance, np.hstack([of_attributes, of_traits]), in_sigma)
+            return weighted / piece.weights[:, None]
+
+        return np.vstack(parallel_map(piece_scores, self._pieces))

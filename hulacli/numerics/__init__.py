@@ -1,0 +1,1 @@
+"""Vector arithmetic, normal functions, lattices, random streams and threads."""

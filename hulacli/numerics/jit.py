@@ -1,0 +1,85 @@
+"""How kernels are compiled and where they are cached."""
+
+import getpass
+import hashlib
+import logging
+import os
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+log = logging.getLogger("hulacli")
+
+_HELPER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+def _usable(folder: Path) -> bool:
+    """Whether the folder can be written and is ours: the cache holds code that will be run."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return not hasattr(os, "getuid") or folder.stat().st_uid == os.getuid()
+
+
+def _cache_homes() -> list[Path]:
+    chosen = [Path(os.environ[name]) for name in ("HULA_CACHE_DIR", "NUMBA_CACHE_DIR") if os.environ.get(name)]
+    user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
+    owner = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
+    return [*chosen, Path(user, "hula"), Path(tempfile.gettempdir(), f"hula-cache-{owner}")]
+
+
+@cache
+def cache_folder() -> Path | None:
+    """A writable folder outside the installation.
+
+    Numba notices a change only in a kernel's own file, so the folder is named after the helpers that kernels inline.
+    """
+    package = Path(__file__).parents[1]
+    helpers = sorted(path for path in package.rglob("*.py") if b"@inlined" in path.read_bytes())
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in [*helpers, package / "numerics" / "lanes.py"]))
+    home = next((home for home in _cache_homes() if _usable(home)), None)
+    return home and home / digest.hexdigest()[:16]
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
+    folder, before = cache_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)
+    try:
+        return numba.njit(nogil=True, error_model="numpy", cache=folder is not None)(function)
+    finally:
+        numba.config.CACHE_DIR = before
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a helper that only kernels call. It counts no references, so it must not create or return an array."""
+    return numba.njit(**_HELPER, forceinline=True, _nrt=False)(function)
+
+
+def allocating(function: Callable[..., Any]) -> Any:
+    """Compile a helper that only kernels call, and that returns a new array."""
+    return numba.njit(**_HELPER)(function)
+
+
+class _CompileNotice(event.Listener):
+    """Explains the pause the first time one of our kernels is not in the cache."""
+
+    said = False
+
+    def on_start(self, happening: Any) -> None:
+        if not self.said and happening.data["dispatcher"].py_func.__module__.startswith("hulacli."):
+            self.said = True
+            log.info("Compiling the kernels for this machine. They are cached, so later runs start at once.")
+
+    def on_end(self, happening: Any) -> None:
+        """Nothing to say."""
+
+
+event.register("numba:compile", _CompileNotice())

@@ -1,0 +1,208 @@
+"""A SIMD vector type for numba: one value for each of WIDTH cases.
+
+Kernels written with it read like scalar code, and are vectorised by construction rather than at the optimiser's
+discretion. LLVM splits a vector over whatever registers the processor has. A lane never affects another lane.
+
+Arithmetic and comparisons work between lanes and between lanes and scalars. `as_lanes` views an array of 32-bit numbers
+whose last axis has length WIDTH as an array of lanes.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.imputils import impl_ret_borrowed
+from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.np.arrayobj import populate_array
+
+# Four AVX2 registers: enough independent work to hide the latency of a polynomial's chain of multiply-adds.
+WIDTH = 32
+
+Lanes: TypeAlias = Any
+
+
+class _LanesType(types.Type):
+    def __init__(self, element: Any) -> None:
+        self.element = element
+        super().__init__(f"lanes({element})")
+
+
+_FLOATS, _WORDS, _MASK = (_LanesType(element) for element in (types.float32, types.uint32, types.boolean))
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _LanesType) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.element).get_value_type(), WIDTH))
+
+
+def _spread(context: Any, builder: Any, value: Any, given: Any, wanted: _LanesType) -> Any:
+    """The value as lanes: a scalar is cast and repeated."""
+    if given == wanted:
+        return value
+    blank = ir.Constant(context.get_value_type(wanted), ir.Undefined)
+    first = builder.insert_element(blank, context.cast(builder, value, given, wanted.element), ir.IntType(32)(0))
+    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))
+
+
+def _operator(symbols: list[Any], emitters: dict[_LanesType, Callable[..., Any]], result: Any = None) -> None:
+    def kind_of(arguments: Any) -> Any:
+        return next((kind for kind in arguments if isinstance(kind, _LanesType)), None)
+
+    class Template(AbstractTemplate):
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            kind = kind_of(arguments)
+            if kind in emitters and all(other == kind or isinstance(other, types.Number) for other in arguments):
+                return signature(result or kind, *arguments)
+            return None
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        kind = kind_of(call.args)
+        return emitters[kind](builder, *(_spread(context, builder, *pair, kind) for pair in zip(values, call.args)))
+
+    for symbol in symbols:
+        infer_global(symbol)(type("LanesTemplate", (Template,), {"key": symbol}))
+        for pair in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
+            lower_builtin(symbol, *pair)(lower)
+
+
+def _fusable(name: str) -> Callable[..., Any]:
+    """`contract` allows fused multiply-adds and nothing else, so NaN and infinity keep their meaning."""
+    return lambda builder, left, right: getattr(builder, name)(left, right, flags=("contract",))
+
+
+def _comparison(symbol: str) -> dict[_LanesType, Callable[..., Any]]:
+    return {
+        _FLOATS: lambda builder, left, right: builder.fcmp_ordered(symbol, left, right),
+        _WORDS: lambda builder, left, right: builder.icmp_unsigned(symbol, left, right),
+    }
+
+
+_operator([operator.add, operator.iadd], {_FLOATS: _fusable("fadd"), _WORDS: ir.IRBuilder.add})
+_operator([operator.sub, operator.isub], {_FLOATS: _fusable("fsub"), _WORDS: ir.IRBuilder.sub})
+_operator([operator.mul, operator.imul], {_FLOATS: _fusable("fmul"), _WORDS: ir.IRBuilder.mul})
+_operator([operator.truediv], {_FLOATS: ir.IRBuilder.fdiv})
+_operator([operator.and_], {_WORDS: ir.IRBuilder.and_, _MASK: ir.IRBuilder.and_})
+_operator([operator.xor], {_WORDS: ir.IRBuilder.xor})
+_operator([operator.lshift], {_WORDS: ir.IRBuilder.shl})
+_operator([operator.rshift], {_WORDS: ir.IRBuilder.lshr})
+_operator([operator.lt], _comparison("<"), _MASK)
+_operator([operator.gt], _comparison(">"), _MASK)
+_operator([operator.eq], _comparison("=="), _MASK)
+
+
+def _converter(given: _LanesType, wanted: _LanesType, instruction: str) -> Any:
+    def convert(typing: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+            return getattr(builder, instruction)(values[0], context.get_value_type(wanted))
+
+        return wanted(given), emit
+
+    return intrinsic(convert)
+
+
+def _elementwise(name: str) -> Any:
+    def apply(typing: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+            shape = ir.FunctionType(values[0].type, [values[0].type])
+            return builder.call(
+                cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}.v{WIDTH}f32"), values
+            )
+
+        return _FLOATS(_FLOATS), emit
+
+    return intrinsic(apply)
+
+
+bits_of = _converter(_FLOATS, _WORDS, "bitcast")
+from_bits = _converter(_WORDS, _FLOATS, "bitcast")
+from_integers = _converter(_WORDS, _FLOATS, "sitofp")
+to_integers = _converter(_FLOATS, _WORDS, "fptosi")
+absolute, floor, sqrt = _elementwise("fabs"), _elementwise("floor"), _elementwise("sqrt")
+
+
+@intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    """The same number in every lane."""
+    return _FLOATS(value), lambda context, builder, call, values: _spread(context, builder, values[0], value, _FLOATS)
+
+
+@intrinsic
+def where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
+    """`yes` in the lanes where the mask holds and `no` in the others. Either may be a scalar."""
+
+    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        choices = (_spread(context, builder, values[side], call.args[side], _FLOATS) for side in (1, 2))
+        return builder.select(values[0], *choices)
+
+    return _FLOATS(_MASK, yes, no), emit
+
+
+@intrinsic
+def any_lane(typing: Any, mask: Any) -> Any:
+    """Whether the mask holds in some lane."""
+
+    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        packed = builder.bitcast(values[0], ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", packed, packed.type(0))
+
+    return types.boolean(_MASK), emit
+
+
+@intrinsic
+def as_lanes(typing: Any, array: Any) -> Any:
+    """View a C-ordered array of shape [..., WIDTH] as lanes of shape [...]."""
+    kind = {types.float32: _FLOATS, types.uint32: _WORDS, types.int32: _WORDS}[array.dtype]
+    viewed = types.Array(kind, array.ndim - 1, "C", aligned=False)
+
+    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        source = context.make_array(array)(context, builder, values[0])
+        view = context.make_array(viewed)(context, builder)
+        populate_array(
+            view,
+            data=builder.bitcast(source.data, view.data.type),
+            shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
+            strides=cgutils.unpack_tuple(builder, source.strides)[:-1],
+            itemsize=context.get_constant(types.intp, 4 * WIDTH),
+            meminfo=source.meminfo,
+        )
+        return impl_ret_borrowed(context, builder, viewed, view._getvalue())
+
+    return viewed(array), emit
+
+
+def _addresses(context: Any, builder: Any, kind: Any, array: Any, offsets: Any, row: Any, origin: Any) -> list[Any]:
+    """Where `array.flat[origin + offsets[row, lane]]` is, for each lane."""
+    data = builder.gep(context.make_array(kind[0])(context, builder, array).data, [origin])
+    table = context.make_array(kind[1])(context, builder, offsets).data
+    table = builder.gep(table, [builder.mul(row, row.type(WIDTH))])
+    return [builder.gep(data, [builder.load(builder.gep(table, [row.type(lane)]))]) for lane in range(WIDTH)]
+
+
+@intrinsic
+def take(typing: Any, array: Any, offsets: Any, row: Any, origin: Any) -> Any:
+    """`array.flat[origin + offsets[row]]` as lanes, for a C-ordered float32 array and signed `offsets` [row, WIDTH]."""
+
+    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        taken = ir.Constant(context.get_value_type(_FLOATS), ir.Undefined)
+        for lane, address in enumerate(_addresses(context, builder, call.args, *values)):
+            taken = builder.insert_element(taken, builder.load(address), ir.IntType(32)(lane))
+        return taken
+
+    return _FLOATS(array, offsets, types.intp, types.intp), emit
+
+
+@intrinsic
+def put(typing: Any, array: Any, offsets: Any, row: Any, origin: Any, lanes: Any) -> Any:
+    """The reverse of `take`."""
+
+    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        for lane, address in enumerate(_addresses(context, builder, call.args, *values[:4])):
+            builder.store(builder.extract_element(values[4], ir.IntType(32)(lane)), address)
+        return context.get_dummy_value()
+
+    return types.none(array, offsets, types.intp, types.intp, _FLOATS), emit

@@ -1,0 +1,66 @@
+"""Ordered parallel maps over threads. Kernels release the GIL, so threads are enough."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import TypeVar
+
+from threadpoolctl import threadpool_limits
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_local = threading.local()
+# Threads start on demand. The limit is only there to be out of reach of nested maps.
+_pool = ThreadPoolExecutor(max_workers=4096, thread_name_prefix="hula")
+
+
+def thread_count() -> int:
+    """How many threads the calling thread may keep busy."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return getattr(_local, "count", None) or cores or 1
+
+
+@contextmanager
+def _allowed(count: int | None) -> Iterator[None]:
+    before, _local.count = getattr(_local, "count", None), count or thread_count()
+    try:
+        yield
+    finally:
+        _local.count = before
+
+
+@contextmanager
+def using_threads(count: int | None) -> Iterator[None]:
+    """Use this many threads (None: every core), and hold BLAS to one, so that sums keep their order."""
+    import scipy.linalg  # noqa: F401 (its BLAS has to be loaded to be limited)
+
+    with _allowed(count), threadpool_limits(1):
+        yield
+
+
+def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`[function(item) for item in items]`. A map inside `function` gets its share of the threads."""
+    workers = min(thread_count(), len(items)) if len(items) > 1 else 1
+    if workers == 1:
+        return [function(item) for item in items]
+    share, waiting, results = thread_count() // workers, iter(range(len(items))), {}
+
+    def work() -> None:
+        with _allowed(share):
+            try:
+                for position in waiting:
+                    results[position] = function(items[position])
+            finally:
+                list(waiting)  # after a failure, leave nothing for the other workers
+
+    helpers = [_pool.submit(work) for _ in range(workers - 1)]
+    try:
+        work()
+    finally:
+        wait(helpers)
+    for helper in helpers:
+        helper.result()
+    return [results[position] for position in range(len(items))]

@@ -1,0 +1,1 @@
+"""The sampling loop, checkpoints and the run folder."""

@@ -1,0 +1,55 @@
+"""Opens a fit's data, and has the model learn from it."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hulacli.config.schema import Config, Section
+from hulacli.data.sources import Source, open_source
+from hulacli.data.store import Store
+from hulacli.data.tables import Table
+from hulacli.errors import InputError
+from hulacli.models.base import Model
+
+log = logging.getLogger("hulacli")
+
+# Data that came as a stream or a DataFrame is kept in the run folder under these names.
+COPIES = {"path": "input.data", "test": "test.data"}
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """`sources` has the training data under "path" and any test data under "test"; `spooled` names those that are copies."""
+
+    sources: dict[str, Source]
+    spooled: list[str]
+
+    @classmethod
+    def open(cls, config: Config, data: Any, test: Any, scratch: Path, origin: str) -> "Inputs":
+        given = {"path": config.data.path if data is None else data, "test": config.data.test if test is None else test}
+        if given["path"] is None:
+            raise InputError(f"{origin}: data.path: this key is required.")
+        if given["test"] is not None and config.data.holdout:
+            raise InputError(f"{origin}: data: give either `holdout` or test data, not both.")
+        sources = {key: open_source(value, scratch / COPIES[key]) for key, value in given.items() if value is not None}
+        return cls(sources, [key for key in sources if (scratch / COPIES[key]).exists()])
+
+    def fingerprint(self) -> dict[str, str | None]:
+        return {key: self.sources[key].fingerprint() if key in self.sources else None for key in COPIES}
+
+    def learn(self, family: type[Model], spec: Section, config: Config, folder: Path) -> tuple[Model, dict[str, Any]]:
+        """The model, with its stores in `folder`, and the entries of run.json that describe the data."""
+        log.info("Reading %s.", self.sources["path"].name)
+        tables = {key: Table(source, config.data, folder) for key, source in self.sources.items()}
+        model = family.learn(spec, tables["path"], tables.get("test"), folder)
+        dropped = sum(table.dropped for table in tables.values())
+        warnings = [f"{dropped:,} cases with a missing value were dropped."] * bool(dropped) + model.state["warnings"]
+        stores = {part: Store(folder / part) for part in ("in", "out") if (folder / part / "store.json").exists()}
+        facts = {
+            "cases": {part: store.cases for part, store in stores.items() if store.cases},
+            "filtered_rows": sum(table.filtered for table in tables.values()),
+            "dropped_cases": dropped,
+            "warnings": warnings,
+        }
+        return model, facts

@@ -1,0 +1,274 @@
+"""The sampling loop: phases, chains, checkpoints, and when to stop.
+
+Chains advance in slices of time, but everything that affects the draws happens at fixed iteration counts. So neither the
+threads nor the moments of checkpoints and kills can change them.
+"""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from hulacli.analysis.convergence import shortfall
+from hulacli.config.schema import SamplerConfig
+from hulacli.models.base import Model
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.threads import parallel_map
+from hulacli.runs.chains import ChainFiles
+from hulacli.runs.checkpoint import Checkpoints
+from hulacli.runs.folder import RunFolder
+from hulacli.runs.interrupts import Interrupts
+from hulacli.runs.progress import Progress
+from hulacli.runs.results import reported_blocks
+from hulacli.samplers.base import Diverged, Kept, Problem, Restart, Sampler, State, Unsuitable
+from hulacli.samplers.registry import METHODS, candidates, given_keys
+
+log = logging.getLogger("hulacli")
+
+_SLICE_SECONDS = 0.2
+_FIRST_DRAWS = 1000
+
+
+@dataclass
+class LoopState:
+    """Everything that a checkpoint holds.
+
+    candidate   the position of the current method among those to try
+    iterations  how far each chain has got
+    adapted     the last barrier that the sampler has dealt with
+    goal        the iteration count at which convergence is next looked at, when the config sets none
+    reviewed    the iteration count for which `checks` were made
+    """
+
+    candidate: int = 0
+    attempt: int = 0
+    phases: list[str] = field(default_factory=list)
+    tuning: State = field(default_factory=dict)
+    chains: list[State] = field(default_factory=list)
+    iterations: list[int] = field(default_factory=list)
+    checksums: list[int] = field(default_factory=list)
+    adapted: int = -1
+    goal: int = 0
+    reviewed: int = 0
+    reached_cap: bool = False
+    checks: list[dict[str, Any]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    timings: dict[str, float] = field(default_factory=dict)
+
+
+class Loop:
+    """`publish` is given the entries of run.json that the loop knows, after each checkpoint."""
+
+    def __init__(
+        self,
+        folder: RunFolder,
+        model: Model,
+        problem: Problem,
+        config: SamplerConfig,
+        interrupts: Interrupts,
+        publish: Callable[[dict[str, Any]], None],
+    ) -> None:
+        self.folder, self.model, self.config = folder, model, config
+        self.problem, self.interrupts, self.publish = replace(problem, tell=self.tell), interrupts, publish
+        self.candidates = candidates(config, problem.posterior)
+        self.checkpoints, self.state = Checkpoints(folder.checkpoints), LoopState()
+        self._saved = time.monotonic()
+
+    def tell(self, sentence: str) -> None:
+        if sentence not in self.state.notes:
+            self.state.notes.append(sentence)
+            log.warning("%s", sentence)
+
+    def build_sampler(self) -> Sampler:
+        settings, _ = self.candidates[self.state.candidate]
+        optional = self.state.candidate + 1 < len(self.candidates)
+        return METHODS[str(settings.method)](
+            self.problem, settings, given_keys(self.config), self.state.tuning, optional
+        )
+
+    def files(self, state: LoopState | None = None) -> ChainFiles:
+        state = state or self.state
+        settings, _ = self.candidates[state.candidate]
+        width = self.problem.posterior.dimension + len(METHODS[str(settings.method)].statistics)
+        return ChainFiles(
+            self.folder.checkpoints,
+            state.attempt,
+            settings.chains or 1,
+            width,
+            settings.burn_in or 0,
+            settings.thin or 1,
+        )
+
+    def resume(self) -> None:
+        def usable(saved: dict[str, Any]) -> bool:
+            state = LoopState(**saved)
+            return all(
+                self.files(state).intact(chain, *pair)
+                for chain, pair in enumerate(zip(state.iterations, state.checksums))
+            )
+
+        saved = self.checkpoints.load(self.problem.posterior.store.scratch, usable)
+        if saved is not None:
+            self.state = LoopState(**saved)
+            for chain, iterations in enumerate(self.state.iterations):
+                self.files().truncate(chain, iterations)
+            place = f"iteration {min(self.state.iterations):,}" if self.state.chains else "the last finished phase"
+            log.info("Resuming %s from %s.", self.folder.path, place)
+
+    def run(self) -> Sampler:
+        """Sample to the end, and return the sampler that got there."""
+        while True:
+            self.sampler = self.build_sampler()
+            if not self.state.chains:
+                log.info("Method %s: %s.", self.sampler.name, self.candidates[self.state.candidate][1])
+            try:
+                self._prepare()
+                self._sample()
+                return self.sampler
+            except Restart as reason:
+                self.tell(f"Sampling starts again: {reason}.")
+            except Unsuitable as reason:
+                self.tell(f"{self.sampler.name} is given up: {reason}.")
+                self.state.candidate += 1
+            self.state = replace(self.state, attempt=self.state.attempt + 1, chains=[], iterations=[], checksums=[])
+
+    @contextmanager
+    def _timed(self, phase: str) -> Iterator[None]:
+        start = time.monotonic()
+        try:
+            yield
+        finally:
+            self.state.timings[phase] = self.state.timings.get(phase, 0.0) + time.monotonic() - start
+
+    def _save(self) -> None:
+        with self._timed("checkpoints"):
+            if self.state.chains:
+                self.files().sync()
+            self.checkpoints.save(vars(self.state))
+        self.publish(self.facts())
+        self._saved = time.monotonic()
+
+    def facts(self) -> dict[str, Any]:
+        state, sampler = self.state, self.sampler
+        return {
+            "method": sampler.name,
+            "method_reason": self.candidates[state.candidate][1],
+            "settings": sampler.settings.model_dump(exclude_none=True) | sampler.used(),
+            "iterations": min(state.iterations, default=0),
+            "attempt": state.attempt,
+            "statistics": list(sampler.statistics),
+            "markov": sampler.markov,
+            "reached_cap": state.reached_cap,
+            "checks": state.checks if state.reviewed == min(state.iterations, default=-1) else [],
+            "notes": state.notes,
+            "timings": state.timings,
+        }
+
+    def _prepare(self) -> None:
+        state, sampler = self.state, self.sampler
+        for name, work in sampler.phases():
+            if name not in state.phases:
+                log.info("Preparing: %s.", name)
+                with self._timed(name):
+                    work()
+                state.phases.append(name)
+                self._save()
+        if not state.chains:
+            with self._timed("sampling"):
+                state.chains = parallel_map(sampler.init, range(sampler.chains))
+            state.iterations, state.checksums = [0] * sampler.chains, [0] * sampler.chains
+            state.adapted, state.reviewed = -1, 0
+            state.goal = sampler.burn_in + max(_FIRST_DRAWS // sampler.chains, 100) * (sampler.settings.thin or 1)
+            self.folder.checkpoints.mkdir(exist_ok=True)
+            for chain in range(sampler.chains):
+                self.files().truncate(chain, 0)
+            self.publish(self.facts())
+
+    def _sample(self) -> None:
+        state, sampler = self.state, self.sampler
+        while True:
+            goal = sampler.settings.iterations or state.goal
+            try:
+                self._advance_to(goal)
+            except Diverged as error:
+                sampler.recover(error)
+            if sampler.settings.iterations:
+                state.reached_cap = False
+            if state.reviewed == goal:
+                return
+            with self._timed("checks"):
+                kept = self.kept()
+                if sampler.settings.iterations or self._enough(kept):
+                    self._save()
+                    state.checks, state.reviewed = [asdict(check) for check in sampler.review(kept)], goal
+            if state.reviewed == goal:
+                self._save()
+                return
+
+    def kept(self) -> Kept:
+        rows, dimension = self.files().read(), self.problem.posterior.dimension
+        return Kept(
+            rows[:, :, :dimension], {name: rows[:, :, dimension + i] for i, name in enumerate(self.sampler.statistics)}
+        )
+
+    def _enough(self, kept: Kept) -> bool:
+        """Whether to stop; if not, sets the next goal."""
+        state, sampler = self.state, self.sampler
+        factor = shortfall(reported_blocks(self.model, kept.theta))
+        state.reached_cap = factor > 1 and state.goal >= sampler.burn_in + sampler.cap
+        if factor <= 1 or state.reached_cap:
+            return True
+        sampler.interim(kept)
+        drawn = (state.goal - sampler.burn_in) * min(max(factor**0.8, 1.2), 2)
+        state.goal = sampler.burn_in + min(int(drawn), sampler.cap)
+        return False
+
+    def _advance_to(self, goal: int) -> None:
+        state, sampler = self.state, self.sampler
+        barriers = sorted({barrier for barrier in sampler.barriers() if state.adapted < barrier <= goal})
+        with closing(Progress(sampler.name, min(state.iterations), goal)) as progress:
+            for stop in [*barriers, goal]:
+                while behind := [chain for chain, done in enumerate(state.iterations) if done < stop]:
+                    with self.interrupts.deferred():
+                        with self._timed("sampling"):
+                            self._run_slice(behind, stop)
+                        if self.interrupts.pending or time.monotonic() - self._saved >= self.config.checkpoint_seconds:
+                            self._save()
+                    progress.show(sum(state.iterations) // len(state.iterations), goal)
+                if stop in barriers and state.adapted < stop:
+                    with self.interrupts.deferred():
+                        with self._timed("sampling"), _divergence_caught():
+                            sampler.adapt(state.chains, stop)
+                        state.adapted = stop
+                        if self.interrupts.pending:
+                            self._save()
+
+    def _run_slice(self, chains: list[int], stop: int) -> None:
+        state, files = self.state, self.files()
+
+        def advance(chain: int) -> None:
+            deadline, mine = time.monotonic() + _SLICE_SECONDS, state.chains[chain]
+            rows: list[Array] = []
+            with _divergence_caught():
+                while state.iterations[chain] < stop and time.monotonic() < deadline and not self.interrupts.pending:
+                    statistics = self.sampler.step(mine, chain, state.iterations[chain])
+                    state.iterations[chain] += 1
+                    if files.keeps(state.iterations[chain]):
+                        rows.append(np.concatenate([mine["theta"], statistics]))
+            state.checksums[chain] = files.append(chain, rows, state.checksums[chain])
+
+        parallel_map(advance, chains)
+
+
+@contextmanager
+def _divergence_caught() -> Iterator[None]:
+    """Samplers test their own numbers for overflow, and a singular matrix is one more sign of it."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except np.linalg.LinAlgError:
+        raise Diverged("a covariance became singular") from None

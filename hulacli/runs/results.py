@@ -1,0 +1,72 @@
+"""Writes the draws of a finished run, and reads them back."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from scipy import linalg
+
+from hulacli.errors import InputError
+from hulacli.models.base import Model
+from hulacli.numerics.arrays import Array
+from hulacli.runs.files import replacing
+
+_BLOCK_VALUES = 8_000_000
+
+
+def reported_blocks(model: Model, theta: Array) -> Iterator[Array]:
+    """The reported parameters of [chain, draw, dimension], a few at a time, as [chain, draw, parameter]."""
+    pooled = theta.reshape(-1, theta.shape[2])
+    size, rows = max(1, _BLOCK_VALUES // len(pooled)), max(1, _BLOCK_VALUES // 4 // len(model.parameters))
+    for start in range(0, len(model.parameters), size):
+        pieces = [
+            model.report(pooled[row : row + rows])[:, start : start + size].copy()
+            for row in range(0, len(pooled), rows)
+        ]
+        yield np.vstack(pieces).reshape(*theta.shape[:2], -1)
+
+
+def _write_chains(path: Path, names: list[str], pieces: Iterator[tuple[int, int, Array]]) -> None:
+    schema = pa.schema([("chain", pa.int64()), ("draw", pa.int64()), *((name, pa.float64()) for name in names)])
+    with replacing(path) as partial, pq.ParquetWriter(partial, schema, use_dictionary=False) as writer:
+        for chain, first, values in pieces:
+            columns = [np.full(len(values), chain), np.arange(first, first + len(values)), *values.T]
+            writer.write_table(pa.Table.from_arrays(columns, schema=schema))
+
+
+def write_draws(path: Path, model: Model, theta: Array) -> None:
+    """The reported parameters, then the coordinates that are not among them."""
+    extra = [position for position, name in enumerate(model.coordinates) if name not in model.parameters]
+    rows = max(1, _BLOCK_VALUES // 4 // len(model.parameters))
+
+    def pieces() -> Iterator[tuple[int, int, Array]]:
+        for chain, draws in enumerate(theta):
+            for first in range(0, len(draws), rows):
+                piece = draws[first : first + rows]
+                yield chain, first, np.hstack([model.report(piece), piece @ model.to_user[extra].T])
+
+    _write_chains(path, model.parameters + [model.coordinates[position] for position in extra], pieces())
+
+
+def write_statistics(path: Path, names: list[str], values: Array) -> None:
+    _write_chains(path, names, ((chain, 0, rows) for chain, rows in enumerate(values)))
+
+
+def read_table(path: Path, columns: list[str] | None = None) -> pa.Table:
+    try:
+        with pq.ParquetFile(path) as file:
+            return file.read(columns)
+    except (OSError, pa.ArrowException) as error:
+        raise InputError(
+            f"{path} is missing or damaged ({error}). Restore it, or fit again with --overwrite."
+        ) from None
+
+
+def read_theta(path: Path, model: Model) -> Array:
+    """[chain, draw, dimension] from a file of draws."""
+    table = read_table(path, ["chain", *model.coordinates])
+    coordinates = np.array([table[name].to_numpy() for name in model.coordinates])
+    chains = len(np.unique(table["chain"].to_numpy()))
+    return linalg.solve_triangular(model.to_user, coordinates).T.reshape(max(chains, 1), -1, len(coordinates))

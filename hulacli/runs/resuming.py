@@ -1,0 +1,63 @@
+"""Whether a config continues the run that is already in a folder."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from hulacli.errors import InputError
+from hulacli.runs.folder import RunFolder
+
+# These cannot change the draws. The data is compared by its contents, so it may have moved.
+_FREE_KEYS = {
+    "output",
+    "memory",
+    "simulate",
+    "data.path",
+    "data.test",
+    "sampler.checkpoint_seconds",
+    "sampler.iterations",
+}
+
+
+def _leaves(config: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for block, content in config.items():
+        if block not in _FREE_KEYS:
+            yield from (
+                (f"{block}.{key}", value) for key, value in content.items() if f"{block}.{key}" not in _FREE_KEYS
+            )
+
+
+def _same(one: Any, other: Any) -> bool:
+    """The order of a mapping counts: it is the order of the alternatives or of the coefficients."""
+    return one == other and (not isinstance(one, dict) or list(one) == list(other))
+
+
+def check_continues(
+    folder: RunFolder, record: dict[str, Any], config: dict[str, Any], fingerprint: dict[str, Any]
+) -> None:
+    """Refuse any difference but more iterations. A key may be as first asked for, or as the run filled it in."""
+    asked, filled = dict(_leaves(record["requested"])), dict(_leaves(record.get("config", record["requested"])))
+    differences = [
+        f"{key} was {asked.get(key)!r} and is now {value!r}".replace("None", "not set")
+        for key, value in _leaves(config)
+        if not (
+            _same(value, asked.get(key)) or _same(value, filled.get(key)) or (key == "sampler.seed" and value is None)
+        )
+    ]
+    differences += [
+        f"the contents of data.{key} have changed"
+        for key, value in fingerprint.items()
+        if value != record["data_fingerprint"].get(key)
+    ]
+    wanted, before = config["sampler"]["iterations"], record["requested"]["sampler"]["iterations"]
+    done = record.get("iterations", 0)
+    if (
+        wanted is not None
+        and wanted not in (before, record.get("first_iterations"))
+        and wanted < max(done, before or 0)
+    ):
+        differences.append(f"sampler.iterations is now {wanted:,}, fewer than the run's {max(done, before or 0):,}")
+    if differences:
+        raise InputError(
+            f"{folder.path} holds a different run: {'; '.join(differences)}. Use --overwrite to replace it, or --output "
+            "to keep both."
+        )

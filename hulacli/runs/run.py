@@ -1,0 +1,168 @@
+"""A run folder, opened for reading."""
+
+import logging
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from hulacli.analysis.convergence import stuck_chains, summarise
+from hulacli.analysis.diagnosis import Diagnosis, diagnose
+from hulacli.config.loading import load_tree
+from hulacli.config.schema import DataConfig
+from hulacli.data.sources import Source, open_source
+from hulacli.data.tables import Table
+from hulacli.errors import InputError
+from hulacli.models.base import Model, PredictOptions
+from hulacli.models.registry import restore_model
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.threads import using_threads
+from hulacli.runs.chains import ChainFiles
+from hulacli.runs.folder import RunFolder, default_output, newest_run
+from hulacli.runs.inputs import COPIES
+from hulacli.runs.results import read_table, read_theta, reported_blocks
+
+log = logging.getLogger("hulacli")
+
+
+class Run:
+    """The results of a fit. Public: `path`, `draws`, `summary`, `scores`, `diagnose` and `predict`."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self.folder = RunFolder(self.path)
+        if not self.folder.exists():
+            raise InputError(f"{path} is not a run folder: it has no run.json. Make one with `hula fit CONFIG`.")
+        self.record = self.folder.read_record()
+        if self.record["status"] == "running" and not self.folder.in_use():
+            self.record["status"] = "interrupted"
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.path)!r})"
+
+    @cached_property
+    def model(self) -> Model:
+        return restore_model(self.folder.read_json("model.json"))
+
+    def require_draws(self) -> None:
+        if not (self.folder / "draws.parquet").exists():
+            raise InputError(
+                f"{self.path} has no draws yet ({self.record['status']}). Finish it with `hula fit` first."
+            )
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """`chain`, `draw`, and a column for each parameter."""
+        self.require_draws()
+        return read_table(self.folder / "draws.parquet").to_pandas()
+
+    @cached_property
+    def theta(self) -> Array:
+        """[chain, draw, dimension], in the sampler's units."""
+        self.require_draws()
+        return read_theta(self.folder / "draws.parquet", self.model)
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """Means, deviations, quantiles and diagnostics, indexed by parameter."""
+        try:
+            summary = pd.read_csv(self.folder / "summary.csv", index_col="parameter", float_precision="round_trip")
+            return summary.set_axis(pd.Index(self.model.parameters, name="parameter"))
+        except (OSError, ValueError):
+            return summarise(reported_blocks(self.model, self.theta), self.model.parameters)
+
+    @property
+    def scores(self) -> dict[str, dict[str, Any]]:
+        """`in`, and `out` if cases were held out."""
+        self.require_draws()
+        return self.folder.read_json("scores.json")
+
+    def diagnose(self) -> Diagnosis:
+        """Whether the draws can be trusted (`trusted`), in words (`verdict`), and why. Works on a run in progress."""
+        record = self.record
+        if record["status"] == "finished":
+            return diagnose(self.summary, stuck_chains(self.theta), record)
+        if "settings" not in record:
+            return diagnose(None, [], record)
+        settings, dimension = record["settings"], len(self.model.coordinates)
+        layout = (settings["chains"], dimension + len(record["statistics"]), settings["burn_in"], settings["thin"])
+        theta = ChainFiles(self.folder.checkpoints, record["attempt"], *layout).read()[:, :, :dimension]
+        if not theta.size:
+            return diagnose(None, [], record)
+        return diagnose(
+            summarise(reported_blocks(self.model, theta), self.model.parameters), stuck_chains(theta), record
+        )
+
+    def predict(self, data: Any = None, *, where: bool = True) -> pd.DataFrame:
+        """Posterior predictions for a DataFrame, an Arrow table or a path; by default the held-out or else the training data.
+
+        The config's `data.where` applies to new data too, if that has its columns, unless `where` is false.
+        """
+        with using_threads(None):
+            return pa.concat_tables(
+                self.predictions(data, PredictOptions(), where), promote_options="permissive"
+            ).to_pandas()
+
+    def predictions(self, data: Any, options: PredictOptions, where: bool = True) -> Iterator[pa.Table]:
+        """`predict`, a block at a time."""
+        draws = self.theta.reshape(-1, self.theta.shape[2])
+        with self.table(data, where) as table:
+            options.held_out = data is None and "out" in self.record["cases"] and not table.config.test
+            yield from self.model.predict(table, draws, options)
+            if data is not None and table.filtered:
+                log.warning("The run's filter `%s` left out %s rows.", table.where, f"{table.filtered:,}")
+            if table.dropped:
+                log.warning("%s cases with a missing value were dropped.", f"{table.dropped:,}")
+
+    def source(self, key: str) -> Source:
+        """The training data ("path") or the test data ("test"), if it is still as it was."""
+        copy, path = self.folder / COPIES[key], self.record["config"]["data"][key]
+        advice = "Name the data to use instead."
+        try:
+            source = Source(str(copy) if copy.exists() else path)
+        except InputError:
+            raise InputError(f"The run's data is no longer at {path}. {advice}") from None
+        if source.fingerprint() != self.record["data_fingerprint"][key]:
+            raise InputError(f"The run's data, {path}, has changed since the fit. {advice}")
+        return source
+
+    @contextmanager
+    def table(self, data: Any, where: bool = True) -> Iterator[Table]:
+        """New data read as the run's was; for None, the run's test data or else its training data."""
+        config = DataConfig.model_validate(self.record["config"]["data"])
+        with tempfile.TemporaryDirectory() as scratch:
+            source = (
+                self.source("test" if config.test else "path")
+                if data is None
+                else open_source(data, Path(scratch, "data"))
+            )
+            table = Table(source, config, Path(scratch))
+            if table.where and data is not None:
+                absent = [column for column in table.where.columns if not source.find(column)]
+                if absent and where:
+                    log.warning(
+                        "The run's filter `%s` is not applied: %s has no column '%s'.",
+                        table.where,
+                        source.name,
+                        absent[0],
+                    )
+                if absent or not where:
+                    table.where = None
+            yield table
+
+
+def load(run: str | Path | None = None) -> Run:
+    """Open a run folder, or that of a config file. By default, the newest run under ./runs."""
+    if run is None:
+        run = newest_run()
+        log.info("Using the newest run, %s.", run)
+    path = Path(run)
+    if path.is_file():
+        beside = path.name in ("config.yaml", "run.json") and RunFolder(path.parent).exists()
+        path = path.parent if beside else Path(load_tree(path).get("output") or default_output(path))
+    return Run(path)

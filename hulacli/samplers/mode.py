@@ -1,0 +1,122 @@
+"""Finds the posterior mode of a model with an integrated likelihood, on growing subsamples."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hulacli.errors import RunError
+from hulacli.models.base import Integrated, Posterior, Rule
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.random import generator, stream_key
+from hulacli.samplers.strata import Strata
+
+Density = Callable[[Array], tuple[float, Array]]
+
+SEARCH_POINTS = 8
+_FIRST_SUBSAMPLE = 16_384
+_GROWTH = 6
+
+
+def prior_curvature(posterior: Posterior, theta: Array) -> Array:
+    """Of -log p(theta), by central differences, with any negative eigenvalue flipped."""
+    moves = 1e-4 * np.eye(len(theta))
+    slopes = np.array([posterior.log_prior(theta - move)[1] - posterior.log_prior(theta + move)[1] for move in moves])
+    values, vectors = np.linalg.eigh((slopes + slopes.T) / 4e-4)
+    return (vectors * abs(values)) @ vectors.T
+
+
+def inverse_root(curvature: Array) -> Array:
+    """L with L L' the inverse of a positive definite curvature."""
+    scale = np.sqrt(curvature.diagonal())
+    values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
+    return vectors / scale[:, None] / np.sqrt(np.maximum(values, 1e-12))
+
+
+def climb(density: Density, theta: Array, root: Array, tolerance: float, most_steps: int = 200) -> tuple[Array, Array]:
+    """BFGS from `theta`, where `root` times its transpose is a guess at the inverse curvature.
+
+    It stops when the next step would be shorter than `tolerance` posterior deviations, rms. Returns the point reached and
+    the improved root.
+    """
+    value, gradient = density(theta)
+    if not np.isfinite(value + gradient.sum()):
+        raise RunError("The log posterior is not finite at the starting point. Look for extreme values in the data.")
+    inverse = np.eye(len(theta))
+    for _ in range(most_steps):
+        direction = inverse @ (slope := gradient @ root)
+        if slope @ direction < tolerance**2 * len(theta):
+            break
+        length = min(1.0, 1 / abs(root @ direction).max())
+        for _ in range(12):
+            new_value, new_gradient = density(trial := theta + length * root @ direction)
+            gain, new_slope = new_value - value, new_gradient @ root
+            # Near the top, rounding in the value can exceed the gain, so trust the slope there.
+            if gain > 1e-4 * length * slope @ direction or (
+                abs(gain) < 0.1 and new_slope @ direction > -slope @ direction
+            ):
+                break
+            length /= 3
+        else:
+            break
+        step, change = length * direction, slope - new_slope
+        if step @ change > 1e-10:
+            turn = np.eye(len(theta)) - np.outer(step, change) / (step @ change)
+            inverse = turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
+        theta, value, gradient = trial, new_value, new_gradient
+    values, vectors = np.linalg.eigh(inverse)
+    return theta, root @ vectors * np.sqrt(np.maximum(values, 1e-12))
+
+
+def with_prior(posterior: Posterior, likelihood: Density) -> Density:
+    def density(theta: Array) -> tuple[float, Array]:
+        with np.errstate(all="ignore"):
+            (value, gradient), (prior, slope) = likelihood(theta), posterior.log_prior(theta)
+        return value + prior, gradient + slope
+
+    return density
+
+
+def search_rule(seed: int, reference: Array) -> Rule:
+    return Rule(SEARCH_POINTS, stream_key(seed, "lattice"), reference)
+
+
+def score_root(posterior: Integrated, strata: Strata, theta: Array, seed: int, share: float = 1.0) -> Array:
+    """The inverse root of the outer product of scores (BHHH) for a share of the data, with the prior's curvature."""
+    count = max(_FIRST_SUBSAMPLE, 30 * len(theta))
+    cases, weights = strata.draw(strata.allocate(count), generator(seed, "scores"))
+    information = np.zeros((len(theta), len(theta)))
+    for start in range(0, len(cases), 8192):
+        piece = slice(start, start + 8192)
+        scores = posterior.subsample(cases[piece], weights[piece], search_rule(seed, theta)).scores(theta)
+        information += scores.T @ (scores * weights[piece, None])
+    return inverse_root(share * information + prior_curvature(posterior, theta))
+
+
+def find_mode(posterior: Integrated, strata: Strata, theta: Array, seed: int) -> tuple[Array, Array]:
+    """The mode under a cheap rule, and a root of the inverse curvature there."""
+    sizes = [posterior.size]
+    while sizes[0] > 2 * _FIRST_SUBSAMPLE:
+        sizes.insert(0, max(sizes[0] // _GROWTH, _FIRST_SUBSAMPLE))
+
+    def density(size: int, rule: Rule) -> Density:
+        if size == posterior.size:
+            return with_prior(posterior, lambda point: posterior.log_likelihood(point, rule))
+        cases, weights = strata.draw(strata.allocate(size), generator(seed, "mode", size))
+        share = weights * size / posterior.size
+        pieces = [slice(start, start + 65_536) for start in range(0, len(cases), 65_536)]
+        held = [posterior.subsample(cases[pieces[0]], share[pieces[0]], rule)]
+
+        def likelihood(point: Array) -> tuple[float, Array]:
+            # Only the first piece is kept in memory.
+            rest = (posterior.subsample(cases[piece], share[piece], rule).log_likelihood(point) for piece in pieces[1:])
+            values, gradients = zip(held[0].log_likelihood(point), *rest)
+            return sum(values), np.sum(gradients, axis=0)
+
+        return with_prior(posterior, likelihood)
+
+    # The first rounds are short, because the scores and the order of integration at a rough start soon go stale.
+    for size, steps in [(sizes[0], 5), (sizes[0], 10), (sizes[0], 100), *((size, 200) for size in sizes)]:
+        root = score_root(posterior, strata, theta, seed, size / posterior.size)
+        tolerance = 0.1 if size == posterior.size else 0.3
+        theta, root = climb(density(size, search_rule(seed, theta)), theta, root, tolerance, steps)
+    return theta, root

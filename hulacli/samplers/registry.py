@@ -1,0 +1,75 @@
+"""The methods by name, their settings, and the choice that `auto` makes."""
+
+from typing import Any
+
+from hulacli.config.schema import SamplerConfig
+from hulacli.errors import InputError, listing
+from hulacli.models.base import Integrated, Posterior
+from hulacli.samplers.base import Sampler
+from hulacli.samplers.hmc import Hmc
+from hulacli.samplers.hula import Hula
+from hulacli.samplers.hula_cv import HulaCv
+
+METHODS: dict[str, type[Sampler]] = {method.name: method for method in (Hula, HulaCv, Hmc)}
+LOOP_KEYS = {"method", "iterations", "burn_in", "thin", "chains", "seed", "start", "checkpoint_seconds"}
+LARGE_DATA = 20_000
+
+
+def given_keys(config: SamplerConfig) -> set[str]:
+    return set(config.model_dump(exclude_none=True))
+
+
+def check_keys(config: SamplerConfig, origin: str) -> None:
+    """Refuse what the requested method cannot use."""
+    name = config.requested_method
+    for key in sorted(given_keys(config) - LOOP_KEYS - set(METHODS[name].defaults if name != "auto" else ())):
+        users = [other for other, method in METHODS.items() if key in method.defaults]
+        raise InputError(
+            f"{origin}: sampler.{key}: method {name} cannot use this key. Remove it, or set sampler.method to "
+            f"{' or '.join(users)}."
+        )
+    for method in (Hmc,) if name == "auto" else (METHODS[name],):
+        settings = filled(method, config)
+        if settings.iterations and settings.iterations - (settings.burn_in or 0) < (settings.thin or 1):
+            raise InputError(
+                f"{origin}: sampler.iterations ({settings.iterations:,}) includes the burn-in ({settings.burn_in:,}), "
+                f"and with thin {settings.thin} leaves no draw. Raise it, or lower sampler.burn_in or sampler.thin."
+            )
+
+
+def filled(method: type[Sampler], config: SamplerConfig, preset: dict[str, Any] | None = None) -> SamplerConfig:
+    """The config with the method's defaults. A short run gets a shorter default burn-in, and less thinning."""
+    values = {"chains": 4, "thin": 1} | method.defaults | (preset or {}) | config.model_dump(exclude_none=True)
+    if values.get("iterations"):
+        if config.burn_in is None:
+            values["burn_in"] = min(values["burn_in"], values["iterations"] // 2)
+        if config.thin is None:
+            values["thin"] = max(1, min(values["thin"], (values["iterations"] - values["burn_in"]) // 1000))
+    return SamplerConfig.model_validate(values | {"method": method.name})
+
+
+def candidates(config: SamplerConfig, posterior: Posterior) -> list[tuple[SamplerConfig, str]]:
+    """The settings of each method to try, in order, with the reason for it."""
+    name = config.requested_method
+    if name != "auto":
+        if obstacle := METHODS[name].obstacle(posterior):
+            usable = ["auto", *(other for other, method in METHODS.items() if not method.obstacle(posterior))]
+            raise InputError(
+                f"sampler.method: {name} cannot fit this model: {obstacle}. It supports {listing(usable)}."
+            )
+        return [(filled(METHODS[name], config), "as the config asks")]
+    if not isinstance(posterior, Integrated):
+        exact_width = {"noise": "corrected", "preconditioner": "fisher", "step_size": "auto"}
+        preset = exact_width | {"iterations": None, "burn_in": 2000, "thin": 1}
+        return [
+            (
+                filled(Hula, config, preset),
+                "the model has no integrated likelihood; corrected noise gives the right width",
+            )
+        ]
+    if posterior.size < LARGE_DATA:
+        return [(filled(Hmc, config), f"with fewer than {LARGE_DATA:,} cases, exact steps on all the data are cheap")]
+    return [
+        (filled(HulaCv, config), f"with {posterior.size:,} cases, subsampled steps are much cheaper than full passes"),
+        (filled(Hmc, config), "it is exact whatever the posterior's shape"),
+    ]

@@ -1,0 +1,52 @@
+"""Stratified subsamples of a posterior's units."""
+
+import numpy as np
+
+from hulacli.models.base import Integrated
+from hulacli.numerics.arrays import Array
+
+
+class Strata:
+    """`sizes` counts the units in each stratum that has any."""
+
+    def __init__(self, posterior: Integrated) -> None:
+        self._store, chunk = posterior.store, 1 << 20
+        pieces = [(start, posterior.strata[start : start + chunk]) for start in range(0, posterior.size, chunk)]
+        labels = np.unique(np.concatenate([np.unique(piece) for _, piece in pieces]))
+        self.sizes = sum(np.bincount(piece, minlength=labels[-1] + 1) for _, piece in pieces)[labels]  # type: ignore[index]
+        self._starts = np.cumsum(self.sizes) - self.sizes
+        self._members = self._store.scratch((posterior.size,), np.min_scalar_type(posterior.size))
+        ends = self._starts.copy()
+        for start, piece in pieces:
+            for position, label in enumerate(labels):
+                found = start + np.flatnonzero(piece == label)
+                self._members[ends[position] : ends[position] + len(found)] = found
+                ends[position] += len(found)
+            self._store.rest(self._members)
+
+    def allocate(self, total: float, spreads: Array | None = None) -> Array:
+        """How many of about `total` units to take from each stratum: in proportion to its size times its spread.
+
+        Without spreads, small strata get more than their share, as they alone inform some parameters.
+        """
+        if total >= self.sizes.sum():
+            return self.sizes
+        need = np.sqrt(self.sizes) if spreads is None else self.sizes * np.maximum(spreads, 1e-12)
+        counts = np.zeros(len(need))
+        for _ in need:  # a stratum that is taken whole leaves the rest of its share to the others
+            whole = counts >= self.sizes
+            counts = np.where(whole, self.sizes, (total - self.sizes[whole].sum()) * need / need[~whole].sum())
+        return np.minimum(np.maximum(np.round(counts), 2), self.sizes).astype(int)
+
+    def draw(self, counts: Array, random: np.random.Generator) -> tuple[Array, Array]:
+        """Units, stratum by stratum, and weights that make their sum unbiased for the sum over all units.
+
+        A stratum is cut into as many equal runs as it has draws, with one draw from each, so one taken whole is exact.
+        """
+        which = np.repeat(np.arange(len(counts)), counts)
+        weights = (self.sizes / counts)[which]
+        runs = np.arange(len(which)) - (np.cumsum(counts) - counts)[which]
+        offsets = np.minimum(((runs + random.random(len(which))) * weights).astype(int), self.sizes[which] - 1)
+        cases = self._members[self._starts[which] + offsets].astype(np.int64)
+        self._store.rest(self._members)
+        return cases, weights

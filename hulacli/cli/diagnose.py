@@ -10,6 +10,7 @@ DISTRUSTED = 3
 @click.command()
 @options.run_argument
 @options.as_json
+@options.plugin
 def diagnose(run: str | None, as_json: bool) -> None:
     """Say whether a run's draws can be trusted, and what to change if not.
 

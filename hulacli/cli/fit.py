@@ -14,6 +14,8 @@ from hulacli.cli import options
 @options.overrides
 @click.option("--overwrite", is_flag=True, help="Replace the run that is in the folder.")
 @options.threads
+@options.scheduler
+@options.plugin
 @options.as_json
 @options.quiet
 @click.option("--dry-run", is_flag=True, help="Show the cases, shares and parameters as understood, and stop.")
@@ -23,6 +25,7 @@ def fit(
     overrides: tuple[str, ...],
     overwrite: bool,
     threads: int | None,
+    scheduler: str | None,
     as_json: bool,
     dry_run: bool,
 ) -> None:
@@ -40,7 +43,9 @@ def fit(
         facts = fitting.dry_run(config, overrides)
         click.echo(to_json(facts) if as_json else text.understanding(facts))
         return
-    run = fitting.fit(config, output=output, overrides=overrides, overwrite=overwrite, threads=threads)
+    run = fitting.fit(
+        config, output=output, overrides=overrides, overwrite=overwrite, threads=threads, scheduler=scheduler
+    )
     diagnosis = run.diagnose()
     if as_json:
         result = {"run": str(run.path), "method": run.record["method"], "scores": run.scores}

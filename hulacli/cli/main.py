@@ -3,14 +3,16 @@
 import logging
 import os
 import sys
+from importlib import import_module
+from importlib.util import find_spec
 
 import click
 
 from hulacli import __version__
-from hulacli.cli.diagnose import diagnose
-from hulacli.cli.fit import fit
-from hulacli.cli.predict import predict
 from hulacli.errors import HulaError
+
+_NAMES = ("fit", "predict", "diagnose", "effects", "compare", "export", "init", "simulate", "prepare")
+_COMMANDS = [getattr(import_module(f"hulacli.cli.{name}"), name) for name in _NAMES if find_spec(f"hulacli.cli.{name}")]
 
 
 class _StandardError(logging.Handler):
@@ -45,7 +47,7 @@ class _Hula(click.Group):
             context.exit(getattr(interrupt, "exit_code", 130))
 
 
-@click.group(cls=_Hula, commands=[fit, predict, diagnose], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=_Hula, commands=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="hula")
 def hula() -> None:
     """Bayesian multinomial probit, and other latent variable models, on big data.

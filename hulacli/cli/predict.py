@@ -20,9 +20,17 @@ from hulacli.cli import options
 )
 @click.option("--no-filter", is_flag=True, help="Do not apply the config's data.where to DATA.")
 @options.threads
+@options.scheduler
+@options.plugin
 @options.quiet
 def predict(
-    run: str | None, data: str | None, output: str | None, scores: str | None, no_filter: bool, threads: int | None
+    run: str | None,
+    data: str | None,
+    output: str | None,
+    scores: str | None,
+    no_filter: bool,
+    threads: int | None,
+    scheduler: str | None,
 ) -> None:
     """Posterior predictive probabilities, a row for each case of DATA.
 
@@ -34,6 +42,7 @@ def predict(
       hula predict runs/purchases new.csv | head
     """
     from hulacli.cli.opening import open_run
+    from hulacli.data.cluster import using_cluster
     from hulacli.models.base import PredictOptions
     from hulacli.numerics.threads import using_threads
     from hulacli.runs.files import write_json
@@ -44,7 +53,7 @@ def predict(
     for path in filter(None, (output, scores)):
         check_destination(path, inputs=[data])
     opened, request = open_run(run), PredictOptions(scores={} if scores else None)
-    with using_threads(threads):
+    with using_threads(threads), using_cluster(scheduler):
         write_tables(opened.predictions(data, request, where=not no_filter), output)
     if scores:
         write_json(Path(scores), request.scores)

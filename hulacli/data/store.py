@@ -5,12 +5,15 @@ import json
 import mmap
 import os
 import tempfile
+import threading
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
+from hulacli.data.cluster import on_cluster, read_part, spread, write_part
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
 
@@ -75,6 +78,7 @@ class Store:
         for name, (dtype, shape) in layout["arrays"].items():
             with (folder / f"{name}.bin").open("r+b") as file:
                 self.arrays[name] = _mapped(file, (self.cases, *shape), dtype)
+        self._exporting, self._exported = threading.Lock(), list[tuple[str, int]]()
         self._room = (memory - _OVERHEAD) / 2
         self._mapped_bytes = sum(array.nbytes for array in self.arrays.values())
         # Parts depend on the data alone, so that totals are added in the same order whatever the threads or workers.
@@ -128,9 +132,31 @@ class Store:
         The function and its arguments can be pickled, so that the pass can run on other machines.
         """
 
+        if on_cluster():
+            layout = tuple((name, array.dtype.str, array.shape[1:]) for name, array in self.arrays.items())
+            return spread(partial(_visit_file, layout, function, arguments), self._part_files())
+
         def visit(part: slice) -> Result:
             result = function({name: array[part] for name, array in self.arrays.items()}, part.start, *arguments)
             self.rest()
             return result
 
         return parallel_map(visit, self.parts)
+
+    def _part_files(self) -> list[tuple[str, int]]:
+        """The parts as Parquet files that workers read for themselves, each with the number of its first case."""
+        with self._exporting:
+            if not self._exported:
+                # Workers cache parts by path, so the path names the contents.
+                folder = self.folder.resolve() / hashlib.sha256(json.dumps(self.digests).encode()).hexdigest()[:16]
+                folder.mkdir(exist_ok=True)
+                files = [(str(folder / f"part-{part.start}.parquet"), part.start) for part in self.parts]
+                for part, (path, _) in zip(self.parts, files):
+                    write_part(Path(path), {name: array[part] for name, array in self.arrays.items()})
+                    self.rest()
+                self._exported = files
+        return self._exported
+
+
+def _visit_file(layout: Any, function: Callable[..., Result], arguments: Any, part: tuple[str, int]) -> Result:
+    return function(read_part(part[0], layout), part[1], *arguments)

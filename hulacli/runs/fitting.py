@@ -19,6 +19,7 @@ from hulacli import __version__
 from hulacli.analysis.convergence import summarise
 from hulacli.config.loading import config_name, load_config
 from hulacli.config.schema import Config, SamplerConfig, Section, bytes_in
+from hulacli.data.cluster import using_cluster
 from hulacli.data.store import Store
 from hulacli.errors import HulaError, InputError, RunError, listing
 from hulacli.models.base import Model
@@ -72,6 +73,7 @@ def fit(
     overrides: Sequence[str] = (),
     overwrite: bool = False,
     threads: int | None = None,
+    scheduler: str | None = None,
 ) -> Run:
     """Fit a model, or resume or extend the run already in the output folder.
 
@@ -86,6 +88,7 @@ def fit(
         folder.locked(),
         job.interrupts.caught(),
         using_threads(threads),
+        using_cluster(scheduler),
         job.failures_recorded(),
         _scratch(folder) as scratch,
     ):
@@ -193,6 +196,9 @@ class _Job:
                 and all((folder / name).exists() for name in RESULTS[:-1])
             ):
                 log.info("%s is already finished.", folder.path)
+                if not (folder / "report.html").exists():
+                    self.record = earlier
+                    self._report()
                 return
             model = self._continue(earlier, inputs, scratch)
         else:
@@ -287,6 +293,17 @@ class _Job:
             write_json(folder / "scores.json", {part: model.score(store, draws) for part, store in stores.items()})
         self.update({"status": "finished"})
         shutil.rmtree(folder.stores, ignore_errors=True)
+        self._report()
+
+    def _report(self) -> None:
+        """The run is safe by now, so no failure here may cost it."""
+        try:
+            from hulacli.reports.page import write_report
+
+            with self.timed("report"):
+                write_report(Run(self.folder.path))
+        except Exception as error:
+            log.warning("Warning: report.html could not be written (%r). The run itself is complete.", error)
 
     def _publish(self, facts: dict[str, Any]) -> None:
         """Record the loop's progress, and the config that would repeat the run."""

@@ -16,7 +16,7 @@ from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 from hulacli.samplers.anchored import Anchored
 from hulacli.samplers.base import Check, Diverged, Kept, Phase, Restart, State, Unsuitable
-from hulacli.samplers.metric import add_to_window, clear_window, matrix_power, window_covariances
+from hulacli.samplers.metric import add_to_window, clear_window, window_covariances
 from hulacli.samplers.steps import STABILITY_LIMIT, fixed_preconditioner, square_root, step_value, stiffness
 from hulacli.samplers.width import mean_and_error, width_check
 

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import linalg
 
+from hulacli.data.cluster import spread
 from hulacli.data.layouts import Layout
 from hulacli.data.store import Store
 from hulacli.data.tables import Holdout, Table
@@ -21,7 +22,6 @@ from hulacli.models.probit.prior import AnglePrior
 from hulacli.models.probit.scoring import Scorer, part_totals, scores_of
 from hulacli.models.probit.spec import ProbitSpec
 from hulacli.numerics.arrays import Array
-from hulacli.numerics.threads import parallel_map
 
 _PIECE = 2048
 
@@ -97,7 +97,7 @@ class Probit(Model):
             block = values.block(self.maps.shift)
             starts = range(0, len(values.cases), _PIECE)
             pieces = [{name: array[start : start + _PIECE] for name, array in block.items()} for start in starts]
-            logs = np.vstack(parallel_map(scorer.predictor.log_probabilities, pieces))
+            logs = np.vstack(spread(scorer.predictor.log_probabilities, pieces))
             if options.scores is not None:
                 totals += scorer.totals(logs, block["choice"])
                 options.scores.update(scores_of(totals))

@@ -1,0 +1,60 @@
+"""Simulated data that owes nothing to the package's own code, and ways to run the command."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import yaml
+from click.testing import CliRunner
+
+from hulacli.cli.main import hula as command
+
+ROOT = Path(__file__).parents[1]
+HULA = [sys.executable, "-m", "hulacli"]
+ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT)}
+
+# A few hundred cheap iterations, for tests of anything but the posterior.
+QUICK = {"method": "hula", "preconditioner": "fisher", "noise": "corrected", "iterations": 200, "chains": 2, "seed": 1}
+
+
+def simulate_choices(cases, alternatives=3, seed=0, sigma=None, price=-1.0, income=0.0):
+    """Wide data: `brand` (A, B, ...), `price_A`..., and `income`. Intercepts fall from 0.3 to -0.3."""
+    random = np.random.default_rng(seed)
+    names = [chr(65 + k) if alternatives <= 26 else f"A{k}" for k in range(alternatives)]
+    sigma = (np.eye(alternatives - 1) + 1) / 2 if sigma is None else np.asarray(sigma)
+    prices, incomes = np.exp(random.normal(0, 0.5, (cases, alternatives))).round(3), random.normal(size=cases).round(3)
+    utility = np.linspace(0.3, -0.3, alternatives - 1) + price * np.log(prices[:, 1:] / prices[:, :1])
+    utility += income * incomes[:, None] + random.normal(size=utility.shape) @ np.linalg.cholesky(sigma).T
+    table = pd.DataFrame(prices, columns=[f"price_{name}" for name in names]).assign(income=incomes)
+    table.insert(0, "brand", np.array(names)[np.c_[np.zeros(cases), utility].argmax(axis=1)])
+    return table
+
+
+def choice_config(table, sampler=QUICK, **model):
+    """The config that matches `simulate_choices`, without a path."""
+    names = [column.removeprefix("price_") for column in table if column.startswith("price_")]
+    model = {"alternatives": names, "attributes": {"log_price": "log(price_{alt})"}} | model
+    return {"data": {"choice": "brand"}, "model": model, "sampler": dict(sampler)}
+
+
+def write_case(folder, table, config):
+    """Save data and its config in `folder`, with the run going to `folder`/run. Returns the config's path."""
+    table.to_parquet(folder / "data.parquet")
+    config = config | {"data": config["data"] | {"path": "data.parquet"}, "output": "run"}
+    (folder / "config.yaml").write_text(yaml.safe_dump(config, sort_keys=False))
+    return folder / "config.yaml"
+
+
+def hula(*arguments, stdin=None):
+    """Run the command in this process. The result has `exit_code`, `stdout` and `stderr`; a traceback fails the test."""
+    return CliRunner().invoke(command, [str(argument) for argument in arguments], input=stdin, catch_exceptions=False)
+
+
+def hula_process(*arguments, **options):
+    """Run the command in a process of its own, which takes a few seconds more."""
+    return subprocess.run(
+        [*HULA, *map(str, arguments)], capture_output=True, text=True, **{"env": ENVIRONMENT} | options
+    )

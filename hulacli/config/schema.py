@@ -2,55 +2,15 @@
 
 import math
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, field_validator
+
+from hulacli.config.data import DataConfig
+from hulacli.config.section import Count, Section, Whole
 
 _UNITS = {"kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12, "kib": 2**10, "mib": 2**20, "gib": 2**30, "tib": 2**40}
 SMALLEST_MEMORY = 600e6
-
-
-def _whole(value: Any) -> Any:
-    """Let 2e5 stand for 200000."""
-    if isinstance(value, str) and re.fullmatch(r"\d+(\.\d+)?[eE]\+?\d{1,2}", value.strip()):
-        return float(value)
-    return value
-
-
-Whole = Annotated[int, BeforeValidator(_whole), Field(ge=0)]
-Count = Annotated[int, BeforeValidator(_whole), Field(ge=1)]
-Positive = Annotated[float, Field(gt=0)]
-
-
-class Section(BaseModel):
-    """A block of a config: unknown keys are errors, and a number may stand where a label is wanted."""
-
-    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True, allow_inf_nan=False, frozen=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _blank_means_default(cls, given: Any) -> Any:
-        if not isinstance(given, dict):
-            return {} if given is None else given
-        return {key: value for key, value in given.items() if value is not None or key not in cls.model_fields}
-
-
-class DataConfig(Section):
-    path: str | None = None
-    choice: str | None = None
-    case: str | None = None
-    alternative: str | None = None
-    where: str | None = None
-    holdout: Annotated[float, Field(ge=0, lt=1)] | None = None
-    holdout_seed: Whole = 0
-    test: str | None = None
-    missing: Literal["error", "drop"] = "error"
-
-    @model_validator(mode="after")
-    def _one_source_of_test_cases(self) -> Self:
-        if self.holdout and self.test:
-            raise ValueError("give either `holdout` or `test`, not both")
-        return self
 
 
 def _positive(value: Any) -> float:

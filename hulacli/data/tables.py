@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hulacli.config.schema import DataConfig
+from hulacli.config.data import DataConfig
 from hulacli.data.expressions import Expression
 from hulacli.data.frames import Frame
 from hulacli.data.sources import Source

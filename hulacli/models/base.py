@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 import pyarrow as pa
 
-from hulacli.config.schema import Section
+from hulacli.config.section import Section
 from hulacli.data.store import Store
 from hulacli.data.tables import Table
 from hulacli.numerics.arrays import Array

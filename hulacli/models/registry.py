@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import Any
 
 from hulacli.config.messages import validate
-from hulacli.config.schema import Section
+from hulacli.config.section import Section
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.models.base import Model
 

@@ -18,7 +18,8 @@ import yaml
 from hulacli import __version__
 from hulacli.analysis.convergence import summarise
 from hulacli.config.loading import config_name, load_config
-from hulacli.config.schema import Config, SamplerConfig, Section, bytes_in
+from hulacli.config.schema import Config, SamplerConfig, bytes_in
+from hulacli.config.section import Section
 from hulacli.data.cluster import using_cluster
 from hulacli.data.store import Store
 from hulacli.errors import HulaError, InputError, RunError, listing

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hulacli.config.schema import Config, Section
+from hulacli.config.schema import Config
+from hulacli.config.section import Section
 from hulacli.data.sources import Source, open_source
 from hulacli.data.store import Store
 from hulacli.data.tables import Table

@@ -13,8 +13,8 @@ import pyarrow as pa
 
 from hulacli.analysis.convergence import stuck_chains, summarise
 from hulacli.analysis.diagnosis import Diagnosis, diagnose
+from hulacli.config.data import DataConfig
 from hulacli.config.loading import load_tree
-from hulacli.config.schema import DataConfig
 from hulacli.data.sources import Source, open_source
 from hulacli.data.tables import Table
 from hulacli.errors import InputError

@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import field_validator, model_validator
 
-from hulacli.config.schema import Count, Positive, Section
+from hulacli.config.section import Count, Positive, Section
 from hulacli.data.layouts import MOST_ALTERNATIVES
 
 PerAlternative = str | dict[str, str]

@@ -1,0 +1,1 @@
+"""The adapter that makes a `Model` of a plugin's `LatentModel`."""

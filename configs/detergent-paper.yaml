@@ -12,7 +12,8 @@ model:
     coefficient_variance: 0.1     # beta ~ N(0, 0.1 I). With so few purchases it pulls the price coefficient towards 0
 sampler:
   method: hula
-  step_size: 1/n                  # tau, n being the number of training cases
+  step_size: 1/n                  # tau, n being the number of training cases. On this data it is past the stability
+                                  # limit and hula warns; delete the line, and hula lowers it to a safe value
   preconditioner: paper           # U: 0.99 / diag(mean of X' Sigma_equi X) for beta, and 0.1 for the angles
   subsample: 1                    # the share of the cases in each gradient; the paper also runs 0.2
   latent_draws: 1                 # S

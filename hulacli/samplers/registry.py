@@ -4,13 +4,17 @@ from typing import Any
 
 from hulacli.config.schema import SamplerConfig
 from hulacli.errors import InputError, listing
-from hulacli.models.base import Integrated, Posterior
+from hulacli.models.base import Integrated, Posterior, Summarised
 from hulacli.samplers.base import Sampler
 from hulacli.samplers.hmc import Hmc
 from hulacli.samplers.hula import Hula
 from hulacli.samplers.hula_cv import HulaCv
+from hulacli.samplers.mala import Mala
+from hulacli.samplers.mcmc import Mcmc
+from hulacli.samplers.ula import Ula
+from hulacli.samplers.vb import Vb
 
-METHODS: dict[str, type[Sampler]] = {method.name: method for method in (Hula, HulaCv, Hmc)}
+METHODS: dict[str, type[Sampler]] = {method.name: method for method in (Hula, HulaCv, Hmc, Mcmc, Vb, Ula, Mala)}
 LOOP_KEYS = {"method", "iterations", "burn_in", "thin", "chains", "seed", "start", "checkpoint_seconds"}
 LARGE_DATA = 20_000
 
@@ -58,6 +62,9 @@ def candidates(config: SamplerConfig, posterior: Posterior) -> list[tuple[Sample
                 f"sampler.method: {name} cannot fit this model: {obstacle}. It supports {listing(usable)}."
             )
         return [(filled(METHODS[name], config), "as the config asks")]
+    if isinstance(posterior, Summarised) and not isinstance(posterior, Integrated):
+        reason = "the model has no integrated likelihood, and Metropolis steps given the latents are exact"
+        return [(filled(Mcmc, config, {"iterations": None, "burn_in": 1000, "thin": 1}), reason)]
     if not isinstance(posterior, Integrated):
         exact_width = {"noise": "corrected", "preconditioner": "fisher", "step_size": "auto"}
         preset = exact_width | {"iterations": None, "burn_in": 2000, "thin": 1}

@@ -1,13 +1,18 @@
-"""The latent utilities: calls the Gibbs kernel, and turns its sums into the complete-data density.
+"""The latent utilities: calls the Gibbs and Langevin kernels, and turns their sums into the complete-data density.
 
 With stored design rows w, the mean utilities are M w for a J x W matrix M of coefficients, and the errors are
 e = z - M w. The kernel gives the sums [e w', e e']. The totals, which do not depend on theta, are the sums [z w', z z'].
 """
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy.linalg import lapack
 
 from hulacli.data.store import Store
+from hulacli.models.joint import LatentStep
 from hulacli.models.probit.gibbs import gibbs
+from hulacli.models.probit.langevin import WHITEN, WHITEN_AFTER, langevin
 from hulacli.models.probit.likelihood import Point
 from hulacli.models.probit.parameters import Parameters
 from hulacli.numerics.arrays import Array
@@ -17,12 +22,13 @@ _SETTLING_SWEEPS = 10
 
 
 class Latents:
-    """The `Augmented`, `Summarised` and `PaperTuned` capabilities of the probit's posterior."""
+    """The capabilities of the probit's posterior that involve latents, from `Augmented` to `Differentiable`."""
 
     subsampling_obstacle: str | None = None
 
     def __init__(self, parameters: Parameters, store: Store) -> None:
         self.parameters, self.store, self.size = parameters, store, store.cases
+        self._data = tuple(store.arrays[name] for name in ("design", "available", "choice"))
         self._products = store.constant("products")
         size, attributes, self._width = parameters.sphere.size, parameters.attributes, len(self._products)
         traits = self._width - attributes * size
@@ -30,6 +36,7 @@ class Latents:
         self._rows = np.tile(np.arange(size), attributes + traits)
         self._columns = np.r_[: attributes * size, np.repeat(np.arange(attributes * size, self._width), size)]
         self._which = np.r_[np.repeat(np.arange(attributes), size), attributes : parameters.count]
+        self._starts = np.flatnonzero(np.diff(self._which, prepend=-1))
 
     def _mean_matrix(self, point: Point) -> Array:
         matrix = np.zeros((len(point.sigma), self._width))
@@ -44,14 +51,13 @@ class Latents:
         conditional[:, :-1] = precision / -diagonal[:, None]
         conditional[:, -1] = diagonal**-0.5
         conditional.flat[:: len(diagonal) + 2] = 0
-        data = tuple(self.store.arrays[name] for name in ("design", "available", "choice"))
 
         def visit(part: slice) -> Array:
             if cases is None:
                 chosen = np.arange(part.start, part.stop)
             else:
                 chosen = cases[slice(*cases.searchsorted([part.start, part.stop]))]
-            sums = gibbs(data, chosen, latents, (point.attribute, point.characteristic, conditional), key, sweeps)
+            sums = gibbs(self._data, chosen, latents, (point.attribute, point.characteristic, conditional), key, sweeps)
             self.store.rest(latents)
             return sums
 
@@ -103,9 +109,8 @@ class Latents:
 
     def _quadratic(self, weight: Array, products: Array) -> Array:
         """The sum of X' weight X [r, r], in the kernels' order."""
-        entries = weight[np.ix_(self._rows, self._rows)] * products[np.ix_(self._columns, self._columns)]
-        starts = np.flatnonzero(np.diff(self._which, prepend=-1))
-        return np.add.reduceat(np.add.reduceat(entries, starts, axis=0), starts, axis=1)
+        entries = weight[self._rows][:, self._rows] * products[self._columns][:, self._columns]
+        return np.add.reduceat(np.add.reduceat(entries, self._starts, axis=0), self._starts, axis=1)
 
     def complete_information(self, theta: Array, latents: Array) -> Array:
         point, covariance = self.parameters.at(theta)
@@ -114,6 +119,51 @@ class Latents:
         information[:count, :count] = to_stored.T @ self._quadratic(precision, self._products) @ to_stored
         information[count:, count:] = self.size * covariance.information(precision)
         return information
+
+    def coefficient_likelihood(self, theta: Array, totals: Array) -> tuple[Array, Array]:
+        precision, to_stored = np.linalg.inv(self.parameters.at(theta)[0].sigma), self.parameters.to_stored
+        pulls = np.bincount(self._which, (precision @ totals)[self._rows, self._columns])
+        return to_stored.T @ self._quadratic(precision, self._products) @ to_stored, pulls @ to_stored
+
+    def remainder_likelihood(self, theta: Array, totals: Array) -> Callable[[Array], float]:
+        point, _ = self.parameters.at(theta)
+        squares = self._moved(totals, -self._mean_matrix(point), self._products)[:, self._width :]
+
+        def likelihood(other: Array) -> float:
+            # LAPACK is called directly because NumPy's wrappers would cost more than the arithmetic.
+            root, solved, failed = lapack.dposv(
+                self.parameters.sphere.at(other[self.parameters.count :]).sigma, squares
+            )
+            return -np.inf if failed else -self.size * np.log(root.diagonal()).sum() - solved.trace() / 2
+
+        return likelihood
+
+    def step_latents(
+        self, theta: Array, following: Array, latents: Array, moved: Array, step: LatentStep
+    ) -> tuple[float, Array]:
+        (before, _), (after, covariance) = self.parameters.at(theta), self.parameters.at(following)
+        metric = self.parameters.sphere.at(step.reference[self.parameters.count :]).sigma
+        roots = np.linalg.cholesky([2 * step.size * metric, before.sigma, after.sigma])
+        whiten = np.linalg.inv(roots)
+        precisions = whiten.transpose(0, 2, 1) @ whiten
+        drifts = step.size * metric @ precisions
+        matrices = np.zeros((7, len(metric) + 1, len(metric) + 1), np.float32)
+        matrices[:, 1:, 1:] = metric, roots[0], whiten[0], drifts[1], whiten[1], drifts[2], whiten[2]
+        parameters = before.attribute, before.characteristic, after.attribute, after.characteristic, matrices
+
+        def visit(part: slice) -> tuple[float, Array]:
+            cases = np.arange(part.start, part.stop)
+            result = langevin(self._data, cases, (latents, moved), parameters, step.key, step.reflect)
+            self.store.rest(latents, moved)
+            return result
+
+        ratio, sums = (np.sum(each, axis=0) for each in zip(*parallel_map(visit, self.store.parts)))
+        # The determinants are those of the rounded matrices, which the kernel used.
+        ratio += (
+            self.size
+            * np.log(matrices[WHITEN_AFTER].diagonal()[1:] / matrices[WHITEN].diagonal()[1:].astype(float)).sum()
+        )
+        return ratio, self.parameters.gradient(covariance, *self._gradients(precisions[2], sums, self.size))
 
     def paper_preconditioner(self) -> Array:
         """0.99 / diag(mean X' Sigma_equi X) for the coefficients, as the paper prints it, and 0.1 for the angles."""

@@ -1,0 +1,102 @@
+"""`mcmc`: the paper's exact sampler. A latent sweep, a Gibbs step for the coefficients, random walks for the rest."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from hulacli.models.base import Summarised
+from hulacli.models.joint import Conjugate
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.random import generator
+from hulacli.samplers.base import Check, Diverged, Kept, State
+from hulacli.samplers.comparator import Comparator, acceptance_probability
+from hulacli.samplers.latent import check_finite
+from hulacli.samplers.mode import inverse_root, prior_curvature
+
+_BLOCK = 5
+# With no Gibbs step, a few rounds of proposals bring theta near a fresh draw, and cost little beside the latents.
+_ROUNDS_WITHOUT_GIBBS = 3
+
+
+class Mcmc(Comparator):
+    """A block is a set of `directions`, which the complete-data curvature makes independent, with a `log_scale`."""
+
+    name = "mcmc"
+    needs = Summarised
+    defaults = {"sweeps": 1, "iterations": 200_000, "burn_in": 100_000, "thin": 10}
+    cap = 100_000
+    statistics = ("acceptance_rate",)
+
+    @cached_property
+    def _drawn(self) -> int:
+        """How many coordinates the Gibbs step draws."""
+        return self.problem.coefficients if isinstance(self.posterior, Conjugate) else 0
+
+    @cached_property
+    def _blocks(self) -> list[Array]:
+        walked = self.posterior.dimension - self._drawn
+        return np.array_split(np.arange(walked), math.ceil(walked / _BLOCK)) if walked else []
+
+    @cached_property
+    def _prior(self) -> tuple[Array, Array]:
+        """The coefficients' normal prior, as its precision and that times its mean."""
+        theta, drawn = self.posterior.initial(), self._drawn
+        precision = prior_curvature(self.posterior, theta)[:drawn, :drawn]
+        return precision, self.posterior.log_prior(theta)[1][:drawn] + precision @ theta[:drawn]
+
+    def init(self, chain: int) -> State:
+        return super().init(chain) | {"log_scale": np.log([2.38 / math.sqrt(len(block)) for block in self._blocks])}
+
+    def step(self, state: State, chain: int, iteration: int) -> tuple[float, ...]:
+        random, drawn = generator(self.seed, "mcmc", chain, iteration), self._drawn
+        if self._blocks and iteration in self.refreshes:
+            state["directions"] = inverse_root(self.refreshed_curvature(state, state["theta"])[drawn:, drawn:])
+        key = int(random.integers(2**63))
+        totals = self.posterior.draw_totals(state["theta"], state["latents"], key, self.settings.sweeps)
+        if drawn:
+            state["theta"] = self._draw_coefficients(state["theta"], totals, random)
+        acceptance = self._walk(state, totals, random, self.tuning_gain(iteration)) if self._blocks else 1.0
+        check_finite(state["theta"])
+        return (acceptance,)
+
+    def _draw_coefficients(self, theta: Array, totals: Array, random: np.random.Generator) -> Array:
+        precision, pull = self.posterior.coefficient_likelihood(theta, totals)
+        root, mean, failed = lapack.dposv(precision + self._prior[0], pull + self._prior[1])
+        if failed:
+            raise Diverged("the coefficients' covariance became singular")
+        return np.concatenate([mean + lapack.dtrtrs(root, random.standard_normal(len(mean)))[0], theta[len(mean) :]])
+
+    def _likelihood(self, theta: Array, totals: Array) -> Callable[[Array], float]:
+        if self._drawn:
+            return self.posterior.remainder_likelihood(theta, totals)
+        return lambda other: self.posterior.complete_density(other, totals)[0]
+
+    def _walk(self, state: State, totals: Array, random: np.random.Generator, gain: float) -> float:
+        """Metropolis steps for each block in turn. Returns their mean acceptance probability."""
+        likelihood = self._likelihood(state["theta"], totals)
+
+        def density(theta: Array) -> float:
+            try:
+                return likelihood(theta) + self.posterior.log_prior(theta)[0]
+            except np.linalg.LinAlgError:
+                return -np.inf
+
+        value, total = density(state["theta"]), 0.0
+        turns = list(enumerate(self._blocks)) * (1 if self._drawn else _ROUNDS_WITHOUT_GIBBS)
+        for position, block in turns:
+            noise = math.exp(state["log_scale"][position]) * random.standard_normal(len(block))
+            proposal = state["theta"].copy()
+            proposal[self._drawn :] += state["directions"][:, block] @ noise
+            proposed = density(proposal)
+            total += (acceptance := acceptance_probability(proposed - value))
+            if random.random() < acceptance:
+                state["theta"], value = proposal, proposed
+            # The best rate for a Gaussian falls from 0.44 in one dimension to 0.234 in many.
+            state["log_scale"][position] += gain * (acceptance - 0.234 - 0.206 / len(block))
+        return total / len(turns)
+
+    def review(self, kept: Kept) -> list[Check]:
+        return [self.acceptance_check(kept)] if self._blocks else []

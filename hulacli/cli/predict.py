@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from hulacli.cli import options
+from hulacli.cli import options, whatif
 
 
 @click.command()
@@ -19,6 +19,9 @@ from hulacli.cli import options
     help="Score the predictions against DATA's outcomes, into this JSON file.",
 )
 @click.option("--no-filter", is_flag=True, help="Do not apply the config's data.where to DATA.")
+@whatif.change
+@whatif.withdraw
+@click.option("--intervals", is_flag=True, help="Add lower_<name> and upper_<name>: each probability's 95% interval.")
 @options.threads
 @options.scheduler
 @options.plugin
@@ -29,6 +32,9 @@ def predict(
     output: str | None,
     scores: str | None,
     no_filter: bool,
+    changes: tuple[str, ...],
+    withdrawn: tuple[str, ...],
+    intervals: bool,
     threads: int | None,
     scheduler: str | None,
 ) -> None:
@@ -40,10 +46,11 @@ def predict(
     \b
     Example:
       hula predict runs/purchases new.csv | head
+      hula predict runs/purchases --change "price_A *= 0.9" --withdraw B --intervals
     """
     from hulacli.cli.opening import open_run
     from hulacli.data.cluster import using_cluster
-    from hulacli.models.base import PredictOptions
+    from hulacli.models.scenario import ChoicePredictOptions
     from hulacli.numerics.threads import using_threads
     from hulacli.runs.files import write_json
     from hulacli.runs.writing import check_destination, write_tables
@@ -52,7 +59,10 @@ def predict(
         run, data = None, run
     for path in filter(None, (output, scores)):
         check_destination(path, inputs=[data])
-    opened, request = open_run(run), PredictOptions(scores={} if scores else None)
+    opened = open_run(run)
+    request = ChoicePredictOptions(
+        scores={} if scores else None, changes=changes, withdrawn=withdrawn, intervals=intervals
+    )
     with using_threads(threads), using_cluster(scheduler):
         write_tables(opened.predictions(data, request, where=not no_filter), output)
     if scores:

@@ -2,7 +2,7 @@
 
 import logging
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -19,7 +19,9 @@ from hulacli.data.sources import Source, open_source
 from hulacli.data.tables import Table
 from hulacli.errors import InputError
 from hulacli.models.base import Model, PredictOptions
+from hulacli.models.choices import ChoiceModel
 from hulacli.models.registry import restore_model
+from hulacli.models.scenario import ChoicePredictOptions
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import using_threads
 from hulacli.runs.chains import ChainFiles
@@ -47,7 +49,7 @@ class Run:
 
     @cached_property
     def model(self) -> Model:
-        return restore_model(self.folder.read_json("model.json"))
+        return restore_model(self.folder.read_json("model.json"), self.path)
 
     def require_draws(self) -> None:
         if not (self.folder / "draws.parquet").exists():
@@ -98,18 +100,40 @@ class Run:
             summarise(reported_blocks(self.model, theta), self.model.parameters), stuck_chains(theta), record
         )
 
-    def predict(self, data: Any = None, *, where: bool = True) -> pd.DataFrame:
-        """Posterior predictions for a DataFrame, an Arrow table or a path; by default the held-out or else the training data.
+    def choice_model(self, purpose: str) -> ChoiceModel:
+        if not isinstance(self.model, ChoiceModel):
+            raise InputError(
+                f"{purpose} needs a model of choices between alternatives, and {self.path} is a "
+                f"{self.record['config']['model']['type']} model. Its estimates are in summary.csv."
+            )
+        return self.model
 
-        The config's `data.where` applies to new data too, if that has its columns, unless `where` is false.
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        where: bool = True,
+        change: str | Sequence[str] = (),
+        withdraw: str | Sequence[str] = (),
+        intervals: bool = False,
+    ) -> pd.DataFrame:
+        """Predictions for a DataFrame, an Arrow table or a path; by default the held-out or else the training data.
+
+        The config's `data.where` applies to new data too, if that has its columns, unless `where` is false. `change`,
+        `withdraw` and `intervals` are for choice models, and work as the options of `hula predict` do.
         """
+        changes, withdrawn = ([given] if isinstance(given, str) else given for given in (change, withdraw))
+        options = ChoicePredictOptions(changes=changes, withdrawn=withdrawn, intervals=intervals)
         with using_threads(None):
-            return pa.concat_tables(
-                self.predictions(data, PredictOptions(), where), promote_options="permissive"
-            ).to_pandas()
+            return pa.concat_tables(self.predictions(data, options, where), promote_options="permissive").to_pandas()
 
     def predictions(self, data: Any, options: PredictOptions, where: bool = True) -> Iterator[pa.Table]:
         """`predict`, a block at a time."""
+        if isinstance(options, ChoicePredictOptions):
+            if options.changes or options.withdrawn or options.intervals:
+                self.choice_model("--intervals" if options.intervals else "A what-if")
+            if (options.changes or options.withdrawn) and options.scores is not None:
+                raise InputError("--scores cannot go with --change or --withdraw: the choices were made without them.")
         draws = self.theta.reshape(-1, self.theta.shape[2])
         with self.table(data, where) as table:
             options.held_out = data is None and "out" in self.record["cases"] and not table.config.test

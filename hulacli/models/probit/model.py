@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +13,9 @@ from hulacli.data.layouts import Layout
 from hulacli.data.store import Store
 from hulacli.data.tables import Holdout, Table
 from hulacli.models.base import Model, PredictOptions
-from hulacli.models.probit.design import Design, subset
+from hulacli.models.intervals import probability_intervals
+from hulacli.models.probit.demand import ProbitDemand
+from hulacli.models.probit.design import Design, Values, subset
 from hulacli.models.probit.learning import blocks, learn_state, sphere_of
 from hulacli.models.probit.parameters import Parameters
 from hulacli.models.probit.posterior import DEFAULT_PRIOR_DEVIATION, ProbitPosterior
@@ -21,6 +23,7 @@ from hulacli.models.probit.prediction import Predictor, probabilities_of
 from hulacli.models.probit.prior import AnglePrior
 from hulacli.models.probit.scoring import Scorer, part_totals, scores_of
 from hulacli.models.probit.spec import ProbitSpec
+from hulacli.models.scenario import ChoicePredictOptions, Scenario
 from hulacli.numerics.arrays import Array
 
 _PIECE = 2048
@@ -79,6 +82,9 @@ class Probit(Model):
     def predictor(self, draws: Array) -> Predictor:
         return Predictor(self.maps, draws, int(self.chosen.sum()))
 
+    def demand(self, draws: Array) -> ProbitDemand:
+        return ProbitDemand(self.design, self.maps, self.predictor(draws), draws)
+
     def score(self, store: Store, draws: Array) -> dict[str, Any]:
         return scores_of(np.sum(store.map(part_totals, Scorer(self.predictor(draws), self.chosen)), axis=0))
 
@@ -87,13 +93,18 @@ class Probit(Model):
         case = case if case and (table.config.alternative or table.source.find(case)) else None
         scorer, totals = Scorer(self.predictor(draws), self.chosen), np.zeros(5)
         names = design.alternatives.names
-        for values in blocks(
-            design, Layout(table), options.scores is not None, [case] if case else [], input_order=True
-        ):
+        asked = options if isinstance(options, ChoicePredictOptions) else ChoicePredictOptions()
+        demand = ProbitDemand(design, self.maps, scorer.predictor, draws)
+        scenario = Scenario(demand, not table.config.alternative, asked.changes, asked.withdrawn)
+        extra = [*filter(None, [case]), *scenario.columns]
+        for values in blocks(design, Layout(table), options.scores is not None, extra, input_order=True):
             if options.held_out:
                 values = subset(values, Holdout(*self.state["holdout"]).mask(values.cases.numbers))
                 if not len(values.cases):
                     continue
+            ids = values.cases.ids(case)
+            if scenario.touched:
+                values = cast(Values, scenario.choice_sets(values.cases, table))
             block = values.block(self.maps.shift)
             starts = range(0, len(values.cases), _PIECE)
             pieces = [{name: array[start : start + _PIECE] for name, array in block.items()} for start in starts]
@@ -104,4 +115,10 @@ class Probit(Model):
             probabilities = probabilities_of(logs)
             columns = {f"p_{name}": probabilities[:, names.index(name)] for name in design.listed}
             predicted = pa.array(names).take(logs.argmax(axis=1))
-            yield pa.table({case or "row": values.cases.ids(case), **columns, "predicted": predicted})
+            columns = {case or "row": ids, **columns, "predicted": predicted}
+            if asked.intervals:
+                lower, upper = probability_intervals(demand, values, probabilities)
+                for name in design.listed:
+                    columns |= {f"lower_{name}": lower[:, names.index(name)]}
+                    columns |= {f"upper_{name}": upper[:, names.index(name)]}
+            yield pa.table(columns)

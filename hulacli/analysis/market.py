@@ -1,0 +1,179 @@
+"""A fitted choice model with some cases to try it on, and the raw columns that can be moved."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from hulacli.data.layouts import Cases
+from hulacli.data.tables import Table
+from hulacli.errors import InputError, listing, suggestion
+from hulacli.models.choices import ChoiceSets, Demand, categorical_columns, readers
+from hulacli.models.scenario import assigned, holds_words, position_of, strict
+from hulacli.numerics.arrays import Array
+
+_STEP = 1e-7
+_MOST_CODES = 12
+_PROBE_CASES = 512
+_MONEY = re.compile("price|cost|fare|fee(?![dlt])|toll|tariff|premium", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Lever:
+    """A raw column, or in long data its rows for one `alternative`. It bears on the alternatives in `users`."""
+
+    name: str
+    column: str
+    alternative: int | None
+    users: tuple[int, ...]
+
+    def rows(self, sets: ChoiceSets) -> Array:
+        """[case]: the row that holds it, or -1 if no alternative that it bears on is available."""
+        rows = sets.cases.first_rows if self.alternative is None else sets.cases.rows[:, self.alternative]
+        return np.where(sets.offered[:, self.users].any(axis=1), rows, -1)
+
+    def values(self, sets: ChoiceSets) -> Array:
+        """[case], and NaN where it does not matter."""
+        return np.append(sets.cases.frame.numbers(self.column), np.nan)[self.rows(sets)]
+
+    def moved(self, sets: ChoiceSets, values: Array | str) -> Cases:
+        """The cases with it set to a text or to numbers [case]; NaN leaves a case as it is."""
+        cases = sets.cases
+        moving = (self.rows(sets) >= 0) & (isinstance(values, str) or ~np.isnan(values))
+        rows = cases.rows[:, :1] if cases.wide else cases.rows
+        rows = rows if self.alternative is None else rows[:, [self.alternative]]
+        members, places = np.nonzero((rows >= 0) & moving[:, None])
+        owner = np.full(len(cases.frame), -1)
+        owner[rows[members, places]] = members
+        return assigned(cases, self.column, values if isinstance(values, str) else values[owner], owner >= 0)
+
+
+class Market:
+    """`sets` are in random order, and stand for `population` cases. `origin` says in words what those are."""
+
+    def __init__(self, demand: Demand, sets: ChoiceSets, table: Table, population: int, origin: str) -> None:
+        self.demand, self.sets, self.table = demand, sets, strict(table)
+        self.population, self.origin, self.names = population, origin, demand.alternatives.names
+        self.order = [self.names.index(name) for name in demand.listed]
+        self._levels: dict[str, list[str] | None] = {}
+
+    def __len__(self) -> int:
+        return len(self.sets.cases)
+
+    def evaluate(self, cases: Cases) -> ChoiceSets:
+        return self.demand.choice_sets(cases, self.table)
+
+    def part(self, start: int, stop: int) -> ChoiceSets:
+        return self.demand.subset(self.sets, np.arange(start, min(stop, len(self))))
+
+    @cached_property
+    def _every_lever(self) -> list[Lever]:
+        cases, levers = self.sets.cases, []
+        for column, users in readers(self.demand).items():
+            if not cases.wide:
+                codes = cases.frame.labels(column).codes
+                if ((codes[cases.rows] != codes[cases.first_rows, None]) & (cases.rows >= 0)).any():
+                    levers += [Lever(f"{column}[{self.names[k]}]", column, k, (k,)) for k in users]
+                    continue
+            levers.append(Lever(column, column, None, tuple(users)))
+        return levers
+
+    @cached_property
+    def terms(self) -> dict[str, list[Lever]]:
+        """The levers behind each covariate, attributes first, with alternatives in the user's order."""
+        by_place = {(lever.column, k): lever for lever in self._every_lever for k in lever.users}
+        return {
+            term.name: list(dict.fromkeys(by_place[name, k] for k in self.order for name in term.columns.get(k, [])))
+            for term in (*self.demand.attributes, *self.demand.characteristics)
+        }
+
+    def levers(self, name: str | None = None, option: str = "--column") -> list[Lever]:
+        """Those of a raw column, a pattern with {alt}, or a covariate, any of them with [alternative]; or all."""
+        every = list(dict.fromkeys(lever for levers in self.terms.values() for lever in levers))
+        if name is None:
+            return every
+        columns = {name.strip("`").replace("{alt}", alternative) for alternative in self.names}
+        if found := [lever for lever in every if lever.column in columns or lever.name == name] or self.terms.get(name):
+            return found
+        if parts := re.fullmatch(r"(.+?)\[(.+)\]", name):
+            position = position_of(parts[2], self.demand, option)
+            if found := [lever for lever in self.levers(parts[1], option) if lever.users == (position,)]:
+                return found
+        known = list(dict.fromkeys([*self.terms, *(lever.column for lever in every)]))
+        hint = suggestion(name, known) or f" It has {listing(known, 12) or 'only intercepts'}."
+        raise InputError(f"{option}: the model has no column or covariate '{name}'.{hint}")
+
+    def own_levers(self, levers: list[Lever]) -> list[Lever]:
+        """The numeric ones that belong to one alternative, as a price does."""
+        return [
+            lever
+            for lever in levers
+            if len(lever.users) == 1 and self.levels(lever) is None and (lever.rows(self.sets) >= 0).any()
+        ]
+
+    def price_term(self) -> str | None:
+        """The first attribute that, by its name or else by those of its columns, looks like a price."""
+        own = {term.name: self.own_levers(self.terms[term.name]) for term in self.demand.attributes}
+        by_name = [name for name, levers in own.items() if levers and _MONEY.search(name)]
+        by_column = [name for name, levers in own.items() if levers and all(_MONEY.search(x.column) for x in levers)]
+        return next(iter(by_name + by_column), None)
+
+    def levels(self, lever: Lever) -> list[str] | None:
+        """The values of a column that has no derivative: text, 0/1, or codes that are only compared. Else None."""
+        if lever.column not in self._levels:
+            self._levels[lever.column] = self._find_levels(lever.column)
+        return self._levels[lever.column]
+
+    def _find_levels(self, column: str) -> list[str] | None:
+        frame = self.sets.cases.frame
+        if column in categorical_columns(self.demand) or holds_words(frame, column):
+            return sorted(frame.labels(column).levels)
+        numbers = frame.numbers(column)
+        distinct = np.unique(numbers[~np.isnan(numbers)]).tolist()
+        if not 2 <= len(distinct) <= _MOST_CODES:
+            return None
+        levers, probe = [lever for lever in self._every_lever if lever.column == column], self.part(0, _PROBE_CASES)
+        if distinct != [0, 1] and any(self.slopes(lever, probe).any() for lever in levers):
+            return None
+        return [repr(value).removesuffix(".0") for value in distinct]
+
+    def slopes(self, lever: Lever, sets: ChoiceSets) -> Array:
+        """[case, W]: the derivative of the design.
+
+        It is taken between two points just above each value, so a comparison at that very value adds no spike.
+        """
+        values = lever.values(sets)
+        size = abs(np.nan_to_num(values))
+        step = _STEP * np.where(size > 0, size, size.max() or 1.0)
+        near, far = (self.evaluate(lever.moved(sets, values + times * step)) for times in (1, 2))
+        steady = (far.offered == sets.offered).all(axis=1) & (near.offered == sets.offered).all(axis=1)
+        return (far.design() - near.design()) * (steady / step)[:, None]
+
+    def _typical_value(self, lever: Lever, in_utility: bool) -> pa.Array:
+        frame, rows = self.sets.cases.frame, lever.rows(self.sets)
+        rows = rows[rows >= 0] if (rows >= 0).any() else np.arange(len(frame))
+        if in_utility and self.levels(lever) is None:
+            numbers = frame.numbers(lever.column)[rows]
+            return pa.array([np.nanmean(numbers) if np.isfinite(numbers).any() else np.nan])
+        codes = frame.take(rows).labels(lever.column).codes
+        return frame.columns[lever.column].take(rows[codes == np.bincount(codes + 1).argmax() - 1][:1])
+
+    def typical(self, copies: int) -> ChoiceSets:
+        """One case, repeated: each number at its mean where it matters, and each category at its commonest level."""
+        cases, count, in_utility = self.sets.cases, 1 if self.sets.cases.wide else len(self.names), set(self.levers())
+        cells: dict[str, list[pa.Array]] = {}
+        for lever in self._every_lever:
+            value = self._typical_value(lever, lever in in_utility)
+            cells.setdefault(lever.column, [value] * count)[lever.alternative or 0] = value
+        places = np.tile(np.arange(count), copies)
+        frame = replace(
+            cases.frame,
+            columns={name: pa.concat_arrays(values).take(places) for name, values in cells.items()},
+            rows=np.arange(len(places)),
+            locate=lambda rows: "The case with the other columns at their mean",
+        )
+        rows = np.broadcast_to(np.arange(len(places)).reshape(copies, count), (copies, len(self.names)))
+        rows = rows if cases.wide else np.where((cases.rows >= 0).any(axis=0), rows, -1)
+        return self.evaluate(replace(cases, frame=frame, rows=rows, choice=None, numbers=np.arange(copies)))

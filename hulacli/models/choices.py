@@ -1,0 +1,106 @@
+"""What a model of discrete choices offers to effects and reports.
+
+Alternatives are in the model's own order throughout, `Demand.alternatives`; `Demand.listed` is the user's.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+from hulacli.data.layouts import Alternatives, Cases
+from hulacli.data.tables import Table
+from hulacli.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Term:
+    """A covariate of the config, and the raw columns that it reads for each alternative that has it."""
+
+    name: str
+    columns: dict[int, list[str]]
+    categorical: bool = False
+
+
+class ChoiceSets(Protocol):
+    """Cases with their covariates evaluated. `offered` is [case, alternative]."""
+
+    @property
+    def cases(self) -> Cases: ...
+
+    @property
+    def offered(self) -> Array: ...
+
+    def design(self) -> Array:
+        """[case, W]: the mean utilities are linear in it."""
+
+
+class Integrator(Protocol):
+    """The probabilities of some choice sets, as a smooth function of the draw."""
+
+    def log_probabilities(self, draw: Any) -> Array:
+        """[case, alternative]; minus infinity for an alternative that is unavailable or was not asked for."""
+
+    def responses(self, draw: Any, directions: Array) -> tuple[Array, Array]:
+        """The probabilities, and their derivatives [case, direction, alternative] along [case, direction, W]."""
+
+
+class Demand(Protocol):
+    """A fitted choice model.
+
+    centre        the draw at the posterior mean
+    coefficients  [draw, coefficient] in the user's units
+    owners        for each coefficient by name, the alternatives in whose utilities it appears
+    """
+
+    alternatives: Alternatives
+    listed: list[str]
+    attributes: list[Term]
+    characteristics: list[Term]
+    availability: Term
+    centre: Any
+    coefficients: Array
+    owners: dict[str, list[int]]
+
+    def representatives(self, count: int) -> Sequence[Any]:
+        """Draws that stand for the posterior."""
+
+    def choice_sets(self, cases: Cases, table: Table, withdrawn: Sequence[int] = ()) -> ChoiceSets:
+        """Evaluate and check. `table` says whether a case with a missing value is an error or is dropped."""
+
+    def subset(self, sets: ChoiceSets, positions: Array) -> ChoiceSets: ...
+
+    def integrator(self, sets: ChoiceSets, points: int, alike: bool = False, only: Array | None = None) -> Integrator:
+        """With `alike` every case has the same points; otherwise their errors cancel in a sum.
+
+        `only` is a mask [case, alternative] of the probabilities that are wanted.
+        """
+
+    def nanoseconds(self, points: int, slopes: bool) -> float:
+        """The rough cost of one case at one draw. It is a formula, so that results do not depend on the machine."""
+
+    def regressors(self, row: Array) -> Array:
+        """[alternative, coefficient] for one row of a design, up to a vector common to all alternatives."""
+
+    def correlations(self) -> tuple[list[str], Array]:
+        """The alternatives but the base, and the mean correlations of their errors less the base's."""
+
+
+@runtime_checkable
+class ChoiceModel(Protocol):
+    def demand(self, draws: Array) -> Demand:
+        """From theta [draw, dimension]."""
+
+
+def readers(demand: Demand) -> dict[str, list[int]]:
+    """Each raw column that the model needs, and the alternatives that it bears on."""
+    found: dict[str, set[int]] = {}
+    for term in (*demand.attributes, *demand.characteristics, demand.availability):
+        for position, columns in term.columns.items():
+            for column in columns:
+                found.setdefault(column, set()).add(position)
+    return {column: sorted(positions) for column, positions in found.items()}
+
+
+def categorical_columns(demand: Demand) -> set[str]:
+    terms = [term for term in (*demand.attributes, *demand.characteristics) if term.categorical]
+    return {column for term in terms for columns in term.columns.values() for column in columns}

@@ -1,0 +1,153 @@
+"""What-ifs: changed columns and withdrawn alternatives."""
+
+import copy
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hulacli.data.expressions import Expression
+from hulacli.data.frames import Frame
+from hulacli.data.layouts import Cases
+from hulacli.data.tables import Table
+from hulacli.errors import InputError, listing, suggestion
+from hulacli.models.base import PredictOptions
+from hulacli.models.choices import ChoiceSets, Demand, categorical_columns, readers
+from hulacli.numerics.arrays import Array
+
+_CHANGE = re.compile(
+    r"\s*(?P<column>`[^`]+`|[^=\[`]+?)\s*(?:\[(?P<alternative>.+?)\])?\s*(?P<operator>[-+*/]?)=(?!=)\s*(?P<value>.+?)\s*"
+)
+
+
+@dataclass
+class ChoicePredictOptions(PredictOptions):
+    """`changes` and `withdrawn` are as the user typed them. `intervals` adds bounds for each probability."""
+
+    changes: Sequence[str] = ()
+    withdrawn: Sequence[str] = ()
+    intervals: bool = False
+
+
+def holds_words(frame: Frame, column: str) -> bool:
+    """Whether a column is text, or yes/no, which an expression may compare as text."""
+    if frame.is_text(column) or not pa.types.is_string(frame.columns[column].type):
+        return frame.is_text(column)
+    return any(level.casefold() in ("yes", "no", "true", "false") for level in frame.labels(column).levels)
+
+
+def assigned(cases: Cases, column: str, values: Array | str, rows: Array) -> Cases:
+    """The cases with a text, or numbers [row], in the `rows` (a mask) of one column. Their choices no longer apply."""
+    frame = cases.frame
+    if isinstance(values, str):
+        new = pc.if_else(pa.array(rows), values, frame.columns[column].cast(pa.string()))
+    else:
+        new = pa.array(np.where(rows, values, frame.numbers(column)))
+    return replace(cases, frame=replace(frame, columns=frame.columns | {column: new}), choice=None)
+
+
+def strict(table: Table) -> Table:
+    """The table with no leave to drop cases, which would make a before and an after differ in their cases."""
+    table = copy.copy(table)
+    table.config = table.config.model_copy(update={"missing": "error"})
+    return table
+
+
+def position_of(name: str, demand: Demand, option: str) -> int:
+    for known in (demand.alternatives.names, demand.alternatives.codes):
+        if name in known:
+            return known.index(name)
+    hint = suggestion(name, demand.listed) or f" They are {listing(demand.listed, 12)}."
+    raise InputError(f"{option}: '{name}' is not one of the alternatives.{hint}")
+
+
+@dataclass(frozen=True)
+class _Assignment:
+    """`alternative` limits it to that one's rows of long data."""
+
+    column: str
+    alternative: int | None
+    value: Expression | str
+
+    def rows(self, cases: Cases) -> Array:
+        if self.alternative is None:
+            return np.ones(len(cases.frame), bool)
+        return np.isin(np.arange(len(cases.frame)), cases.rows[:, self.alternative])
+
+    def evaluate(self, frame: Frame) -> Array | str:
+        if isinstance(self.value, str):
+            return self.value
+        if holds_words(frame, self.column):
+            example = f"{self.column} = '{frame.labels(self.column).levels[0]}'"
+            raise InputError(f"--change: column '{self.column}' holds text. Give it a value in quotes: {example}.")
+        return self.value.numbers(frame)
+
+
+def _assignments(text: str, demand: Demand, wide: bool) -> list[_Assignment]:
+    known = readers(demand)
+    parts = _CHANGE.fullmatch(text)
+    if not parts:
+        raise InputError(
+            f"--change: cannot read {text!r}. Write COLUMN = EXPRESSION, or use *=, /=, += or -=, "
+            f'as in "{next(iter(known), "price")} *= 1.1".'
+        )
+    pattern, operator, value = parts["column"].strip("`"), parts["operator"], parts["value"]
+    names = demand.alternatives.names
+    chosen: Sequence[int | None] = range(len(names)) if "{alt}" in pattern else [None]
+    if parts["alternative"]:
+        chosen = [position_of(parts["alternative"], demand, "--change")]
+    quoted = re.fullmatch(r"'[^']*'|\"[^\"]*\"", value)
+    found = []
+    for position in chosen:
+        name = None if position is None else names[position]
+        column = pattern.replace("{alt}", name or "")
+        if column not in known:
+            continue
+        if wide and position is not None and known[column] != [position] and "{alt}" not in pattern:
+            raise InputError(f"--change: in wide data, '{column}' cannot be changed for {name} alone. Drop [{name}].")
+        new: Expression | str
+        if not operator and (quoted or column in categorical_columns(demand)):
+            new = value[1:-1] if quoted else value
+        else:
+            Expression(value, "--change", name)  # so that a mistake is quoted as it was typed
+            new = Expression(f"`{column}` {operator} ({value})" if operator else value, "--change", name)
+        found.append(_Assignment(column, None if wide else position, new))
+    if not found:
+        hint = suggestion(pattern, known) or f" It reads {listing(known, 12) or 'none'}."
+        raise InputError(f"--change: the model reads no column '{pattern}', so nothing would change.{hint}")
+    return found
+
+
+class Scenario:
+    """`columns` are those that the changes read, and `touched` the alternatives that they bear on directly."""
+
+    def __init__(self, demand: Demand, wide: bool, changes: Sequence[str], withdrawn: Sequence[str]) -> None:
+        self._demand, self._steps = demand, [_assignments(text, demand, wide) for text in changes]
+        self._withdrawn = [position_of(name, demand, "--withdraw") for name in withdrawn]
+        if len(set(self._withdrawn)) == len(demand.listed):
+            raise InputError("--withdraw: that is every alternative. Leave at least one.")
+        self.description = "; ".join([*map(str.strip, changes), *(f"without {name}" for name in withdrawn)])
+        every, known = [each for step in self._steps for each in step], readers(demand)
+        self.columns = [name for each in every if isinstance(each.value, Expression) for name in each.value.columns]
+        touched = [known[each.column] if each.alternative is None else [each.alternative] for each in every]
+        self.touched = sorted(set(self._withdrawn).union(*touched))
+
+    def choice_sets(self, cases: Cases, table: Table) -> ChoiceSets:
+        """Each change sees the result of those before it."""
+        cases = replace(cases, choice=None)
+        for step in self._steps:
+            for each, values in [(each, each.evaluate(cases.frame)) for each in step]:
+                cases = assigned(cases, each.column, values, each.rows(cases))
+        try:
+            sets = self._demand.choice_sets(cases, strict(table), self._withdrawn)
+        except InputError as error:
+            finding = str(error).partition(". Correct the data")[0].removesuffix(".")
+            raise InputError(f"After `{self.description}`, {finding}. Choose a change that suits every case.") from None
+        if (empty := ~sets.offered.any(axis=1)).any():
+            raise cases.frame.fault(
+                cases.first_rows[empty], "--withdraw leaves no alternative. Give data without such cases."
+            )
+        return sets

@@ -1,0 +1,92 @@
+"""The cases that effects are averaged over, and sample.parquet, which keeps some training cases with the run."""
+
+import logging
+import tempfile
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from hulacli.analysis.market import Market
+from hulacli.analysis.sampling import sample_cases, with_numbers
+from hulacli.config.data import DataConfig
+from hulacli.data.layouts import Cases, Layout
+from hulacli.data.sources import Source
+from hulacli.data.tables import Holdout, Table
+from hulacli.errors import InputError
+from hulacli.models.choices import ChoiceSets, Demand, categorical_columns, readers
+from hulacli.runs.files import replacing
+from hulacli.runs.run import Run
+
+log = logging.getLogger("hulacli")
+
+SAMPLE_CASES = 20_000
+
+
+def demand_of(run: Run) -> Demand:
+    return run.choice_model("`hula effects`").demand(run.theta.reshape(-1, run.theta.shape[2]))
+
+
+def _draw(
+    demand: Demand, table: Table, extra: Sequence[str], most: int, choices: bool, holdout: Holdout | None = None
+) -> tuple[ChoiceSets, int]:
+    columns = list(dict.fromkeys([*readers(demand), *extra]))
+    cases, seen = sample_cases(Layout(table).cases(demand.alternatives, columns, choices), most, holdout)
+    labels = categorical_columns(demand) | {table.config.choice, table.config.case, table.config.alternative}
+    sets = demand.choice_sets(with_numbers(cases, [name for name in columns if name not in labels]), table)
+    if not len(sets.cases):
+        raise InputError(f"{table.source.name}: every case has a missing value.")
+    return sets, round(seen * len(sets.cases) / len(cases))
+
+
+def _save(cases: Cases, path: Path) -> None:
+    rows = np.sort(cases.first_rows) if cases.wide else np.sort(cases.rows[cases.rows >= 0])
+    # Only a cache: a run in a folder that cannot be written to still works while its data is there.
+    with suppress(OSError), replacing(path) as partial:
+        pq.write_table(pa.table(cases.frame.take(rows).columns), partial)
+
+
+def _training(run: Run, demand: Demand, extra: Sequence[str], most: int, scratch: Path) -> tuple[ChoiceSets, Table]:
+    config, path = DataConfig.model_validate(run.record["config"]["data"]), run.folder / "sample.parquet"
+    ordinary = min(most, run.record["cases"]["in"]) <= SAMPLE_CASES and set(extra) <= set(readers(demand))
+
+    def from_data(count: int) -> tuple[ChoiceSets, Table]:
+        table = Table(run.source("path"), config, scratch)
+        return _draw(demand, table, extra, count, True, Holdout(*run.model.state["holdout"]))[0], table
+
+    def from_sample() -> tuple[ChoiceSets, Table]:
+        table = Table(Source(str(path)), config.model_copy(update={"where": None}), scratch)
+        return _draw(demand, table, (), most, True)[0], table
+
+    if not ordinary:
+        return from_data(most)
+    with suppress(InputError, OSError, pa.ArrowException):  # missing or damaged, so it is made again
+        return from_sample()
+    sets, table = from_data(SAMPLE_CASES)
+    _save(sets.cases, path)
+    # Read back, so that this answer is the same as later ones.
+    with suppress(InputError, OSError, pa.ArrowException):
+        return from_sample()
+    return demand.subset(sets, np.arange(min(most, len(sets.cases)))), table
+
+
+def open_market(
+    run: Run, data: Any = None, most: int = SAMPLE_CASES, extra: Sequence[str] = (), demand: Demand | None = None
+) -> Market:
+    """The run's model with at most `most` random cases of `data`, or of the training data, and any `extra` columns."""
+    demand = demand or demand_of(run)
+    if data is None:
+        with tempfile.TemporaryDirectory() as scratch:
+            sets, table = _training(run, demand, extra, most, Path(scratch))
+        return Market(demand, sets, table, run.record["cases"]["in"], "training cases")
+    with run.table(data) as table:
+        sets, population = _draw(demand, table, extra, most, choices=False)
+    if table.filtered:
+        log.warning("The run's filter `%s` left out %s rows.", table.where, f"{table.filtered:,}")
+    if table.dropped:
+        log.warning("Cases with a missing value were dropped.")
+    return Market(demand, sets, table, population, f"cases of {table.source.name}")

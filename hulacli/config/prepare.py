@@ -1,0 +1,67 @@
+"""The config of `hula prepare`."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from hulacli.config.section import Section
+
+PATH_KEYS = ("purchases.path", "products.path", "output")
+MOST_BRANDS = 64
+
+Unit = Literal["oz", "lb", "g", "kg", "fl oz", "gal", "ml", "l", "count"]
+
+
+class PurchasesConfig(Section):
+    path: str
+    product: str
+    shopper: str
+    spend: str
+    quantity: str = "1"
+    where: str | None = None
+    keep: list[str] = []
+
+
+class ProductsConfig(Section):
+    path: str
+    product: str | None = None
+    brand: str
+    size: str | None = None
+    unit: Unit | None = None
+    where: str | None = None
+
+    @model_validator(mode="after")
+    def _unit_of_something(self) -> Self:
+        if self.unit and not self.size:
+            raise ValueError("`unit` needs `size`, the column that holds sizes such as 16 OZ")
+        return self
+
+
+class PrepareConfig(Section):
+    purchases: PurchasesConfig
+    products: ProductsConfig
+    brands: Annotated[int, Field(ge=2, le=MOST_BRANDS)] | list[str] = 10
+    prices: list[list[str]]
+    output: str | None = None
+
+    @field_validator("brands")
+    @classmethod
+    def _brands(cls, value: int | list[str]) -> int | list[str]:
+        if isinstance(value, list) and not 2 <= len(set(value)) == len(value) <= MOST_BRANDS:
+            raise ValueError(f"list from 2 to {MOST_BRANDS} different brands")
+        return value
+
+    @field_validator("prices", mode="before")
+    @classmethod
+    def _levels(cls, value: Any) -> Any:
+        if not (isinstance(value, list) and value and all(isinstance(level, list) for level in value)):
+            raise ValueError("should be a list of lists of columns, as in [[store, week], [store], [week], []]")
+        return value
+
+    @field_validator("prices")
+    @classmethod
+    def _finest_first(cls, levels: list[list[str]]) -> list[list[str]]:
+        for position, level in enumerate(levels):
+            if level in levels[:position] or [] in levels[:position]:
+                raise ValueError(f"[{', '.join(level)}] would never be used. List each level once, and [] last")
+        return levels

@@ -6,7 +6,6 @@ A name is only ever looked up. Neither a config nor a run folder can name a file
 import hashlib
 import sys
 from importlib import import_module, metadata
-from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -39,7 +38,7 @@ def load_plugin(file: str) -> None:
     module.__file__, sys.modules[module.__name__] = str(path), module
     before = dict(LatentModel._defined)
     with blamed(f"--plugin {file}", str(path)):
-        exec(SourceFileLoader.source_to_code(source, str(path)), vars(module))
+        exec(compile(source, path, "exec"), vars(module))
     names = [name for name, each in LatentModel._defined.items() if before.get(name) is not each]
     if not names and not any(each in before.values() for each in vars(module).values() if isinstance(each, type)):
         raise InputError(

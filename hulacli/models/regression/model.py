@@ -1,0 +1,109 @@
+"""What the tobit and random coefficients share as `Model`s: their coefficients and sigma, scores, and predictions."""
+
+import tempfile
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import pyarrow as pa
+from scipy import linalg
+
+from hulacli.data.store import Block, Store, StoreWriter
+from hulacli.data.tables import Table
+from hulacli.models.base import Model, PredictOptions
+from hulacli.models.regression.posterior import COEFFICIENT_DEVIATION, SPREAD_DEVIATION
+from hulacli.models.regression.rows import HeldOut, Reader, Rows, case_column, check_names
+from hulacli.models.regression.scaling import Scaling
+from hulacli.models.regression.spec import RegressionSpec
+from hulacli.numerics.arrays import Array
+
+_EVALUATIONS, _FEWEST_DRAWS, _MOST_DRAWS = 2e7, 32, 400
+
+
+def spaced(draws: Array, cost: float) -> Array:
+    """The evenly spaced draws that predictions average over: fewer when each costs a pass over much training data."""
+    count = min(len(draws), int(np.clip(_EVALUATIONS / cost, _FEWEST_DRAWS, _MOST_DRAWS)))
+    return np.ascontiguousarray(draws[np.linspace(0, len(draws) - 1, count).astype(int)])
+
+
+class Regression(Model):
+    """The state has `levels`, `scaling` and `rows`, the number of training rows.
+
+    `loadings` names the coordinates between the coefficients and log sigma, and `spreads` what is reported for them.
+    """
+
+    Spec: ClassVar[type[RegressionSpec]]
+
+    def __init__(self, state: dict[str, Any]) -> None:
+        super().__init__(state)
+        self.reader = Reader(self.Spec.model_validate(state["spec"]), state["levels"])
+        self.scaling, self.coefficients = Scaling.restore(state["scaling"]), len(self.reader.names)
+
+    def _name_parameters(self, loadings: list[str], spreads: list[str]) -> None:
+        names, intercept = self.reader.names, self.reader.spec.intercept
+        # `to_user` has no offset, so the intercept's coordinate leaves out the outcome's centre.
+        own = ["intercept_less_centre"] * intercept + loadings + ["log_scaled_sigma"]
+        self.parameters = [*names, *spreads, "sigma"]
+        self.coordinates = own[:intercept] + names[intercept:] + own[intercept:]
+        self.to_user = linalg.block_diag(self.scaling.whitener * self.scaling.scale, np.eye(len(loadings) + 1))
+        check_names(self.parameters + own)
+
+    @staticmethod
+    def _state(reader: Reader, scaling: Scaling, rows: int, warnings: list[str]) -> dict[str, Any]:
+        state = {"spec": reader.spec.model_dump(), "levels": reader.levels, "scaling": scaling.state()}
+        return state | {"rows": rows, "warnings": warnings}
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "outcome": str(self.reader.outcome),
+            "coefficient prior": f"N(0, {COEFFICIENT_DEVIATION:g}^2) on orthonormal covariates and a scaled outcome",
+            "sigma prior": f"half-normal with scale {SPREAD_DEVIATION * self.scaling.scale:.4g}",
+        }
+
+    def report(self, draws: Array) -> Array:
+        count = self.coefficients
+        coefficients = draws[:, :count] @ self.to_user[:count, :count].T
+        coefficients[:, 0] += self.scaling.centre
+        return np.c_[coefficients, self._spreads(draws[:, count:-1]), self.scaling.scale * np.exp(draws[:, -1])]
+
+    def _spreads(self, loadings: Array) -> Array:
+        return loadings
+
+    @abstractmethod
+    def _held_out(self, table: Table) -> HeldOut: ...
+
+    @abstractmethod
+    def _store_new(self, table: Table, writer: StoreWriter, held_out: bool) -> None:
+        """Write the units of a table that is to be scored: all of them, or those that the fit held out."""
+
+    @abstractmethod
+    def _scorer(self, draws: Array) -> Callable[[Block, int], Array]:
+        """For `Store.map`: a part's rows, then its sums of log density and squared error, each with the naive one."""
+
+    @abstractmethod
+    def _predictor(self, draws: Array) -> Callable[[Rows], dict[str, Any]]:
+        """From rows to the columns of their predictions."""
+
+    def _id_columns(self) -> list[str]:
+        return []
+
+    def score(self, store: Store, draws: Array) -> dict[str, Any]:
+        rows, *sums = np.sum(store.map(self._scorer(spaced(draws, self.state["rows"]))), axis=0)
+        log_score, naive, error, naive_error = (float(total / rows) for total in sums)
+        errors = {"rmse": error**0.5 * self.scaling.scale, "naive_rmse": naive_error**0.5 * self.scaling.scale}
+        return {"cases": store.cases, "log_score": log_score, "naive_log_score": naive, **errors}
+
+    def predict(self, table: Table, draws: Array, options: PredictOptions) -> Iterator[pa.Table]:
+        predictor, case = self._predictor(spaced(draws, self.state["rows"])), case_column(table)
+        if options.scores is not None:
+            with tempfile.TemporaryDirectory(dir=table.scratch) as folder:
+                self._store_new(table, writer := StoreWriter(Path(folder)), options.held_out)
+                writer.close()
+                options.scores.update(self.score(Store(Path(folder)), draws) if writer.cases else {})
+        held = self._held_out(table) if options.held_out else None
+        outcome = options.held_out or options.scores is not None
+        for rows in self.reader.blocks(table, outcome, [case, *self._id_columns()]):
+            if len(rows := rows.take(held(rows)) if held else rows):
+                yield rows.labelled(case, predictor(rows))

@@ -1,0 +1,156 @@
+"""Reads an outcome and covariates as checked numbers, and says which rows are held out."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+
+from hulacli.data.covariates import Covariate, as_expression, text_levels
+from hulacli.data.expressions import Expression
+from hulacli.data.frames import Frame
+from hulacli.data.tables import Holdout, Table
+from hulacli.errors import InputError, listing
+from hulacli.models.regression.spec import RegressionSpec
+from hulacli.numerics.arrays import Array
+
+MOST_COEFFICIENTS = 1000
+_BLOCK_VALUES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Rows:
+    """In the user's units: `x` [row, name] and `y` [row], which is NaN if it was not read.
+
+    `numbers` [row] counts from 0 the rows that the table's filter keeps.
+    """
+
+    frame: Frame
+    numbers: Array
+    x: Array
+    y: Array
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def take(self, mask: Array) -> "Rows":
+        if mask.all():
+            return self
+        return Rows(self.frame.take(np.flatnonzero(mask)), self.numbers[mask], self.x[mask], self.y[mask])
+
+    def labelled(self, case: str | None, columns: dict[str, Array | pa.Array]) -> pa.Table:
+        """A table of predictions, led by the case column or else the row number."""
+        ids = self.frame.columns[case] if case else self.frame.rows
+        return pa.table([ids, *columns.values()], [case or "row", *columns])
+
+
+HeldOut = Callable[[Rows], Array]
+
+
+def held_at_random(table: Table) -> HeldOut:
+    config = table.config
+    holdout = Holdout(config.holdout or 0, config.holdout_seed, _count(table) if config.holdout else 0)
+    return lambda rows: holdout.mask(rows.numbers)
+
+
+def held_at_end(table: Table) -> HeldOut:
+    share = table.config.holdout
+    first = (count := _count(table)) - round(share * count) if share else np.inf
+    return lambda rows: rows.numbers >= first
+
+
+def _count(table: Table) -> int:
+    return sum(map(len, table.frames([])))
+
+
+def case_column(table: Table) -> str | None:
+    """New data need not have the config's case column."""
+    return table.config.case if table.config.case and table.source.find(table.config.case) else None
+
+
+def check_data_keys(table: Table, model: str) -> None:
+    for key in ("choice", "alternative"):
+        if getattr(table.config, key):
+            raise InputError(f"data.{key}: a {model} model cannot use this key. Remove it; model.outcome names y.")
+    if table.config.case:
+        table.source.require(table.config.case)
+
+
+def check_names(names: Sequence[str]) -> None:
+    """Each name becomes a column of the draws."""
+    if clashes := {name for name in names if names.count(name) > 1 or name in ("chain", "draw")}:
+        raise InputError(f"model: the name {listing(sorted(clashes))} is taken. Rename it, as in {{new_name: column}}.")
+
+
+def nothing_left(table: Table) -> InputError:
+    return InputError(f"{table.source.name}: no training row is left ({table.dropped:,} have a missing value).")
+
+
+class Reader:
+    """`levels` has those of each categorical covariate, and `names` those of the columns of x."""
+
+    def __init__(self, spec: RegressionSpec, levels: dict[str, list[str]]) -> None:
+        self.spec, self.levels = spec, levels
+        self.outcome = Expression(spec.outcome, "model.outcome")
+        self.covariates = {
+            name: (Covariate(name, levels.get(name)), Expression(text, f"model.covariates.{name}"))
+            for name, text in spec.covariates.items()
+        }
+        self.names = ["intercept"] * spec.intercept
+        self.names += [name for covariate, _ in self.covariates.values() for name in covariate.names]
+
+    @classmethod
+    def learn(cls, spec: RegressionSpec, table: Table) -> Self:
+        check_data_keys(table, spec.type)
+        covariates = {name: as_expression(text, table.source) for name, text in spec.covariates.items()}
+        spec = spec.model_copy(update={"outcome": as_expression(spec.outcome, table.source), "covariates": covariates})
+        bare = {name: each.bare_column for name, (_, each) in cls(spec, {}).covariates.items() if each.bare_column}
+        found = text_levels(table, bare.values())
+        reader = cls(spec, {name: found[column] for name, column in bare.items() if column in found})
+        for name, levels in reader.levels.items():
+            if len(levels) < 2:
+                raise InputError(f"model.covariates: {name} is always {listing(levels)}. Take it out of the model.")
+        if len(reader.names) > MOST_COEFFICIENTS:
+            raise InputError(
+                f"The model has {len(reader.names):,} coefficients; the limit is {MOST_COEFFICIENTS:,}. Use fewer "
+                "covariates or category levels."
+            )
+        check_names(reader.names)
+        return reader
+
+    def columns(self, outcome: bool) -> list[str]:
+        expressions = [expression for _, expression in self.covariates.values()] + [self.outcome] * outcome
+        return list(dict.fromkeys(column for expression in expressions for column in expression.columns))
+
+    def blocks(self, table: Table, outcome: bool = True, extra: Sequence[str | None] = ()) -> Iterator[Rows]:
+        """The table's complete rows, in order. The `extra` columns are read into their frames as well."""
+        first = 0
+        for frame in table.frames(list(dict.fromkeys([*self.columns(outcome), *filter(None, extra)]))):
+            yield from self.pieces(table, frame, np.arange(first, first := first + len(frame)), outcome)
+
+    def pieces(self, table: Table, frame: Frame, numbers: Array, outcome: bool = True) -> Iterator[Rows]:
+        """A frame's complete rows, in blocks small enough to expand in memory."""
+        size = _BLOCK_VALUES // len(self.names)
+        for start in range(0, len(frame), size):
+            positions = np.arange(start, min(start + size, len(frame)))
+            rows = self._read(
+                table, frame if len(frame) <= size else frame.take(positions), numbers[positions], outcome
+            )
+            if len(rows):
+                yield rows
+
+    def _read(self, table: Table, frame: Frame, numbers: Array, outcome: bool) -> Rows:
+        values = [
+            (expression, covariate.values(expression, frame)) for covariate, expression in self.covariates.values()
+        ]
+        x = np.hstack([np.ones((len(frame), int(self.spec.intercept))), *(each for _, each in values)])
+        y = self.outcome.numbers(frame) if outcome else np.full(len(frame), np.nan)
+        complete = np.ones(len(frame), bool)
+        for expression, each in values + [(self.outcome, y[:, None])] * outcome:
+            # Squares of the values are summed, and must not overflow.
+            if (bad := np.logical_not((abs(each) < 1e100).all(axis=1))).any():
+                table.check_missing(frame, bad, f"`{expression}` is missing or not finite")
+                complete &= ~bad
+        table.dropped += int((~complete).sum())
+        return Rows(frame, numbers, x, y).take(complete)

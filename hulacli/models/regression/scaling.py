@@ -1,0 +1,104 @@
+"""The units that samplers work in: an outcome with a deviation of 1, and covariates with X'X = n I.
+
+In them no coefficient is much above 1, however the covariates are scaled or correlated, so one weak prior suits all.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import linalg
+
+from hulacli.data.covariates import check_rank
+from hulacli.errors import InputError
+from hulacli.models.regression.rows import Reader, Rows
+from hulacli.numerics.arrays import Array
+
+
+class Moments:
+    """The count, mean and covariance of the rows [x, y] added so far."""
+
+    def __init__(self, reader: Reader) -> None:
+        self.reader, self.count, size = reader, 0, len(reader.names) + 1
+        self._shift, self._sums, self._products = np.zeros(size), np.zeros(size), np.zeros((size, size))
+
+    def add(self, rows: Rows) -> None:
+        values = np.c_[rows.x, rows.y]
+        if len(rows) and not self.count:
+            self._shift = np.median(values[:4095], axis=0)  # makes a constant column exactly 0
+        values -= self._shift
+        self.count += len(rows)
+        self._sums += values.sum(axis=0)
+        self._products += values.T @ values
+
+    @property
+    def mean(self) -> Array:
+        return self._shift + self._sums / self.count
+
+    @property
+    def covariance(self) -> Array:
+        return self._products / self.count - np.outer(self._sums, self._sums) / self.count**2
+
+    @property
+    def centre(self) -> Array:
+        """What can be taken off each column without changing the model: its mean, if there is an intercept."""
+        return np.r_[0, self.mean[1:]] * self.reader.spec.intercept
+
+    @property
+    def gram(self) -> Array:
+        """The mean products about `centre`."""
+        return self.covariance + np.outer(self.mean - self.centre, self.mean - self.centre)
+
+    def check_covariates(self) -> None:
+        gram = self.gram[:-1, :-1]
+        check_rank(gram, self.reader.names, gram.diagonal() <= 0, "the same in every training row.")
+
+    def check_outcome(self, rows: str) -> None:
+        """Refuse an outcome with no noise, for which sigma has no posterior. `rows` says which rows these are."""
+        outcome, gram = self.reader.outcome, self.gram
+        if self.covariance[-1, -1] <= 0:
+            raise InputError(f"model.outcome: `{outcome}` is the same in all {self.count:,} {rows}. Check the column.")
+        scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+        shape = gram / np.outer(scale, scale)
+        if 1 - shape[-1, :-1] @ np.linalg.lstsq(shape[:-1, :-1], shape[-1, :-1])[0] < 1e-11:
+            raise InputError(
+                f"model.outcome: the covariates fit `{outcome}` exactly in the {self.count:,} {rows}, which leaves no "
+                "noise to model. Take out any covariate that is made from the outcome, or use more rows."
+            )
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The scaled covariates are x `whitener`, and the scaled outcome is (y - `centre`) / `scale`.
+
+    `whitener` is upper triangular. `naive` is the mean and deviation of the outcome with no covariates.
+    """
+
+    whitener: Array
+    centre: float
+    scale: float
+    naive: tuple[float, float]
+
+    @classmethod
+    def learn(cls, moments: Moments, mean: float, deviation: float) -> Self:
+        whitener = linalg.solve_triangular(linalg.cholesky(moments.gram[:-1, :-1]), np.eye(len(moments.reader.names)))
+        whitener[0] -= moments.centre[:-1] @ whitener
+        centre = mean * moments.reader.spec.intercept
+        return cls(whitener, float(centre), float(np.hypot(deviation, mean - centre)), (float(mean), float(deviation)))
+
+    @classmethod
+    def restore(cls, state: dict[str, Any]) -> Self:
+        return cls(np.array(state["whitener"]), state["centre"], state["scale"], tuple(state["naive"]))
+
+    def state(self) -> dict[str, Any]:
+        return vars(self) | {"whitener": self.whitener.tolist(), "naive": list(self.naive)}
+
+    def covariates(self, rows: Rows) -> Array:
+        return rows.x @ self.whitener
+
+    def outcome(self, y: Any) -> Any:
+        return (y - self.centre) / self.scale
+
+    @property
+    def scaled_naive(self) -> tuple[float, float]:
+        return self.outcome(self.naive[0]), self.naive[1] / self.scale

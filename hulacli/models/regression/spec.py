@@ -1,0 +1,23 @@
+"""The keys that the `model` blocks of all regressions have."""
+
+from typing import Self
+
+from pydantic import field_validator, model_validator
+
+from hulacli.config.section import Section
+from hulacli.models.probit.spec import named
+
+
+class RegressionSpec(Section):
+    type: str
+    outcome: str
+    covariates: dict[str, str] = {}
+    intercept: bool = True
+
+    _lists = field_validator("covariates", mode="before")(named)
+
+    @model_validator(mode="after")
+    def _has_terms(self) -> Self:
+        if not (self.intercept or self.covariates):
+            raise ValueError("with no intercept and no covariates there is nothing to estimate")
+        return self

@@ -1,0 +1,1 @@
+"""The tobit: a Gaussian regression whose outcome is censored."""

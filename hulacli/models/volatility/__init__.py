@@ -1,0 +1,1 @@
+"""Stochastic volatility: returns whose log variance follows an autoregression."""

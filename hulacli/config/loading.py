@@ -3,6 +3,7 @@
 import codecs
 import copy
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,9 @@ from hulacli.config.schema import Config
 from hulacli.errors import InputError
 
 LARGEST_CONFIG = 1_000_000
-MOST_NODES = 100_000
+MOST_NODES = 20_000
 DEEPEST_NESTING = 20
+_LIMITS = f"the limit is {MOST_NODES:,} values, {DEEPEST_NESTING} levels deep"
 
 PATH_KEYS = ("data.path", "data.test", "sampler.start", "sampler.preconditioner", "output")
 _NOT_PATHS = {
@@ -24,6 +26,20 @@ _NOT_PATHS = {
     "sampler.start": ("mode",),
     "sampler.preconditioner": ("paper", "fisher"),
 }
+
+
+class _Loader(yaml.SafeLoader):
+    """Stops at the limits while it reads, before a huge config has taken seconds."""
+
+    def get_token(self) -> Any:
+        if self.tokens_taken > 3 * MOST_NODES:
+            raise RecursionError
+        return super().get_token()
+
+    def fetch_flow_collection_start(self, kind: Any) -> None:
+        if self.flow_level > DEEPEST_NESTING:
+            raise RecursionError
+        super().fetch_flow_collection_start(kind)
 
 
 class _Builder:
@@ -39,14 +55,14 @@ class _Builder:
         return InputError(f"{self.origin}, line {node.start_mark.line + 1}: {message}")
 
     def build(self, node: yaml.Node, depth: int = 0) -> Any:
-        self.nodes += 1
+        self.nodes += 1 + (len(node.value) // 100 if isinstance(node, yaml.ScalarNode) else 0)
         if self.nodes > MOST_NODES or depth > DEEPEST_NESTING:
-            limits = f"the limit is {MOST_NODES:,} values, {DEEPEST_NESTING} levels deep"
-            raise self.fault(node, f"the config is too large once its aliases are expanded ({limits}).")
+            raise self.fault(node, f"the config is too large once its aliases are expanded ({_LIMITS}).")
         if not node.tag.startswith("tag:yaml.org,2002:") or "python/" in node.tag:
             raise self.fault(node, f"the tag {node.tag} is not allowed. Put text that starts with ! in quotes.")
         if isinstance(node, yaml.SequenceNode):
-            return [self.build(item, depth + 1) for item in node.value]
+            items = [self.build(item, depth + 1) for item in node.value]
+            return [given.value if item is None else item for item, given in zip(items, node.value)]  # a label, NULL
         if isinstance(node, yaml.MappingNode):
             return self.mapping(node, depth)
         return None if node.tag.endswith(":null") else node.value
@@ -60,23 +76,25 @@ class _Builder:
             built = self.build(value, depth + 1)
             if key.tag.endswith(":merge") and isinstance(built, dict):
                 inherited |= built
-            elif key.value in own:
-                raise self.fault(key, f"the key '{key.value}' is repeated. Keep one of the two.")
+            elif (name := key.value.strip()) in own:
+                raise self.fault(key, f"the key '{name}' is repeated. Keep one of the two.")
             else:
-                own[key.value] = built
+                own[name] = built
         return inherited | own
 
 
 def parse_yaml(text: str, origin: str) -> Any:
     try:
-        root = yaml.compose(text, Loader=yaml.SafeLoader)
+        root = yaml.compose(text, Loader=_Loader)
     except RecursionError:
-        raise InputError(f"{origin}: nested more than {DEEPEST_NESTING} levels deep.") from None
+        raise InputError(f"{origin}: the config is too large ({_LIMITS}).") from None
     except yaml.MarkedYAMLError as error:
         number = error.problem_mark.line if error.problem_mark else 0
         line = "".join(text.splitlines()[number : number + 1])
         hint = " Indent with spaces, not tabs." if "\t" in line else ""
-        if "{alt}" in line or "`" in line:
+        if line.startswith("```"):
+            hint = " Remove the lines of backticks around the config."
+        elif "{alt}" in line or "`" in line:
             hint = ' Put the expression in quotes, as in "{alt}_AV".'
         raise InputError(f"{origin}, line {number + 1}: not valid YAML: {error.problem}.{hint}") from None
     except yaml.YAMLError as error:
@@ -97,7 +115,8 @@ def read_yaml(path: Path) -> dict[str, Any]:
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
         raise InputError(f"{path}, line {line}: not UTF-8 text. Save the config as UTF-8.") from None
-    tree = parse_yaml(text, str(path))
+    # Text copied from a web page has no-break spaces where YAML needs plain ones.
+    tree = parse_yaml(re.sub(r"(?m)(^ *|:)(\xa0+)", lambda match: match[0].replace("\xa0", " "), text), str(path))
     if not isinstance(tree, dict):
         raise InputError(f"{path} is not a config: it should hold blocks such as `data:` and `model:`.")
     return tree
@@ -110,6 +129,8 @@ def _anchor_paths(tree: dict[str, Any], folder: Path, keys: Sequence[str]) -> No
         for name in blocks:
             block = block.get(name) if isinstance(block, dict) else None
         value = block.get(leaf) if isinstance(block, dict) else None
+        if isinstance(value, str) and ("\0" in value or re.match(r"\w{2,}://", value)):
+            raise InputError(f"{key}: {value!r} is not a local path. Download the file, or pipe it in with `path: -`.")
         if isinstance(value, str | Path) and value not in _NOT_PATHS.get(key, ()):
             block[leaf] = os.path.normpath(folder / os.path.expanduser(value))  # noqa: PTH111 (never raises)
 

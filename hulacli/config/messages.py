@@ -4,6 +4,7 @@ from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
+from hulacli.config.data import DataConfig
 from hulacli.errors import InputError, listing, suggestion
 
 Schema = TypeVar("Schema", bound=BaseModel)
@@ -21,6 +22,13 @@ _OTHER_NAMES = {
     "filter": "where",
     "file": "path",
     "availability": "available",
+    "id": "case",
+    "alt": "alternative",
+    "choices": "alternatives",
+    "reference": "base",
+    "subset": "where",
+    "dec": "decimal",
+    "sheet_name": "sheet",
 }
 
 
@@ -36,6 +44,8 @@ def _unknown_key(schema: type[BaseModel], location: tuple[Any, ...]) -> str:
     if _OTHER_NAMES.get(key.lower()) in known:
         return f"unknown key. Did you mean '{_OTHER_NAMES[key.lower()]}'?"
     homes = [name for name, block in _blocks(schema).items() if key in block.model_fields]
+    if not homes and key in DataConfig.model_fields:
+        homes = ["data"]
     if homes:
         return f"unknown key here. It belongs under '{homes[0]}'."
     return "unknown key." + (suggestion(key, known) or f" The keys here are {listing(known, 20)}.")
@@ -48,6 +58,8 @@ def _fault(schema: type[BaseModel], error: Any) -> str:
         return "this key is required."
     if error["type"] == "value_error":
         return f"{error['ctx']['error']}."
+    if error["type"] == "string_type" and error["input"] is None:
+        return "the value is missing. Inside [ ] or { }, put quotes around an expression that has a comma."
     if error["type"] in ("model_type", "dict_type"):
         return f"should be a block of `key: value` lines, not {error['input']!r:.60}."
     return f"{error['msg'].removeprefix('Input ')}, not {error['input']!r:.60}."

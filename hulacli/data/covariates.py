@@ -1,39 +1,103 @@
 """A covariate of the config as columns of numbers: itself, or a dummy for each level but the first."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from hulacli.data.expressions import Expression
-from hulacli.data.frames import Frame
+from hulacli.data.expressions import KEYWORDS, Expression
+from hulacli.data.frames import MISSING, UNKNOWN, Frame
 from hulacli.data.sources import Source
+from hulacli.data.spelling import MISSING_MARKS, folded, is_number, looks_like_number, loose_form, merge_spellings
 from hulacli.data.tables import Table
-from hulacli.errors import InputError, listing
+from hulacli.errors import InputError, listing, suggestion
 from hulacli.numerics.arrays import Array
 
 MOST_LEVELS = 500
+# After a batch of this many plain numbers, a word is a mistake and not a category.
+_ENOUGH_NUMBERS = 1000
 
 
 def as_expression(text: str, source: Source) -> str:
     """Put a column's name in backticks if it would not be read as one."""
-    return f"`{text}`" if not text.isidentifier() and "`" not in text and source.find(text) else text
+    unusual = not text.isidentifier() or text.lower() in KEYWORDS
+    return f"`{text}`" if unusual and "`" not in text and source.find(text) else text
+
+
+def distinct_labels(table: Table, column: str, counts: Mapping[str, float]) -> list[str]:
+    """The commonest spelling of each label. What might be a misreading goes into the table's notes."""
+    merged, groups = merge_spellings(counts)
+    if groups:
+        alike = listing((" and ".join(map(repr, group)) for group in groups), 3)
+        table.notes.append(f"In column '{column}', labels that differ only in letter case are taken as one: {alike}.")
+    if marks := [label for label in merged if label.lower() in MISSING_MARKS]:
+        table.notes.append(
+            f"In column '{column}', {marks[0]!r} is taken as a label. If it means a missing value, empty those cells."
+        )
+    return list(merged)
+
+
+def _is_numeric(counts: Counter[str], typed: bool) -> bool:
+    """Whether a column of text is meant as numbers. If it is, any stray word in it is refused when it is used."""
+    given = {label: count for label, count in counts.items() if label.lower() not in (*MISSING_MARKS, "none")}
+    numbers = [label for label in given if looks_like_number(label)]
+    if typed and given and all(label.lstrip("-").isdigit() for label in given):
+        return False  # codes that were stored as text on purpose
+    return 2 * sum(given[label] for label in numbers) >= sum(given.values()) or 2 * len(numbers) > len(given)
+
+
+def is_declared_category(table: Table, column: str) -> bool:
+    return folded(column) in map(folded, table.config.categorical or [])
+
+
+def check_not_id(table: Table, column: str, levels: int, units: float) -> None:
+    """Refuse a category with too many levels, outright or for the `units` rows or cases that it describes."""
+    if levels > MOST_LEVELS:
+        size = f"more than {MOST_LEVELS} levels, the limit for a category"
+    elif levels > max(4, units / 2) and not is_declared_category(table, column):
+        size = f"{levels} levels in {units:,.0f} cases, too many for a category"
+    else:
+        return
+    raise InputError(
+        f"{table.source.name}: the text column '{column}' has {size}. If it is an id, take it out of the model. If it "
+        "holds amounts, store them as plain numbers, with no units or thousands separators."
+    )
 
 
 def text_levels(table: Table, columns: Iterable[str]) -> dict[str, list[str]]:
-    """The sorted levels of those columns that hold text."""
-    columns = list(dict.fromkeys(columns))
-    text = {name for frame in (table.frames(columns) if columns else []) for name in columns if frame.is_text(name)}
-    levels: dict[str, set[str]] = {name: set() for name in text}
-    for frame in table.frames(sorted(text)) if text else []:
-        for name in text:
-            levels[name].update(frame.labels(name).levels)
-            if len(levels[name]) > MOST_LEVELS:
-                raise InputError(
-                    f"{table.source.name}: the text column '{name}' has more than {MOST_LEVELS} levels, the limit for "
-                    "a category. If it is an id, take it out of the model."
-                )
-    return {name: sorted(found) for name, found in levels.items()}
+    """The sorted levels of those columns that are categories: they hold words, or data.categorical lists them."""
+    for name in table.config.categorical or []:
+        table.source.require(name)
+    declared = {name: is_declared_category(table, name) for name in columns}
+    counts = {name: Counter[str]() for name in declared if declared[name] or not table.source.stores_numbers(name)}
+    pending, typed = list(counts), dict.fromkeys(counts, True)
+    for frame in table.frames(pending) if pending else []:
+        for name in list(pending):
+            text = frame.is_text(name)
+            typed[name] &= frame.typed and text
+            if not (declared[name] or text) and np.isfinite(frame.numbers(name)).sum() >= _ENOUGH_NUMBERS:
+                del counts[name]
+            else:
+                counts[name].update(frame.labels(name).counts())
+            if name not in counts or len(counts[name]) > 4 * MOST_LEVELS:
+                pending.remove(name)
+        if not pending:
+            break
+    levels = {}
+    for name, found in counts.items():
+        if declared[name] or not _is_numeric(found, typed[name]):
+            if all(is_number(label) or label.lower() in MISSING_MARKS for label in found):
+                found = Counter({label: count for label, count in found.items() if is_number(label)})
+            levels[name] = in_order(distinct_labels(table, name, found))
+            check_not_id(table, name, len(levels[name]), found.total())
+    return levels
+
+
+def in_order(labels: Iterable[str]) -> list[str]:
+    """Each label once, sorted: as numbers if they all are."""
+    distinct = list({loose_form(label): label for label in labels}.values())
+    return sorted(distinct, key=float) if all(map(is_number, distinct)) else sorted(distinct)
 
 
 @dataclass(frozen=True)
@@ -50,17 +114,31 @@ class Covariate:
     def values(self, expression: Expression, frame: Frame, used: Array | None = None) -> Array:
         """[row, name], not finite where a value is missing. Only the rows in the mask `used` have to be valid."""
         if self.levels is None:
-            return expression.numbers(frame)[:, None]
-        labels = frame.labels(str(expression.bare_column))
-        positions = labels.positions(self.levels)
-        unseen = (positions == -2) & (True if used is None else used)
+            return expression.numbers(frame, used)[:, None]
+        positions = self.positions(expression, frame)
+        self.check_seen(expression, frame, (positions == UNKNOWN) & (True if used is None else used))
+        return np.where(positions[:, None] < 0, np.nan, self.dummies(positions))
+
+    def positions(self, expression: Expression, frame: Frame) -> Array:
+        """[row]: the level of a category, or MISSING, or UNKNOWN."""
+        levels = self.levels or []
+        # Among numbers, NA and its like are missing values.
+        marks = [*MISSING_MARKS] if all(map(is_number, levels)) else []
+        positions = frame.labels(str(expression.bare_column)).positions(levels + marks)
+        return np.where(positions >= len(levels), MISSING, positions)
+
+    def dummies(self, positions: Array) -> Array:
+        return positions[:, None] == np.arange(1, len(self.levels or []))
+
+    def check_seen(self, expression: Expression, frame: Frame, unseen: Array) -> None:
         if unseen.any():
+            labels, levels = frame.labels(str(expression.bare_column)), self.levels or []
+            label = labels.levels[labels.codes[unseen][frame.rows[unseen].argmin()]]
             raise frame.fault(
                 unseen,
-                f"column '{expression.bare_column}' holds {labels.levels[labels.codes[unseen][0]]!r}, a level that the "
-                f"training data did not have. Recode it as one of {listing(self.levels)}, or leave these rows out.",
+                f"column '{expression.bare_column}' holds {label[:60]!r}, a level that the training data did not have."
+                f"{suggestion(label, levels)} Recode it as one of {listing(levels)}, or leave these rows out.",
             )
-        return np.where(positions[:, None] < 0, np.nan, positions[:, None] == np.arange(1, len(self.levels)))
 
 
 def check_rank(gram: Array, names: list[str], constant: Array, meaning: str) -> None:

@@ -4,18 +4,22 @@ A missing value is NaN and spreads through arithmetic and comparisons; `false an
 """
 
 import re
-from collections.abc import Callable, Iterator
+import unicodedata
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
 
-from hulacli.data.frames import Frame, Labels, loose_form
+from hulacli.data.frames import Frame, Labels
+from hulacli.data.spelling import MISSING_MARKS, is_number, loose_form
 from hulacli.errors import InputError, suggestion
 from hulacli.numerics.arrays import Array
 
 DEEPEST_EXPRESSION = 100
+LONGEST_EXPRESSION = 10_000
+KEYWORDS = ("and", "or", "not", "true", "false")
 
 _TOKEN = re.compile(
     r"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.{]))
@@ -34,6 +38,8 @@ _COMPARISONS = {
 _ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "%": np.mod, "**": np.power}
 _FUNCTIONS = {"log": np.log, "log1p": np.log1p, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs}
 _EXTREMES = {"min": np.minimum, "max": np.maximum}
+_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d|$)")
+_ANY_DATE = re.compile(r"\d{4}-\d\d$|\d+[-/. ]\w+[-/. ]\d+")
 _BINDING = {"or": 1, "and": 2, **dict.fromkeys(_COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "**": 8}
 
 
@@ -52,15 +58,21 @@ class _Node:
             yield from operand.walk()
 
 
+class _Invalid(Exception):
+    """What is wrong with an expression. Its owner adds the key."""
+
+
 class _Parser:
-    def __init__(self, text: str, fault: Callable[[str], InputError]) -> None:
-        self.fault, self.nesting = fault, 0
+    def __init__(self, text: str) -> None:
+        self.nesting = 0
+        if len(text) > LONGEST_EXPRESSION:
+            raise _Invalid(f"it is longer than the limit of {LONGEST_EXPRESSION:,} characters")
         self.tokens: list[tuple[str, str]] = []
         position, end = 0, len(text.rstrip())
         while position < end:
             match = _TOKEN.match(text, position)
             if not match:
-                raise fault(
+                raise _Invalid(
                     f"cannot read {text[position:].strip()[:20]!r}. Compare with ==, join with `and` or `or`, and put "
                     "a column with an unusual name in backticks"
                 )
@@ -80,12 +92,15 @@ class _Parser:
 
     def check_depth(self, depth: int) -> None:
         if depth > DEEPEST_EXPRESSION:
-            raise self.fault(f"it is nested deeper than the limit of {DEEPEST_EXPRESSION}")
+            raise _Invalid(f"it is nested deeper than the limit of {DEEPEST_EXPRESSION}")
 
     def whole(self) -> _Node:
         tree = self.expression(0)
         if self.tokens[-1][0] != "end":
-            raise self.fault(f"did not expect {self.tokens[-1][1]!r}. A column name with spaces goes in backticks")
+            raise _Invalid(
+                f"did not expect {self.tokens[-1][1]!r}. Join conditions with `and` or `or`, and put a column name "
+                "with spaces in backticks"
+            )
         return tree
 
     def expression(self, floor: int) -> _Node:
@@ -95,7 +110,7 @@ class _Parser:
         while self.tokens[-1][0] == "symbol" and _BINDING.get(self.tokens[-1][1], 0) > floor:
             symbol = self.tokens.pop()[1]
             if compared and symbol in _COMPARISONS:
-                raise self.fault("comparisons cannot be chained; write a < b and b < c")
+                raise _Invalid("comparisons cannot be chained; write a < b and b < c")
             compared = symbol in _COMPARISONS
             left = self.apply(symbol, left, self.expression(6 if symbol == "**" else _BINDING[symbol]))
         self.nesting -= 1
@@ -112,7 +127,7 @@ class _Parser:
             return self.closed(self.expression(0))
         kind, value = self.tokens[-1]
         if kind in ("end", "symbol"):
-            raise self.fault(f"a value is missing before {value!r}" if value else "it ends too early")
+            raise _Invalid(f"a value is missing before {value!r}" if value else "it ends too early")
         self.tokens.pop()
         if kind == "name" and self.accept("("):
             return self.call(value)
@@ -123,18 +138,23 @@ class _Parser:
     def call(self, name: str) -> _Node:
         known = [*_FUNCTIONS, *_EXTREMES]
         if name not in known:
-            raise self.fault(f"there is no function '{name}'.{suggestion(name, known)} There are {', '.join(known)}")
+            raise _Invalid(f"there is no function '{name}'.{suggestion(name, known)} There are {', '.join(known)}")
         arguments = [self.expression(0)]
         while self.accept(","):
             arguments.append(self.expression(0))
         if (len(arguments) == 1) != (name in _FUNCTIONS):
-            raise self.fault(f"{name} takes {'one argument' if name in _FUNCTIONS else 'two or more arguments'}")
+            raise _Invalid(f"{name} takes {'one argument' if name in _FUNCTIONS else 'two or more arguments'}")
         return self.closed(self.apply(name, *arguments))
 
     def closed(self, node: _Node) -> _Node:
         if not self.accept(")"):
-            raise self.fault("a closing parenthesis is missing")
+            raise _Invalid("a closing parenthesis is missing. Inside [ ] or { }, quote an expression that has a comma")
         return node
+
+
+@lru_cache(maxsize=256)
+def _parse(text: str) -> _Node:
+    return _Parser(unicodedata.normalize("NFC", text)).whole()
 
 
 class Expression:
@@ -142,7 +162,10 @@ class Expression:
 
     def __init__(self, text: str, key: str, alternative: str | None = None) -> None:
         self.text, self.key, self.alternative = text, key, alternative
-        self._tree = _Parser(text, self._fault).whole()
+        try:
+            self._tree = _parse(text)
+        except _Invalid as error:
+            raise self._fault(str(error)) from None
         if alternative is None and "{alt}" in text:
             raise self._fault("{alt} can only be used in attributes and availability")
 
@@ -164,21 +187,30 @@ class Expression:
         """The column, if the expression is nothing else."""
         return self._named(self._tree.value) if self._tree.kind == "column" else None
 
-    def numbers(self, frame: Frame) -> Array:
-        with np.errstate(all="ignore"):
-            return np.broadcast_to(self._evaluate(self._tree, frame), len(frame))
+    @property
+    def sought_labels(self) -> list[tuple[str, str]]:
+        """Each column that is tested for being equal or unequal to a quoted text, with that text."""
+        tests = (node.operands for node in self._tree.walk() if node.kind in ("==", "!="))
+        sides = ({side.kind: self._named(side.value) for side in operands} for operands in tests)
+        return [(side["column"], side["text"]) for side in sides if set(side) == {"column", "text"}]
 
-    def _evaluate(self, node: _Node, frame: Frame) -> Any:
+    def numbers(self, frame: Frame, used: Array | None = None) -> Array:
+        """[row]. Only the rows in the mask `used` have to be valid."""
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(self._evaluate(self._tree, frame, used), len(frame))
+
+    def _evaluate(self, node: _Node, frame: Frame, used: Array | None) -> Any:
         if node.kind == "number":
-            return np.float64(node.value)
+            return np.float64(float(node.value))
         if node.kind == "column":
-            return frame.numbers(self._named(node.value))
+            return frame.numbers(self._named(node.value), used)
         if node.kind == "text":
+            if is_number(self._named(node.value)):
+                return np.float64(self._named(node.value))
             raise self._fault("quoted text can only be compared with a column. Put a column's name in backticks")
-        if node.kind in _COMPARISONS and any(self._is_text(operand, frame) for operand in node.operands):
-            if all(operand.kind in ("text", "column") for operand in node.operands):
-                return self._compare_text(node, frame)
-        values = [self._evaluate(operand, frame) for operand in node.operands]
+        if node.kind in _COMPARISONS and self._compares_text(node, frame):
+            return self._compare_text(node, frame, used)
+        values = [self._evaluate(operand, frame, used) for operand in node.operands]
         if node.kind in _EXTREMES:
             return reduce(_EXTREMES[node.kind], values)
         if node.kind in _FUNCTIONS or node.kind == "negative":
@@ -192,17 +224,34 @@ class Expression:
             return np.where((abs(values[0]) > 0) | (abs(values[1]) > 0), 1.0, np.where(unknown, np.nan, 0.0))
         return np.where(unknown, np.nan, (_ARITHMETIC | _COMPARISONS)[node.kind](*values))
 
-    def _is_text(self, node: _Node, frame: Frame) -> bool:
-        return node.kind == "text" or (node.kind == "column" and frame.is_text(self._named(node.value)))
+    def _compares_text(self, node: _Node, frame: Frame) -> bool:
+        if any(side.kind not in ("text", "column") for side in node.operands):
+            return False
+        texts = [self._named(side.value) for side in node.operands if side.kind == "text"]
+        columns = [self._named(side.value) for side in node.operands if side.kind == "column"]
+        if node.kind in ("==", "!="):
+            return bool(texts) or any(map(frame.is_text, columns))
+        # In alphabetical order 10 would come before 9.
+        return not all(map(is_number, texts)) if texts else not any(map(frame.holds_numbers, columns))
 
-    def _compare_text(self, node: _Node, frame: Frame) -> Array:
-        """Equality ignores spaces, letter case and how a number is spelt. Order is alphabetical, which suits ISO dates."""
+    def _compare_text(self, node: _Node, frame: Frame, used: Array | None) -> Array:
+        """Equality ignores spaces, case and how a number is spelt. Order is alphabetical, as suits ISO dates."""
         sides = [
             frame.labels(self._named(side.value))
             if side.kind == "column"
             else Labels(np.zeros(len(frame), int), [self._named(side.value)])
             for side in node.operands
         ]
-        ranks = {form: rank for rank, form in enumerate(sorted({loose_form(x) for side in sides for x in side.levels}))}
-        left, right = (np.array([*(ranks[loose_form(x)] for x in side.levels), -1])[side.codes] for side in sides)
+        forms = [[loose_form(level) for level in side.levels] for side in sides]
+        ranks = {form: rank for rank, form in enumerate(sorted({*forms[0], *forms[1]}))}
+        if node.kind not in ("==", "!=") and any(map(_ANY_DATE.match, ranks)):
+            ranks |= dict.fromkeys(MISSING_MARKS, -1)
+            for operand, side, each in zip(node.operands, sides, forms):
+                odd = np.array([*(not _ISO_DATE.match(form) and form not in MISSING_MARKS for form in each), False])
+                if (bad := odd[side.codes] & (True if used is None else used)).any():
+                    advice = f"{side.levels[side.codes[bad][0]]!r}, but dates have to be written as in 2024-03-01"
+                    if operand.kind == "text":
+                        raise self._fault(f"there is {advice}")
+                    raise frame.fault(bad, f"column '{self._named(operand.value)}' holds {advice} for `{self}`.")
+        left, right = (np.array([*map(ranks.get, each), -1])[side.codes] for side, each in zip(sides, forms))
         return np.where((left < 0) | (right < 0), np.nan, _COMPARISONS[node.kind](left, right))

@@ -1,17 +1,30 @@
 """A batch of rows, whose columns can be read as numbers or as labels."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from hulacli.data.spelling import loose_form, number_advice, parse_numbers, tidy
 from hulacli.errors import InputError
 from hulacli.numerics.arrays import Array
 
-_MISSING_NUMBERS = pa.array(["", "na", "n/a", "nan", "null", "none", "."])
-_TRUTHS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
+# A Stata column with value labels holds the labels, and its numbers travel beside it under its name plus this.
+CODES = "\0codes"
+MISSING, UNKNOWN = -1, -2
+
+_BATCH_ROWS, _BATCH_CELLS = 65_536, 2**21
+
+
+def power_of_two_below(number: int) -> int:
+    return 1 << (max(number, 1).bit_length() - 1)
+
+
+def batch_rows(columns: int) -> int:
+    """How many rows of so many columns to hold at once."""
+    return min(_BATCH_ROWS, power_of_two_below(_BATCH_CELLS // max(columns, 1)))
 
 
 @dataclass(frozen=True)
@@ -24,25 +37,24 @@ class Labels:
     def positions(self, known: Sequence[str]) -> Array:
         """Each row's position in `known`: -1 if it is missing and -2 if it is not there."""
         exact = {label: position for position, label in enumerate(known)}
-        loose: dict[str, int] = {}
-        for label, position in exact.items():
-            loose[loose_form(label)] = -2 if loose_form(label) in loose else position
-        found = [exact.get(level, loose.get(loose_form(level), -2)) for level in self.levels]
-        return np.array([*found, -1])[self.codes]
+        found = [exact.get(level, UNKNOWN) for level in self.levels]
+        if UNKNOWN in found:
+            loose: dict[str, int] = {}
+            for label, position in exact.items():
+                loose[loose_form(label)] = UNKNOWN if loose_form(label) in loose else position
+            found = [exact.get(level, loose.get(loose_form(level), UNKNOWN)) for level in self.levels]
+        return np.array([*found, MISSING])[self.codes]
 
-
-def loose_form(label: str) -> str:
-    """What is left of a label when spaces, letter case and the spelling of a number are ignored."""
-    text = label.strip().casefold()
-    try:
-        return repr(float(text)).removesuffix(".0")
-    except ValueError:
-        return text
+    def counts(self, weights: Array | None = None) -> dict[str, float]:
+        return dict(zip(self.levels, np.bincount(self.codes + 1, weights, len(self.levels) + 1)[1:].tolist()))
 
 
 @dataclass(frozen=True)
 class Frame:
-    """`rows` numbers each row within the whole input, from 1, and `locate` words such numbers for a message."""
+    """`rows` numbers each row within the whole input, from 1, and `locate` words such numbers for a message.
+
+    Columns are int64, float64 or string. Unless the file is `typed`, a string may just be how it stores a number.
+    """
 
     columns: dict[str, pa.Array]
     rows: Array
@@ -52,46 +64,100 @@ class Frame:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def take(self, positions: Array) -> "Frame":
-        columns = {name: column.take(positions) for name, column in self.columns.items()}
+    def take(self, positions: Array | slice) -> "Frame":
+        columns = {
+            name: column[positions] if isinstance(positions, slice) else column.take(positions)
+            for name, column in self.columns.items()
+        }
         return replace(self, columns=columns, rows=self.rows[positions])
 
     def fault(self, positions: Array, message: str) -> InputError:
         """An error about some rows, given by position or by mask."""
         return InputError(f"{self.locate(self.rows[positions])}: {message}")
 
+    def cells(self, names: Sequence[str], position: int) -> str:
+        """What one row holds in some columns, for a message."""
+        values = {name: self.columns[name][position].as_py() for name in names}
+        return ", ".join(
+            f"{name} is {'empty' if value is None else f'{value!r:.40}'}" for name, value in values.items()
+        )
+
     def is_text(self, name: str) -> bool:
         if not pa.types.is_string(self.columns[name].type):
             return False
-        return self.typed or _parse(self.columns[name]) is None
+        return self.typed or parse_numbers(self.columns[name], answers=False)[1] is not None
 
-    def numbers(self, name: str) -> Array:
-        """The column as float64, with NaN for missing values."""
+    def holds_numbers(self, name: str) -> bool:
+        """Whether `numbers` would succeed."""
+        column = self._numeric(name)
+        return not pa.types.is_string(column.type) or parse_numbers(column)[1] is None
+
+    def _numeric(self, name: str) -> pa.Array:
         column = self.columns[name]
-        parsed = _parse(column) if pa.types.is_string(column.type) else column.cast(pa.float64(), safe=False)
-        if parsed is None:
-            labels = self.labels(name)
-            bad = next(code for code, level in enumerate(labels.levels) if _parse(pa.array([level])) is None)
-            raise self.fault(labels.codes == bad, f"column '{name}' holds {labels.levels[bad]!r}, not a number.")
+        return self.columns.get(name + CODES, column) if pa.types.is_string(column.type) else column
+
+    def numbers(self, name: str, used: Array | None = None) -> Array:
+        """The column as float64, with NaN for missing values. Only the rows in the mask `used` have to be valid."""
+        column = self._numeric(name)
+        if not pa.types.is_string(column.type):
+            return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        parsed, junk = parse_numbers(column)
+        if junk is not None and (bad := junk.to_numpy(zero_copy_only=False) & (True if used is None else used)).any():
+            first = int(np.flatnonzero(bad)[self.rows[bad].argmin()])
+            word = column[first].as_py().strip()
+            raise self.fault(
+                bad,
+                f"column '{name}' holds {word[:60]!r}, not a number. {number_advice(word)} A covariate that mixes "
+                "numbers and words is a category only if data.categorical lists it.",
+            )
         return parsed.to_numpy(zero_copy_only=False)
 
     def labels(self, name: str) -> Labels:
         column = self.columns[name]
         if pa.types.is_floating(column.type):
             column = pc.if_else(pc.is_nan(column), None, column)
-        text = pc.utf8_trim_whitespace(column.cast(pa.string()))
-        encoded = pc.if_else(pc.equal(text, ""), None, text).dictionary_encode()
-        return Labels(encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary.to_pylist())
+        encoded = column.dictionary_encode()
+        codes = {"": MISSING}
+        recoded = [codes.setdefault(tidy(label), len(codes) - 1) for label in as_text(encoded.dictionary).to_pylist()]
+        return Labels(np.array([*recoded, MISSING])[encoded.indices.fill_null(-1).to_numpy()], list(codes)[1:])
 
 
-def _parse(text: pa.Array) -> pa.Array | None:
-    try:
-        return text.cast(pa.float64())
-    except pa.ArrowInvalid:
-        text = pc.utf8_lower(pc.utf8_trim_whitespace(text))
-    for word, digit in _TRUTHS.items():
-        text = pc.if_else(pc.equal(text, word), digit, text)
-    try:
-        return pc.if_else(pc.is_in(text, _MISSING_NUMBERS), None, text).cast(pa.float64())
-    except pa.ArrowInvalid:
-        return None
+def as_text(column: pa.Array) -> pa.Array:
+    """Whole numbers are spelt alike whether they are stored as integers or as floats."""
+    if not pa.types.is_floating(column.type):
+        return column.cast(pa.string())
+    whole = pc.and_(pc.equal(pc.floor(column), column), pc.less(pc.abs(column), 1e18))
+    digits = pc.if_else(whole, column, 0.0).cast(pa.int64(), safe=False).cast(pa.string())
+    return pc.if_else(pc.is_nan(column), None, pc.if_else(whole, digits, column.cast(pa.string())))
+
+
+def joined(pieces: Sequence[pa.Array]) -> pa.Array:
+    """One column from pieces, which different files may have stored differently. Text can hold any of them exactly."""
+    kinds = {piece.type for piece in pieces}
+    if len(kinds) > 1:
+        try:
+            pieces = [as_text(piece) if pa.string() in kinds else piece.cast(pa.float64()) for piece in pieces]
+        except pa.ArrowInvalid:  # an integer that no float holds
+            pieces = [as_text(piece) for piece in pieces]
+    return pieces[0] if len(pieces) == 1 else pa.concat_arrays(pieces)
+
+
+def join_frames(frames: Sequence[Frame]) -> Frame:
+    columns = {name: joined([frame.columns[name] for frame in frames]) for name in frames[0].columns}
+    rows = np.concatenate([frame.rows for frame in frames])
+    return Frame(columns, rows, frames[0].locate, all(frame.typed for frame in frames))
+
+
+def even_batches(frames: Iterable[Frame], size: int) -> Iterator[Frame]:
+    """The same rows, `size` at a time, so that no sum depends on how the files were cut."""
+    waiting: list[Frame] = []
+    room = size
+    for frame in frames:
+        while len(frame) >= room:
+            yield join_frames([*waiting, frame.take(slice(room))])
+            frame, waiting, room = frame.take(slice(room, None)), [], size
+        if len(frame):
+            waiting.append(frame)
+            room -= len(frame)
+    if waiting:
+        yield join_frames(waiting)

@@ -6,21 +6,21 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from hulacli.data.frames import Frame
+from hulacli.data.frames import Frame, as_text, batch_rows, joined, power_of_two_below
 from hulacli.data.tables import Table
 from hulacli.numerics.arrays import Array
 
-_BUCKET_ROWS = 500_000
+_BUCKET_ROWS = 262_144
 
 
 @dataclass(frozen=True)
 class Groups:
     """Whole groups: `member` [row] is each row's group within this batch.
 
-    `numbers` [group] counts all groups from 0 in an order that depends on their ids alone, not on the order of the rows.
+    `numbers` [group] counts all groups from 0 in an order that depends on their ids alone, not on the row order.
     """
 
     frame: Frame
@@ -30,15 +30,21 @@ class Groups:
 
 def id_keys(frame: Frame, column: str) -> Array:
     """A 64-bit key for each id: a whole number itself, any other id a hash of its text."""
-    labels = frame.labels(column)
-    if (labels.codes < 0).any():
-        raise frame.fault(labels.codes < 0, f"the id in column '{column}' is missing. Fill it in or remove the rows.")
-    text = pd.Series(labels.levels, dtype="string[pyarrow]")
-    whole = text.str.fullmatch(r"(0|-?[1-9]\d{0,17})(\.0*)?").to_numpy(bool)
+    ids = frame.columns[column]
+    if pa.types.is_integer(ids.type) and not ids.null_count and (abs(keys := ids.to_numpy()) < 10**18).all():
+        return keys
+    encoded = pc.utf8_trim_whitespace(as_text(ids)).fill_null("").dictionary_encode()
+    text, codes = encoded.dictionary, encoded.indices.to_numpy()
+    if (empty := pc.equal(text, "").to_numpy(zero_copy_only=False)).any():
+        raise frame.fault(empty[codes], f"the id in column '{column}' is missing. Fill it in or remove the rows.")
+    whole = pc.match_substring_regex(text, r"^(0|-?[1-9]\d{0,17})(\.0*)?$").to_numpy(zero_copy_only=False)
     keys = np.empty(len(text), np.int64)
-    keys[whole] = text[whole].str.replace(r"\..*", "", regex=True).astype("int64")
-    keys[~whole] = pd.util.hash_array(text[~whole].to_numpy(object), categorize=False).view(np.int64)
-    return keys[labels.codes]
+    keys[whole] = pc.replace_substring_regex(text.filter(whole), r"\..*", "").cast(pa.int64()).to_numpy()
+    if not whole.all():
+        from pandas.util import hash_array
+
+        keys[~whole] = hash_array(text.filter(~whole).to_numpy(zero_copy_only=False), categorize=False).view(np.int64)
+    return keys[codes]
 
 
 class GroupIndex:
@@ -69,7 +75,7 @@ class GroupIndex:
         """All groups, in the order in which they first appear or else in the order of their numbers."""
         number_at = np.argsort(self._first_rows) if input_order else np.arange(len(self))
         place_of = np.argsort(number_at)
-        size = max(1, _BUCKET_ROWS * len(self) // self.rows)
+        size = power_of_two_below(min(_BUCKET_ROWS, 4 * batch_rows(len(names) // 2)) * len(self) // self.rows)
         with tempfile.TemporaryDirectory(dir=self.table.scratch) as folder:
             for frame in self.table.frames([self.column, *names]):
                 places = place_of[np.searchsorted(self.keys, id_keys(frame, self.column))]
@@ -77,9 +83,11 @@ class GroupIndex:
                     [pa.array(places), pa.array(frame.rows), *frame.columns.values()],
                     [str(i) for i in range(len(frame.columns) + 2)],
                 )
-                for bucket in np.unique(places // size):
+                order = np.argsort(places // size, kind="stable")
+                buckets, starts = np.unique(places[order] // size, return_index=True)
+                for bucket, positions in zip(buckets, np.split(order, starts[1:])):
                     with Path(folder, str(bucket)).open("ab") as file, pa.ipc.new_stream(file, rows.schema) as writer:
-                        writer.write_table(rows.filter(places // size == bucket))
+                        writer.write_table(rows.take(positions))
             for start in range(0, len(self), size):
                 places, numbers, *columns = _read_bucket(Path(folder, str(start // size)))
                 whole = replace(frame, columns=dict(zip(frame.columns, columns)), rows=numbers.to_numpy())
@@ -91,9 +99,4 @@ def _read_bucket(path: Path) -> list[pa.Array]:
     with pa.OSFile(str(path)) as file:
         while file.tell() < file.size():
             pieces.append(pa.ipc.open_stream(file).read_all())
-    columns = []
-    for chunks in zip(*(piece.columns for piece in pieces)):
-        kinds = {chunk.type for chunk in chunks}
-        kind = kinds.pop() if len(kinds) == 1 else pa.string()  # parts may store the same column differently
-        columns.append(pa.concat_arrays([chunk.combine_chunks().cast(kind) for chunk in chunks]))
-    return columns
+    return [joined([piece.combine_chunks() for piece in column]) for column in zip(*(each.columns for each in pieces))]

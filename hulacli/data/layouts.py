@@ -8,10 +8,12 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from hulacli.data.frames import Frame
+from hulacli.data.covariates import distinct_labels
+from hulacli.data.frames import CODES, MISSING, UNKNOWN, Frame
 from hulacli.data.grouping import GroupIndex, Groups
+from hulacli.data.spelling import MISSING_MARKS, is_number, loose_form
 from hulacli.data.tables import Table
-from hulacli.errors import InputError, listing
+from hulacli.errors import InputError, listing, suggestion
 from hulacli.numerics.arrays import Array
 
 MOST_ALTERNATIVES = 64
@@ -28,12 +30,19 @@ class Alternatives:
         """Which alternative each row of a column holds, by code or else by name; -1 where it is missing."""
         labels = frame.labels(column)
         found = labels.positions(self.codes)
-        found = np.where(found == -2, labels.positions(self.names), found)
-        if (found == -2).any():
+        if (found == UNKNOWN).any():
+            found = np.where(found == UNKNOWN, labels.positions(self.names), found)
+            if column + CODES in frame.columns:
+                found = np.where(found == UNKNOWN, frame.labels(column + CODES).positions(self.codes), found)
+            marks = np.array([*(level.lower() in MISSING_MARKS for level in labels.levels), False])
+            found[(found == UNKNOWN) & marks[labels.codes]] = MISSING
+        if (unknown := found == UNKNOWN).any():
+            label = labels.levels[labels.codes[unknown][frame.rows[unknown].argmin()]]
             raise frame.fault(
-                found == -2,
-                f"column '{column}' holds {labels.levels[labels.codes[found == -2][0]]!r}, which is not one of the "
-                f"alternatives ({listing(self.codes, 12)}). Add it to model.alternatives, or filter with data.where.",
+                unknown,
+                f"column '{column}' holds {label[:60]!r}, which is not one of the alternatives "
+                f"({listing(self.codes, 12)}).{suggestion(label, self.codes)} Correct it, add it to "
+                "model.alternatives, or filter with data.where.",
             )
         return found
 
@@ -72,6 +81,13 @@ class Cases:
         choice = None if self.choice is None else self.choice[chosen]
         return Cases(self.frame.take(kept), rows, choice, self.numbers[chosen], self.wide)
 
+    def between(self, start: int, stop: int) -> "Cases":
+        """Consecutive cases, which wide data gives without a copy."""
+        if not self.wide:
+            return self.take(np.arange(start, min(stop, len(self))))
+        frame, choice = self.frame.take(slice(start, stop)), None if self.choice is None else self.choice[start:stop]
+        return Cases(frame, self.rows[: len(frame)], choice, self.numbers[start:stop], wide=True)
+
     def ids(self, column: str | None) -> pa.Array:
         """What identifies each case in the output: its id, or its row number."""
         if column is None:
@@ -89,7 +105,13 @@ class Layout:
 
     @cached_property
     def _index(self) -> GroupIndex:
-        return GroupIndex(self.table, str(self.config.case))
+        index = GroupIndex(self.table, str(self.config.case))
+        if index.rows > MOST_ALTERNATIVES * len(index):
+            raise InputError(
+                f"{self.table.source.name}: column '{self.config.case}' puts {index.rows:,} rows in {len(index):,} "
+                "cases, so a case has more than one row for an alternative. Check that data.case identifies one choice."
+            )
+        return index
 
     def count(self) -> int:
         if self.config.alternative:
@@ -99,17 +121,26 @@ class Layout:
     def observed_alternatives(self) -> list[str]:
         """The labels in the data, most chosen first."""
         choice, column = str(self.config.choice), str(self.config.alternative or self.config.choice)
-        counts: Counter[str] = Counter()
+        counts, spellings = Counter[str](), Counter[str]()
         for frame in self.table.frames([column, choice]):
             labels = frame.labels(column)
-            chosen = frame.numbers(choice) == 1 if self.config.alternative else None
-            counts.update(dict(zip(labels.levels, np.bincount(labels.codes + 1, chosen, len(labels.levels) + 1)[1:])))
-            if len(counts) > MOST_ALTERNATIVES:
-                raise InputError(
-                    f"{self.table.source.name}: column '{column}' has more than {MOST_ALTERNATIVES} different values, "
-                    "the limit for alternatives. Check that it is the right column, or filter with data.where."
-                )
-        return sorted(counts, key=lambda label: (-counts[label], label))
+            chosen = self._flags(frame, choice) == 1 if self.config.alternative else None
+            spellings.update(labels.counts())
+            counts.update(labels.counts(chosen))
+            if len(counts) > 16 * MOST_ALTERNATIVES:
+                break
+        if all(is_number(label) or label.lower() in MISSING_MARKS for label in spellings):
+            spellings = Counter({label: count for label, count in spellings.items() if is_number(label)})
+        names = distinct_labels(self.table, column, spellings)
+        if len(names) > MOST_ALTERNATIVES:
+            raise InputError(
+                f"{self.table.source.name}: column '{column}' has more than {MOST_ALTERNATIVES} different values, "
+                "the limit for alternatives. Check that it is the right column, or filter with data.where."
+            )
+        times: Counter[str] = Counter()
+        for label, count in counts.items():
+            times[loose_form(label)] += count
+        return sorted(names, key=lambda name: (-times[loose_form(name)], name))
 
     def cases(
         self, alternatives: Alternatives, columns: Sequence[str], choices: bool, input_order: bool = True
@@ -118,7 +149,9 @@ class Layout:
         names = [name for name in (choice, self.config.alternative, *columns) if name]
         if self.config.alternative:
             for groups in self._index.groups(names, input_order):
-                yield self._long(groups, alternatives, choice)
+                cases = self._long(self._decided(groups), alternatives, choice)
+                if len(cases):
+                    yield cases
             return
         seen = 0
         for frame in self.table.frames(names):
@@ -128,6 +161,29 @@ class Layout:
                 self.table.check_missing(frame, chosen < 0, f"the choice in column '{choice}' is missing")
             yield Cases(frame, rows, chosen, np.arange(seen, seen + len(frame)), wide=True)
             seen += len(frame)
+
+    def _flags(self, frame: Frame, column: str) -> Array:
+        """Which rows of long data are chosen: 1, 0, or NaN if that is missing."""
+        labels = frame.labels(column + CODES if column + CODES in frame.columns else column)
+        meanings = {"0": 0, "no": 0, "1": 1, "yes": 1} | dict.fromkeys(MISSING_MARKS, np.nan)
+        flags = np.array([*(meanings.get(loose_form(level), -1) for level in labels.levels), np.nan])[labels.codes]
+        if (odd := flags < 0).any():
+            raise frame.fault(
+                odd,
+                f"column '{column}' holds {labels.levels[labels.codes[odd][0]][:60]!r}, but in long data the choice "
+                "has to be 0/1, true/false or yes/no. If each row is a whole case, remove data.alternative.",
+            )
+        return flags
+
+    def _decided(self, groups: Groups) -> Groups:
+        """Without the cases in which the filter met a missing value."""
+        if not self.table.where or self.config.missing == "error":
+            return groups
+        whole = np.ones(len(groups.numbers), bool)
+        whole[groups.member[np.isnan(self.table.where.numbers(groups.frame))]] = False
+        self.table.dropped += int((~whole).sum())
+        rows = np.flatnonzero(whole[groups.member])
+        return Groups(groups.frame.take(rows), (np.cumsum(whole) - 1)[groups.member[rows]], groups.numbers[whole])
 
     def _long(self, groups: Groups, alternatives: Alternatives, choice: str | None) -> Cases:
         frame, member, count = groups.frame, groups.member, len(groups.numbers)
@@ -148,15 +204,16 @@ class Layout:
         if choice is None:
             return Cases(frame, rows, None, groups.numbers, wide=False)
 
-        flag = frame.numbers(choice)
+        flag = self._flags(frame, choice)
         self.table.check_missing(frame, np.isnan(flag), f"the choice in column '{choice}' is missing")
-        if (odd := (flag != 0) & (flag != 1) & ~np.isnan(flag)).any():
-            raise frame.fault(odd, f"in long data, column '{choice}' has to hold 0/1, true/false or yes/no.")
         times = np.bincount(member, flag, count)
         if len(wrong := np.flatnonzero(((times == 0) | (times > 1))[member])):
             number = int(times[member[wrong[0]]])
             message = f"has {f'{number} choices' if number else 'no choice'} in column '{choice}'."
-            raise fault(wrong[0], np.ones(len(frame), bool), f"{message} Mark exactly one row of each case.")
+            message += " Mark exactly one row of each case."
+            if self.table.where and not number:
+                message += " If data.where removed the chosen row, filter on something that holds for the whole case."
+            raise fault(wrong[0], np.ones(len(frame), bool), message)
         chosen = np.full(count, -1)
         chosen[member[flag == 1]] = which[flag == 1]
         return Cases(frame, rows, np.where(times == 1, chosen, -1), groups.numbers, wide=False)

@@ -1,135 +1,199 @@
 """Opens a table, wherever it is, and streams the columns that are asked for."""
 
-import csv
-import glob
 import hashlib
-import io
-import shutil
-import sys
+import re
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv as pa_csv
-import pyarrow.parquet as pq
+import pyarrow.compute as pc
 
-from hulacli.data.frames import Frame
+from hulacli.config.data import DataConfig
+from hulacli.data.decoding import Unreadable
+from hulacli.data.files import find_files, open_part, partition_values, spool_stream, spool_table
+from hulacli.data.frames import CODES, Frame, as_text
+from hulacli.data.parts import Part, plain
+from hulacli.data.spelling import folded, tidy
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.numerics.arrays import Array
 
-BATCH_ROWS = 65_536
+MOST_COLUMNS = 100_000
 
 
-def _plain(column: pa.Array) -> pa.Array:
-    """The column as int64, float64 or string."""
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
-    if pa.types.is_integer(column.type) or pa.types.is_boolean(column.type):
-        return column.cast(pa.int64())
-    if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type) or pa.types.is_null(column.type):
-        return column.cast(pa.float64())
-    return column.cast(pa.string())
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    try:
+        yield
+    except Unreadable as error:
+        raise InputError(f"Cannot read {name}: {error}{'' if str(error).endswith('?') else '.'}") from None
+    except (PermissionError, FileNotFoundError, NotADirectoryError) as error:
+        raise InputError(f"Cannot read {name}: {error.strerror}.") from None
+    except (InputError, MemoryError, ImportError):
+        raise
+    except Exception as error:  # each decoder has its own exceptions for damaged input, KeyError among them
+        cause = (str(error).splitlines() or [type(error).__name__])[0][:200].rstrip(". ")
+        raise InputError(
+            f"Cannot read {name}: it is truncated or corrupt ({cause}). Copy or export it again."
+        ) from error
 
 
-class _Parquet:
-    typed = True
+class _File:
+    """A part with the columns that its folders add. A column is known by its position among them all."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.columns = pq.read_schema(path).names
+    def __init__(self, name: str, part: Part, constants: dict[str, pa.Scalar]) -> None:
+        self.name, self.part = name, part
+        if len(part.columns) > MOST_COLUMNS:
+            raise Unreadable(f"it has {len(part.columns):,} columns; the limit is {MOST_COLUMNS:,}")
+        constants = {key: value for key, value in constants.items() if key not in part.columns}
+        self.columns = [*part.columns, *constants]
+        self.constants = dict(enumerate(constants.values(), len(part.columns)))
+        self._positions: dict[str, list[int]] = {}
+        for position, column in enumerate(self.columns):
+            self._positions.setdefault(folded(column), []).append(position)
 
-    def batches(self, names: list[str]) -> Iterator[pa.RecordBatch]:
-        with pq.ParquetFile(self.path, pre_buffer=False) as file:
-            yield from file.iter_batches(BATCH_ROWS, columns=names)
+    def matches(self, name: str) -> list[int]:
+        """Spaces and letter case matter only where they tell two columns apart."""
+        loose = self._positions.get(folded(name), []) if name.strip() else []
+        return [position for position in loose if tidy(self.columns[position]) == tidy(name)] or loose
 
+    def position(self, name: str) -> int:
+        found = self.matches(name)
+        if len(found) > 1:
+            alike = listing(repr(self.columns[position]) for position in found)
+            raise InputError(
+                f"{self.name} has {len(found)} columns that could be '{name}': {alike}. Rename all but one."
+            )
+        if not found:
+            named = [column for column in self.columns if column]
+            hint = suggestion(name, named[:5000])
+            listed = f" Its columns are {listing((column[:40] for column in named), 20)}{self.part.header_place}."
+            raise InputError(f"{self.name} has no column '{name}'.{hint}{listed}")
+        return found[0]
 
-class _Text:
-    typed = False
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        with pa.input_stream(str(path)) as stream:
-            header = stream.read(1 << 20).decode("utf-8-sig", "replace").partition("\n")[0]
-        self.delimiter = max(",\t;", key=header.count)
-        self.columns = next(csv.reader(io.StringIO(header), delimiter=self.delimiter), [])
-
-    def batches(self, names: list[str]) -> Iterator[pa.RecordBatch]:
-        yield from pa_csv.open_csv(
-            self.path,
-            pa_csv.ReadOptions(block_size=1 << 22),
-            pa_csv.ParseOptions(delimiter=self.delimiter),
-            pa_csv.ConvertOptions(include_columns=names, column_types=dict.fromkeys(names, pa.string())),
-        )
-
-
-def _open_part(path: Path) -> _Parquet | _Text:
-    with path.open("rb") as file:
-        return _Parquet(path) if file.read(4) == b"PAR1" else _Text(path)
+    def batches(self, positions: Sequence[int]) -> Iterator[tuple[int, dict[int, pa.Array]]]:
+        stored = sorted(set(positions) - set(self.constants))
+        with _reading(self.name):
+            for batch in self.part.batches(stored or [0]):
+                columns = {position: plain(column, self.columns[position]) for position, column in zip(stored, batch)}
+                added = {key: pa.repeat(value, len(batch[0])) for key, value in self.constants.items()}
+                yield len(batch[0]), columns | added
 
 
 class Source:
-    """A table in one or more files."""
+    """A table in one or more files. They are opened when first needed, as `config` says."""
 
     def __init__(self, path: str, name: str | None = None) -> None:
-        self.path, self.name = path, name or path
-        if Path(path).is_dir():
-            self.files = sorted(file for file in Path(path).rglob("*") if file.is_file() and file.name[0] not in "._")
-        else:
-            self.files = [Path(path)] if Path(path).exists() else sorted(map(Path, glob.glob(path)))  # noqa: PTH207
-        if not self.files:
-            raise InputError(f"No data at {path}. A path in a config is relative to the config file.")
-        self._parts = [_open_part(file) for file in self.files]
+        self.path, self.name, self.config = path, name or path, DataConfig()
+        with _reading(self.name):
+            self._root, self.files = find_files(path)
         self._first_rows: list[int] = []
-        self.columns: list[str] = self._parts[0].columns
+
+    def configure(self, config: DataConfig) -> None:
+        if any(getattr(config, key) != getattr(self.config, key) for key in ("encoding", "decimal", "sheet")):
+            vars(self).pop("_opened", None)
+        self.config = config
+
+    def _name_of(self, file: Path) -> str:
+        return self.name if file == Path(self.path) else str(file)
+
+    @cached_property
+    def _opened(self) -> list[_File]:
+        values = [partition_values(file, self._root) for file in self.files]
+        words = {
+            key for each in values for key in each if not re.fullmatch(r"-?(0|[1-9]\d{0,17})(\.\d+)?", each[key] or "0")
+        }
+        fractions = {key for each in values for key in each if "." in (each[key] or "")}
+        opened = []
+        for file, each in zip(self.files, values):
+            kinds = {key: "string" if key in words else "float64" if key in fractions else "int64" for key in each}
+            constants = {key: pa.scalar(value, pa.string()).cast(kinds[key]) for key, value in each.items()}
+            with _reading(self._name_of(file)):
+                opened.append(_File(self._name_of(file), open_part(file, self.config), constants))
+        return opened
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that have a name."""
+        return [column for column in self._opened[0].columns if column]
 
     def find(self, name: str) -> str | None:
         """The column that `name` refers to."""
-        return name if name in self.columns else None
+        return next((file.columns[position] for file in self._opened for position in file.matches(name)), None)
 
     def require(self, name: str) -> str:
-        found = self.find(name)
-        if found is None:
-            hint = suggestion(name, self.columns) or f" Its columns are {listing(self.columns, 20)}."
-            raise InputError(f"{self.name} has no column '{name}'.{hint}")
-        return found
+        """The same, but every file has to have exactly one such column."""
+        return [file.columns[file.position(name)] for file in self._opened][0]
+
+    def stores_numbers(self, name: str) -> bool:
+        """Whether the column is known to hold numbers without reading it."""
+        return all(
+            file.constants[position].type != pa.string()
+            if (position := file.position(name)) in file.constants
+            else file.part.stores_numbers(position)
+            for file in self._opened
+        )
+
+    def notes(self) -> list[str]:
+        """What had to be assumed in reading so far."""
+        return [f"{file.name}: {note}" for file in vars(self).get("_opened", []) for note in file.part.notes()][:3]
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
         for path in self.files:
-            with path.open("rb") as file:
+            with _reading(self._name_of(path)), path.open("rb") as file:
                 digest.update(hashlib.file_digest(file, "sha256").digest())
+            if values := partition_values(path, self._root):
+                digest.update(repr(values).encode())
         return digest.hexdigest()
 
     def locate(self, rows: Array) -> str:
-        rows = np.sort(rows)
-        parts = np.searchsorted(self._first_rows, rows, side="right") - 1
-        within = rows[parts == parts[0]] - self._first_rows[parts[0]] + 1
-        name = self.name if len(self.files) == 1 else self.files[parts[0]]
-        return f"{name}, row{'s' * (len(within) > 1)} {listing(within, 5)}"
+        """Rows are counted from 1 in each file, without its header and empty rows. A text file's line is given too."""
+        rows = np.unique(rows)
+        files = np.searchsorted(self._first_rows, rows, side="right") - 1
+        within = rows[files == files[0]] - self._first_rows[files[0]] + 1
+        file = self._opened[files[0]]
+        place = file.part.place(int(within[0])) or "counting from 1"
+        others = f", {listing(within[1:], 4)}" if len(within) > 1 else ""
+        return f"{file.name}, row{'s' * (len(within) > 1)} {within[0]} ({place}){others}"
 
     def frames(self, names: Sequence[str]) -> Iterator[Frame]:
-        stored = {name: self.require(name) for name in names}
+        files = self._opened
+        positions = [{name: file.position(name) for name in names} for file in files]
+        coded = {
+            name for name in names if all(at[name] in file.part.value_labels for file, at in zip(files, positions))
+        }
         self._first_rows, row = [], 1
-        for part in self._parts:
+        for file, at in zip(files, positions):
             self._first_rows.append(row)
-            try:
-                for batch in part.batches(list(dict.fromkeys(stored.values())) or self.columns[:1]):
-                    columns = {name: _plain(batch[column]) for name, column in stored.items()}
-                    yield Frame(columns, np.arange(row, row + len(batch)), self.locate, part.typed)
-                    row += len(batch)
-            except pa.ArrowException as error:
-                raise InputError(f"Cannot read {part.path}: {error}") from None
+            for count, batch in file.batches(list(at.values())):
+                columns = {name: batch[position] for name, position in at.items()}
+                columns |= {name + CODES: columns[name] for name in sorted(coded)}
+                for name, position in at.items():
+                    if position in file.part.value_labels:
+                        columns[name] = _labelled(columns[name], file.part.value_labels[position])
+                if count:
+                    yield Frame(columns, np.arange(row, row + count), self.locate, file.part.typed)
+                row += count
+
+
+def _labelled(codes: pa.Array, labels: dict[float, str]) -> pa.Array:
+    """Each code's label, or the code itself if it has none."""
+    found = pc.index_in(codes.cast(pa.float64()), pa.array(map(float, labels), pa.float64()))
+    return pc.coalesce(pa.array(labels.values(), pa.string()).take(found), as_text(codes))
 
 
 def open_source(data: Any, spool: Path) -> Source:
-    """Open a path, standard input ("-") or a DataFrame. The last two are first saved as the file `spool`."""
-    if isinstance(data, str | Path) and str(data) != "-":
+    """Open a path, standard input ("-"), a pipe or a DataFrame. All but the first are saved as the file `spool`."""
+    if not isinstance(data, str | Path):
+        spool_table(data, spool)
+        return Source(str(spool), "the data frame")
+    with _reading(str(data)):
+        piped = str(data) == "-" or Path(data).is_fifo()
+    if not piped:
         return Source(str(data))
-    if isinstance(data, str | Path):
-        with spool.open("wb") as file:
-            shutil.copyfileobj(sys.stdin.buffer, file)
-        return Source(str(spool), "standard input")
-    pq.write_table(data if isinstance(data, pa.Table) else pa.Table.from_pandas(data, preserve_index=False), spool)
-    return Source(str(spool), "the data frame")
+    spool_stream(str(data), spool)
+    return Source(str(spool), "standard input" if str(data) == "-" else str(data))

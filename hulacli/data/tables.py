@@ -8,9 +8,10 @@ import numpy as np
 
 from hulacli.config.data import DataConfig
 from hulacli.data.expressions import Expression
-from hulacli.data.frames import Frame
+from hulacli.data.frames import Frame, batch_rows, even_batches
 from hulacli.data.sources import Source
-from hulacli.errors import InputError
+from hulacli.data.spelling import loose_form
+from hulacli.errors import InputError, listing, suggestion
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import stream_key
 
@@ -19,29 +20,62 @@ class Table:
     """What a model reads, when it is fitted and when it predicts. `scratch` is a folder for temporary files.
 
     `filtered` and `dropped` count, for the latest pass, the rows that the filter left out and the cases dropped for
-    missing values.
+    missing values. `notes` are warnings about how the data was understood.
     """
 
     def __init__(self, source: Source, config: DataConfig, scratch: Path) -> None:
         self.source, self.config, self.scratch = source, config, scratch
         self.where = Expression(config.where, "data.where") if config.where else None
         self.filtered = self.dropped = 0
+        self.notes: list[str] = []
+        self._unmatched = {pair: set[str]() for pair in (self.where.sought_labels if self.where else [])}
+        source.configure(config)
 
     def frames(self, names: Sequence[str]) -> Iterator[Frame]:
+        """The rows that pass the filter. In long data, so do those that it cannot judge: their whole case has to go."""
+        names = list(dict.fromkeys([*names, *(self.where.columns if self.where else [])]))
+        return even_batches(self._kept(names), batch_rows(len(names)))
+
+    def _kept(self, names: list[str]) -> Iterator[Frame]:
         self.filtered = self.dropped = kept = 0
-        for frame in self.source.frames([*names, *(self.where.columns if self.where else [])]):
+        for frame in self.source.frames(names):
             if self.where:
-                keep = self.where.numbers(frame)
-                self.check_missing(frame, np.isnan(keep), f"the filter `{self.where}` meets a missing value")
-                self.dropped += int(np.isnan(keep).sum())
-                self.filtered += int((keep == 0).sum())
-                frame = frame.take(np.flatnonzero(abs(keep) > 0))
+                self._look_for_labels(frame)
+                verdict = self.where.numbers(frame)
+                if (unknown := np.isnan(verdict)).any():
+                    cells = frame.cells(self.where.columns, int(unknown.argmax()))
+                    self.check_missing(frame, unknown, f"the filter `{self.where}` meets a missing value ({cells})")
+                keep = verdict != 0 if self.config.alternative else abs(verdict) > 0
+                self.dropped += int((unknown & ~keep).sum())
+                self.filtered += int((verdict == 0).sum())
+                frame = frame if keep.all() else frame.take(np.flatnonzero(keep))
             kept += len(frame)
-            if len(frame):
-                yield frame
+            yield frame
+        if not kept and self.filtered + self.dropped:
+            raise InputError(
+                f"The filter `{self.where}` leaves none of the {self.filtered + self.dropped:,} rows of "
+                f"{self.source.name}. {' '.join(self._unmatched_labels()) or 'Correct data.where.'}"
+            )
         if not kept:
-            cause = f"The filter `{self.where}` leaves none of the {self.filtered:,} rows of" if self.filtered else ""
-            raise InputError(f"{cause or 'There are no rows in'} {self.source.name}.")
+            raise InputError(f"There are no rows in {self.source.name}. Export the data again.")
+
+    def _look_for_labels(self, frame: Frame) -> None:
+        for (column, label), seen in list(self._unmatched.items()):
+            levels = frame.labels(column).levels
+            seen.update(levels[: max(0, 200 - len(seen))])
+            if loose_form(label) in map(loose_form, levels):
+                del self._unmatched[column, label]
+
+    def _unmatched_labels(self) -> list[str]:
+        return [
+            f"data.where: column '{column}' never holds '{label}'."
+            + (suggestion(label, seen) or f" It holds {listing(sorted(seen))}.")
+            for (column, label), seen in self._unmatched.items()
+        ]
+
+    def warnings(self) -> list[str]:
+        """What the user should know once the whole table has been read."""
+        return list(dict.fromkeys([*self.source.notes(), *self._unmatched_labels(), *self.notes]))
 
     def check_missing(self, frame: Frame, rows: Array, what: str) -> None:
         """Refuse missing values in these rows (positions or a mask), unless the config says to drop them."""

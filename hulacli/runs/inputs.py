@@ -21,7 +21,7 @@ COPIES = {"path": "input.data", "test": "test.data"}
 
 @dataclass(frozen=True)
 class Inputs:
-    """`sources` has the training data under "path" and any test data under "test"; `spooled` names those that are copies."""
+    """`sources` has the training data under "path" and any test data under "test"; `spooled` names the copies."""
 
     sources: dict[str, Source]
     spooled: list[str]
@@ -43,9 +43,17 @@ class Inputs:
         """The model, with its stores in `folder`, and the entries of run.json that describe the data."""
         log.info("Reading %s.", self.sources["path"].name)
         tables = {key: Table(source, config.data, folder) for key, source in self.sources.items()}
-        model = family.learn(spec, tables["path"], tables.get("test"), folder)
+        try:
+            model = family.learn(spec, tables["path"], tables.get("test"), folder)
+        except InputError as error:  # a guess about a file may be what caused it
+            notes = [f"Note: {note}" for source in self.sources.values() for note in source.notes()]
+            raise InputError("\n".join([str(error), *notes])) from error
         dropped = sum(table.dropped for table in tables.values())
-        warnings = [f"{dropped:,} cases with a missing value were dropped."] * bool(dropped) + model.state["warnings"]
+        warnings = tables["path"].warnings() + (self.sources["test"].notes() if "test" in tables else [])
+        if dropped:
+            cases = f"{dropped:,} cases with a missing value were" if dropped > 1 else "1 case with a missing value was"
+            warnings.append(f"{cases} dropped.")
+        warnings += model.state["warnings"]
         stores = {part: Store(folder / part) for part in ("in", "out") if (folder / part / "store.json").exists()}
         facts = {
             "cases": {part: store.cases for part, store in stores.items() if store.cases},

@@ -1,17 +1,40 @@
 """Streams tables to a file or to standard output."""
 
 import itertools
+import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv as pa_csv
 import pyarrow.parquet as pq
 
+from hulacli.data.spelling import NUMBER, is_number
 from hulacli.errors import InputError
 from hulacli.runs.files import replacing
+
+_FORMULA = r"^[ \t\r\n]*[-=+@]"
+
+
+def spreadsheet_text(text: str) -> str:
+    """Text for a CSV cell: with an apostrophe in front if a spreadsheet would take it for a formula."""
+    return "'" + text if re.match(_FORMULA, text) and not is_number(text) else text
+
+
+def _guarded(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """`spreadsheet_text` for each cell of a column of text."""
+    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    if not (pa.types.is_string(kind) or pa.types.is_large_string(kind)):
+        return column
+    text = column.cast(pa.string())
+    risky = pc.match_substring_regex(text, _FORMULA)
+    if not pc.any(risky).as_py():
+        return text
+    risky = pc.and_not(risky, pc.match_substring_regex(text, f"^{NUMBER}$"))
+    return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)
 
 
 def check_destination(path: str, inputs: Sequence[str | None] = ()) -> None:
@@ -27,9 +50,10 @@ def _write_csv(tables: Iterator[pa.Table], file: Any) -> None:
         if position == 0:
             names = (
                 '"' + name.replace('"', '""') + '"' if set(name) & set(',"\r\n') else name
-                for name in table.column_names
+                for name in map(spreadsheet_text, table.column_names)
             )
             file.write((",".join(names) + "\n").encode())
+        table = pa.Table.from_arrays([_guarded(column) for column in table.columns], table.column_names)
         text = pa.BufferOutputStream()
         try:
             pa_csv.write_csv(table, text, pa_csv.WriteOptions(include_header=False, quoting_style="none"))
@@ -57,6 +81,12 @@ def write_tables(tables: Iterable[pa.Table], output: str | None) -> None:
             with partial.open("wb") as file:
                 _write_csv(tables, file)
         else:
-            with pq.ParquetWriter(partial, first.schema) as writer:
+            # Trying a dictionary on numbers that never repeat takes a third of the time.
+            repeating = [field.name for field in first.schema if not pa.types.is_floating(field.type)]
+            with pq.ParquetWriter(partial, first.schema, use_dictionary=repeating) as writer:
                 for table in tables:
-                    writer.write_table(table.cast(first.schema))
+                    try:
+                        writer.write_table(table.cast(first.schema))
+                    except pa.ArrowInvalid as error:
+                        advice = "The input's files store a column in different types. Write CSV instead."
+                        raise InputError(f"Cannot write {output}: {error}. {advice}") from None

@@ -1,16 +1,21 @@
 """From blocks of cases to the arrays that the kernels read (see blocks.py), and the names of the coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from hulacli.data.covariates import Covariate
 from hulacli.data.expressions import Expression
+from hulacli.data.frames import MISSING, UNKNOWN, Frame
 from hulacli.data.layouts import Alternatives, Cases
+from hulacli.data.spelling import loose_form
 from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.models.probit.spec import PerAlternative, ProbitSpec
 from hulacli.numerics.arrays import Array
+
+# The store is float32, and has to hold differences of these.
+LARGEST_VALUE = 1e30
 
 
 @dataclass(frozen=True)
@@ -20,25 +25,34 @@ class Values:
     attributes       [case, A, alternative], less their mean over the available alternatives; 0 for the others
     characteristics  [case, C], the first being 1 if there are intercepts
     offered          [case, alternative]
+    levels           for each category, by name, [case, alternative or 1]: the position of its level, or -1
     """
 
     cases: Cases
     attributes: Array
     characteristics: Array
     offered: Array
+    levels: dict[str, Array] = field(default_factory=dict)
 
     def design(self) -> Array:
         differences = self.attributes[:, :, 1:] - self.attributes[:, :, :1]
-        return np.hstack([differences.reshape(len(differences), -1), self.characteristics])
+        cases, count, others = differences.shape
+        return np.hstack([differences.reshape(cases, count * others), self.characteristics])
 
     def block(self, shift: Array) -> dict[str, Array]:
         """What is stored. `shift` [W] is taken off the design first, so that float32 holds uncentred values well."""
-        bits = np.zeros((len(self.offered), 64), bool)
-        bits[:, : self.offered.shape[1]] = self.offered
-        block = {
-            "design": (self.design() - shift).astype(np.float32),
-            "available": np.packbits(bits, axis=1, bitorder="little").view("<u8").ravel(),
-        }
+        design, (cases, count, alternatives) = self.design() - shift, self.attributes.shape
+        if count and not self.offered.all():
+            # Differences with an unavailable alternative are arbitrary. They must not pass for variation.
+            others = self.offered[:, None, 1:]
+            differences = design[:, : count * (alternatives - 1)].reshape(cases, count, -1) * others
+            means = differences.sum(axis=2, keepdims=True) / np.maximum(others.sum(axis=2, keepdims=True), 1)
+            differences -= means * (others & ~self.offered[:, None, :1])
+            design[:, : differences[0].size] = differences.reshape(cases, -1)
+        bits = np.zeros(cases, "<u8")
+        for position in range(alternatives):
+            bits |= self.offered[:, position].astype("<u8") << np.uint64(position)
+        block = {"design": design.astype(np.float32, order="C"), "available": bits}
         return block if self.cases.choice is None else block | {"choice": self.cases.choice.astype(np.uint8)}
 
 
@@ -79,15 +93,21 @@ class Design:
         self.coefficient_names = [stored[position] for position in self.reported_order]
 
     def _name(self, label: str, names: dict[str, str], key: str) -> str:
-        if label not in self.listed and label not in names:
-            hint = suggestion(label, self.listed) or f" They are {listing(self.listed, 12)}."
-            raise InputError(f"{key}: '{label}' is not one of the alternatives.{hint}")
-        return label if label in self.listed else names[label]
+        for form in (str, loose_form):
+            for spellings in (zip(self.listed, self.listed), names.items()):
+                if len(found := [name for spelling, name in spellings if form(spelling) == form(label)]) == 1:
+                    return found[0]
+        hint = suggestion(label, self.listed) or f" They are {listing(self.listed, 12)}."
+        raise InputError(f"{key}: '{label}' is not one of the alternatives.{hint}")
 
     def _expressions(self, value: PerAlternative, key: str, names: dict[str, str]) -> dict[int, Expression]:
         """The expression of each alternative that has one, by position."""
         texts = dict.fromkeys(self.listed, value) if isinstance(value, str) else value
-        by_name = {self._name(label, names, key): text for label, text in texts.items()}
+        by_name: dict[str, str] = {}
+        for label, text in texts.items():
+            if (name := label if label in self.listed else self._name(label, names, key)) in by_name:
+                raise InputError(f"{key}: the alternative '{name}' is given twice. Keep one of the two.")
+            by_name[name] = text
         return {self.alternatives.names.index(name): Expression(text, key, name) for name, text in by_name.items()}
 
     @property
@@ -99,26 +119,35 @@ class Design:
 
     def values(self, cases: Cases, table: Table) -> Values:
         """Evaluate and check. Cases with a missing value are an error, or are dropped and counted in `table`."""
-        reader = _Reader(cases, table)
-        offered = cases.rows >= 0
+        reader, count = _Reader(cases, table), len(self.listed)
+        # Cases run along the last axis in memory, which makes sums over alternatives quick.
+        offered = np.ones((count, len(cases)), bool).T if cases.wide else np.asfortranarray(cases.rows >= 0)
         for position, expression in self.available.items():
-            flag = reader.read(Covariate("availability"), expression, position, offered[:, position])
-            offered[:, position] &= flag[:, 0] != 0
+            offered[:, position] &= reader.availability(expression, position, offered[:, position])
 
-        attributes, start = np.zeros((len(cases), len(self.attribute_names), offered.shape[1])), 0
+        attributes, start = np.zeros((len(self.attribute_names), count, len(cases))).transpose(2, 0, 1), 0
+        levels = {}
         for covariate, by_position in self.attributes:
             span = slice(start, start := start + len(covariate.names))
+            if covariate.levels:
+                levels[covariate.name] = np.full((len(cases), count), MISSING)
             for position, expression in by_position.items():
-                attributes[:, span, position] = reader.read(covariate, expression, position, offered[:, position])
+                found = reader.read(covariate, expression, position, offered[:, position])
+                attributes[:, span, position] = covariate.dummies(found) if covariate.levels else found[:, None]
+                if covariate.levels:
+                    levels[covariate.name][:, position] = found
         characteristics = [np.ones((len(cases), int(self.spec.intercepts)))]
-        characteristics += [reader.read_case(*pair) for pair in self.characteristics]
+        for covariate, expression in self.characteristics:
+            found = reader.read_case(covariate, expression, offered)
+            characteristics.append(covariate.dummies(found) if covariate.levels else found[:, None])
+            if covariate.levels:
+                levels[covariate.name] = found[:, None]
 
-        complete = ~reader.incomplete
+        complete = reader.finish()
         self._check_offers(cases, offered, complete)
-        table.dropped += int(reader.incomplete.sum())
-        attributes -= attributes.sum(axis=2, keepdims=True) / np.maximum(offered.sum(axis=1), 1)[:, None, None]
-        attributes *= offered[:, None, :]
-        values = Values(cases, attributes, np.hstack(characteristics), offered)
+        table.dropped += int((~complete).sum())
+        _centre(attributes, offered)
+        values = Values(cases, attributes, np.hstack(characteristics), offered, levels)
         return values if complete.all() else subset(values, complete)
 
     def _check_offers(self, cases: Cases, offered: Array, complete: Array) -> None:
@@ -137,10 +166,21 @@ class Design:
             )
 
 
+def _centre(attributes: Array, offered: Array) -> None:
+    """In place. One of a case's own values comes off first, so that equal values become exactly 0."""
+    if offered.all():
+        attributes -= attributes[:, :, :1].copy()
+        attributes -= attributes.sum(axis=2, keepdims=True) / offered.shape[1]
+        return
+    attributes -= np.take_along_axis(attributes, offered.argmax(axis=1)[:, None, None], axis=2)
+    attributes *= offered[:, None, :]
+    attributes -= attributes.sum(axis=2, keepdims=True) / np.maximum(offered.sum(axis=1), 1)[:, None, None]
+    attributes *= offered[:, None, :]
+
+
 def subset(values: Values, chosen: Array) -> Values:
-    return Values(
-        values.cases.take(chosen), values.attributes[chosen], values.characteristics[chosen], values.offered[chosen]
-    )
+    arrays = (values.attributes[chosen], values.characteristics[chosen], values.offered[chosen])
+    return Values(values.cases.take(chosen), *arrays, {name: each[chosen] for name, each in values.levels.items()})
 
 
 class _Reader:
@@ -149,38 +189,67 @@ class _Reader:
     def __init__(self, cases: Cases, table: Table) -> None:
         self.cases, self.table = cases, table
         self.incomplete = np.zeros(len(cases), bool) if cases.choice is None else cases.choice < 0
-        self._frames = {}  # type: ignore[var-annotated]
+        self._frames: dict[int, Frame] = {}
+        self._unseen: list[tuple[Covariate, Expression, Frame, Array]] = []
+
+    def _frame(self, position: int) -> Frame:
+        """A row for each case: the one that describes this alternative, or any if there is none."""
+        if self.cases.wide:
+            return self.cases.frame
+        if position not in self._frames:
+            self._frames[position] = self.cases.frame.take(np.maximum(self.cases.rows[:, position], 0))
+        return self._frames[position]
 
     def read(self, covariate: Covariate, expression: Expression, position: int, needed: Array) -> Array:
-        """[case, name] for one alternative, and 0 where it is not `needed`."""
-        frame = self.cases.frame
-        if not self.cases.wide:
-            if position not in self._frames:
-                self._frames[position] = frame.take(np.maximum(self.cases.rows[:, position], 0))
-            frame = self._frames[position]
-        values = covariate.values(expression, frame, needed)
-        finite = np.isfinite(values).all(axis=1)
-        if (bad := needed & ~finite).any():
-            raw = ", ".join(
-                f"{name} = {frame.columns[name][int(bad.argmax())].as_py()!r}" for name in expression.columns
+        """[case] for one alternative: numbers or positions of levels, and 0 or -1 where it is not `needed`."""
+        frame = self._frame(position)
+        if covariate.levels:
+            values = covariate.positions(expression, frame)
+            valid = values != MISSING
+            if (unseen := needed & (values == UNKNOWN)).any():
+                self._unseen.append((covariate, expression, frame, unseen))
+        else:
+            values = expression.numbers(frame, needed)
+            valid = abs(values) < LARGEST_VALUE
+        if (bad := needed & ~valid).any():
+            first = int(np.flatnonzero(bad)[frame.rows[bad].argmin()])
+            state = "too large" if LARGEST_VALUE <= abs(values[first]) < np.inf else "missing or not finite"
+            self.table.check_missing(
+                frame, bad, f"`{expression}` is {state} ({frame.cells(expression.columns, first)})"
             )
-            self.table.check_missing(frame, bad, f"`{expression}` is missing or not finite ({raw})")
             self.incomplete |= bad
-        return values if (needed & finite).all() else np.where((needed & finite)[:, None], values, 0.0)
+        return (
+            values if (needed & valid).all() else np.where(needed & valid, values, MISSING if covariate.levels else 0)
+        )
 
-    def read_case(self, covariate: Covariate, expression: Expression) -> Array:
-        """[case, name] for a characteristic, which in long data has to be the same in all of a case's rows."""
-        present = self.cases.rows >= 0
+    def availability(self, expression: Expression, position: int, present: Array) -> Array:
+        flag = self.read(Covariate("availability"), expression, position, present)
+        if (flag < 0).any():
+            advice = f"Use 0 for an unavailable alternative, or a test such as `{expression} > 0`."
+            raise self._frame(position).fault(flag < 0, f"the availability `{expression}` is negative. {advice}")
+        return flag != 0
+
+    def read_case(self, covariate: Covariate, expression: Expression, offered: Array) -> Array:
+        """[case] for a characteristic, which in long data has to be the same in the rows of all that is offered."""
         if self.cases.wide:
-            return self.read(covariate, expression, 0, present[:, 0])
-        each = np.stack([self.read(covariate, expression, k, present[:, k]) for k in range(present.shape[1])], axis=1)
-        first = each[np.arange(len(each)), present.argmax(axis=1)]
-        varies = ((each != first[:, None]).any(axis=2) & present).any(axis=1) & ~self.incomplete
+            return self.read(covariate, expression, 0, np.ones(len(offered), bool))
+        each = np.column_stack([self.read(covariate, expression, k, needed) for k, needed in enumerate(offered.T)])
+        first = each[np.arange(len(each)), offered.argmax(axis=1)]
+        varies = ((each != first[:, None]) & offered).any(axis=1) & ~self.incomplete
         if varies.any():
-            rows = self.cases.rows[varies.argmax()]
+            case = int(varies.argmax())
+            rows = self.cases.rows[case][offered[case]]
+            other = rows[(each[case] != first[case])[offered[case]].argmax()]
+            cells = (self.cases.frame.cells(expression.columns, int(row)) for row in (rows[0], other))
             raise self.cases.frame.fault(
-                rows[rows >= 0],
-                f"the characteristic `{expression}` differs between the rows of one case. If it varies by "
-                "alternative, list it under model.attributes.",
+                rows,
+                f"the characteristic `{expression}` differs between the rows of one case ({', then '.join(cells)}). "
+                "If it varies by alternative, list it under model.attributes.",
             )
         return first
+
+    def finish(self) -> Array:
+        """[case]: which are complete. Only those need levels that the model knows."""
+        for covariate, expression, frame, unseen in self._unseen:
+            covariate.check_seen(expression, frame, unseen & ~self.incomplete)
+        return ~self.incomplete

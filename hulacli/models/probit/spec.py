@@ -1,11 +1,15 @@
 """The `model` block of a multinomial probit."""
 
+from collections import Counter
+from collections.abc import Iterable
 from typing import Any, Literal, Self
 
 from pydantic import field_validator, model_validator
 
 from hulacli.config.section import Count, Positive, Section
 from hulacli.data.layouts import MOST_ALTERNATIVES
+
+MOST_PARAMETERS = 2000
 
 PerAlternative = str | dict[str, str]
 
@@ -18,6 +22,11 @@ class Prior(Section):
     coefficient_variance: Positive | None = None
 
 
+def _check_distinct(names: Iterable[object]) -> None:
+    if repeated := [name for name, times in Counter(map(str, names)).items() if times > 1]:
+        raise ValueError(f"'{repeated[0]}' is listed twice")
+
+
 def named(entries: Any) -> Any:
     """A list of columns or expressions as a mapping, each named after itself unless it is a `name: value` pair."""
     if isinstance(entries, str):
@@ -26,8 +35,7 @@ def named(entries: Any) -> Any:
         return entries
     pairs = [pair for entry in entries for pair in (entry.items() if isinstance(entry, dict) else [(None, entry)])]
     names = [str(value).strip("`") if name is None else name for name, value in pairs]
-    if len(set(names)) < len(names):
-        raise ValueError(f"'{next(name for name in names if names.count(name) > 1)}' is listed twice")
+    _check_distinct(names)
     return {name: value for name, (_, value) in zip(names, pairs)}
 
 
@@ -51,6 +59,20 @@ class ProbitSpec(Section):
             raise ValueError(f"should be full or {{factors: 1}} with any number of factors, not {value!r}")
         return value
 
+    @field_validator("alternatives", mode="before")
+    @classmethod
+    def _not_one_text(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            raise ValueError(f"should be a list in brackets, as in [A, B, C], not {value!r:.60}")
+        return value
+
+    @field_validator("attributes", "available", mode="before")
+    @classmethod
+    def _quoted_pattern(cls, value: Any) -> Any:
+        if {"alt": None} in (value, *(value.values() if isinstance(value, dict) else [])):
+            raise ValueError('put the expression in quotes, as in "{alt}"')
+        return value
+
     @field_validator("alternatives")
     @classmethod
     def _alternatives(cls, value: list[str] | dict[str, str]) -> Any:
@@ -59,12 +81,19 @@ class ProbitSpec(Section):
             raise ValueError(
                 f"there are {len(names)}; there have to be at least 2, and the limit is {MOST_ALTERNATIVES}"
             )
-        if len(set(names)) < len(names):
-            raise ValueError(f"'{next(name for name in names if names.count(name) > 1)}' is listed twice")
+        _check_distinct(names)
+        if not all(name.strip() for name in names):
+            raise ValueError("an alternative has no name")
         return value
 
     @model_validator(mode="after")
-    def _not_empty(self) -> Self:
+    def _covariates(self) -> Self:
         if not (self.intercepts or self.attributes or self.characteristics):
             raise ValueError("with no intercepts, attributes or characteristics there is nothing to estimate")
+        if (count := len(self.attributes) + len(self.characteristics)) > MOST_PARAMETERS:
+            raise ValueError(f"there are {count:,} covariates; the limit is {MOST_PARAMETERS:,} parameters in all")
+        if both := [name for name in self.attributes if name in self.characteristics]:
+            raise ValueError(
+                f"'{both[0]}' is both an attribute and a characteristic. Rename one, as in {{name: column}}"
+            )
         return self

@@ -107,7 +107,7 @@ def _decimal_mark(rows: list[Row], delimiter: str, given: str | None) -> str | N
 
 def sniff(text: bytes, decimal: str | None, delimiter: str | None = None) -> Dialect:
     """The delimiter is the one that gives the header the most names. Spaces are the last resort."""
-    found = []
+    found: list[tuple[str, list[Row], Row, list[str]]] = []
     for candidate in delimiter or "\t;|, ":
         if candidate == " " and found:
             break

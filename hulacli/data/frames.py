@@ -15,7 +15,7 @@ from hulacli.numerics.arrays import Array
 CODES = "\0codes"
 MISSING, UNKNOWN = -1, -2
 
-_BATCH_ROWS, _BATCH_CELLS = 65_536, 2**21
+BATCH_ROWS, _BATCH_CELLS = 65_536, 2**21
 
 
 def power_of_two_below(number: int) -> int:
@@ -24,7 +24,7 @@ def power_of_two_below(number: int) -> int:
 
 def batch_rows(columns: int) -> int:
     """How many rows of so many columns to hold at once."""
-    return min(_BATCH_ROWS, power_of_two_below(_BATCH_CELLS // max(columns, 1)))
+    return min(BATCH_ROWS, power_of_two_below(_BATCH_CELLS // max(columns, 1)))
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,10 @@ class Part(ABC):
         """Whether a column is known to hold numbers without reading it."""
         return False
 
+    def readable(self, position: int) -> bool:
+        """Whether a column holds numbers or text, and not lists, say."""
+        return True
+
     def place(self, row: int) -> str:
         """Where a program that shows the file has the row with this number, if that is somewhere else."""
         return ""
@@ -77,6 +81,11 @@ class _Columnar(Part):
 
     def stores_numbers(self, position: int) -> bool:
         return _is_numeric(self._types[position])
+
+    def readable(self, position: int) -> bool:
+        tests = (pa.types.is_nested, pa.types.is_duration, pa.types.is_binary, pa.types.is_fixed_size_binary)
+        kind = self._types[position]
+        return not isinstance(kind, pa.BaseExtensionType) and not any(test(kind) for test in tests)
 
 
 class ParquetFile(_Columnar):

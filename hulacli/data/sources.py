@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from hulacli.config.data import DataConfig
 from hulacli.data.decoding import Unreadable
 from hulacli.data.files import find_files, open_part, partition_values, spool_stream, spool_table
-from hulacli.data.frames import CODES, Frame, as_text
+from hulacli.data.frames import BATCH_ROWS, CODES, Frame, as_text, batch_rows
 from hulacli.data.parts import Part, plain
 from hulacli.data.spelling import folded, tidy
 from hulacli.errors import InputError, listing, suggestion
@@ -137,6 +137,13 @@ class Source:
             for file in self._opened
         )
 
+    def readable(self, name: str) -> bool:
+        """Whether every file has the column once, as numbers or text."""
+        return all(
+            len(found := file.matches(name)) == 1 and (found[0] in file.constants or file.part.readable(found[0]))
+            for file in self._opened
+        )
+
     def notes(self) -> list[str]:
         """What had to be assumed in reading so far."""
         return [f"{file.name}: {note}" for file in vars(self).get("_opened", []) for note in file.part.notes()][:3]
@@ -160,6 +167,10 @@ class Source:
         others = f", {listing(within[1:], 4)}" if len(within) > 1 else ""
         return f"{file.name}, row{'s' * (len(within) > 1)} {within[0]} ({place}){others}"
 
+    def batch_rows(self, names: Sequence[str]) -> int:
+        """The most rows that a frame of these columns has."""
+        return min(BATCH_ROWS, batch_rows(len(names)))
+
     def frames(self, names: Sequence[str]) -> Iterator[Frame]:
         files = self._opened
         positions = [{name: file.position(name) for name in names} for file in files]
@@ -175,8 +186,9 @@ class Source:
                 for name, position in at.items():
                     if position in file.part.value_labels:
                         columns[name] = _labelled(columns[name], file.part.value_labels[position])
-                if count:
-                    yield Frame(columns, np.arange(row, row + count), self.locate, file.part.typed)
+                frame = Frame(columns, np.arange(row, row + count), self.locate, file.part.typed)
+                for start in range(0, count, size := self.batch_rows(names)):
+                    yield frame.take(slice(start, start + size))
                 row += count
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from hulacli.config.data import DataConfig
 from hulacli.data.expressions import Expression
-from hulacli.data.frames import Frame, batch_rows, even_batches
+from hulacli.data.frames import Frame, even_batches
 from hulacli.data.sources import Source
 from hulacli.data.spelling import loose_form
 from hulacli.errors import InputError, listing, suggestion
@@ -34,7 +34,7 @@ class Table:
     def frames(self, names: Sequence[str]) -> Iterator[Frame]:
         """The rows that pass the filter. In long data, so do those that it cannot judge: their whole case has to go."""
         names = list(dict.fromkeys([*names, *(self.where.columns if self.where else [])]))
-        return even_batches(self._kept(names), batch_rows(len(names)))
+        return even_batches(self._kept(names), self.source.batch_rows(names))
 
     def _kept(self, names: list[str]) -> Iterator[Frame]:
         self.filtered = self.dropped = kept = 0

@@ -33,14 +33,11 @@ class TextFile(Part):
             raise Unreadable("it holds JSON, HTML or XML, not a table. Save the data as CSV or Parquet")
         self.dialect = sniff(sample, config.decimal, delimiter)
         self.columns = self.dialect.columns
+        self.header_place = f" ({self.line_word} {self.dialect.header.line} was taken as the header)"
         self._chunk_rows: list[int] = []
         # In a file of one column, "" is how a missing value is written.
         quotes = '|""' if len(self.columns) > 1 else ""
         self._empty_rows = re.compile(f"\n(?:[ \t{self.dialect.delimiter}]{quotes})++(?=\n)".encode())
-
-    @property
-    def header_place(self) -> str:
-        return f" ({self.line_word} {self.dialect.header.line} was taken as the header)"
 
     def notes(self) -> list[str]:
         if not (line := self._records.guessed_at):

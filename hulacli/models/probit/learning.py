@@ -172,8 +172,8 @@ class _Pass:
 
 
 def _write(design: Design, levels: dict[str, list[str]], layout: Layout, holdout: Holdout, folder: Path) -> _Pass:
-    for part in ("in", "out"):
-        shutil.rmtree(folder / part, ignore_errors=True)
+    for name in ("in", "out"):
+        shutil.rmtree(folder / name, ignore_errors=True)
     inside, outside = StoreWriter(folder / "in"), StoreWriter(folder / "out")
     uses = {name: np.zeros((2, len(each)), int) for name, each in levels.items()}
     moments: Moments | None = None
@@ -201,7 +201,7 @@ def _write(design: Design, levels: dict[str, list[str]], layout: Layout, holdout
 def _used_levels(levels: list[str], uses: Array) -> list[str]:
     """Those that some case needs. The first, against which the others are measured, is one that training cases have."""
     reference = levels[int((uses[0] > 0).argmax())]
-    return [reference, *(level for level, used in zip(levels, uses.any(axis=0)) if used and level != reference)]
+    return [reference, *(level for level, used in zip(levels, uses[0] + uses[1]) if used and level != reference)]
 
 
 def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path) -> dict[str, Any]:

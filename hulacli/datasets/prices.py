@@ -16,7 +16,8 @@ class Level:
 
     def __init__(self, brands: int) -> None:
         self._cells = pd.Index(np.empty(0, np.int64))
-        self._sums, self._counts = np.zeros((0, brands)), np.zeros((0, brands), np.int64)
+        self._sums: Array = np.zeros((0, brands))
+        self._counts: Array = np.zeros((0, brands), np.int64)
 
     def add(self, cells: Array, brand: Array, log_price: Array) -> None:
         """A cell of 0 and a log price that is not finite are unknown, and count for nothing."""

@@ -12,8 +12,14 @@ MOST_BRANDS = 64
 Unit = Literal["oz", "lb", "g", "kg", "fl oz", "gal", "ml", "l", "count"]
 
 
-class PurchasesConfig(Section):
+class FileConfig(Section):
     path: str
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+
+
+class PurchasesConfig(FileConfig):
     product: str
     shopper: str
     spend: str
@@ -22,8 +28,7 @@ class PurchasesConfig(Section):
     keep: list[str] = []
 
 
-class ProductsConfig(Section):
-    path: str
+class ProductsConfig(FileConfig):
     product: str | None = None
     brand: str
     size: str | None = None

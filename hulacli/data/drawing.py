@@ -10,6 +10,7 @@ import pyarrow as pa
 from hulacli.config.simulate import ColumnRule
 from hulacli.data.expressions import Expression
 from hulacli.data.frames import Frame
+from hulacli.data.spelling import loose_form, tidy
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.numerics.random import generator
 
@@ -38,7 +39,7 @@ class Column:
         self.name, self.rule, self.key = name, rule, key
         self.expression: Expression | None = None
         self.values: pa.Array | None = None
-        self._random = generator(seed, "column", name)
+        self._distribution, self._random = "", generator(seed, "column", name)
         if not isinstance(rule, str):
             self._read_values(dict.fromkeys(rule, 1.0) if isinstance(rule, list) else rule)
         elif call := _CALL.fullmatch(rule):
@@ -47,8 +48,8 @@ class Column:
             self.expression = Expression(rule, key, alternative)
 
     def _read_values(self, weights: dict[str, float]) -> None:
-        labels = [label.strip() for label, weight in weights.items() if weight]
-        if not labels or not all(labels) or len(weights) < len(self.rule):
+        labels = [tidy(label) for label, weight in weights.items() if weight]
+        if not labels or not all(labels) or len(set(map(loose_form, weights))) < len(self.rule):
             raise InputError(f"{self.key}: list different values, none blank, and at least one with a weight above 0.")
         self.values = pa.array(_numbers(labels) or labels)
         self._weights = np.array([weight for weight in weights.values() if weight])
@@ -62,6 +63,11 @@ class Column:
                 "Inside { }, put it in quotes."
             )
         self._distribution, self._arguments = name, arguments
+
+    @property
+    def possible(self) -> pa.Array | None:
+        """The values that it can take, if they are few."""
+        return pa.array([0, 1]) if self._distribution == "bernoulli" else self.values
 
     def draw(self, earlier: Frame) -> pa.Array:
         size = len(earlier)

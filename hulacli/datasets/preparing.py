@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import re
 import tempfile
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,7 +15,7 @@ import pyarrow as pa
 from hulacli.config.data import DataConfig
 from hulacli.config.loading import config_name, load_tree
 from hulacli.config.messages import validate
-from hulacli.config.prepare import PATH_KEYS, PrepareConfig
+from hulacli.config.prepare import PATH_KEYS, FileConfig, PrepareConfig
 from hulacli.data.frames import Frame, Labels
 from hulacli.data.grouping import GroupIndex
 from hulacli.data.sources import Source
@@ -140,6 +141,19 @@ class _Preparation:
         }
 
 
+def _open(config: FileConfig, origin: str, block: str) -> Source:
+    source = Source(config.path)
+    source.configure(validate(DataConfig, config.model_dump(include=set(FileConfig.model_fields)), origin, block))
+    return source
+
+
+def _reworded(message: str) -> str:
+    """The readers give their advice in the keys of a fit's config."""
+    return re.sub(
+        r"\bdata\.(?=(encoding|decimal|sheet)\b)| A covariate that mixes [^.]*data\.categorical lists it\.", "", message
+    )
+
+
 def prepare(
     source: str | Path | Mapping[str, Any],
     output: str | Path | None = None,
@@ -151,10 +165,15 @@ def prepare(
     origin = config_name(source)
     config = validate(PrepareConfig, load_tree(source, overrides, PATH_KEYS), origin)
     path = str(output or config.output or "-")
-    sources = Source(config.purchases.path), Source(config.products.path)
+    sources = _open(config.purchases, origin, "purchases"), _open(config.products, origin, "products")
     check_new([path], [origin, *(str(file) for each in sources for file in each.files)], overwrite)
     log.info("Reading %s.", sources[0].name)
     with tempfile.TemporaryDirectory() as scratch:
-        preparation = _Preparation(config, *sources, Path(scratch))
-        write_tables(preparation.tables(), path)
+        try:
+            preparation = _Preparation(config, *sources, Path(scratch))
+            write_tables(preparation.tables(), path)
+        except InputError as error:
+            raise InputError(_reworded(str(error))) from None
+    for note in (note for each in sources for note in each.notes()):
+        log.warning("Warning: %s", _reworded(note))
     return preparation.report() | {"output": path}

@@ -8,8 +8,9 @@ import pandas as pd
 from hulacli.config.prepare import ProductsConfig
 from hulacli.data.covariates import as_expression
 from hulacli.data.expressions import Expression
-from hulacli.data.frames import Frame, loose_form
+from hulacli.data.frames import Frame
 from hulacli.data.sources import Source
+from hulacli.data.spelling import loose_form, merge_spellings
 from hulacli.datasets.sizes import read_size
 from hulacli.errors import InputError
 from hulacli.numerics.arrays import Array
@@ -19,7 +20,7 @@ _WHOLE = re.compile(r"0*(\d+)(?:\.0*)?")
 
 def _plain_id(label: str) -> str:
     whole = _WHOLE.fullmatch(label)
-    return whole[1] if whole else loose_form(label) if "e+" in label else label
+    return whole[1] if whole else label
 
 
 def keys_of(frame: Frame, column: str) -> Array:
@@ -51,7 +52,12 @@ class Products:
         if not any(piece["wanted"].any() for piece in pieces):
             cause = f"products.where: `{config.where}` leaves no product of" if config.where else "No product is in"
             raise InputError(f"{cause} {source.name}.")
-        table = pd.concat(pieces).drop_duplicates(["key", "wanted", "brand", "size"])
+        table = pd.concat(pieces)
+        # A fit takes "Barilla" and "BARILLA" for one alternative, so they have to be one brand.
+        counts = table["brand"].value_counts().to_dict()
+        usual = {loose_form(name): name for name in merge_spellings(counts)[0]}
+        table["brand"] = table["brand"].map({name: usual[loose_form(name)] for name in counts})
+        table = table.drop_duplicates(["key", "wanted", "brand", "size"])
         if len(repeats := table[table["key"].duplicated(keep=False)]):
             same = repeats[repeats["key"] == repeats["key"].iloc[0]]
             raise InputError(

@@ -39,12 +39,14 @@ def simulate(
     path = str(output or config.data.path or "")
     if not path:
         raise InputError(f"{origin}: data.path: name the file to write, here or with --output.")
+    if config.data.decimal == "," and not path.lower().endswith(".parquet"):
+        raise InputError(f"{origin}: data.decimal: simulated CSV has decimal points. Remove the key, or write Parquet.")
     truth = truth or (None if path == "-" else Path(path).parent / f"{Path(path).stem}.truth.json")
     check_new([path, str(truth or "-")], [origin], overwrite)
 
     seed = secrets.randbelow(2**31) if block.seed is None else block.seed
     try:
-        simulation = Simulation(spec, config.data, block, seed, typed=path.lower().endswith(".parquet"))
+        simulation = Simulation(spec, config.data, block, seed)
         write_tables(simulation.tables(), path)
     except InputError as error:
         raise InputError(f"{origin}: {error}") from None

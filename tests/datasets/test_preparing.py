@@ -148,6 +148,16 @@ def test_ids_match_however_they_are_spelt(tmp_path):
     assert prepared(tmp_path, log.assign(upc=log["upc"].map("{:05}".format)))[0].equals(prepared(tmp_path, log)[0])
 
 
+def test_a_european_log_and_a_brand_in_two_spellings(tmp_path):
+    log = made_up(5)
+    expected = prepared(tmp_path, log)[0]
+    products = PRODUCTS.assign(brand=PRODUCTS["brand"].mask(PRODUCTS["upc"] == 1, "ALPHA"))
+    config = study(tmp_path, log, products)
+    log.to_csv(tmp_path / "data/carbo-loading/dh_transactions.csv", sep=";", decimal=",", index=False)
+    report = prepare(config, overrides=["purchases.decimal=','"], overwrite=True)
+    assert pd.read_parquet(report["output"]).set_index("row").sort_index().equals(expected)
+
+
 def test_standard_output_holds_only_the_table(tmp_path):
     log = made_up(5)
     result = hula("prepare", study(tmp_path, log), "-o", "-", "--set", "brands=[De Beta, Alpha]")

@@ -110,6 +110,16 @@ def test_cases_with_nothing_available_are_replaced(tmp_path):
     assert table[["A_AV", "B_AV", "C_AV"]].to_numpy()[np.arange(1000), table["brand"] - 7].all()
 
 
+@pytest.mark.parametrize("file", ["data.csv", "data.parquet"])
+def test_categories_get_the_names_that_a_fit_gives_them(tmp_path, file):
+    columns = {"size": [10, 2], "kids": ["yes", "no"], "flag": ["true", "false"], "car": "bernoulli(0.5)", "n": [1, 3]}
+    config = wide(model={"characteristics": list(columns)}, columns=columns, parameters={})
+    config["data"] |= {"path": file, "categorical": ["size", "car"]}
+    truth = simulate(saved(tmp_path, config))["parameters"]
+    assert {"size=10[A]", "kids=yes[A]", "car=1[A]", "n[A]"} < set(truth)
+    assert json.loads(hula("fit", tmp_path / "config.yaml", "--dry-run", "--json").stdout)["parameters"] == list(truth)
+
+
 def test_existing_data_is_kept_unless_asked(tmp_path):
     path = saved(tmp_path, wide())
     (tmp_path / "data.csv").write_text("real data")

@@ -9,10 +9,12 @@ import pyarrow as pa
 
 from hulacli.config.data import DataConfig
 from hulacli.config.simulate import SimulateConfig
+from hulacli.data.covariates import in_order
 from hulacli.data.drawing import Column, check_order, expand
 from hulacli.data.expressions import Expression
-from hulacli.data.frames import Frame
+from hulacli.data.frames import Frame, as_text
 from hulacli.data.layouts import Cases
+from hulacli.data.spelling import folded
 from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing
 from hulacli.models.probit.design import Design, Values
@@ -40,16 +42,14 @@ class _Unread(Table):
 
 
 class Simulation:
-    """`typed` says whether the output will tell text from numbers, as Parquet does and CSV does not."""
-
-    def __init__(self, spec: ProbitSpec, data: DataConfig, config: SimulateConfig, seed: int, typed: bool) -> None:
+    def __init__(self, spec: ProbitSpec, data: DataConfig, config: SimulateConfig, seed: int) -> None:
         if not spec.alternatives:
             raise InputError("model.alternatives: list them; there is no data yet to find them in.")
         if not data.choice:
             raise InputError("data.choice: name the column that is to hold the choice.")
         if data.alternative and not data.case:
             raise InputError("data.case: long data needs the column that says which rows form a case.")
-        self.data, self.cases, self.seed, self.typed = data, config.cases, seed, typed
+        self.data, self.cases, self.seed = data, config.cases, seed
         plain = Design(spec, {})
         self._filtered = Expression(data.where, "data.where").columns if data.where else []
         self.columns = self._columns(plain, config)
@@ -95,20 +95,21 @@ class Simulation:
         return names
 
     def _frame(self, columns: dict[str, pa.Array], size: int) -> Frame:
-        return Frame(columns, np.arange(1, size + 1), lambda rows: "simulate.columns", self.typed)
+        return Frame(columns, np.arange(1, size + 1), lambda rows: "simulate.columns", typed=False)
 
     def _levels(self, design: Design) -> dict[str, list[str]]:
-        """Those that a fit will find, for each covariate that is made of text columns alone."""
-        listed = {name: column.values for name, column in self.columns.items() if column.values is not None}
-        text = {
-            name: values.to_pylist()
-            for name, values in listed.items()
-            if self._frame({name: values}, len(values)).is_text(name)
-        }
+        """Those that a fit will find, for each covariate that is made of categorical columns alone."""
+        declared, text = set(map(folded, self.data.categorical or [])), {}
+        for name, column in self.columns.items():
+            if (values := column.possible) is not None:
+                if folded(name) in declared or self._frame({name: values}, len(values)).is_text(name):
+                    text[name] = as_text(values).to_pylist()
+            elif folded(name) in declared:
+                raise InputError(f"simulate.columns.{name}: data.categorical has this column, so list its values.")
         expressions = {covariate.name: list(each.values()) for covariate, each in design.attributes}
         expressions |= {covariate.name: [expression] for covariate, expression in design.characteristics}
         return {
-            name: sorted({level for expression in each for level in text[str(expression.bare_column)]})
+            name: in_order(level for expression in each for level in text[str(expression.bare_column)])
             for name, each in expressions.items()
             if each and all(expression.bare_column in text for expression in each)
         }

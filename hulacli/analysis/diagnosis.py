@@ -33,7 +33,7 @@ def _longer_run(record: dict[str, Any], factor: float) -> str:
     wanted = settings["burn_in"] + max(done, 100) * min(max(1.5 * factor, 2), 100)
     rounded = int(float(f"{wanted:.2g}"))
     advice = f"Extend the run: repeat `hula fit` with --set sampler.iterations={rounded}."
-    if record["requested"]["sampler"]["method"] not in (None, "auto") and record.get("slow_mixing"):
+    if record["requested"]["sampler"]["method"] != "auto" and factor > 10:
         advice += " The default method (remove the sampler block) usually gets there far sooner."
     return advice
 
@@ -45,9 +45,7 @@ def convergence_checks(summary: pd.DataFrame, stuck: list[int], record: dict[str
         return [Check("draws", False, finding, _longer_run(record, 10))]
     r_hat, bulk, tail = free["r_hat"].max(), free["ess_bulk"].min(), free["ess_tail"].fillna(0).min()
     longer = _longer_run(record, max(SMALLEST_ESS / bulk, 1))
-    apart = longer
-    if r_hat > _LARGEST_R_HAT_FROM_CHANCE:
-        apart += " If the chains are still drifting, also raise sampler.burn_in (with --overwrite)."
+    apart = "If the chains are still drifting, also raise sampler.burn_in (with --overwrite)."
     relative = free["mcse"] / free["sd"]
 
     def check(name: str, passed: Any, finding: str, advice: str, value: float) -> Check:
@@ -58,7 +56,7 @@ def convergence_checks(summary: pd.DataFrame, stuck: list[int], record: dict[str
             "r_hat",
             r_hat <= LARGEST_R_HAT,
             f"The largest R-hat is {r_hat:.3f}, for {free['r_hat'].idxmax()}; it should be at most {LARGEST_R_HAT}.",
-            apart,
+            apart if r_hat > _LARGEST_R_HAT_FROM_CHANCE and bulk < SMALLEST_ESS else longer,
             r_hat,
         ),
         check(

@@ -114,6 +114,7 @@ class Model(ABC):
     coordinates   the names of theta's elements once in the user's units; a name may be a reported parameter's too
     to_user       [dimension, dimension]: the upper-triangular matrix that takes theta to the coordinates
     coefficients  how many of the coordinates, at the front, are regression coefficients
+    folder        the run folder, once the model has been restored from one
     """
 
     Spec: ClassVar[type[Section]]
@@ -121,6 +122,7 @@ class Model(ABC):
     coordinates: list[str]
     to_user: Array
     coefficients: int
+    folder: Path
 
     def __init__(self, state: dict[str, Any]) -> None:
         self.state = state
@@ -131,6 +133,7 @@ class Model(ABC):
         """Check the data and write it to the stores `folder`/in and, if cases are held out, `folder`/out.
 
         The state has at least `spec`, the model block with its defaults filled in, and `warnings`, a list of sentences.
+        Arrays too large for it go in `folder`/model.npz, which is moved to the run folder.
         """
 
     @abstractmethod

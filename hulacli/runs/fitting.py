@@ -35,6 +35,7 @@ from hulacli.runs.loop import Loop
 from hulacli.runs.results import read_theta, reported_blocks, write_draws, write_statistics
 from hulacli.runs.resuming import check_continues
 from hulacli.runs.run import Run, load
+from hulacli.runs.writing import spreadsheet_text
 from hulacli.samplers.base import Problem
 from hulacli.samplers.registry import METHODS, candidates, check_keys, given_keys
 
@@ -234,6 +235,8 @@ class _Job:
         folder.clear(keep=tuple(name for name in COPIES.values() if (folder / name).resolve() in in_use))
         self._adopt_stores(scratch)
         write_json(folder / "model.json", model.state)
+        if (arrays := folder.stores / "model.npz").exists():
+            arrays.replace(folder / "model.npz")
 
         paths = {key: source.path for key, source in inputs.sources.items()}
         for key in inputs.spooled:
@@ -268,7 +271,7 @@ class _Job:
         moved = {key: source.path for key, source in inputs.sources.items() if key not in inputs.spooled}
         self.record["config"]["data"] |= {key: str(Path(path).absolute()) for key, path in moved.items()}
         self.update({"status": "running"})
-        return restore_model(self.folder.read_json("model.json"))
+        return restore_model(self.folder.read_json("model.json"), self.folder.path)
 
     def _sample_and_finish(self, model: Model) -> None:
         folder, record, config = self.folder, self.record, self.request.config
@@ -287,7 +290,9 @@ class _Job:
             write_statistics(folder / "sample_stats.parquet", list(sampler.statistics), rows[:, :, dimension:])
             self._publish(loop.facts())
             with replacing(folder / "summary.csv") as partial:
-                summarise(reported_blocks(model, rows[:, :, :dimension]), model.parameters).to_csv(partial)
+                summarise(reported_blocks(model, rows[:, :, :dimension]), model.parameters).rename(
+                    index=spreadsheet_text
+                ).to_csv(partial)
         with self.timed("scores"):
             log.info("Scoring.")
             draws = read_theta(folder / "draws.parquet", model).reshape(-1, dimension)

@@ -15,7 +15,7 @@ from hulacli.runs.files import PARTIAL, write_json
 FORMAT_VERSION = 1
 
 RESULTS = ("draws.parquet", "burn_in.parquet", "sample_stats.parquet", "summary.csv", "scores.json", "report.html")
-_OURS = (*RESULTS, "config.yaml", "model.json", "input.data", "test.data", "sample.parquet")
+_OURS = (*RESULTS, "config.yaml", "model.json", "model.npz", "input.data", "test.data", "sample.parquet")
 _CHECKPOINT_PATTERNS = ("state-*.zip", "chain-*.bin", f"*{PARTIAL}")
 
 

@@ -1,10 +1,11 @@
-"""What the methods that work on the integrated likelihood share: the mode, the curvature there, and the integration rule.
+"""What the methods on the integrated likelihood share: the mode, the curvature there, and the integration rule.
 
-Sampling uses few integration points. Their error in the gradient is nearly constant across the posterior, so it is measured
-once at the mode, against many points, and added back as a linear `tilt`. What is left of the error is measured too.
-Errors are in posterior deviations, rms over the dimensions: a gradient that is off by that much moves a mode as far.
+Sampling uses few integration points. Their error in the gradient is nearly constant across the posterior, so it is
+measured once at an anchor, against many points, and added back as a linear `tilt`. What is left is measured too. Errors
+are in posterior deviations, rms over the dimensions: a gradient that is off by that much moves a mode as far.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,30 +17,46 @@ from hulacli.numerics.random import generator, stream_key
 from hulacli.samplers.base import Check, Kept, Phase, Restart, Sampler
 from hulacli.samplers.mode import SEARCH_POINTS, climb, find_mode, with_prior
 from hulacli.samplers.strata import Strata
+from hulacli.samplers.transport import Transport
 
-_AIM, _TOLERATED = 0.1, 0.25
+# An error that varies over the posterior largely averages out, so more of it is allowed than of a constant one.
+_ANCHOR_AIM, _DRIFT_AIM, _TOLERATED_DRIFT = 0.12, 0.15, 0.3
 _MOST_POINTS, _MOST_ANCHOR_POINTS = 256, 2048
 _FINER = 4
 
 
 class Anchored(Sampler):
-    """`tuning` holds `mode`, `root` (L, with L L' the inverse curvature), `reference`, `points`, `anchor_points`, `tilt`."""
+    """`tuning` holds:
+
+    mode, gradient, curvature  the mode, the gradient there (nearly 0) and the Hessian of -log p
+    root                       L, with L L' the inverse curvature
+    transport                  the fields of a `Transport`
+    reference, points          the rule
+    anchor, anchor_gradients   where the rule's error was measured, and the gradients there by number of points
+    tilt                       what the most points add to the rule's gradient there
+    """
 
     needs = Integrated
+    _rule: Rule | None = None
 
     @cached_property
     def strata(self) -> Strata:
-        return Strata(self.posterior)
+        return Strata(self.posterior, self.tuning.get("strata"))
 
-    @cached_property
-    def _rules(self) -> dict[int, Rule]:
-        return {}
+    @property
+    def transport(self) -> Transport:
+        return Transport(*self.tuning["transport"])
+
+    @transport.setter
+    def transport(self, transport: Transport) -> None:
+        self.tuning["transport"] = list(transport)
 
     def rule(self, points: int | None = None) -> Rule:
-        points = points or self.tuning["points"]
-        if points not in self._rules:
-            self._rules[points] = Rule(points, stream_key(self.seed, "lattice"), self.tuning["reference"])
-        return self._rules[points]
+        """The same object while nothing changes, so that a model can keep what it works out from it."""
+        rule, points, reference = self._rule, points or self.tuning["points"], self.tuning["reference"]
+        if rule is None or rule.points != points or rule.reference is not reference:
+            rule = self._rule = Rule(points, stream_key(self.seed, "lattice"), reference)
+        return rule
 
     def _likelihood(self, theta: Array) -> tuple[float, Array]:
         value, gradient = self.posterior.log_likelihood(theta, self.rule())
@@ -49,66 +66,67 @@ class Anchored(Sampler):
         """The log posterior that is sampled, and its gradient: a full pass."""
         return with_prior(self.posterior, self._likelihood)(theta)
 
-    def _gradient(self, theta: Array, points: int) -> Array:
-        return self.posterior.log_likelihood(theta, self.rule(points))[1]
-
-    def _size(self, errors: Any) -> float:
-        return float(np.sqrt(np.mean((np.array(errors) @ self.tuning["root"]) ** 2)))
-
     def phases(self) -> list[Phase]:
-        return [("mode", self._find_mode), ("integration", self._anchor), ("curvature", self._measure_curvature)]
+        return [("mode", self._find_mode), ("integration", self._choose_rule), ("curvature", self._measure_curvature)]
 
     def _find_mode(self) -> None:
         starts = self.problem.starts
         start = self.posterior.initial() if starts is None else starts[-1]
         mode, root = find_mode(self.posterior, self.strata, start, self.seed)
-        self.tuning.update(mode=mode, root=root, reference=mode, tilt=np.zeros_like(mode))
-        self.tuning.update(points=SEARCH_POINTS, anchor_points=SEARCH_POINTS, anchor_error=0.0)
+        self.tuning.update(mode=mode, root=root, reference=mode, points=SEARCH_POINTS, tilt=np.zeros_like(mode))
+        self.transport = Transport.affine(mode, root)
 
     def _climb(self) -> None:
-        self.tuning["mode"], _ = climb(self.density, self.tuning["mode"], self.tuning["root"], 0.03)
+        self.tuning["mode"], _ = climb(self.density, self.tuning["mode"], self.tuning["root"], 0.05)
 
-    def _anchor(self) -> None:
-        if self.posterior.exact:
-            self._climb()
-            return
+    def _choose_rule(self) -> None:
         tuning = self.tuning
-        points = _FINER * SEARCH_POINTS
-        tuning["tilt"] = self._gradient(tuning["mode"], points) - self._gradient(tuning["mode"], SEARCH_POINTS)
+        if not self.posterior.exact:
+            # The cheap rule's mode can be many deviations out, so a first correction brings the anchor closer.
+            tuning.update(anchor=tuning["mode"], anchor_gradients={})
+            tuning["tilt"] = self._at_anchor(_FINER * SEARCH_POINTS) - self._at_anchor(SEARCH_POINTS)
+            self._climb()
+            direction = tuning["root"] @ generator(self.seed, "integration").standard_normal(len(tuning["mode"]))
+            self.anchor_at(tuning["mode"], [tuning["mode"] + direction])
         self._climb()
-        coarse = self._gradient(tuning["mode"], points)
+
+    def _gradient(self, theta: Array, points: int) -> Array:
+        return self.posterior.log_likelihood(theta, self.rule(points))[1]
+
+    def _at_anchor(self, points: int) -> Array:
+        known = self.tuning["anchor_gradients"]
+        if str(points) not in known:
+            known[str(points)] = self._gradient(self.tuning["anchor"], points)
+        return known[str(points)]
+
+    def _size(self, theta: Array, error: Array) -> float:
+        return float(np.sqrt(np.mean(self.transport.whiten(theta, error) ** 2)))
+
+    def anchor_at(self, theta: Array, probes: Sequence[Array] | Array) -> None:
+        """Fix the rule at theta, with enough points to be good at the probes too."""
+        if self.posterior.exact:
+            return
+        tuning, points = self.tuning, _FINER * SEARCH_POINTS
+        tuning.update(reference=theta, anchor=theta, anchor_gradients={})
         while True:
-            fine = self._gradient(tuning["mode"], points := 2 * points)
-            tuning.update(anchor_points=points, anchor_error=self._size(fine - coarse), anchor_gradient=fine)
-            if tuning["anchor_error"] <= _AIM or points >= _MOST_ANCHOR_POINTS:
+            tuning["anchor_error"] = self._size(theta, self._at_anchor(2 * points) - self._at_anchor(points))
+            tuning["anchor_points"] = points = 2 * points
+            if tuning["anchor_error"] <= _ANCHOR_AIM or points >= _MOST_ANCHOR_POINTS:
                 break
-            coarse = fine
-        tuning["anchor"] = tuning["mode"]
-        self._set_points(SEARCH_POINTS)
-        direction = tuning["root"] @ generator(self.seed, "integration").standard_normal(len(fine))
-        self.refine_rule([tuning["mode"] + direction, tuning["mode"] - direction])
-        self._climb()
+        self._set_points(tuning.get("fewest_points", SEARCH_POINTS))
+        while tuning["points"] < _MOST_POINTS and self._drift(probes) > _DRIFT_AIM:
+            self._set_points(2 * tuning["points"])
 
     def _set_points(self, points: int) -> None:
-        tuning = self.tuning
-        if points > tuning["anchor_points"] // 2:
-            tuning["anchor_points"] = 2 * points
-            tuning["anchor_gradient"] = self._gradient(tuning["anchor"], 2 * points)
-        tuning.update(points=points, tilt=tuning["anchor_gradient"] - self._gradient(tuning["anchor"], points))
+        finest = max(self.tuning["anchor_points"], _FINER * points)
+        self.tuning.update(points=points, anchor_points=finest, tilt=self._at_anchor(finest) - self._at_anchor(points))
 
-    def _drift(self, thetas: Any) -> float:
-        """How much the rule's error at these points differs from its error at the anchor."""
+    def _drift(self, thetas: Sequence[Array] | Array) -> float:
+        """How much the rule's error at these points typically differs from its error at the anchor."""
         points = self.tuning["points"]
-        errors = [
-            self._gradient(theta, _FINER * points) - self._gradient(theta, points)
-            for theta in (self.tuning["anchor"], *thetas)
-        ]
-        return self._size(np.array(errors[1:]) - errors[0])
-
-    def refine_rule(self, thetas: Any) -> None:
-        """Use more points until the rule is good at these values of theta."""
-        while not self.posterior.exact and self.tuning["points"] < _MOST_POINTS and self._drift(thetas) > _AIM:
-            self._set_points(2 * self.tuning["points"])
+        known = self._at_anchor(_FINER * points) - self._at_anchor(points)
+        errors = [self._gradient(theta, _FINER * points) - self._gradient(theta, points) - known for theta in thetas]
+        return float(np.mean([self._size(*pair) for pair in zip(thetas, errors)]))
 
     def _measure_curvature(self) -> None:
         """The Hessian, by differences of full gradients along the directions of the root found so far."""
@@ -119,38 +137,40 @@ class Anchored(Sampler):
         inverse = np.linalg.inv(root)
         self.tuning.update(gradient=gradient, curvature=inverse.T @ (vectors * values) @ vectors.T @ inverse)
         self.tuning["root"] = root @ vectors / np.sqrt(np.maximum(abs(values), 0.02))
+        self.transport = Transport.affine(mode, self.tuning["root"])
 
     def start(self, chain: int, spread: float) -> Array:
-        """An earlier run's draw, or else a point `spread` deviations from the mode in each direction."""
+        """An earlier run's draw, or else a point `spread` deviations from the centre in each direction."""
         if (starts := self.problem.starts) is not None:
             return starts[(chain + 1) * len(starts) // self.chains - 1]
-        noise = generator(self.seed, "start", chain).standard_normal(self.posterior.dimension)
-        return self.tuning["mode"] + self.tuning["root"] @ noise * spread * (self.settings.start != "mode")
+        if self.settings.start == "mode":
+            return self.tuning["mode"]
+        return self.transport.theta(
+            spread * generator(self.seed, "start", chain).standard_normal(self.posterior.dimension)
+        )
+
+    def rule_changed(self) -> None:
+        """Redo whatever was worked out under the rule before."""
 
     def integration_checks(self, kept: Kept) -> list[Check]:
         if self.posterior.exact:
             return []
-        draws = kept.theta.reshape(-1, self.posterior.dimension)
-        probes = int(np.clip(1_000_000 // self.posterior.size, 3, 16))
-        drift = self._drift(draws[np.linspace(0, len(draws) - 1, probes).astype(int)])
-        error, points = float(np.hypot(drift, self.tuning["anchor_error"])), self.tuning["points"]
-        if drift > _TOLERATED and points < _MOST_POINTS:
+        draws, tuning = kept.theta.reshape(-1, self.posterior.dimension), self.tuning
+        probes = int(np.clip(1_000_000 // self.posterior.size, 2, 16))
+        drift, points = self._drift(draws[len(draws) * np.arange(1, 2 * probes, 2) // (2 * probes)]), tuning["points"]
+        error = float(np.hypot(drift, tuning["anchor_error"]))
+        if drift > _TOLERATED_DRIFT and points < _MOST_POINTS and "iterations" not in self.given:
+            tuning["fewest_points"] = 2 * points
             self._set_points(2 * points)
-            self._measure_curvature()
-            raise Restart(
-                f"{points} integration points left an error of {error:.2f} posterior deviations, so they are doubled"
-            )
+            self.rule_changed()
+            raise Restart(f"{points} integration points left an error of {error:.2f} deviations, so they are doubled")
         finding = (
             f"The integration error is about {error:.2f} posterior deviations, with {points} points a case anchored by "
-            f"{self.tuning['anchor_points']}."
+            f"{tuning['anchor_points']}."
         )
-        passed = error <= np.hypot(_TOLERATED, _AIM)
-        advice = (
-            ""
-            if passed
-            else "The covariance is probably close to singular: use fewer factors, or merge similar alternatives."
-        )
-        return [Check("integration_error", bool(passed), finding, advice, error)]
+        passed = bool(error <= np.hypot(_TOLERATED_DRIFT, _ANCHOR_AIM))
+        advice = "Leave sampler.iterations unset, so that more points can be tried; failing that, use fewer factors."
+        return [Check("integration_error", passed, finding, "" if passed else advice, error)]
 
     def used(self) -> dict[str, Any]:
         return {} if self.posterior.exact else {key: self.tuning.get(key) for key in ("points", "anchor_points")}

@@ -1,72 +1,93 @@
-"""`hmc`: the No-U-Turn sampler on the integrated likelihood, with a dense metric adapted in burn-in."""
+"""`hmc`: the No-U-Turn sampler on the integrated likelihood.
+
+Burn-in learns a dense metric, and how it bends, as a `Transport` fitted to all the chains' trajectories.
+"""
 
 import math
 from typing import Any
 
 import numpy as np
 
+from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 from hulacli.samplers.anchored import Anchored
 from hulacli.samplers.base import Check, Kept, Restart, State
-from hulacli.samplers.metric import add_to_window, clear_window, updated_root
-from hulacli.samplers.nuts import MOST_DOUBLINGS, Position, Transition
+from hulacli.samplers.nuts import Position, Transition
+from hulacli.samplers.straightening import Evidence, straighten
 
 TOLERATED_DIVERGENCES = 0.005
-_WINDOW_ENDS = (0.1, 0.3, 0.75, 1.0)
-_CAUTIOUS_ACCEPTANCE = 0.95
+_WINDOW_ENDS = (0.08, 0.18, 0.32, 0.55, 0.85, 1.0)
+_REANCHOR_WINDOW = 3
+_MOST_DOUBLINGS, _BURN_IN_DOUBLINGS = 9, 5
+_POINTS_PER_TRAJECTORY, _MOST_POINTS = 5, 1000
+_CAUTIOUS_ACCEPTANCE = 0.96
 
 
 class Hmc(Anchored):
+    """A chain moves `point`, theta in the transport's variables. Its `payload` is theta, the gradient there and log p."""
+
     name = "hmc"
-    defaults = {"burn_in": 200, "target_acceptance": 0.8}
+    defaults = {"burn_in": 200, "target_acceptance": 0.88}
     cap = 10_000
     adaptive = ("target_acceptance",)
     statistics = ("lp", "diverging", "n_steps", "acceptance_rate", "step_size")
 
     @property
     def _target(self) -> float:
-        return self.tuning.get("target_acceptance", self.settings.target_acceptance)
+        return float(self.tuning.get("target_acceptance") or self.settings.target_acceptance or 0)
+
+    def _position(self, point: Array) -> Position:
+        transport = self.transport
+        theta = transport.theta(point)
+        value, gradient = self.density(theta)
+        log_volume, in_point = transport.pull_back(point, gradient)
+        return Position(point, value + log_volume, in_point, np.concatenate([theta, gradient, [value]]))
 
     def init(self, chain: int) -> State:
-        state: State = {"theta": self.start(chain, spread=0.5), "metric_root": self.tuning["root"]}
-        self._begin_window(state, math.log(0.8 * self.posterior.dimension**-0.25))
+        theta = self.tuning["restart_at"][chain] if "restart_at" in self.tuning else self.start(chain, spread=0.5)
+        state: State = {"theta": theta, "evidence": np.zeros((0, 2 * len(theta)))}
+        self._begin_window(state, math.log(0.8 * len(theta) ** -0.25))
         return state
 
     def _begin_window(self, state: State, log_step: float) -> None:
-        state["value"], state["gradient"] = self.density(state["theta"])
+        state.update(self._position(self.transport.x(state["theta"]))._asdict())
         state.update(log_step=log_step, log_step_sum=0.0, tuned=0)
-        clear_window(state)
 
     def step(self, state: State, chain: int, iteration: int) -> tuple[float, ...]:
-        step = math.exp(state["log_step"])
-        transition = Transition(self.density, state["metric_root"], step, generator(self.seed, "hmc", chain, iteration))
-        position = transition.run(Position(state["theta"], state["value"], state["gradient"]))
-        state.update(position._asdict())
+        step, adapting = math.exp(state["log_step"]), iteration < self.burn_in
+        doublings = _BURN_IN_DOUBLINGS if adapting else _MOST_DOUBLINGS
+        transition = Transition(self._position, step, doublings, generator(self.seed, "hmc", chain, iteration))
+        position = transition.run(Position(*(state[key] for key in Position._fields)))
+        state.update(position._asdict(), theta=position.payload[: len(position.point)])
         acceptance = transition.acceptance_sum / transition.leaps
-        if iteration < self.burn_in:
+        if adapting:
             state["tuned"] += 1
             state["log_step"] += 2 * (acceptance - self._target) / (state["tuned"] + 3) ** 0.75
             state["log_step_sum"] += state["log_step"] * state["tuned"]
-            add_to_window(state, position.theta - self.tuning["mode"], position.gradient)
-        return position.value, transition.diverged, transition.leaps, acceptance, step
+            noted = [position, *transition.visited[:: len(transition.visited) // _POINTS_PER_TRAJECTORY + 1]]
+            state["evidence"] = np.vstack([state["evidence"], *(each.payload[:-1] for each in noted)])[-_MOST_POINTS:]
+        return position.payload[-1], transition.diverged, transition.leaps, acceptance, step
 
     def barriers(self) -> list[int]:
-        return [round(share * self.burn_in) for share in _WINDOW_ENDS] if self.burn_in >= 20 else []
+        return [round(share * self.burn_in) for share in _WINDOW_ENDS] if self.burn_in >= 50 else []
 
     def adapt(self, states: list[State], iteration: int) -> None:
         # Later values count for more in the average, as the first still remember the window before.
-        log_step = float(
-            np.mean([2 * state["log_step_sum"] / (state["tuned"] * (state["tuned"] + 1)) for state in states])
-        )
-        root = states[0]["metric_root"]
+        averages = [2 * state["log_step_sum"] / (state["tuned"] * (state["tuned"] + 1)) for state in states]
+        log_step = float(np.median(averages))
         if iteration < self.burn_in:
-            root = updated_root(states, root)
-        if iteration == self.barriers()[1]:
-            self.refine_rule([state["theta"] for state in states[:4]])
+            for state in states:  # the oldest points are the likeliest to date from before the chain had settled
+                state["evidence"] = state["evidence"][len(state["evidence"]) // 8 :]
+            rows = np.vstack([state["evidence"] for state in states])
+            thetas, gradients = np.hsplit(rows, 2)
+            evidence = Evidence(thetas, gradients, 1 / _POINTS_PER_TRAJECTORY)
+            self.transport = straighten(evidence, self.transport, self.tuning["root"])
+            if iteration == self.barriers()[_REANCHOR_WINDOW]:
+                # With few cases the mode can lie far from the bulk of the posterior.
+                self.anchor_at(self.transport.theta(np.zeros(thetas.shape[1])), thetas[:: len(thetas) // 8 + 1])
         for state in states:
-            state["metric_root"] = root
             self._begin_window(state, log_step)
-        self.tuning["leap_size"] = math.exp(log_step)
+        self.tuning.update(leap_size=math.exp(log_step), restart_at=np.array([state["theta"] for state in states]))
 
     def interim(self, kept: Kept) -> None:
         share = kept.statistics["diverging"].mean()
@@ -87,10 +108,11 @@ class Hmc(Anchored):
         advice = (
             ""
             if passed
-            else "Part of the posterior may be unexplored. Set sampler.method: hmc with sampler.target_acceptance: 0.99, or simplify the covariance."
+            else "Part of the posterior may be unexplored. Set sampler.method: hmc with sampler.target_acceptance: 0.99, "
+            "or simplify the covariance."
         )
         checks = [Check("divergences", passed, finding + ".", advice, float(diverging.sum()))]
-        if (longest := float((steps >= 2**MOST_DOUBLINGS - 1).mean())) > 0.1:
+        if (longest := float((steps >= 2**_MOST_DOUBLINGS - 1).mean())) > 0.1:
             finding = f"{longest:.0%} of trajectories reached their longest length, which is slow but not wrong."
             checks.append(Check("trajectory_length", True, finding, value=longest))
         return checks + self.integration_checks(kept)

@@ -1,11 +1,9 @@
 """`hula-cv`: Langevin steps on the integrated likelihood, with subsampled gradients and control variates.
 
-At theta = mode + d the gradient is G + H d, which full passes gave once, plus a remainder. The remainder is small, so a
-small stratified subsample estimates it well. The noise is the mean of two successive normal draws (Leimkuhler and
-Matthews), which samples a Gaussian exactly at any stable step size.
+The noise is the mean of two successive normal draws (Leimkuhler and Matthews), which samples a Gaussian exactly at any
+stable step size. Unless the user gives U, the steps are taken where a `Transport` has made the posterior close to one.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,57 +12,67 @@ from hulacli.errors import InputError, RunError
 from hulacli.models.base import Augmented
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
+from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.anchored import Anchored
 from hulacli.samplers.base import Check, Diverged, Kept, Phase, Restart, State, Unsuitable
-from hulacli.samplers.metric import add_to_window, clear_window, window_covariances
+from hulacli.samplers.control_variates import ControlVariates, Noise
 from hulacli.samplers.steps import STABILITY_LIMIT, fixed_preconditioner, square_root, step_value, stiffness
+from hulacli.samplers.straightening import MOST_PAIRS, Evidence, straighten
+from hulacli.samplers.strata import Strata
+from hulacli.samplers.transport import Transport
 from hulacli.samplers.width import mean_and_error, width_check
 
-_FIRST_STEP = 0.5
-_DIFFERENCE = 0.25
+_LONGEST_STEP = 0.7
 _SMALLEST_SUBSAMPLE = 1024
-_NOISE_INFLATION = 0.03
+# The share by which the subsample's noise may raise the variance, in the direction where it is largest.
+_NOISE_INFLATION = 0.04
 _TOLERATED_WIDTH = 1.05
-_MOST_RESTARTS = 4
+_MOST_HALVINGS = 3
+# Splitting the strata by influence takes five passes with a score for each case: cheap below this many scores.
+_CHEAP_SCORES = 5e6
+_DESIGN_RADII = (0.6, 1.0, 1.0)
 # In posterior deviations, rms. No draw of a posterior that suits the method comes near it.
 _FARTHEST = 30.0
+# A gradient further than this from a standard normal's, rms, is cut back. One freak subsample would throw a chain off.
+_WILDEST_GRADIENT = 1.5
+_TOLERATED_TAMING = 0.01
 
 
 class HulaCv(Anchored):
-    """`tuning` adds `step` (tau), `shape` (a root of U) and `counts`, the subsample's size in each stratum."""
+    """`tuning` adds `step` (tau where U is the identity) and `counts`, the subsample's size in each stratum."""
 
     name = "hula-cv"
     defaults = {"burn_in": 200, "step_size": None, "preconditioner": None, "subsample": None}
-    cap = 40_000
-    statistics = ("virial",)
+    cap = 20_000
+    statistics = ("virial", "tamed")
 
     def step(self, state: State, chain: int, iteration: int) -> tuple[float, ...]:
-        tuning, theta, random = self.tuning, state["theta"], generator(self.seed, "hula-cv", chain, iteration)
-        gradient, offset = self.estimate_gradient(theta, random), theta - tuning["mode"]
-        noise, step, shape = random.standard_normal(len(theta)), tuning["step"], tuning["shape"]
-        state["theta"] = theta + shape @ (step * gradient @ shape + np.sqrt(2 * step) * (state["noise"] + noise) / 2)
-        state["noise"] = noise
-        if not abs(offset @ tuning["curvature"] @ offset) + abs(offset @ gradient) < _FARTHEST**2 * len(theta):
+        random, step, x = generator(self.seed, "hula-cv", chain, iteration), self.tuning["step"], state["point"]
+        _, gradient = self.transport.pull_back(x, self.estimate_gradient(state["theta"], random))
+        excess = np.sqrt(np.mean((gradient + x) ** 2)) / _WILDEST_GRADIENT
+        if tamed := self.settings.preconditioner is None and excess > 1:
+            gradient = (gradient + x) / excess - x
+        noise = random.standard_normal(len(x))
+        state["point"] = x + step * gradient + np.sqrt(2 * step) * (state["noise"] + noise) / 2
+        state.update(theta=self.transport.theta(state["point"]), noise=noise)
+        if not (np.isfinite(state["theta"]).all() and self._distance(state) < _FARTHEST):
             raise Diverged("a chain left the posterior")
-        if iteration < self.burn_in:
-            add_to_window(state, offset, gradient)
-        return (-offset @ gradient / len(theta),)
+        return -x @ gradient / len(x), tamed
 
-    def _remainder(self, gradient: Callable[[Array], Array], offset: Array) -> Array:
-        """What the expansion about the mode leaves out of a gradient; its linear term is a central difference."""
-        mode, near = self.tuning["mode"], _DIFFERENCE * offset
-        linear = (gradient(mode + near) - gradient(mode - near)) / (2 * _DIFFERENCE)
-        return gradient(mode + offset) - gradient(mode) - linear
+    def _distance(self, state: State) -> float:
+        if self.settings.preconditioner is None:
+            return float(np.sqrt(np.mean(state["point"] ** 2)))
+        offset = state["theta"] - self.tuning["mode"]
+        return float(np.sqrt(abs(offset @ self.tuning["curvature"] @ offset) / len(offset)))
+
+    @property
+    def _control_variates(self) -> ControlVariates:
+        return ControlVariates(
+            self.posterior, self.rule(), *(self.tuning[key] for key in ("mode", "gradient", "curvature"))
+        )
 
     def estimate_gradient(self, theta: Array, random: np.random.Generator) -> Array:
-        tuning, posterior = self.tuning, self.posterior
-        subsample = posterior.subsample(*self.strata.draw(tuning["counts"], random), self.rule())
-        offset = theta - tuning["mode"]
-        with np.errstate(all="ignore"):
-            remainder = self._remainder(
-                lambda point: subsample.log_likelihood(point)[1] + posterior.log_prior(point)[1], offset
-            )
-        return tuning["gradient"] - tuning["curvature"] @ offset + remainder
+        return self._control_variates.estimate(theta, *self.strata.draw(self.tuning["counts"], random))
 
     @property
     def _users_step(self) -> bool:
@@ -77,121 +85,143 @@ class HulaCv(Anchored):
             raise InputError("sampler.preconditioner: this model has no complete-data information. Remove the key.")
 
     def phases(self) -> list[Phase]:
-        return [*super().phases(), ("tuning", self._tune)]
+        return [*super().phases(), ("subsample", self._size_subsample), ("step size", self._tune_step)]
 
-    def _tune(self) -> None:
-        tuning, given, size = self.tuning, self.settings.step_size, self.posterior.size
-        if self.settings.preconditioner is None:
-            # "c/n" goes with the paper's scale for U, n times an inverse curvature.
-            tuning["shape"] = tuning["root"] * (np.sqrt(size) if self._users_step and isinstance(given, str) else 1)
-        elif self.settings.preconditioner == "fisher":
-            latents = self.posterior.initial_latents(tuning["mode"], 1)
-            tuning["shape"] = square_root(
-                size * np.linalg.inv(self.posterior.complete_information(tuning["mode"], latents))
-            )
-        else:
-            tuning["shape"] = square_root(fixed_preconditioner(self.settings.preconditioner, self.problem))
-        unit = stiffness(tuning["shape"] @ tuning["shape"].T, tuning["curvature"])
-        tuning["safe_step"] = _FIRST_STEP / unit
-        tuning["step"] = step_value(given, size) if given and self._users_step else tuning["safe_step"]
-        if tuning["step"] * unit >= STABILITY_LIMIT:
-            found = f"the largest eigenvalue of tau U H is {tuning['step'] * unit:.3g}, and has to stay under 2"
-            self.problem.tell(f"Warning: your step size is unstable: {found}. {self._step_advice()}")
-        self._size_subsample(
-            [self.start(chain, 1.0) for chain in range(self.chains)]
-            if self.problem.starts is not None
-            else self._probes()
-        )
+    def _size_subsample(self) -> None:
+        """Take enough cases, in the right strata, that their noise barely widens the posterior."""
+        tuning, size, random = self.tuning, self.posterior.size, generator(self.seed, "probes")
+        probes = tuning["mode"] + random.standard_normal((4, self.posterior.dimension)) @ tuning["root"].T
 
-    def _probes(self) -> list[Array]:
-        noise = generator(self.seed, "probes").standard_normal((4, self.posterior.dimension))
-        return list(self.tuning["mode"] + noise @ self.tuning["root"].T)
+        def needed(noise: Noise) -> float:
+            total = _SMALLEST_SUBSAMPLE * 1.0
+            while total < size and _LONGEST_STEP * noise.variance(noise.allocate(total)) / 2 > _NOISE_INFLATION:
+                total *= 1.2
+            return total
 
-    def _size_subsample(self, thetas: list[Array]) -> None:
-        """Take enough cases, in the right strata, that their noise at these points barely widens the posterior."""
-        strata, tuning, size = self.strata, self.tuning, self.posterior.size
-        counts = strata.allocate(max(4096, 128 * len(strata.sizes)))
-        remainders = []
-        for index, theta in enumerate(thetas[:4]):
-            subsample = self.posterior.subsample(
-                *strata.draw(counts, generator(self.seed, "noise", index)), self.rule()
-            )
-            remainder = self._remainder(subsample.scores, theta - tuning["mode"]) @ tuning["shape"]
-            remainders.append([each - each.mean(axis=0) for each in np.split(remainder, np.cumsum(counts)[:-1])])
-        by_stratum = [np.vstack(each) for each in zip(*remainders)]
-        spreads = np.array([np.sqrt((each**2).sum() / len(each)) for each in by_stratum])
-
-        def inflation(counts: Array) -> float:
-            weights = np.where(counts < strata.sizes, strata.sizes**2.0 / counts, 0)
-            noise = sum(weight * each.T @ each / len(each) for weight, each in zip(weights, by_stratum))
-            return tuning["step"] * np.linalg.eigvalsh(noise)[-1] / 2
-
-        total = self.settings.subsample * size if self.settings.subsample else _SMALLEST_SUBSAMPLE
-        while (
-            not self.settings.subsample
-            and total < size
-            and inflation(strata.allocate(total, spreads)) > _NOISE_INFLATION
-        ):
-            total *= 1.25
-        tuning["counts"] = strata.allocate(total, spreads)
-        tuning["noise_inflation"] = inflation(tuning["counts"])
-        # Four evaluations of the subsample a step, and several steps a draw, against about ten full passes.
-        if self.optional and total > size / 4:
+        noise = self._control_variates.noise(probes, tuning["root"], self.strata, random)
+        if size * self.posterior.dimension <= _CHEAP_SCORES or needed(noise) > max(8 * _SMALLEST_SUBSAMPLE, size / 50):
+            tuning["strata"] = self._control_variates.strata_by_influence(probes[:2], tuning["root"])
+            self.strata = Strata(self.posterior, tuning["strata"])
+            noise = self._control_variates.noise(probes, tuning["root"], self.strata, random)
+        total = self.settings.subsample * size if self.settings.subsample else needed(noise)
+        tuning["counts"] = noise.allocate(total)
+        # A draw takes about four steps of four evaluations each, against about ten full passes for exact steps.
+        if self.optional and total > size / 2:
             raise Unsuitable("the posterior is so far from Gaussian that its subsamples would hold most of the data")
 
-    def init(self, chain: int) -> State:
-        state = {"theta": self.start(chain, spread=0.5)}
-        state["noise"] = generator(self.seed, "first noise", chain).standard_normal(self.posterior.dimension)
-        clear_window(state)
-        return state
+    def _straighten(self) -> float:
+        """Fit the transport to gradients at points drawn from its own last guess. Returns the rms misfit that is left."""
+        dimension = self.posterior.dimension
+        count = 100 + min(MOST_PAIRS, dimension * (dimension - 1) // 2) * 3 // 2
+        points: list[tuple[Array, Array]] = []
 
-    def barriers(self) -> list[int]:
-        return [self.burn_in // 2, self.burn_in] if self.burn_in >= 100 else []
+        def probe(index: int, radius: float) -> tuple[Array, Array]:
+            random = generator(self.seed, "design", index)
+            theta = self.transport.theta(radius * random.standard_normal(dimension))
+            return theta, self.estimate_gradient(theta, random)
 
-    def adapt(self, states: list[State], iteration: int) -> None:
-        if self.settings.preconditioner is None and not self._users_step:
-            # The gradients' covariance is the curvature averaged over the posterior, which is what limits a step.
-            shape = self.tuning["shape"]
-            _, curvature = window_covariances(states, shape, doubt=4 * len(shape))
+        for turn, radius in enumerate(_DESIGN_RADII):
+            indices = range(turn * count, (turn + 1) * count)
+            fresh = [
+                pair for pair in parallel_map(lambda index: probe(index, radius), indices) if np.isfinite(pair).all()
+            ]  # noqa: B023
+            misfits = self.transport.misfits(*np.swapaxes(fresh, 0, 1))
+            misfit = float(np.sqrt(np.quantile(misfits, 0.9)))
             import os
 
             if os.environ.get("DBG"):
-                print(np.linalg.eigvalsh(curvature).round(2), self.tuning["counts"].sum(), self.tuning["points"])
-        if iteration < self.burn_in:
-            self._size_subsample([state["theta"] for state in states])
-        for state in states:
-            clear_window(state)
+                print("misfit", misfit, np.sqrt(np.median(misfits)), flush=True)
+            if radius == 1 and misfit < 0.25:
+                break
+            # The wildest points lie where the guess is poor and the posterior has no mass.
+            points += [pair for pair, value in zip(fresh, misfits) if value <= 9 * np.median(misfits)]
+            thetas, gradients = np.swapaxes(points[-2 * count :], 0, 1)
+            self.transport = straighten(Evidence(thetas, gradients, 1.0), self.transport, self.tuning["root"])
+        return misfit
+
+    def _users_root(self) -> Array:
+        if self.settings.preconditioner != "fisher":
+            return square_root(fixed_preconditioner(self.settings.preconditioner, self.problem))
+        mode = self.tuning["mode"]
+        information = self.posterior.complete_information(mode, self.posterior.initial_latents(mode, 1))
+        return square_root(self.posterior.size * np.linalg.inv(information))
+
+    def _tune_step(self) -> None:
+        tuning, given = self.tuning, self.settings.step_size
+        if self.settings.preconditioner is None:
+            unit, misfit = 1.0, self._straighten()
+            tuning.update(misfit=misfit, safe_step=min(_LONGEST_STEP, 0.3 / max(misfit, 1e-3)))
+            if self.optional and misfit > 3:
+                raise Unsuitable("the posterior is too far from Gaussian for unadjusted steps")
+        else:
+            root = self._users_root()
+            unit = stiffness(root @ root.T, tuning["curvature"])
+            tuning["safe_step"] = _LONGEST_STEP / 2 / unit
+            self.transport = Transport.affine(tuning["mode"], root)
+        tuning["step"] = (
+            step_value(given, self._cases_per_step()) if given and self._users_step else tuning["safe_step"]
+        )
+        if tuning["step"] * unit >= STABILITY_LIMIT:
+            found = f"the largest eigenvalue of tau U H is {tuning['step'] * unit:.3g}, and has to stay under 2"
+            self.problem.tell(f"Warning: your step size is unstable: {found}. {self._step_advice()}")
+
+    def _cases_per_step(self) -> int:
+        """The n of a step "c/n". That form goes with the paper's scale for U, n times an inverse curvature."""
+        return 1 if self.settings.preconditioner is None else self.posterior.size
+
+    def init(self, chain: int) -> State:
+        theta, random = self.start(chain, spread=1.0), generator(self.seed, "first noise", chain)
+        if self.settings.preconditioner is not None and self.settings.start is None:
+            theta = self.tuning["mode"] + self.tuning["root"] @ random.standard_normal(len(theta)) / 2
+        return {"theta": theta, "point": self.transport.x(theta), "noise": random.standard_normal(len(theta))}
 
     def _step_advice(self) -> str:
         safe = min(self.tuning["safe_step"], self.tuning["step"] / 2)
-        shown = f"{safe * self.posterior.size:.2g}/n" if isinstance(self.settings.step_size, str) else f"{safe:.2g}"
+        shown = f"{safe * self._cases_per_step():.2g}/n" if isinstance(self.settings.step_size, str) else f"{safe:.2g}"
         return f"Try sampler.step_size: {shown}, or remove the key to have it tuned."
 
     def _retry(self, reason: str) -> None:
         """Start again with half the step, or hand over; returns if neither is possible."""
-        restarts = self.tuning.get("halvings", 0)
-        if not self._users_step and restarts < _MOST_RESTARTS:
-            self.tuning.update(halvings=restarts + 1, step=self.tuning["step"] / 2)
-            raise Restart(f"{reason}, so the step size is halved")
+        halvings = self.tuning.get("halvings", 0)
+        if not self._users_step and halvings < _MOST_HALVINGS:
+            self.tuning.update(halvings=halvings + 1, step=self.tuning["step"] / 2)
+            raise Restart(f"{reason}, so the step size is halved to {self.tuning['step']:.2g}")
         if self.optional:
             raise Unsuitable(reason)
 
     def recover(self, error: Diverged) -> None:
         self._retry(f"the sampler diverged ({error})")
-        advice = (
-            self._step_advice() if self._users_step else "The posterior is far from Gaussian: use sampler.method: hmc."
-        )
+        advice = self._step_advice() if self._users_step else "The posterior is far from Gaussian: use method hmc."
         raise RunError(f"The sampler diverged ({error}). {advice}")
 
-    def review(self, kept: Kept) -> list[Check]:
-        advice = "Use sampler.method: hmc" + (
-            ", or leave step_size and subsample to be tuned." if self.given & set(self.defaults) else "."
+    def rule_changed(self) -> None:
+        transport = self.transport
+        self._measure_curvature()
+        self.transport = transport
+
+    def _checks(self, kept: Kept) -> list[Check]:
+        by_hand = self.given & {"step_size", "subsample"}
+        advice = "Leave sampler.step_size and subsample to be tuned." if by_hand else "Use sampler.method: hmc."
+        share = float(kept.statistics["tamed"].mean())
+        finding, passed = (
+            f"{share:.1%} of the gradients were so wild that they were cut back.",
+            share <= _TOLERATED_TAMING,
         )
         width = width_check(*mean_and_error(kept.statistics["virial"]), _TOLERATED_WIDTH, advice)
-        if not width.passed and (self.optional or "iterations" not in self.given):
-            self._retry(f"the draws were {width.value:.2f} times as wide as they should be")
-        return [width, *self.integration_checks(kept)]
+        return [width, Check("wild_gradients", passed, finding, "" if passed else advice, share)]
+
+    def interim(self, kept: Kept) -> None:
+        for check in self._checks(kept):
+            if not check.passed:
+                self._retry(check.finding[0].lower() + check.finding[1:-1])
+
+    def review(self, kept: Kept) -> list[Check]:
+        if self.optional or "iterations" not in self.given:
+            self.interim(kept)
+        return self._checks(kept) + self.integration_checks(kept)
 
     def used(self) -> dict[str, Any]:
-        cases = int(np.sum(self.tuning.get("counts", 0)))
-        return super().used() | {"tau": self.tuning.get("step"), "subsample_cases": cases}
+        tuning, per_case = self.tuning, isinstance(self.settings.step_size, str) and self._users_step
+        scale = self._cases_per_step() / self.posterior.size if per_case else 1
+        tuned = {"tau": tuning.get("step", 0) * scale, "subsample_cases": int(np.sum(tuning.get("counts", 0)))}
+        return super().used() | tuned | {"misfit": tuning.get("misfit")}

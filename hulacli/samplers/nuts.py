@@ -1,22 +1,24 @@
 """One transition of the No-U-Turn sampler, with multinomial sampling along the trajectory."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from hulacli.numerics.arrays import Array
-from hulacli.samplers.mode import Density
 
-MOST_DOUBLINGS = 9
 _DIVERGENT_ENERGY = 1000.0
 
 
 class Position(NamedTuple):
-    theta: Array
+    """A point, its log density and gradient, and whatever else the caller wants to have back."""
+
+    point: Array
     value: float
     gradient: Array
+    payload: Array
 
 
 class _Edge(NamedTuple):
@@ -36,21 +38,22 @@ class _Stretch(NamedTuple):
 
 @dataclass
 class Transition:
-    """Moves by `step` in the space where the metric `root` root' is the identity. The last three fields are tallies."""
+    """Leaps of length `step` under a unit metric. The last four fields are tallies; `visited` has the likely positions."""
 
-    density: Density
-    root: Array
+    evaluate: Callable[[Array], Position]
     step: float
+    doublings: int
     random: np.random.Generator
     leaps: int = 0
     acceptance_sum: float = 0.0
     diverged: bool = False
+    visited: list[Position] = field(default_factory=list)
 
     def run(self, position: Position) -> Position:
-        edge = _Edge(position, self.random.standard_normal(len(position.theta)))
+        edge = _Edge(position, self.random.standard_normal(len(position.point)))
         self._energy = edge.momentum @ edge.momentum / 2 - position.value
         whole, heading = _Stretch(edge, edge, edge.momentum, 0.0, position), 1.0
-        for depth in range(MOST_DOUBLINGS):
+        for depth in range(self.doublings):
             if self.random.random() < 0.5:
                 whole, heading = whole._replace(near=whole.far, far=whole.near), -heading
             added = self._extend(whole.far, heading, depth)
@@ -64,17 +67,18 @@ class Transition:
 
     def _leap(self, edge: _Edge, heading: float) -> _Stretch | None:
         step = heading * self.step
-        momentum = edge.momentum + step / 2 * (edge.position.gradient @ self.root)
-        theta = edge.position.theta + step * (self.root @ momentum)
-        position = Position(theta, *self.density(theta))
+        momentum = edge.momentum + step / 2 * edge.position.gradient
+        position = self.evaluate(edge.position.point + step * momentum)
         with np.errstate(all="ignore"):
-            momentum = momentum + step / 2 * (position.gradient @ self.root)
+            momentum = momentum + step / 2 * position.gradient
             log_weight = self._energy + position.value - momentum @ momentum / 2
         self.leaps += 1
         if not abs(log_weight) < _DIVERGENT_ENERGY:
             self.diverged = True
             return None
         self.acceptance_sum += math.exp(min(log_weight, 0.0))
+        if log_weight > -2:
+            self.visited.append(position)
         edge = _Edge(position, momentum)
         return _Stretch(edge, edge, momentum, log_weight, position)
 

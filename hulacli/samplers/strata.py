@@ -7,15 +7,16 @@ from hulacli.numerics.arrays import Array
 
 
 class Strata:
-    """`sizes` counts the units in each stratum that has any."""
+    """`strata` [unit] holds small integers, by default the posterior's own. `sizes` counts those in use."""
 
-    def __init__(self, posterior: Integrated) -> None:
-        self._store, chunk = posterior.store, 1 << 20
-        pieces = [(start, posterior.strata[start : start + chunk]) for start in range(0, posterior.size, chunk)]
-        labels = np.unique(np.concatenate([np.unique(piece) for _, piece in pieces]))
-        self.sizes = sum(np.bincount(piece, minlength=labels[-1] + 1) for _, piece in pieces)[labels]  # type: ignore[index]
+    def __init__(self, posterior: Integrated, strata: Array | None = None) -> None:
+        self._store, chunk, strata = posterior.store, 1 << 20, posterior.strata if strata is None else strata
+        pieces = [(start, strata[start : start + chunk]) for start in range(0, len(strata), chunk)]
+        counts = np.sum([np.bincount(piece, minlength=int(strata.max()) + 1) for _, piece in pieces], axis=0)
+        labels = np.flatnonzero(counts)
+        self.sizes = counts[labels]
         self._starts = np.cumsum(self.sizes) - self.sizes
-        self._members = self._store.scratch((posterior.size,), np.min_scalar_type(posterior.size))
+        self._members = self._store.scratch((len(strata),), np.min_scalar_type(len(strata)))
         ends = self._starts.copy()
         for start, piece in pieces:
             for position, label in enumerate(labels):

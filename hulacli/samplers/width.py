@@ -33,6 +33,6 @@ def width_check(variance_ratio: float, error: float, tolerated: float, advice: s
     width = float(np.sqrt(max(variance_ratio, 1e-6)))
     error = min(error / (2 * width), 99.0)
     passed = width - 2 * error <= tolerated and width + 2 * error >= 1 / tolerated
-    finding = f"Posterior deviations are about {width:.2f} (+- {error:.2f}) times as wide as they should be."
+    finding = f"Posterior deviations are about {width:.2f} (+- {max(error, 0.01):.2f}) times as wide as they should be."
     noticeable = abs(width - 1) > max(0.05, 2 * error)
     return Check("width", passed, finding, advice if noticeable or not passed else "", width, error)

@@ -125,6 +125,7 @@ class Vb(Comparator):
             f"and its deviations by a factor of up to {rescaling:.2f}; the limits are "
             f"{2 * _TOLERATED_SHIFT:g} and {_TOLERATED_RESCALING}."
         )
+        finding = finding if math.isfinite(shift) else "There are too few steps to judge."
         checks = [Check("convergence", settled, finding, "" if settled else longer, shift)]
         if isinstance(self.posterior, Integrated):
             # A fit that creeps too slowly for its halves to differ is found out by the exact gradient.

@@ -1,7 +1,7 @@
 """The latent utilities: calls the Gibbs and Langevin kernels, and turns their sums into the complete-data density.
 
 With stored design rows w, the mean utilities are M w for a J x W matrix M of coefficients, and the errors are
-e = z - M w. The kernel gives the sums [e w', e e']. The totals, which do not depend on theta, are the sums [z w', z z'].
+e = z - M w. The kernel gives the sums [e w', e e']. The totals, which do not depend on theta, are [z w', z z'].
 """
 
 from collections.abc import Callable

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from hulacli.analysis.effects import Effects
 from hulacli.analysis.market import Lever, Market
 from hulacli.errors import InputError
 from hulacli.models.intervals import QUANTILES
@@ -65,3 +66,15 @@ def probability_curves(
         for row, value in enumerate(grids[index], index * _STEPS)
     ]
     return pd.DataFrame(rows, columns=["column", "value", "alternative", "estimate", "lower", "upper"])
+
+
+def curves(market: Market, name: str, between: tuple[float, float] | None = None) -> Effects:
+    """For one column every alternative's curve; for a column of each alternative, such as prices, its own curve."""
+    levers = market.levers(name, "--curve")
+    own = market.own_levers(levers) if len(levers) > 1 else []
+    return Effects(
+        "curves",
+        "Choice probabilities against a column, with the other columns at their mean",
+        probability_curves(market, own or levers, between, own=bool(own)),
+        notes=["Categories are at their commonest level."] * any(market.levels(lever) for lever in market.levers()),
+    )

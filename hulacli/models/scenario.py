@@ -129,7 +129,7 @@ class Scenario:
         self._withdrawn = [position_of(name, demand, "--withdraw") for name in withdrawn]
         if len(set(self._withdrawn)) == len(demand.listed):
             raise InputError("--withdraw: that is every alternative. Leave at least one.")
-        self.description = "; ".join([*map(str.strip, changes), *(f"without {name}" for name in withdrawn)])
+        self.description = "; ".join([*map(str.strip, changes), *(f"{name} is withdrawn" for name in withdrawn)])
         every, known = [each for step in self._steps for each in step], readers(demand)
         self.columns = [name for each in every if isinstance(each.value, Expression) for name in each.value.columns]
         touched = [known[each.column] if each.alternative is None else [each.alternative] for each in every]

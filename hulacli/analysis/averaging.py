@@ -1,0 +1,96 @@
+"""The posterior of a statistic of averages over cases, at a bounded cost.
+
+Cases x draws x integration points would be too many. So the statistic is computed precisely once, at the posterior mean
+with many cases and points. How each draw departs from that is computed with few of both, the same ones for every
+draw, whose errors cancel in the difference.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hulacli.analysis.market import Market
+from hulacli.models.choices import ChoiceSets
+from hulacli.models.intervals import QUANTILES
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.threads import parallel_map
+
+_CENTRE_NANOSECONDS, _SPREAD_NANOSECONDS = 4e9, 2e9
+_CENTRE_POINTS, _SPREAD_POINTS = (32, 64, 128, 256), 8
+_FEWEST_CASES, _SPREAD_CASES = 500, (48, 1000)
+_DRAWS = (100, 1000)
+_GROUPS = 50
+_PIECE_VALUES = 30_000_000
+
+
+@dataclass(frozen=True)
+class Measure:
+    """Something that is averaged over cases.
+
+    prepare      from choice sets and a number of points, to a function from a draw to values [case, ...]
+    statistic    from their means, with any axes in front, to what is reported
+    nanoseconds  the rough cost of a case at a draw, for a number of points
+    width        how many numbers a prepared case takes
+    """
+
+    prepare: Callable[[ChoiceSets, int], Callable[[Any], Array]]
+    statistic: Callable[[Array], Array]
+    nanoseconds: Callable[[int], float]
+    width: int
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """`error` is the standard error from using only `cases` of the cases. The 95% interval includes it."""
+
+    estimate: Array
+    lower: Array
+    upper: Array
+    error: Array
+    cases: int
+
+
+def _at_centre(market: Market, measure: Measure, cases: int) -> tuple[Array, Array]:
+    """The statistic, and its standard error by the jackknife over groups of cases."""
+    affordable = [points for points in _CENTRE_POINTS if cases * measure.nanoseconds(points) < _CENTRE_NANOSECONDS / 2]
+    points, groups = max(affordable, default=_CENTRE_POINTS[0]), min(_GROUPS, cases)
+    size = int(np.clip(_PIECE_VALUES // measure.width, 64, 5000))
+
+    def group_totals(start: int) -> Array:
+        stop = min(start + size, cases)
+        values = measure.prepare(market.part(start, stop), points)(market.demand.centre)
+        return np.tensordot(np.arange(start, stop) % groups == np.arange(groups)[:, None], values, 1)
+
+    totals = np.sum(parallel_map(group_totals, range(0, cases, size)), axis=0)
+    value = measure.statistic(totals.sum(axis=0) / cases)
+    if cases >= market.population:
+        return value, np.zeros_like(value)
+    others = cases - np.bincount(np.arange(cases) % groups)
+    left_out = measure.statistic(((totals.sum(axis=0) - totals).T / others).T)
+    return value, np.sqrt((groups - 1) * left_out.var(axis=0) * (1 - cases / market.population))
+
+
+def _departures(market: Market, measure: Measure, cases: int) -> Array:
+    """[draw, ...]: the statistic at each draw, less that at the centre."""
+    affordable = _SPREAD_NANOSECONDS / measure.nanoseconds(_SPREAD_POINTS)
+    cases = min(cases, int(np.clip(affordable / 400, *_SPREAD_CASES)))
+    draws = market.demand.representatives(int(np.clip(affordable / max(cases, 400), *_DRAWS)))
+    at = measure.prepare(market.part(0, cases), _SPREAD_POINTS)
+    means = parallel_map(lambda draw: at(draw).mean(axis=0), [market.demand.centre, *draws])
+    values = measure.statistic(np.array(means))
+    return values[1:] - values[0]
+
+
+def estimate(market: Market, measure: Measure, every_case: bool = False) -> Estimates:
+    """Posterior means and 95% intervals. Without `every_case`, a costly measure uses only some of the cases."""
+    affordable = int(_CENTRE_NANOSECONDS / measure.nanoseconds(_CENTRE_POINTS[0]))
+    cases = len(market) if every_case else min(len(market), max(round(affordable, -2), _FEWEST_CASES))
+    with np.errstate(invalid="ignore", divide="ignore"):  # an alternative that is never available has no elasticity
+        centre, error = _at_centre(market, measure, cases)
+        departures = _departures(market, measure, cases)
+        middle, (low, high) = departures.mean(axis=0), np.quantile(departures, QUANTILES, axis=0)
+    mean = centre + np.nan_to_num(middle)
+    below, above = (np.hypot(side, 1.96 * error) for side in (middle - low, high - middle))
+    return Estimates(mean, mean - below, mean + above, error, cases)

@@ -1,0 +1,165 @@
+"""Elasticities, average marginal effects and what-if shares."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hulacli.analysis.averaging import Estimates, Measure, estimate
+from hulacli.analysis.market import Lever, Market
+from hulacli.errors import InputError, listing
+from hulacli.models.choices import ChoiceSets
+from hulacli.models.scenario import Scenario
+from hulacli.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Effects:
+    """`table` has a row for each figure. `cases` is how many were averaged over, if any were."""
+
+    kind: str
+    title: str
+    table: pd.DataFrame
+    cases: int | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def _table(market: Market, key: str, labels: Sequence[str], found: Estimates) -> pd.DataFrame:
+    """From estimates [label, alternative]."""
+    figures = {"estimate": found.estimate, "lower": found.lower, "upper": found.upper, "sampling_error": found.error}
+    index = pd.MultiIndex.from_product([labels, market.demand.listed], names=[key, "alternative"])
+    return pd.DataFrame({name: each[:, market.order].ravel() for name, each in figures.items()}, index).reset_index()
+
+
+def _sampling_note(market: Market, found: Estimates) -> str:
+    if found.cases >= market.population:
+        return f"Averaged over all {market.population:,} {market.origin}."
+    return (
+        f"Averaged over a random {found.cases:,} of the {market.population:,} {market.origin}. That adds a standard "
+        f"error of up to {np.nan_to_num(found.error).max():.2g}, which the intervals include; --cases uses more."
+    )
+
+
+def _probabilities(market: Market, every: Sequence[ChoiceSets], points: int) -> Callable[[Any], Array]:
+    """A function from a draw to [case, version, alternative], for some versions of the same cases."""
+    integrators = [market.demand.integrator(sets, points) for sets in every]
+    return lambda draw: special.softmax(np.stack([each.log_probabilities(draw) for each in integrators], 1), axis=2)
+
+
+def _responses(
+    market: Market, levers: Sequence[Lever], sets: ChoiceSets, points: int, relative: bool
+) -> Callable[[Any], Array]:
+    """A function from a draw to [case, 1 + lever, alternative]: the probabilities, then their derivatives."""
+    sizes = [np.nan_to_num(lever.values(sets))[:, None] if relative else 1.0 for lever in levers]
+    directions = np.stack([market.slopes(lever, sets) * size for lever, size in zip(levers, sizes)], axis=1)
+    integrator = market.demand.integrator(sets, points)
+
+    def at(draw: Any) -> Array:
+        probabilities, changes = integrator.responses(draw, directions)
+        return np.concatenate([probabilities[:, None], changes], axis=1)
+
+    return at
+
+
+def _size(market: Market, derivatives: int, versions: int) -> tuple[Callable[[int], float], int]:
+    """A measure's cost and width."""
+    demand, count = market.demand, len(market.names)
+    width = (derivatives + versions) * (market.part(0, 1).design().shape[1] + 3 * count) + count**2
+
+    def nanoseconds(points: int) -> float:
+        passes = bool(derivatives) * demand.nanoseconds(points, True) + versions * demand.nanoseconds(points, False)
+        return passes + width * (1 + bool(derivatives) * count / 20)
+
+    return nanoseconds, width
+
+
+def elasticities(market: Market, levers: Sequence[Lever], every_case: bool = False) -> Effects:
+    """d log(share) / d log(column), when the column moves by the same factor in every case."""
+    numeric = [lever for lever in levers if market.levels(lever) is None]
+    categories = listing(dict.fromkeys(lever.column for lever in levers if lever not in numeric))
+    if not numeric:
+        raise InputError(f"A category has no elasticity ({categories}). Use --marginal.")
+    measure = Measure(
+        lambda sets, points: _responses(market, numeric, sets, points, relative=True),
+        lambda means: means[..., 1:, :] / means[..., :1, :],
+        *_size(market, len(numeric), 0),
+    )
+    found = estimate(market, measure, every_case)
+    return Effects(
+        "elasticities",
+        "Elasticities: the % change in each alternative's share when a column rises by 1%",
+        _table(market, "column", [lever.name for lever in numeric], found),
+        found.cases,
+        [_sampling_note(market, found)] + [f"For categories ({categories}), see --marginal."] * bool(categories),
+    )
+
+
+def marginal_effects(market: Market, levers: Sequence[Lever], every_case: bool = False) -> Effects:
+    """The mean derivative of each probability; for a category, the mean change from its first level to each other."""
+    levels = {lever: market.levels(lever) or [] for lever in levers}
+    numeric = [lever for lever in levers if not levels[lever]]
+    settings = [(lever, level) for lever in levers for level in levels[lever]]
+    contrasts = np.array([level != levels[lever][0] for lever, level in settings], bool)
+    firsts = [settings.index((lever, levels[lever][0])) for lever, _ in settings]
+    if not numeric and not contrasts.any():
+        raise InputError(f"These cases have only one level of {listing(lever.name for lever in levers)}.")
+
+    def prepare(sets: ChoiceSets, points: int) -> Callable[[Any], Array]:
+        slopes = _responses(market, numeric, sets, points, relative=False) if numeric else None
+        versions = _probabilities(market, [market.evaluate(lever.moved(sets, x)) for lever, x in settings], points)
+
+        def at(draw: Any) -> Array:
+            parts = [slopes(draw)[:, 1:]] if slopes else []
+            if settings:
+                probabilities = versions(draw)
+                parts.append((probabilities - probabilities[:, firsts])[:, contrasts])
+            return np.concatenate(parts, axis=1)
+
+        return at
+
+    measure = Measure(prepare, lambda means: means, *_size(market, len(numeric), len(settings)))
+    found = estimate(market, measure, every_case)
+    labels = [lever.name for lever in numeric] + [f"{x.name}={level}" for x, level in settings if level != levels[x][0]]
+    references = dict.fromkeys(f"{lever.column}={levels[lever][0]}" for lever, _ in settings)
+    return Effects(
+        "marginal_effects",
+        "Average marginal effects: the change in each alternative's probability for one more unit of a column",
+        _table(market, "column", labels, found),
+        found.cases,
+        [_sampling_note(market, found)] + [f"Categories are against {listing(references, 20)}."] * bool(references),
+    )
+
+
+def what_if(market: Market, scenario: Scenario, every_case: bool = False) -> Effects:
+    """Shares before and after, their change, and the part of the touched alternatives' change that each other takes."""
+    touched = np.isin(range(len(market.names)), scenario.touched)
+
+    def statistic(shares: Array) -> Array:
+        before, after = shares[..., 0, :], shares[..., 1, :]
+        change = after - before
+        diversion = np.where(touched, np.nan, change / -change[..., touched].sum(axis=-1, keepdims=True))
+        return np.stack([before, after, change, diversion], axis=-2)
+
+    def prepare(sets: ChoiceSets, points: int) -> Callable[[Any], Array]:
+        return _probabilities(market, [sets, scenario.choice_sets(sets.cases, market.table)], points)
+
+    found = estimate(market, Measure(prepare, statistic, *_size(market, 0, 2)), every_case)
+    table = _table(market, "quantity", ["before", "after", "change", "diversion"], found)
+    shares = table["quantity"].isin(["before", "after"])
+    table.loc[shares, ["lower", "upper"]] = table.loc[shares, ["lower", "upper"]].clip(0, 1)
+    moves, notes = found.estimate[2, touched], [_sampling_note(market, found)]
+    if touched.all() or not ((moves > 0).all() or (moves < 0).all()):
+        table = table[table["quantity"] != "diversion"]
+    else:
+        names = listing((market.names[k] for k in market.order if touched[k]), 4)
+        notes.append(
+            f"Diversion is the part of the share {'lost' if moves[0] < 0 else 'won'} by {names} that "
+            f"{'goes to' if moves[0] < 0 else 'comes from'} each other alternative."
+        )
+    warnings = [] if found.estimate[2].any() else ["The what-if changes no probability in these cases."]
+    table = table.dropna(subset="estimate").reset_index(drop=True)
+    return Effects("what_if", f"Shares if {scenario.description}", table, found.cases, notes, warnings)

@@ -1,0 +1,77 @@
+"""Effects as tables for the terminal."""
+
+import numpy as np
+import pandas as pd
+
+from hulacli.analysis.effects import Effects
+from hulacli.reports import text
+
+_MOST_ACROSS, _LARGEST = 12, 4
+_PLUS_OR_MINUS = "± is half the width of the 95% interval; CSV and JSON have its two ends."
+
+
+def _cells(rows: pd.DataFrame) -> list[str]:
+    """`estimate ±half`, all with the decimals that show two digits of a typical half-width."""
+    halves = (rows["upper"] - rows["lower"]) / 2
+    spread = 10 * (halves[halves > 0].median() if (halves > 0).any() else np.nan)
+    return [
+        f"{text.number(value + 0.0, spread)} ±{text.number(half, spread)}" if np.isfinite(value) else "-"
+        for value, half in zip(rows["estimate"], halves)
+    ]
+
+
+def _wrapped(rows: list[list[str]], width: int) -> str:
+    """A table cut into blocks of columns that fit, each with the first column."""
+    sizes = [max(map(len, column)) + 2 for column in zip(*rows)]
+    blocks: list[list[int]] = [[0]]
+    for position in range(1, len(sizes)):
+        if len(blocks[-1]) > 1 and sum(sizes[k] for k in [*blocks[-1], position]) - 2 > width:
+            blocks.append([0])
+        blocks[-1].append(position)
+    return "\n\n".join(text.table([[row[k] for k in block] for row in rows]) for block in blocks)
+
+
+def _matrix(table: pd.DataFrame, width: int) -> str:
+    names, columns = list(table["alternative"].unique()), table.groupby("column", sort=False)
+    if len(names) <= _MOST_ACROSS:
+        return _wrapped([["column", *names], *([name, *_cells(rows)] for name, rows in columns)], width)
+    lines = [["column", *["alternative", "effect"] * _LARGEST]]
+    for name, rows in columns:
+        top = rows.loc[rows["estimate"].abs().fillna(0).nlargest(_LARGEST).index]
+        lines.append([name, *(cell for pair in zip(top["alternative"], _cells(top)) for cell in pair)])
+    while len(lines[0]) > 3 and len(text.table(lines).partition("\n")[0]) > width:
+        lines = [line[:-2] for line in lines]
+    return f"{text.table(lines)}\n\nThese are each column's largest effects; CSV and JSON have all {len(names)}."
+
+
+def _what_if(table: pd.DataFrame, width: int) -> str:
+    columns = {key: dict(zip(rows["alternative"], _cells(rows))) for key, rows in table.groupby("quantity", sort=False)}
+    rows = [[name, *(cells.get(name, "") for cells in columns.values())] for name in columns["before"]]
+    return _wrapped([["alternative", *columns], *rows], width)
+
+
+def _curves(table: pd.DataFrame, width: int) -> str:
+    blocks = []
+    for name, rows in table.groupby("column", sort=False):
+        cells = {alternative: _cells(curve) for alternative, curve in rows.groupby("alternative", sort=False)}
+        grid = rows["value"][: len(rows) // len(cells)]
+        labels = [text.number(value, np.ptp(grid)) for value in grid]
+        blocks.append(_wrapped([[name, *cells], *map(list, zip(labels, *cells.values()))], width))
+    return "\n\n".join(blocks)
+
+
+def _willingness(table: pd.DataFrame, width: int) -> str:
+    keys = ["coefficient", "alternative"] if table["alternative"].any() else ["coefficient"]
+    rows = [[*keys, "median", "2.5%", "97.5%"]]
+    for _, row in table.iterrows():
+        figures = [text.number(row[key], row["upper"] - row["lower"]) for key in ("estimate", "lower", "upper")]
+        rows.append([*row[keys], *figures])
+    return text.table(rows, len(keys))
+
+
+def effects_text(effects: Effects, width: int) -> str:
+    layouts = {"what_if": _what_if, "curves": _curves, "willingness_to_pay": _willingness}
+    layout = layouts.get(effects.kind, _matrix)
+    notes = effects.notes if layout is _willingness else [_PLUS_OR_MINUS, *effects.notes]
+    parts = [text.paragraph(effects.title), layout(effects.table, width), "\n".join(map(text.paragraph, notes))]
+    return "\n\n".join(parts)

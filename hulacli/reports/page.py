@@ -1,0 +1,126 @@
+"""report.html: one self-contained page about a finished run."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+from hulacli.analysis.convergence import LARGEST_R_HAT, SMALLEST_ESS
+from hulacli.models.choices import ChoiceModel
+from hulacli.reports import text
+from hulacli.reports.chain_charts import MOST_CHAINS, rank_chart, trace_chart, traced_parameters
+from hulacli.reports.choice_charts import choice_sections
+from hulacli.reports.html import COLOURS, render
+from hulacli.reports.svg import element, interval_bar, span_of
+from hulacli.runs.files import write_text
+from hulacli.runs.results import read_table
+from hulacli.runs.run import Run
+
+_OPEN_ROWS, _SMALL_FAMILY, _MOST_BARS, _MOST_ROWS = 70, 3, 120, 2100
+_TERMS = ("outcome", "attributes", "characteristics", "covariates", "available", "group", "random")
+
+
+def _words(value: Any) -> str:
+    if isinstance(value, dict):
+        joint = "; " if any(isinstance(each, dict | str) for each in value.values()) else ", "
+        return joint.join(
+            key if key == each else f"{key} ({_words(each)})" if isinstance(each, dict) else f"{key}: {_words(each)}"
+            for key, each in value.items()
+        )
+    if isinstance(value, list):
+        return ", ".join(map(_words, value))
+    return f"{value:.4g}" if isinstance(value, float) else f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def _facts(run: Run) -> dict[str, str]:
+    record = run.record
+    data, model, settings, cases = (
+        record["config"]["data"],
+        record["config"]["model"],
+        record["settings"],
+        record["cases"],
+    )
+    facts = {
+        "data": data["path"],
+        "test data": data.get("test"),
+        "filter": data.get("where") and f"{data['where']}, which left out {record['filtered_rows']:,} rows",
+        "cases": f"{cases['in']:,}" + (f", and {cases['out']:,} held out" if "out" in cases else ""),
+        "dropped": record["dropped_cases"] and f"{record['dropped_cases']:,} cases with a missing value",
+        "model": model["type"],
+        "choice": data.get("choice"),
+        **{key: model.get(key) for key in _TERMS},
+    }
+    facts = {key: value for key, value in facts.items() if value} | run.model.describe()
+    facts["method"] = record["method"] + (f" ({record['method_reason']})" if record.get("method_reason") else "")
+    chains, draws = run.theta.shape[:2]
+    facts["draws"] = f"{chains * draws:,}, with seed {settings['seed']}"
+    if record.get("markov", True):
+        facts["draws"] += (
+            f", from {chains} chain{'s' * (chains > 1)} of {record['iterations']:,} iterations, the first "
+            f"{settings['burn_in']:,} being burn-in"
+        )
+    facts["time"] = f"{sum(seconds for phase, seconds in record['timings'].items() if phase != 'report'):,.1f} s"
+    return {key: _words(value) for key, value in facts.items()}
+
+
+def _family_rows(family: pd.DataFrame, markov: bool) -> list[list[Any]]:
+    """Parameters that differ only in their brackets have the same units, so their bars share a scale."""
+    reach, rows = family[["q2.5", "q97.5"]].to_numpy(), []
+    span = span_of(np.append(reach, 0), 0)
+    for name, row in zip(family.index, family.to_dict("records")):
+        spread = row["sd"] if row["sd"] > 1e-12 * abs(row["mean"]) else 0
+        cells: list[Any] = [name, *(text.number(row[key], spread) for key in ("mean", "sd", "q2.5", "q97.5"))]
+        drawn = len(family) <= _MOST_BARS
+        cells.append(interval_bar(row["q2.5"], row["mean"], row["q97.5"], span, COLOURS[0]) if drawn else "")
+        checks = [
+            (text.number(row["ess_bulk"], 100), row["ess_bulk"] < SMALLEST_ESS),
+            (text.number(row["r_hat"], 0.1), row["r_hat"] > LARGEST_R_HAT),
+        ]
+        cells += [element("span", figure, class_="flag") if poor else figure for figure, poor in checks] * markov
+        rows.append(cells)
+    return rows
+
+
+def _parameters(summary: pd.DataFrame, markov: bool) -> dict[str, Any]:
+    """`shown` is a table, and `folded` has one for each family that would make it too long."""
+    header = ["parameter", "mean", "sd", "2.5%", "97.5%", "", *["ESS", "R-hat"] * markov]
+    listed, folded = summary[:_MOST_ROWS], {}
+    shown: list[list[Any]] = [header]
+    for name, family in listed.groupby(listed.index.str.replace(r"\[.*", "", regex=True), sort=False):
+        rows = _family_rows(family, markov)
+        if len(rows) <= _SMALL_FAMILY or len(shown) + len(rows) <= _OPEN_ROWS:
+            shown += rows
+        else:
+            folded[name] = [header, *rows]
+    return {"shown": shown, "folded": folded, "omitted": len(summary) - len(listed)}
+
+
+def _chains(run: Run) -> list[tuple[Markup, Markup]]:
+    names = traced_parameters(run.summary)
+    table = read_table(run.folder / "draws.parquet", names)
+    draws = {name: table[name].to_numpy().reshape(len(run.theta), -1) for name in names}
+    return [(trace_chart(name, values), rank_chart(values)) for name, values in draws.items()]
+
+
+def write_report(run: Run) -> None:
+    diagnosis, markov = run.diagnose(), bool(run.record.get("markov", True))
+    caveats = any(check.advice for check in diagnosis.checks)
+    scores = {{"in": "training", "out": "held out"}[part]: values for part, values in run.scores.items()}
+    page = render(
+        "report.html",
+        title=f"hula report: {run.path.resolve().name}",
+        diagnosis=diagnosis,
+        mood="bad" if not diagnosis.trusted else "caution" if caveats else "good",
+        notes=run.record.get("notes", []),
+        facts=_facts(run),
+        parameters=_parameters(run.summary, markov),
+        markov=markov,
+        chains=_chains(run) if markov else [],
+        hidden_chains=max(len(run.theta) - MOST_CHAINS, 0),
+        scores=text.score_rows(scores),
+        score_names=list(scores["training"]),
+        choices=choice_sections(run) if isinstance(run.model, ChoiceModel) else None,
+        config=(run.folder / "config.yaml").read_text(encoding="utf-8"),
+    )
+    write_text(run.folder / "report.html", page)

@@ -57,12 +57,10 @@ def share_chart(shares: pd.DataFrame) -> Markup:
     """A row for each alternative: the observed share as a bar with its interval, and the predicted one as a dot."""
     left, width, step = _margin(list(shares.index)), 560.0, 26.0 if len(shares) <= 12 else 15.0
     span, bottom = (0, 1.03 * shares[["upper", "predicted"]].max(axis=None)), 26 + step * len(shares)
-    parts = [
-        label("share: observed (bar) and predicted (dot)", left, 14, "start", class_="heading"),
-    ]
+    parts = [label("share: observed (bar) and predicted (dot)", left, 14, "start", class_="heading")]
     for value, text in ticks(span, 7).items():
-        x = np.interp(value, span, (left, width - 16))
-        parts += [element("path", d=f"M{x:.1f},24V{bottom}", stroke=GRID), label(text, x, bottom + 14)]
+        place = np.interp(value, span, (left, width - 16))
+        parts += [element("path", d=f"M{place:.1f},24V{bottom}", stroke=GRID), label(text, place, bottom + 14)]
     for row, (name, share) in enumerate(shares.iterrows()):
         x, y = dict(zip(shares.columns, np.interp(share, span, (left, width - 16)))), 26 + step * (row + 0.5)
         hint = element("title", f"{name}: observed {share['observed']:.3f}, predicted {share['predicted']:.3f}")

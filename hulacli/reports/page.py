@@ -17,7 +17,8 @@ from hulacli.runs.files import write_text
 from hulacli.runs.results import read_table
 from hulacli.runs.run import Run
 
-_OPEN_ROWS, _SMALL_FAMILY, _MOST_BARS, _MOST_ROWS = 70, 3, 120, 2100
+_OPEN_ROWS, _MOST_ROWS = 70, 2100
+_SMALL_FAMILY, _LARGE_FAMILY, _MOST_BARS = 3, 12, 120
 _TERMS = ("outcome", "attributes", "characteristics", "covariates", "available", "group", "random")
 
 
@@ -30,17 +31,15 @@ def _words(value: Any) -> str:
         )
     if isinstance(value, list):
         return ", ".join(map(_words, value))
-    return f"{value:.4g}" if isinstance(value, float) else f"{value:,}" if isinstance(value, int) else str(value)
+    if isinstance(value, float):
+        return f"{value:.3f}" if 0.001 < abs(value) < 1 else f"{value:g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)
 
 
 def _facts(run: Run) -> dict[str, str]:
     record = run.record
-    data, model, settings, cases = (
-        record["config"]["data"],
-        record["config"]["model"],
-        record["settings"],
-        record["cases"],
-    )
+    data, model = record["config"]["data"], record["config"]["model"]
+    settings, cases = record["settings"], record["cases"]
     facts = {
         "data": data["path"],
         "test data": data.get("test"),
@@ -60,17 +59,20 @@ def _facts(run: Run) -> dict[str, str]:
             f", from {chains} chain{'s' * (chains > 1)} of {record['iterations']:,} iterations, the first "
             f"{settings['burn_in']:,} being burn-in"
         )
-    facts["time"] = f"{sum(seconds for phase, seconds in record['timings'].items() if phase != 'report'):,.1f} s"
+    facts["fitted in"] = f"{sum(seconds for phase, seconds in record['timings'].items() if phase != 'report'):,.1f} s"
     return {key: _words(value) for key, value in facts.items()}
 
 
 def _family_rows(family: pd.DataFrame, markov: bool) -> list[list[Any]]:
     """Parameters that differ only in their brackets have the same units, so their bars share a scale."""
-    reach, rows = family[["q2.5", "q97.5"]].to_numpy(), []
-    span = span_of(np.append(reach, 0), 0)
+    rows: list[list[Any]] = []
+    span = span_of(np.append(family[["q2.5", "q97.5"]], 0), 0)
+    deviations = family["sd"][family["sd"] > 1e-12 * family["mean"].abs()]
+    # The same decimals throughout, with at least two digits of every deviation.
+    spread = min(deviations.max(), 10 * deviations.min())
     for name, row in zip(family.index, family.to_dict("records")):
-        spread = row["sd"] if row["sd"] > 1e-12 * abs(row["mean"]) else 0
-        cells: list[Any] = [name, *(text.number(row[key], spread) for key in ("mean", "sd", "q2.5", "q97.5"))]
+        cells: list[Any] = [name if rows else element("span", name, class_="opening")]
+        cells += [text.number(row[key], spread) for key in ("mean", "sd", "q2.5", "q97.5")]
         drawn = len(family) <= _MOST_BARS
         cells.append(interval_bar(row["q2.5"], row["mean"], row["q97.5"], span, COLOURS[0]) if drawn else "")
         checks = [
@@ -87,7 +89,9 @@ def _parameters(summary: pd.DataFrame, markov: bool) -> dict[str, Any]:
     header = ["parameter", "mean", "sd", "2.5%", "97.5%", "", *["ESS", "R-hat"] * markov]
     listed, folded = summary[:_MOST_ROWS], {}
     shown: list[list[Any]] = [header]
-    for name, family in listed.groupby(listed.index.str.replace(r"\[.*", "", regex=True), sort=False):
+    families = list(listed.groupby(listed.index.str.replace(r"\[.*", "", regex=True), sort=False))
+    # A price coefficient should not be buried under dozens of intercepts.
+    for name, family in sorted(families, key=lambda pair: len(pair[1]) > _LARGE_FAMILY):
         rows = _family_rows(family, markov)
         if len(rows) <= _SMALL_FAMILY or len(shown) + len(rows) <= _OPEN_ROWS:
             shown += rows

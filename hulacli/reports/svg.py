@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from hulacli.numerics.arrays import Array
 
@@ -15,13 +15,9 @@ LETTER = 6.5
 
 def element(tag: str, content: Any = "", **attributes: Any) -> Markup:
     """Content and attributes are escaped. An underscore in an attribute's name is a hyphen, or at its end nothing."""
-    pairs = (
-        Markup(' {}="{}"').format(
-            key.strip("_").replace("_", "-"), f"{value:.1f}" if isinstance(value, float) else value
-        )
-        for key, value in attributes.items()
-    )
-    return Markup("<{0}{1}>{2}</{0}>").format(tag, Markup().join(pairs), content)
+    texts = {key: f"{value:.1f}" if isinstance(value, float) else value for key, value in attributes.items()}
+    pairs = "".join(f' {key.strip("_").replace("_", "-")}="{escape(text)}"' for key, text in texts.items())
+    return Markup(f"<{tag}{pairs}>{escape(content)}</{tag}>")
 
 
 def picture(width: float, height: float, parts: Sequence[Markup], description: str) -> Markup:

@@ -73,7 +73,8 @@ class Run:
     def summary(self) -> pd.DataFrame:
         """Means, deviations, quantiles and diagnostics, indexed by parameter."""
         try:
-            summary = pd.read_csv(self.folder / "summary.csv", index_col="parameter", float_precision="round_trip")
+            # Arrow's parser gives back the very numbers that were written, in every version of pandas.
+            summary = pd.read_csv(self.folder / "summary.csv", index_col="parameter", engine="pyarrow").astype(float)
             return summary.set_axis(pd.Index(self.model.parameters, name="parameter"))
         except (OSError, ValueError):
             return summarise(reported_blocks(self.model, self.theta), self.model.parameters)

@@ -1,0 +1,61 @@
+"""Fitted runs on simulated choices, shared by the tests of effects, what-ifs and the report."""
+
+import io
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import hulacli
+from tests.support import QUICK, choice_config, hula, simulate_choices, write_case
+
+_HOME = tempfile.TemporaryDirectory()
+
+
+def fitted(table, config):
+    folder = Path(tempfile.mkdtemp(dir=_HOME.name))
+    return hulacli.fit(write_case(folder, table, config), threads=1)
+
+
+@cache
+def wide():
+    """The data and the run: three brands, a base that is not the first, and each kind of column."""
+    table, random = simulate_choices(600, seed=1, income=0.5), np.random.default_rng(2)
+    table["region"] = random.choice(["east", "north", "west"], len(table))
+    table["member"], table["code"] = random.integers(0, 2, len(table)), random.integers(1, 4, len(table))
+    characteristics = ["income", "region", "member", {"second": "code == 2"}]
+    return table, fitted(table, choice_config(table, base="B", characteristics=characteristics))
+
+
+@cache
+def long():
+    """Four modes in long layout, a tenth of the rows absent, with a cost and a time."""
+    random, modes, cases = np.random.default_rng(3), ["car", "bus", "rail", "air"], 500
+    table = pd.DataFrame({"trip": np.repeat(np.arange(cases), 4), "mode": modes * cases})
+    table["cost"], table["time"] = random.uniform(1, 5, len(table)), random.uniform(10, 40, len(table))
+    table["income"] = np.repeat(random.uniform(1, 3, cases), 4)
+    table = table[(random.random(len(table)) > 0.2) | table["mode"].isin(["car", "bus"])].copy()
+    utility = -0.6 * table["cost"] - 0.06 * table["time"] + random.normal(0, 0.7, len(table))
+    table["chosen"] = utility == utility.groupby(table["trip"]).transform("max")
+    model = {"alternatives": modes, "attributes": ["cost", "time"], "characteristics": ["income"]}
+    data = {"choice": "chosen", "case": "trip", "alternative": "mode"}
+    return table, fitted(table, {"data": data, "model": model, "sampler": QUICK})
+
+
+@cache
+def binary():
+    table = simulate_choices(800, alternatives=2, seed=4)
+    return table, fitted(table, choice_config(table))
+
+
+def printed(*arguments, stdin=None):
+    """The CSV that a command prints."""
+    result = hula(*arguments, "--threads", 1, stdin=stdin)
+    assert result.exit_code == 0, result.stderr
+    return pd.read_csv(io.StringIO(result.stdout))
+
+
+def shares(run, table):
+    return run.predict(table).filter(like="p_").mean().to_numpy()

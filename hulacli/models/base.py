@@ -70,6 +70,12 @@ class PaperTuned(Protocol):
         """The diagonal of the paper's U, in the user's units."""
 
 
+@runtime_checkable
+class Multimodal(Protocol):
+    def rival_starts(self, theta: Array) -> list[Array]:
+        """Points from which a search might reach a mode other than `theta`, the most promising first."""
+
+
 @dataclass(frozen=True)
 class Rule:
     """Fixes a numerical integral, so that it is a smooth function of theta.

@@ -136,8 +136,9 @@ def _starts(start: str | None, model: Model) -> Array | None:
 
 
 def _problem(model: Model, store: Store, config: Config) -> Problem:
+    starts = _starts(config.sampler.start, model)
     return Problem(
-        model.posterior(store), model.to_user, model.coefficients, _starts(config.sampler.start, model), log.warning
+        model.posterior(store), model.to_user, model.coefficients, starts, log.warning, model.parameters, model.report
     )
 
 

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from hulacli.errors import listing
 from hulacli.models.base import Integrated, Rule
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator, stream_key
 from hulacli.samplers.base import Check, Kept, Phase, Restart, Sampler
-from hulacli.samplers.mode import SEARCH_POINTS, climb, find_mode, with_prior
+from hulacli.samplers.mode import SEARCH_POINTS, climb, find_modes, with_prior
 from hulacli.samplers.strata import Strata
 from hulacli.samplers.transport import Transport
 
@@ -23,12 +24,14 @@ from hulacli.samplers.transport import Transport
 _ANCHOR_AIM, _DRIFT_AIM, _TOLERATED_DRIFT = 0.12, 0.15, 0.3
 _MOST_POINTS, _MOST_ANCHOR_POINTS = 256, 2048
 _FINER = 4
+_NOTABLE_SHARE = 0.02
 
 
 class Anchored(Sampler):
     """`tuning` holds:
 
     mode, gradient, curvature  the mode, the gradient there (nearly 0) and the Hessian of -log p
+    rivals                     any other modes, each with the log of its mass over the mode's
     root                       L, with L L' the inverse curvature
     transport                  the fields of a `Transport`
     reference, points          the rule
@@ -72,7 +75,8 @@ class Anchored(Sampler):
     def _find_mode(self) -> None:
         starts = self.problem.starts
         start = self.posterior.initial() if starts is None else starts[-1]
-        mode, root = find_mode(self.posterior, self.strata, start, self.seed)
+        (mode, root, height), *rivals = find_modes(self.posterior, self.strata, start, self.seed)
+        self.tuning["rivals"] = [[rival.theta, rival.height - height] for rival in rivals]
         self.tuning.update(mode=mode, root=root, reference=mode, points=SEARCH_POINTS, tilt=np.zeros_like(mode))
         self.transport = Transport.affine(mode, root)
 
@@ -114,8 +118,13 @@ class Anchored(Sampler):
             if tuning["anchor_error"] <= _ANCHOR_AIM or points >= _MOST_ANCHOR_POINTS:
                 break
         self._set_points(tuning.get("fewest_points", SEARCH_POINTS))
-        while tuning["points"] < _MOST_POINTS and self._drift(probes) > _DRIFT_AIM:
+        while tuning["points"] < _MOST_POINTS and self._drift(probes) > self._drift_aim():
             self._set_points(2 * tuning["points"])
+
+    def _drift_aim(self) -> float:
+        """Stricter while more points cost next to nothing."""
+        work = self.posterior.size * self.posterior.dimension * self.tuning["points"]
+        return _DRIFT_AIM / 2 if work < 600_000 else _DRIFT_AIM
 
     def _set_points(self, points: int) -> None:
         finest = max(self.tuning["anchor_points"], _FINER * points)
@@ -151,6 +160,29 @@ class Anchored(Sampler):
 
     def rule_changed(self) -> None:
         """Redo whatever was worked out under the rule before."""
+
+    def mode_checks(self, kept: Kept) -> list[Check]:
+        """A caveat if the search found other modes, with some mass, that the chains never went near."""
+        draws = kept.theta.reshape(-1, self.posterior.dimension)
+        if not self.tuning["rivals"] or self.problem.report is None:
+            return []
+        reported, missed = self.problem.report(draws[:: len(draws) // 2000 + 1]), []
+        for theta, height in self.tuning["rivals"]:
+            other = self.problem.report(theta[None])[0]
+            if ((other < reported.min(axis=0)) | (other > reported.max(axis=0))).any():
+                distance = abs(other - reported.mean(axis=0)) / np.maximum(reported.std(axis=0), 1e-300)
+                missed.append((np.exp(height), distance))
+        odds = sum(mass for mass, _ in missed)
+        if (share := odds / (1 + odds)) < _NOTABLE_SHARE:
+            return []
+        distance = missed[0][1]
+        names = [self.problem.parameters[position] for position in np.argsort(-distance) if distance[position] > 3]
+        finding = (
+            f"The posterior has more than one mode. The draws cover the largest; the others hold roughly {share:.0%} "
+            f"of its mass, and differ most in {listing(names or [self.problem.parameters[distance.argmax()]], 4)}."
+        )
+        advice = "The intervals of those parameters are too narrow. A more flexible covariance may join the modes."
+        return [Check("other_modes", True, finding, advice, share)]
 
     def integration_checks(self, kept: Kept) -> list[Check]:
         if self.posterior.exact:

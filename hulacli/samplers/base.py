@@ -6,11 +6,12 @@ chain and the iteration, so there is no generator to save.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from hulacli.config.schema import SamplerConfig
+from hulacli.errors import RunError
 from hulacli.models.base import Posterior
 from hulacli.numerics.arrays import Array
 
@@ -23,6 +24,7 @@ class Problem:
     """What a sampler is given besides its settings.
 
     to_user, coefficients  as on `Model`
+    parameters, report     as on `Model`, to word findings in the user's terms
     starts                 theta [draw, dimension] from an earlier run, if the chains are to begin there
     tell                   says a sentence to the user, and keeps it in the run's notes
     """
@@ -32,6 +34,8 @@ class Problem:
     coefficients: int
     starts: Array | None
     tell: Callable[[str], None]
+    parameters: Sequence[str] = ()
+    report: Callable[[Array], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -116,7 +120,7 @@ class Sampler(ABC):
 
     def recover(self, error: "Diverged") -> None:
         """A chain has blown up: raise `Restart`, `Unsuitable` or an error that says what to change."""
-        raise error
+        raise RunError(f"The sampler diverged ({error}). Try the default method.")
 
     def interim(self, kept: Kept) -> None:  # noqa: B027
         """Look at draws that have not converged yet, and raise `Restart` or `Unsuitable` if going on is pointless."""

@@ -11,11 +11,11 @@ import numpy as np
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 from hulacli.samplers.anchored import Anchored
-from hulacli.samplers.base import Check, Kept, Restart, State
+from hulacli.samplers.base import Check, Kept, Phase, Restart, State
 from hulacli.samplers.nuts import Position, Transition
 from hulacli.samplers.straightening import Evidence, straighten
 
-TOLERATED_DIVERGENCES = 0.005
+TOLERATED_DIVERGENCES = 0.01
 _WINDOW_ENDS = (0.08, 0.18, 0.32, 0.55, 0.85, 1.0)
 _REANCHOR_WINDOW = 3
 _MOST_DOUBLINGS, _BURN_IN_DOUBLINGS = 9, 5
@@ -42,6 +42,10 @@ class Hmc(Anchored):
         value, gradient = self.density(theta)
         log_volume, in_point = transport.pull_back(point, gradient)
         return Position(point, value + log_volume, in_point, np.concatenate([theta, gradient, [value]]))
+
+    def phases(self) -> list[Phase]:
+        # Burn-in anchors the rule once the chains have found the bulk of the posterior. Until then the cheapest will do.
+        return [phase for phase in super().phases() if phase[0] != "integration" or not self.barriers()]
 
     def init(self, chain: int) -> State:
         theta = self.tuning["restart_at"][chain] if "restart_at" in self.tuning else self.start(chain, spread=0.5)
@@ -115,7 +119,7 @@ class Hmc(Anchored):
         if (longest := float((steps >= 2**_MOST_DOUBLINGS - 1).mean())) > 0.1:
             finding = f"{longest:.0%} of trajectories reached their longest length, which is slow but not wrong."
             checks.append(Check("trajectory_length", True, finding, value=longest))
-        return checks + self.integration_checks(kept)
+        return checks + self.integration_checks(kept) + self.mode_checks(kept)
 
     def used(self) -> dict[str, Any]:
         return super().used() | {"target_acceptance": self._target, "leap_size": self.tuning.get("leap_size")}

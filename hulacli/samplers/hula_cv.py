@@ -218,7 +218,7 @@ class HulaCv(Anchored):
     def review(self, kept: Kept) -> list[Check]:
         if self.optional or "iterations" not in self.given:
             self.interim(kept)
-        return self._checks(kept) + self.integration_checks(kept)
+        return self._checks(kept) + self.integration_checks(kept) + self.mode_checks(kept)
 
     def used(self) -> dict[str, Any]:
         tuning, per_case = self.tuning, isinstance(self.settings.step_size, str) and self._users_step

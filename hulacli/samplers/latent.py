@@ -7,7 +7,7 @@ from hulacli.models.base import Integrated
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator, stream_key
 from hulacli.samplers.base import Diverged, Phase, Sampler, State
-from hulacli.samplers.mode import find_mode, prior_curvature
+from hulacli.samplers.mode import find_modes, prior_curvature
 from hulacli.samplers.strata import Strata
 
 _START_SPREAD = 0.05
@@ -37,7 +37,8 @@ class LatentSampler(Sampler):
         return [("mode", self._find_mode)] if self.settings.start == "mode" else []
 
     def _find_mode(self) -> None:
-        self.tuning["mode"], _ = find_mode(self.posterior, Strata(self.posterior), self.posterior.initial(), self.seed)
+        modes = find_modes(self.posterior, Strata(self.posterior), self.posterior.initial(), self.seed)
+        self.tuning["mode"] = modes[0].theta
 
     def init(self, chain: int) -> State:
         if (starts := self.problem.starts) is not None:

@@ -1,11 +1,13 @@
-"""Finds the posterior mode of a model with an integrated likelihood, on growing subsamples."""
+"""Finds the posterior modes of a model with an integrated likelihood, on growing subsamples."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hulacli.errors import RunError
-from hulacli.models.base import Integrated, Posterior, Rule
+from hulacli.models.base import Integrated, Multimodal, Posterior, Rule
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator, stream_key
 from hulacli.samplers.strata import Strata
@@ -15,6 +17,12 @@ Density = Callable[[Array], tuple[float, Array]]
 SEARCH_POINTS = 8
 _FIRST_SUBSAMPLE = 16_384
 _GROWTH = 6
+_COMPARISON_POINTS = 32
+_MOST_MODES = 4
+# In log density. A mode this far behind on a subsample is not followed to more data.
+_HOPELESS = 12.0
+# The number of rival starts times the dimension.
+_RIVAL_BUDGET = 250
 
 
 def prior_curvature(posterior: Posterior, theta: Array) -> Array:
@@ -92,31 +100,82 @@ def score_root(posterior: Integrated, strata: Strata, theta: Array, seed: int, s
     return inverse_root(share * information + prior_curvature(posterior, theta))
 
 
-def find_mode(posterior: Integrated, strata: Strata, theta: Array, seed: int) -> tuple[Array, Array]:
-    """The mode under a cheap rule, and a root of the inverse curvature there."""
-    sizes = [posterior.size]
-    while sizes[0] > 2 * _FIRST_SUBSAMPLE:
-        sizes.insert(0, max(sizes[0] // _GROWTH, _FIRST_SUBSAMPLE))
+class Mode(NamedTuple):
+    """`root` times its transpose is about the inverse curvature. `height` compares modes found together, in logs."""
 
-    def density(size: int, rule: Rule) -> Density:
+    theta: Array
+    root: Array
+    height: float = 0.0
+
+    def same_as(self, other: "Mode") -> bool:
+        gap = np.linalg.solve(self.root, self.theta - other.theta)
+        return bool(np.linalg.norm(gap) < 3 + np.sqrt(len(gap)) / 2)
+
+
+@dataclass(frozen=True)
+class _Search:
+    posterior: Integrated
+    strata: Strata
+    seed: int
+
+    def density(self, size: int, rule: Rule) -> Density:
+        """The posterior as if the data had only about `size` cases."""
+        posterior = self.posterior
         if size == posterior.size:
             return with_prior(posterior, lambda point: posterior.log_likelihood(point, rule))
-        cases, weights = strata.draw(strata.allocate(size), generator(seed, "mode", size))
+        cases, weights = self.strata.draw(self.strata.allocate(size), generator(self.seed, "mode", size))
         share = weights * size / posterior.size
         pieces = [slice(start, start + 65_536) for start in range(0, len(cases), 65_536)]
-        held = [posterior.subsample(cases[pieces[0]], share[pieces[0]], rule)]
+        first = posterior.subsample(cases[pieces[0]], share[pieces[0]], rule)
 
         def likelihood(point: Array) -> tuple[float, Array]:
             # Only the first piece is kept in memory.
             rest = (posterior.subsample(cases[piece], share[piece], rule).log_likelihood(point) for piece in pieces[1:])
-            values, gradients = zip(held[0].log_likelihood(point), *rest)
+            values, gradients = zip(first.log_likelihood(point), *rest)
             return sum(values), np.sum(gradients, axis=0)
 
         return with_prior(posterior, likelihood)
 
-    # The first rounds are short, because the scores and the order of integration at a rough start soon go stale.
-    for size, steps in [(sizes[0], 5), (sizes[0], 10), (sizes[0], 100), *((size, 200) for size in sizes)]:
-        root = score_root(posterior, strata, theta, seed, size / posterior.size)
-        tolerance = 0.1 if size == posterior.size else 0.3
-        theta, root = climb(density(size, search_rule(seed, theta)), theta, root, tolerance, steps)
-    return theta, root
+    def climb(self, theta: Array, size: int, steps: int) -> Mode:
+        root = score_root(self.posterior, self.strata, theta, self.seed, size / self.posterior.size)
+        tolerance = 0.1 if size == self.posterior.size else 0.2
+        return Mode(*climb(self.density(size, search_rule(self.seed, theta)), theta, root, tolerance, steps))
+
+    def contenders(self, modes: list[Mode], size: int) -> list[Mode]:
+        """The distinct modes that are not far below the highest, which comes first."""
+        if len(modes) == 1:
+            return modes
+        rules = (replace(search_rule(self.seed, mode.theta), points=_COMPARISON_POINTS) for mode in modes)
+        rated = [mode._replace(height=self.density(size, rule)(mode.theta)[0]) for mode, rule in zip(modes, rules)]
+        kept: list[Mode] = []
+        for mode in sorted(rated, key=lambda mode: -np.nan_to_num(mode.height, nan=-np.inf)):
+            if not kept or (mode.height > kept[0].height - _HOPELESS and not any(each.same_as(mode) for each in kept)):
+                kept.append(mode)
+        return kept[: _MOST_MODES if size < 20 * _FIRST_SUBSAMPLE else 2]
+
+    def weighed(self, mode: Mode) -> Mode:
+        """With the log of its mass, by Laplace's approximation, as its height."""
+        root = score_root(self.posterior, self.strata, mode.theta, self.seed)
+        return mode._replace(height=mode.height + np.linalg.slogdet(root)[1])
+
+
+def find_modes(posterior: Integrated, strata: Strata, theta: Array, seed: int) -> list[Mode]:
+    """The modes under a cheap rule, the one with the most mass first."""
+    search, sizes = _Search(posterior, strata, seed), [posterior.size]
+    while sizes[0] > 2 * _FIRST_SUBSAMPLE:
+        sizes.insert(0, max(sizes[0] // _GROWTH, _FIRST_SUBSAMPLE))
+    # The first climbs are short, because the scores and the order of integration at a rough start soon go stale.
+    for steps in (5, 10, 100):
+        theta = search.climb(theta, sizes[0], steps).theta
+    modes = [search.climb(theta, sizes[0], 100)]
+    if isinstance(posterior, Multimodal):
+        for _ in range(_MOST_MODES):
+            best = modes[0]
+            starts = posterior.rival_starts(best.theta)[: max(2, _RIVAL_BUDGET // len(theta))]
+            rivals = [search.climb(search.climb(start, sizes[0], 8).theta, sizes[0], 50) for start in starts]
+            modes = search.contenders(modes + rivals, sizes[0])
+            if modes[0].same_as(best):
+                break
+    for size in sizes[1:]:
+        modes = search.contenders([search.climb(mode.theta, size, 200) for mode in modes], size)
+    return modes if len(modes) == 1 else sorted(map(search.weighed, modes), key=lambda mode: -mode.height)

@@ -75,19 +75,21 @@ class Covariance:
 
     def __init__(self, sphere: Sphere, point: Array, jacobian: Array) -> None:
         self._sphere, self._jacobian = sphere, jacobian
-        self._root = sphere.roots(point)
-        self.sigma = self._root @ self._root.T
+        self.root = sphere.roots(point)
+        self.sigma = self.root @ self.root.T
 
     def pull_back(self, gradient: Array) -> Array:
         """From a symmetric gradient in Sigma [..., J, J] to the gradient in the angles [..., angle]."""
-        return 2 * (gradient @ self._root)[..., self._sphere.rows, self._sphere.columns] @ self._jacobian.T
+        return self.pull_back_root(2 * gradient @ self.root)
+
+    def pull_back_root(self, gradient: Array) -> Array:
+        """The same from a gradient in F [..., J, width]."""
+        return gradient[..., self._sphere.rows, self._sphere.columns] @ self._jacobian.T
 
     def information(self, precision: Array) -> Array:
         """The Fisher information about the angles in one N(0, Sigma) vector: tr(P dSigma_a P dSigma_b) / 2."""
         rows, columns = self._sphere.rows, self._sphere.columns
-        mixed = precision @ self._root
+        mixed = precision @ self.root
         crossed = mixed[np.ix_(rows, columns)]
-        in_point = (
-            precision[np.ix_(rows, rows)] * (self._root.T @ mixed)[np.ix_(columns, columns)] + crossed * crossed.T
-        )
+        in_point = precision[np.ix_(rows, rows)] * (self.root.T @ mixed)[np.ix_(columns, columns)] + crossed * crossed.T
         return self._jacobian @ in_point @ self._jacobian.T

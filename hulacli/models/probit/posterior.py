@@ -4,15 +4,24 @@ import numpy as np
 
 from hulacli.data.store import Store
 from hulacli.models.base import Rule
+from hulacli.models.probit.covariance import Covariance
 from hulacli.models.probit.latents import Latents
 from hulacli.models.probit.likelihood import Entries, Integration, part_totals
 from hulacli.models.probit.parameters import Parameters
-from hulacli.models.probit.prior import AnglePrior
+from hulacli.models.probit.prior import AnglePrior, restore_prior
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
 
 # Of a coefficient on a standardised covariate. The errors have a deviation of about 1, so this is weak.
 DEFAULT_PRIOR_DEVIATION = 5.0
+
+
+def _added(
+    parameters: Parameters, covariance: Covariance, parts: list[tuple[float, Array, Array]]
+) -> tuple[float, Array]:
+    """The log-likelihood and its gradient in theta, from the totals of some parts."""
+    value, in_coefficients, in_sigma = (sum(each[1:], each[0]) for each in zip(*parts))
+    return value, parameters.gradient(covariance, in_coefficients, in_sigma)
 
 
 class ProbitPosterior(Latents):
@@ -22,7 +31,7 @@ class ProbitPosterior(Latents):
         super().__init__(parameters, store)
         self.dimension = parameters.count + parameters.sphere.angles
         self.exact, self.strata = parameters.sphere.size == 1, store.arrays["choice"]
-        self._angle_prior = angle_prior
+        self._angle_prior = restore_prior(parameters.sphere, angle_prior.table)
         if variance is None:
             self._whitener = np.eye(parameters.count) / DEFAULT_PRIOR_DEVIATION
         else:
@@ -30,12 +39,27 @@ class ProbitPosterior(Latents):
         self._latest: tuple[Rule, Integration] | None = None
 
     def initial(self) -> Array:
-        return np.r_[np.zeros(self.parameters.count), self._angle_prior.table[0]]
+        return np.r_[np.zeros(self.parameters.count), self._angle_prior.centre]
 
     def log_prior(self, theta: Array) -> tuple[float, Array]:
         whitened = self._whitener @ theta[: self.parameters.count]
         value, gradient = self._angle_prior.log_density(theta[self.parameters.count :])
-        return value - whitened @ whitened / 2, np.concatenate([-whitened @ self._whitener, gradient])
+        return float(value - whitened @ whitened / 2), np.concatenate([-whitened @ self._whitener, gradient])
+
+    def rival_starts(self, theta: Array) -> list[Array]:
+        """theta with one alternative's loadings reversed, for each in turn, the largest first.
+
+        A large loading cannot pass through 0 without ruining the fit, so each pattern of signs can hold a mode.
+        """
+        sphere, count = self.parameters.sphere, self.parameters.count
+        if not sphere.factors or sphere.size < 3:
+            return []
+        root, starts = sphere.at(theta[count:]).root, []
+        for row in np.argsort(-(root[:, : sphere.factors] ** 2).sum(axis=1)):
+            flipped = root.copy()
+            flipped[row, : sphere.factors] *= -1
+            starts.append(np.r_[theta[:count], sphere.angles_of(flipped[sphere.rows, sphere.columns])])
+        return starts
 
     def _integration(self, rule: Rule) -> Integration:
         latest = self._latest
@@ -45,8 +69,7 @@ class ProbitPosterior(Latents):
 
     def log_likelihood(self, theta: Array, rule: Rule) -> tuple[float, Array]:
         point, covariance = self.parameters.at(theta)
-        value, *gradients = map(sum, zip(*self.store.map(part_totals, point, self._integration(rule))))
-        return value, self.parameters.gradient(covariance, *gradients)
+        return _added(self.parameters, covariance, self.store.map(part_totals, point, self._integration(rule)))
 
     def subsample(self, cases: Array, weights: Array, rule: Rule) -> "ProbitSubsample":
         size = max(256, min(8192, 2_000_000 // (self.parameters.sphere.size + 1) ** 2))
@@ -61,8 +84,8 @@ class ProbitSubsample:
 
     def log_likelihood(self, theta: Array) -> tuple[float, Array]:
         point, covariance = self._parameters.at(theta)
-        value, *gradients = map(sum, zip(*parallel_map(lambda piece: piece.totals(point, self._rule), self._pieces)))
-        return value, self._parameters.gradient(covariance, *gradients)
+        pieces = parallel_map(lambda piece: piece.totals(point, self._rule), self._pieces)
+        return _added(self._parameters, covariance, pieces)
 
     def scores(self, theta: Array) -> Array:
         parameters = self._parameters

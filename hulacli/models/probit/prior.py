@@ -1,7 +1,7 @@
-"""The prior on the angles: independent Yeo-Johnson normals, calibrated so that E[Sigma] = (I + 11') / 2.
+"""The prior on a factor model's angles: independent Yeo-Johnson normals, with E[Sigma] = (I + 11') / 2.
 
 Covariances are drawn from a reference family, projected on the sphere, and a distribution is fitted to each angle. The
-family's one free number, which sets its typical correlation, is solved for on the fitted prior itself.
+family's mean loading, which sets its typical correlation, is solved for on the fitted prior itself.
 """
 
 import math
@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 from hulacli.models.probit.covariance import Sphere
+from hulacli.models.probit.wishart import WishartPrior
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import kernel
 from hulacli.numerics.random import generator
@@ -43,6 +44,10 @@ class AnglePrior:
     """`table` [5, angle]: YeoJohnson((xi - centre) / spread; power) ~ N(mean, deviation^2), in that order."""
 
     table: Array
+
+    @property
+    def centre(self) -> Array:
+        return self.table[0]
 
     def log_density(self, angles: Array) -> tuple[float, Array]:
         return _log_density(np.ascontiguousarray(angles), self.table)
@@ -85,41 +90,46 @@ def _fit(angles: Array, powers: Array | None) -> AnglePrior:
 
 
 class _Reference:
-    """Draws of psi [draw, m] from the reference family, on common random numbers."""
+    """Draws of psi [draw, m] with B ~ N(mean, 1) and d^2 ~ InvGamma(5, scale 4), on common random numbers."""
 
     def __init__(self, sphere: Sphere) -> None:
-        self.sphere, random, size = sphere, generator("angle prior"), sphere.size
+        self.sphere, random = sphere, generator("angle prior")
         draws = int(np.clip(400_000 // sphere.angles, 1000, 20_000))
-        if sphere.factors:
-            self.loadings = random.standard_normal((draws, size, sphere.factors))
-            self.deviations = np.sqrt(4 / random.gamma(5, size=(draws, size)))
-        else:
-            normal = random.standard_normal((draws, size, size + 3))
-            self.cholesky = np.linalg.cholesky(np.linalg.inv(normal @ normal.transpose(0, 2, 1)))
+        self.loadings = random.standard_normal((draws, sphere.size, sphere.factors or 0))
+        self.deviations = np.sqrt(4 / random.gamma(5, size=(draws, sphere.size)))
 
-    def points(self, strength: float) -> Array:
-        """Factors: B ~ N(strength, 1) and d^2 ~ InvGamma(5, 4). Full: inverse Wishart(J + 3, I + strength 11')."""
-        sphere = self.sphere
-        if not sphere.factors:
-            return (np.linalg.cholesky(np.eye(sphere.size) + strength) @ self.cholesky)[:, sphere.rows, sphere.columns]
-        loadings = self.loadings + strength
-        if sphere.factors > 1:  # rotating to a triangle, unlike zeroing, treats the alternatives alike
-            loadings = np.linalg.qr(loadings.transpose(0, 2, 1), mode="r").transpose(0, 2, 1)
+    def angles(self, mean: float) -> Array:
+        sphere, loadings = self.sphere, self.loadings + mean
+        if loadings.shape[2] > 1:  # rotating to a triangle, unlike zeroing, treats the alternatives alike
+            loadings = np.linalg.qr(loadings.transpose(0, 2, 1)).R.transpose(0, 2, 1)
             loadings = loadings * np.sign(np.diagonal(loadings, axis1=1, axis2=2))[:, None, :]
         free = len(sphere.rows) - sphere.size
-        return np.hstack([loadings[:, sphere.rows[:free], sphere.columns[:free]], self.deviations])
+        return sphere.angles_of(np.hstack([loadings[:, sphere.rows[:free], sphere.columns[:free]], self.deviations]))
 
 
-def calibrate(sphere: Sphere) -> AnglePrior:
-    if not sphere.angles:
-        return AnglePrior(np.zeros((5, 0)))
+def calibrate(sphere: Sphere) -> "AnglePrior | WishartPrior":
+    if not sphere.factors:
+        return WishartPrior.calibrated(sphere)
     reference = _Reference(sphere)
-    powers = _fit(sphere.angles_of(reference.points(1.5)), None).table[2]
+    powers = _fit(reference.angles(1.5), None).table[2]
 
-    def fitted(strength: float) -> AnglePrior:
-        return _fit(sphere.angles_of(reference.points(strength)), powers)
+    def excess(mean: float) -> float:
+        sigma = _fit(reference.angles(mean), powers).mean_sigma(sphere)
+        return float(sigma[np.triu_indices(sphere.size, 1)].mean() - 0.5)
 
-    def excess(strength: float) -> float:
-        return float(fitted(strength).mean_sigma(sphere)[np.triu_indices(sphere.size, 1)].mean() - 0.5)
+    return _centred(_fit(reference.angles(optimize.brentq(excess, 0.3, 6.0, xtol=1e-3)), powers), sphere)
 
-    return fitted(optimize.brentq(excess, 0.3, 6.0, xtol=1e-3))
+
+def restore_prior(sphere: Sphere, table: Array) -> "AnglePrior | WishartPrior":
+    return AnglePrior(table) if sphere.factors else WishartPrior(sphere, table)
+
+
+def _centred(prior: AnglePrior, sphere: Sphere) -> AnglePrior:
+    """Treating the angles as independent leaves E[Sigma] a little uneven; move their centres the least that mends it."""
+    table, pairs = prior.table.copy(), np.tril_indices(sphere.size)
+    slopes = np.array([sphere.sigmas(table[:1] + move)[0][pairs] for move in np.diag(1e-4 * table[1])])
+    slopes = (slopes - sphere.sigmas(table[:1])[0][pairs]) / 1e-4
+    solver = np.linalg.solve(slopes @ slopes.T + 1e-4 * np.eye(sphere.angles), slopes)
+    for _ in range(8):
+        table[0] += table[1] * (solver @ ((np.eye(sphere.size) + 1) / 2 - AnglePrior(table).mean_sigma(sphere))[pairs])
+    return AnglePrior(table)

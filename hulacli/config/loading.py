@@ -28,17 +28,21 @@ _NOT_PATHS = {
 }
 
 
+class _TooLarge(Exception):
+    pass
+
+
 class _Loader(yaml.SafeLoader):
     """Stops at the limits while it reads, before a huge config has taken seconds."""
 
     def get_token(self) -> Any:
         if self.tokens_taken > 3 * MOST_NODES:
-            raise RecursionError
+            raise _TooLarge
         return super().get_token()
 
     def fetch_flow_collection_start(self, kind: Any) -> None:
         if self.flow_level > DEEPEST_NESTING:
-            raise RecursionError
+            raise _TooLarge
         super().fetch_flow_collection_start(kind)
 
 
@@ -86,7 +90,7 @@ class _Builder:
 def parse_yaml(text: str, origin: str) -> Any:
     try:
         root = yaml.compose(text, Loader=_Loader)
-    except RecursionError:
+    except (_TooLarge, RecursionError):
         raise InputError(f"{origin}: the config is too large ({_LIMITS}).") from None
     except yaml.MarkedYAMLError as error:
         number = error.problem_mark.line if error.problem_mark else 0

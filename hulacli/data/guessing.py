@@ -128,7 +128,8 @@ def families(names: Iterable[str], labels: list[str]) -> dict[str, dict[str, str
     found: dict[str, tuple[str, dict[str, str]]] = {}
     for label in labels:
         words = r"[\W_]?".join(map(re.escape, re.split(r"[\W_]+", label)))
-        spelt = rf"(?<!\d){re.escape(label)}(?!\d)" if is_number(label) else f"{words.removesuffix('e')}ing|{words}"
+        spelt = f"{words.removesuffix('e')}ing|{re.escape(label)}|{words}"
+        spelt = rf"(?<!\d){re.escape(label)}(?!\d)" if is_number(label) else spelt
         for name in names if re.search(r"[^\W_]", label) else []:
             for match in re.finditer(spelt, name, re.IGNORECASE):
                 pattern = name[: match.start()] + "{alt}" + name[match.end() :]

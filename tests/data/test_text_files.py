@@ -1,0 +1,168 @@
+import bz2
+import csv
+import gzip
+import io
+import lzma
+import re
+import unicodedata
+import zipfile
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from hulacli.data import decoding, text_files
+from hulacli.data.sources import Source
+from tests.data.reading import as_csv, changed, purchases, read, refusal
+
+TABLE = purchases()
+CLEAN = read(TABLE)
+TEXT = TABLE.to_csv(index=False, lineterminator="\n")
+HEADER, *LINES = TEXT.splitlines(keepends=True)
+
+
+def text(**options):
+    return TABLE.to_csv(**{"index": False, "lineterminator": "\n"} | options)
+
+
+def zipped(content):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.writestr("data.csv", content)
+        archive.writestr("__MACOSX/._data.csv", "junk")
+    return buffer.getvalue()
+
+
+SAVED = {
+    "plain": TEXT,
+    "bom": TEXT.encode("utf-8-sig"),
+    "utf-16": text(sep="\t", lineterminator="\r\n").encode("utf-16"),
+    "utf-16 unmarked": TEXT.encode("utf-16-be"),
+    "utf-32": TEXT.encode("utf-32"),
+    "decomposed accents": unicodedata.normalize("NFD", TEXT),
+    "crlf": TEXT.replace("\n", "\r\n"),
+    "cr": TEXT.replace("\n", "\r"),
+    "no last line end": TEXT.rstrip(),
+    "semicolons": text(sep=";"),
+    "decimal commas": text(sep=";", decimal=","),
+    "quoted decimal commas": text(decimal=","),
+    "sep line": "sep=;\n" + text(sep=";"),
+    "pipes": text(sep="|"),
+    "spaces": text(sep=" "),
+    "aligned": re.sub("(?m)^|\t", "   ", text(sep="\t").replace("Nörth West", '"Nörth West"')),
+    "spaces after commas": text(quoting=csv.QUOTE_ALL).replace(",", ", "),
+    "title": "Purchases, 2024\n\n" + TEXT,
+    "padded title": "Purchases,,,,,,\nSource:,survey,,,,,\n,,,,,,\n" + TEXT,
+    "empty rows": HEADER + "\n  \n" + "".join(LINES[:5]) + ',,,,,,\n"","",""\n' + "".join(LINES[5:]) + ",,,,,,\n\n",
+    "unnamed index": text(index=True),
+    "header one short": text(index=True, index_label=False),
+    "write.table": text(index=True, index_label=False, sep=" ", quoting=csv.QUOTE_NONNUMERIC),
+    "rows end in a comma": HEADER + "".join(LINES).replace("\n", ",\n"),
+    "header ends in a comma": HEADER.replace("\n", ",\n") + "".join(LINES),
+    "header spelling": HEADER.upper().replace(",", " , ") + "".join(LINES),
+    "labels with spaces": TEXT.replace("\nA,", "\n A ,", 9).replace("Nörth West", "Nörth\xa0 West ", 9),
+    "typographic minus": TEXT.replace("-", "−"),
+    "notes with breaks and quotes": TABLE.assign(note='a "b",\n\nc').to_csv(index=False),
+    "inch marks": HEADER.replace("\n", ",size\n") + "".join(LINES).replace("\n", ',5" pipe\n'),
+    "gzip": gzip.compress(TEXT.encode("utf-16")),
+    "bzip2": bz2.compress(TEXT.encode()),
+    "xz": lzma.compress(TEXT.encode()),
+    "zstd": pa.compress(TEXT.encode(), "zstd", asbytes=True),
+    "zip": zipped(TEXT),
+}
+
+
+@pytest.fixture
+def save(tmp_path):
+    def write(content):
+        (tmp_path / "data.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tmp_path / "data.csv"
+
+    return write
+
+
+@pytest.mark.parametrize("chunk", [1 << 22, 997])
+@pytest.mark.parametrize("way", SAVED)
+def test_a_way_of_saving_gives_the_clean_result(save, monkeypatch, way, chunk):
+    monkeypatch.setattr(text_files, "CHUNK_BYTES", chunk)
+    reading = read(save(SAVED[way]))
+    assert reading == CLEAN
+    assert reading.warnings == ""
+
+
+def test_the_comparison_sees_one_changed_digit(save):
+    assert read(save(TEXT.replace(str(TABLE.price_B[7]), str(TABLE.price_B[7] + 0.001), 1))) != CLEAN
+
+
+def test_a_code_page_is_assumed_aloud_or_named(save):
+    reading = read(save(TEXT.encode("cp1252")))
+    assert reading == CLEAN
+    assert "cp1252" in reading.warnings and "data.encoding" in reading.warnings
+    path = save(TEXT.replace("Nörth West", "Север").encode("cp1251"))
+    named = read(path, encoding="cp1251")
+    assert named.state["levels"]["region"] == ["East", "South", "Север"] and not named.warnings
+    assert "neither UTF-8 nor ascii" in refusal(path, encoding="ascii")
+    assert read(save(TEXT), encoding="cp1251") == CLEAN
+
+
+@pytest.mark.parametrize(("mark", "delimiter"), [(",", ","), (",", ";"), (".", ";")])
+def test_a_mark_that_could_separate_thousands_is_not_guessed(save, mark, delimiter):
+    table = TABLE[["brand"]].assign(income=(1 + np.arange(len(TABLE)) * 7 % 999 / 1000).round(3))
+    path = save(table.to_csv(index=False, sep=delimiter, decimal=mark, float_format="%.3f"))
+    model = {"attributes": {}, "characteristics": ["income"]}
+    assert "data.decimal" in refusal(path, model)
+    assert read(path, model, decimal=mark) == read(table, model)
+
+
+def test_thousands_points_among_decimal_commas_are_refused(save):
+    path = save(changed(TABLE, "id", 3, "1.234").to_csv(index=False, sep=";", decimal=","))
+    assert "on line 5, column 'id' holds '1.234'" in refusal(path, {"characteristics": ["id"]})
+
+
+@pytest.mark.parametrize("chunk", [1 << 22, 997])
+def test_an_error_gives_the_row_and_the_line(save, monkeypatch, chunk):
+    monkeypatch.setattr(text_files, "CHUNK_BYTES", chunk)
+    table = changed(changed(TABLE.assign(note="x"), "income", [199, 204], None), "note", 3, "two\nlines")
+    lines = ("Title\n\n" + table.to_csv(index=False)).splitlines()
+    lines.insert(50, ",,,,,,,")
+    message = refusal(save("\n".join(lines)))
+    assert "data.csv, rows 200 (line 205), 205: `income` is missing" in message
+    assert lines[204].endswith(",200,x")
+
+
+BROKEN = {
+    "is empty": b"",
+    "no rows": HEADER,
+    "line 241 .* has 4 fields, but the header on line 1 has 7": TEXT[: TEXT.rindex(str(TABLE.income[239])) - 1],
+    "line 4 .* has 8 fields": "".join([HEADER, *LINES[:2], "x," + LINES[2], *LINES[3:]]),
+    "has 7 fields, but the header on line 1 has 6": HEADER.replace(",id", "") + "".join(LINES),
+    "never closed": TEXT + 'A,1,1,1,1,"East',
+    "truncated or corrupt": gzip.compress(TEXT.encode())[:-200],
+    "not text": bytes(3000),
+    "JSON": TABLE.to_json(orient="records"),
+    r"\(\.xls\)": b"\xd0\xcf\x11\xe0" + bytes(100),
+    "R data": gzip.compress(b"X\n\0\0\0\3"),
+    "2 columns that could be 'income'": TEXT.replace("id", "income", 1),
+}
+
+
+@pytest.mark.parametrize("cause", BROKEN)
+def test_a_broken_file_is_named_with_the_cause(save, cause):
+    message = refusal(save(BROKEN[cause]))
+    assert "data.csv" in message and re.search(cause, message)
+
+
+def test_a_row_past_the_limit_is_refused(save, monkeypatch):
+    monkeypatch.setattr(decoding, "LONGEST_RECORD", 5000)
+    assert "longer than the limit" in refusal(save(HEADER + '"' + "".join(LINES)))
+
+
+def test_letter_case_matters_only_between_columns(tmp_path):
+    path = as_csv(tmp_path, TABLE.assign(Income=0))
+    assert read(path) == CLEAN
+    assert "'income', 'Income'" in refusal(path, {"characteristics": ["INCOME"]})
+
+
+def test_one_column_keeps_its_decimal_commas_and_missing_values(save):
+    (frame,) = Source(str(save('daily return\n1,5\n""\n-0,25\n'))).frames(["daily return"])
+    np.testing.assert_array_equal(frame.numbers("daily return"), [1.5, np.nan, -0.25])

@@ -11,6 +11,9 @@ import yaml
 from click.testing import CliRunner
 
 from hulacli.cli.main import hula as command
+from hulacli.data.store import Store
+from hulacli.runs.inputs import Inputs
+from hulacli.runs.request import Request
 
 ROOT = Path(__file__).parents[1]
 HULA = [sys.executable, "-m", "hulacli"]
@@ -49,7 +52,7 @@ def write_case(folder, table, config):
 
 
 def hula(*arguments, stdin=None):
-    """Run the command in this process. The result has `exit_code`, `stdout` and `stderr`; a traceback fails the test."""
+    """Run the command in this process, giving `exit_code`, `stdout` and `stderr`. A traceback fails the test."""
     return CliRunner().invoke(command, [str(argument) for argument in arguments], input=stdin, catch_exceptions=False)
 
 
@@ -57,4 +60,18 @@ def hula_process(*arguments, **options):
     """Run the command in a process of its own, which takes a few seconds more."""
     return subprocess.run(
         [*HULA, *map(str, arguments)], capture_output=True, text=True, **{"env": ENVIRONMENT} | options
+    )
+
+
+def learn(folder, table, config):
+    """The model and its posterior, without sampling."""
+    request = Request.read(config, [])
+    model, _ = request.learn(Inputs.open(request.config, table, None, folder, "config"), folder)
+    return model, model.posterior(Store(folder / "in"))
+
+
+def differences(function, point, step):
+    """The gradient of a function of a vector, by central differences."""
+    return np.array([function(point + move) - function(point - move) for move in step * np.eye(len(point))]) / (
+        2 * step
     )

@@ -62,14 +62,16 @@ def convergence_checks(summary: pd.DataFrame, stuck: list[int], record: dict[str
         check(
             "ess_bulk",
             bulk >= SMALLEST_ESS,
-            f"The smallest bulk ESS is {np.floor(bulk):,.0f}, for {free['ess_bulk'].idxmin()}; it should be at least {SMALLEST_ESS}.",
+            f"The smallest bulk ESS is {np.floor(bulk):,.0f}, for {free['ess_bulk'].idxmin()}; it should be at least "
+            f"{SMALLEST_ESS}.",
             longer,
             bulk,
         ),
         check(
             "ess_tail",
             tail >= _SMALLEST_TAIL_ESS,
-            f"The smallest tail ESS is {np.floor(tail):,.0f}, for {free['ess_tail'].fillna(0).idxmin()}; it should be at least "
+            f"The smallest tail ESS is {np.floor(tail):,.0f}, for {free['ess_tail'].fillna(0).idxmin()}; it should be "
+            f"at least "
             f"{_SMALLEST_TAIL_ESS}.",
             longer,
             tail,

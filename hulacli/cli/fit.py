@@ -36,11 +36,11 @@ def fit(
       hula fit purchases.yaml --set sampler.seed=1
     """
     from hulacli.reports import text
-    from hulacli.runs import fitting
+    from hulacli.runs import fitting, request
     from hulacli.runs.files import to_json
 
     if dry_run:
-        facts = fitting.dry_run(config, overrides)
+        facts = request.dry_run(config, overrides)
         click.echo(to_json(facts) if as_json else text.understanding(facts))
         return
     run = fitting.fit(

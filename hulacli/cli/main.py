@@ -41,6 +41,9 @@ class _Hula(click.Group):
         except OSError as error:
             click.echo(f"Error: {error.filename or 'output'}: {error.strerror or error}.", err=True)
             context.exit(1)
+        except MemoryError:
+            click.echo("Error: out of memory. Lower `memory` in the config, or use fewer --threads.", err=True)
+            context.exit(1)
         except KeyboardInterrupt as interrupt:
             resumable = " Repeat the command to resume." if context.invoked_subcommand == "fit" else ""
             click.echo(f"Interrupted.{resumable}", err=True)

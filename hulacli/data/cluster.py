@@ -105,5 +105,7 @@ def read_part(path: str, layout: tuple[tuple[str, str, tuple[int, ...]], ...]) -
         raise RunError(f"A Dask worker cannot read {path}. The run folder has to be on a shared file system.") from None
     block = {name: np.empty((len(table), *shape), dtype) for name, dtype, shape in layout}
     for name in table.column_names:
-        block[name].flat = np.frombuffer(table[name].combine_chunks().buffers()[1], block[name].dtype, block[name].size)
+        block[name].reshape(-1)[:] = np.frombuffer(
+            table[name].combine_chunks().buffers()[1], block[name].dtype, block[name].size
+        )
     return block

@@ -60,6 +60,10 @@ class ChainFiles:
         with self.path(chain).open("ab") as file:
             file.truncate(self.rows(iterations) * self.width * 8)
 
+    def remove_other_attempts(self) -> None:
+        for path in set(self.folder.glob("chain-*.bin")) - {self.path(chain) for chain in range(self.chains)}:
+            path.unlink()
+
     def read(self, burn_in: bool = False) -> Array:
         """[chain, row, width]: the rows after burn-in that all chains have, or else those of burn-in."""
         paths = [self.path(chain) for chain in range(self.chains)]

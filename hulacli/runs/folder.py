@@ -3,7 +3,7 @@
 import json
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,8 @@ from hulacli.runs.files import PARTIAL, write_json
 
 FORMAT_VERSION = 1
 
-RESULTS = ("draws.parquet", "burn_in.parquet", "sample_stats.parquet", "summary.csv", "scores.json", "report.html")
-_OURS = (*RESULTS, "config.yaml", "model.json", "model.npz", "input.data", "test.data", "sample.parquet")
+RESULTS = ("draws.parquet", "burn_in.parquet", "sample_stats.parquet", "summary.csv", "scores.json")
+_OURS = (*RESULTS, "report.html", "model.json", "model.npz", "input.data", "test.data", "sample.parquet")
 _CHECKPOINT_PATTERNS = ("state-*.zip", "chain-*.bin", f"*{PARTIAL}")
 
 
@@ -59,6 +59,7 @@ class RunFolder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
+        new = [path for path in (self.path, *self.path.parents) if not path.exists()]
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             lock = FileLock(self._lock, timeout=0.5)
@@ -72,7 +73,23 @@ class RunFolder:
         try:
             yield
         finally:
+            if new and not self.exists():  # bad input leaves no empty folder behind
+                with suppress(OSError):
+                    self._lock.unlink()
+                    for path in new:
+                        path.rmdir()
             lock.release()
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        """A temporary folder on the same disk, under a fixed name so that the next fit clears up after a kill."""
+        path = self / ".reading"
+        shutil.rmtree(path, ignore_errors=True)
+        path.mkdir()
+        try:
+            yield path
+        finally:
+            shutil.rmtree(path, ignore_errors=True)
 
     def in_use(self) -> bool:
         """Whether a fit is running here now."""
@@ -84,17 +101,24 @@ class RunFolder:
         except OSError:
             return False
 
-    def check_unclaimed(self) -> None:
-        """A folder with no record is not ours, so nothing in it may be replaced."""
-        if found := [name for name in _OURS if (self / name).exists()]:
+    def check_ours(self) -> None:
+        """Nothing may be replaced in a folder that has no record of hula's."""
+        try:
+            ours = "format_version" in json.loads((self / "run.json").read_bytes())
+        except (OSError, ValueError, TypeError):
+            ours = self.exists() and self.checkpoints.is_dir()  # a damaged record
+        names = (*_OURS, "run.json", "config.yaml", "checkpoint")
+        if not ours and (found := [name for name in names if (self / name).exists()]):
             raise InputError(
-                f"{self.path} is not a run folder, and a fit would replace its {listing(found)}. Choose another --output."
+                f"{self.path} is not a run folder, and a fit would replace its {listing(found)}. Choose another "
+                f"--output."
             )
 
-    def clear(self, keep: tuple[str, ...] = ()) -> None:
-        """Remove what hula wrote, except the record, and nothing else."""
-        for name in set(_OURS) - set(keep):
-            (self / name).unlink(missing_ok=True)
+    def clear(self, keep: set[Path]) -> None:
+        """Remove what hula wrote, and nothing else. The record and the config are replaced instead."""
+        for path in (self / name for name in _OURS):
+            if path.resolve() not in keep:
+                path.unlink(missing_ok=True)
         for pattern in _CHECKPOINT_PATTERNS:
             for path in self.checkpoints.glob(pattern):
                 path.unlink()

@@ -1,7 +1,7 @@
 """The sampling loop: phases, chains, checkpoints, and when to stop.
 
-Chains advance in slices of time, but everything that affects the draws happens at fixed iteration counts. So neither the
-threads nor the moments of checkpoints and kills can change them.
+Chains advance in slices of time, but everything that affects the draws happens at fixed iteration counts. So neither
+the threads nor the moments of checkpoints and kills can change them.
 """
 
 import logging
@@ -40,7 +40,8 @@ class LoopState:
     candidate   the position of the current method among those to try
     iterations  how far each chain has got
     adapted     the last barrier that the sampler has dealt with
-    goal        the iteration count at which convergence is next looked at, when the config sets none
+    goal        the iteration count at which convergence is next looked at
+    settled     whether the draws have converged or reached the cap, and passed their review
     reviewed    the iteration count for which `checks` were made
     """
 
@@ -53,6 +54,7 @@ class LoopState:
     checksums: list[int] = field(default_factory=list)
     adapted: int = -1
     goal: int = 0
+    settled: bool = False
     reviewed: int = 0
     reached_cap: bool = False
     checks: list[dict[str, Any]] = field(default_factory=list)
@@ -119,16 +121,21 @@ class Loop:
             place = f"iteration {min(self.state.iterations):,}" if self.state.chains else "the last finished phase"
             log.info("Resuming %s from %s.", self.folder.path, place)
 
-    def run(self) -> Sampler:
-        """Sample to the end, and return the sampler that got there."""
+    def run(self) -> None:
+        announced = None
         while True:
             self.sampler = self.build_sampler()
-            if not self.state.chains:
+            if not self.state.chains and announced != self.sampler.name:
+                announced = self.sampler.name
                 log.info("Method %s: %s.", self.sampler.name, self.candidates[self.state.candidate][1])
             try:
                 self._prepare()
-                self._sample()
-                return self.sampler
+                try:
+                    self._sample()
+                except Diverged as error:
+                    self.sampler.recover(error)
+                self.publish(self.facts())
+                return
             except Restart as reason:
                 self.tell(f"Sampling starts again: {reason}.")
             except Unsuitable as reason:
@@ -181,7 +188,7 @@ class Loop:
             with self._timed("sampling"):
                 state.chains = parallel_map(sampler.init, range(sampler.chains))
             state.iterations, state.checksums = [0] * sampler.chains, [0] * sampler.chains
-            state.adapted, state.reviewed = -1, 0
+            state.adapted, state.reviewed, state.settled = -1, 0, False
             state.goal = sampler.burn_in + max(_FIRST_DRAWS // sampler.chains, 100) * (sampler.settings.thin or 1)
             self.folder.checkpoints.mkdir(exist_ok=True)
             for chain in range(sampler.chains):
@@ -189,25 +196,29 @@ class Loop:
             self.publish(self.facts())
 
     def _sample(self) -> None:
+        """A run of fixed length takes the same looks at its draws as an open one, so extending that gives the same draws."""
         state, sampler = self.state, self.sampler
-        while True:
-            goal = sampler.settings.iterations or state.goal
-            try:
-                self._advance_to(goal)
-            except Diverged as error:
-                sampler.recover(error)
-            if sampler.settings.iterations:
-                state.reached_cap = False
-            if state.reviewed == goal:
-                return
+        length = sampler.settings.iterations
+        looking = not length or "iterations" not in sampler.defaults
+        while looking and not state.settled and state.goal <= (length or state.goal):
+            self._advance_to(state.goal)
             with self._timed("checks"):
-                kept = self.kept()
-                if sampler.settings.iterations or self._enough(kept):
-                    self._save()
-                    state.checks, state.reviewed = [asdict(check) for check in sampler.review(kept)], goal
-            if state.reviewed == goal:
-                self._save()
-                return
+                if self._enough(self.kept()):
+                    self._review(may_restart=True)
+                    state.settled = True
+        if length:
+            state.reached_cap = False
+            self._advance_to(length)
+            with self._timed("checks"):
+                if state.reviewed != length:
+                    self._review(may_restart=False)
+        self._save()
+
+    def _review(self, may_restart: bool) -> None:
+        self._save()
+        self.sampler.may_restart = may_restart
+        self.state.checks = [asdict(check) for check in self.sampler.review(self.kept())]
+        self.state.reviewed = min(self.state.iterations)
 
     def kept(self) -> Kept:
         rows, dimension = self.files().read(), self.problem.posterior.dimension

@@ -48,16 +48,13 @@ def check_continues(
         for key, value in fingerprint.items()
         if value != record["data_fingerprint"].get(key)
     ]
-    wanted, before = config["sampler"]["iterations"], record["requested"]["sampler"]["iterations"]
-    done = record.get("iterations", 0)
-    if (
-        wanted is not None
-        and wanted not in (before, record.get("first_iterations"))
-        and wanted < max(done, before or 0)
-    ):
-        differences.append(f"sampler.iterations is now {wanted:,}, fewer than the run's {max(done, before or 0):,}")
+    wanted, first = config["sampler"]["iterations"], record["requested"]["sampler"]["iterations"]
+    length = max(record.get("iterations", 0), record["config"]["sampler"]["iterations"] or 0)
+    if wanted not in (None, first) and wanted < length:
+        differences.append(f"sampler.iterations is now {wanted:,}, fewer than the run's {length:,}")
     if differences:
         raise InputError(
-            f"{folder.path} holds a different run: {'; '.join(differences)}. Use --overwrite to replace it, or --output "
+            f"{folder.path} holds a different run: {'; '.join(differences)}. Use --overwrite to replace it, or "
+            f"--output "
             "to keep both."
         )

@@ -191,7 +191,7 @@ class Anchored(Sampler):
         probes = int(np.clip(1_000_000 // self.posterior.size, 2, 16))
         drift, points = self._drift(draws[len(draws) * np.arange(1, 2 * probes, 2) // (2 * probes)]), tuning["points"]
         error = float(np.hypot(drift, tuning["anchor_error"]))
-        if drift > _TOLERATED_DRIFT and points < _MOST_POINTS and "iterations" not in self.given:
+        if drift > _TOLERATED_DRIFT and points < _MOST_POINTS and self.may_restart:
             tuning["fewest_points"] = 2 * points
             self._set_points(2 * points)
             self.rule_changed()

@@ -1,8 +1,8 @@
 """What the sampling loop needs of a method.
 
 A sampler's whole state is explicit, so that a checkpoint can hold it: `tuning` for what all chains share, and a `State`
-for each chain. Both are flat dicts of arrays and JSON values. Random numbers come from streams named after the seed, the
-chain and the iteration, so there is no generator to save.
+for each chain. Both are flat dicts of arrays and JSON values. Random numbers come from streams named after the seed,
+the chain and the iteration, so there is no generator to save.
 """
 
 from abc import ABC, abstractmethod
@@ -88,6 +88,7 @@ class Sampler(ABC):
         self, problem: Problem, settings: SamplerConfig, given: set[str], tuning: State, optional: bool
     ) -> None:
         self.problem, self.posterior, self.settings = problem, problem.posterior, settings
+        self.may_restart = False
         self.given, self.tuning, self.optional = given, tuning, optional
         self.seed, self.burn_in, self.chains = settings.seed or 0, settings.burn_in or 0, settings.chains or 1
 
@@ -109,7 +110,10 @@ class Sampler(ABC):
 
     @abstractmethod
     def step(self, state: State, chain: int, iteration: int) -> tuple[float, ...]:
-        """Advance one chain in place, and return its `statistics`. Chains run at once, so `tuning` is read-only here."""
+        """Advance one chain in place, and return its `statistics`.
+
+        Chains run at once, so `tuning` is read-only here.
+        """
 
     def barriers(self) -> list[int]:
         """The iteration counts at which all chains wait for `adapt`."""
@@ -126,7 +130,7 @@ class Sampler(ABC):
         """Look at draws that have not converged yet, and raise `Restart` or `Unsuitable` if going on is pointless."""
 
     def review(self, kept: Kept) -> list[Check]:
-        """Judge the draws. This too may raise `Restart` or `Unsuitable`."""
+        """Judge the draws. If `may_restart` is set, this too may raise `Restart` or `Unsuitable`."""
         return []
 
     def used(self) -> dict[str, Any]:

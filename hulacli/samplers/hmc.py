@@ -24,7 +24,10 @@ _CAUTIOUS_ACCEPTANCE = 0.96
 
 
 class Hmc(Anchored):
-    """A chain moves `point`, theta in the transport's variables. Its `payload` is theta, the gradient there and log p."""
+    """A chain moves `point`, theta in the transport's variables.
+
+    Its `payload` is theta, the gradient there and log p.
+    """
 
     name = "hmc"
     defaults = {"burn_in": 200, "target_acceptance": 0.88}
@@ -44,7 +47,8 @@ class Hmc(Anchored):
         return Position(point, value + log_volume, in_point, np.concatenate([theta, gradient, [value]]))
 
     def phases(self) -> list[Phase]:
-        # Burn-in anchors the rule once the chains have found the bulk of the posterior. Until then the cheapest will do.
+        # Burn-in anchors the rule once the chains have found the bulk of the posterior. Until then the cheapest will
+        # do.
         return [phase for phase in super().phases() if phase[0] != "integration" or not self.barriers()]
 
     def init(self, chain: int) -> State:
@@ -104,7 +108,7 @@ class Hmc(Anchored):
             raise Restart(f"{share:.1%} of the transitions diverged, so the steps are made smaller")
 
     def review(self, kept: Kept) -> list[Check]:
-        if "iterations" not in self.given:
+        if self.may_restart:
             self.interim(kept)
         diverging, steps = kept.statistics["diverging"], kept.statistics["n_steps"]
         passed = bool(diverging.mean() <= TOLERATED_DIVERGENCES)

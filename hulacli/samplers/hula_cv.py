@@ -4,6 +4,7 @@ The noise is the mean of two successive normal draws (Leimkuhler and Matthews), 
 stable step size. Unless the user gives U, the steps are taken where a `Transport` has made the posterior close to one.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -110,27 +111,24 @@ class HulaCv(Anchored):
             raise Unsuitable("the posterior is so far from Gaussian that its subsamples would hold most of the data")
 
     def _straighten(self) -> float:
-        """Fit the transport to gradients at points drawn from its own last guess. Returns the rms misfit that is left."""
+        """Fit the transport to gradients at points drawn from its own last guess.
+
+        Returns the rms misfit that is left.
+        """
         dimension = self.posterior.dimension
         count = 100 + min(MOST_PAIRS, dimension * (dimension - 1) // 2) * 3 // 2
         points: list[tuple[Array, Array]] = []
 
-        def probe(index: int, radius: float) -> tuple[Array, Array]:
+        def probe(radius: float, index: int) -> tuple[Array, Array]:
             random = generator(self.seed, "design", index)
             theta = self.transport.theta(radius * random.standard_normal(dimension))
             return theta, self.estimate_gradient(theta, random)
 
         for turn, radius in enumerate(_DESIGN_RADII):
-            indices = range(turn * count, (turn + 1) * count)
-            fresh = [
-                pair for pair in parallel_map(lambda index: probe(index, radius), indices) if np.isfinite(pair).all()
-            ]  # noqa: B023
+            probed = parallel_map(partial(probe, radius), range(turn * count, (turn + 1) * count))
+            fresh = [pair for pair in probed if np.isfinite(pair).all()]
             misfits = self.transport.misfits(*np.swapaxes(fresh, 0, 1))
             misfit = float(np.sqrt(np.quantile(misfits, 0.9)))
-            import os
-
-            if os.environ.get("DBG"):
-                print("misfit", misfit, np.sqrt(np.median(misfits)), flush=True)
             if radius == 1 and misfit < 0.25:
                 break
             # The wildest points lie where the guess is poor and the posterior has no mass.
@@ -216,7 +214,7 @@ class HulaCv(Anchored):
                 self._retry(check.finding[0].lower() + check.finding[1:-1])
 
     def review(self, kept: Kept) -> list[Check]:
-        if self.optional or "iterations" not in self.given:
+        if self.may_restart:
             self.interim(kept)
         return self._checks(kept) + self.integration_checks(kept) + self.mode_checks(kept)
 

@@ -43,8 +43,8 @@ def inverse_root(curvature: Array) -> Array:
 def climb(density: Density, theta: Array, root: Array, tolerance: float, most_steps: int = 200) -> tuple[Array, Array]:
     """BFGS from `theta`, where `root` times its transpose is a guess at the inverse curvature.
 
-    It stops when the next step would be shorter than `tolerance` posterior deviations, rms. Returns the point reached and
-    the improved root.
+    It stops when the next step would be shorter than `tolerance` posterior deviations, rms. Returns the point reached
+    and the improved root.
     """
     value, gradient = density(theta)
     if not np.isfinite(value + gradient.sum()):

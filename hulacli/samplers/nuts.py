@@ -38,7 +38,10 @@ class _Stretch(NamedTuple):
 
 @dataclass
 class Transition:
-    """Leaps of length `step` under a unit metric. The last four fields are tallies; `visited` has the likely positions."""
+    """Leaps of length `step` under a unit metric.
+
+    The last four fields are tallies; `visited` has the likely positions.
+    """
 
     evaluate: Callable[[Array], Position]
     step: float

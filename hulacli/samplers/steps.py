@@ -44,7 +44,7 @@ def _in_user_units(given: Any, problem: Problem) -> Array:
     # A block that is left out keeps the paper's values.
     diagonal = np.empty(len(problem.to_user)) if len(given) == 2 else _in_user_units("paper", problem)
     for key, part in (("coefficients", diagonal[: problem.coefficients]), ("angles", diagonal[problem.coefficients :])):
-        if np.ndim(given.get(key)) and len(given[key]) != len(part):
+        if isinstance(given.get(key), list) and len(given[key]) != len(part):
             raise InputError(
                 f"sampler.preconditioner.{key}: {len(given[key])} values, but the model has {len(part)} {key}."
             )
@@ -57,7 +57,8 @@ def fixed_preconditioner(given: Any, problem: Problem) -> Array:
     matrix, dimension = _in_user_units(given, problem), len(problem.to_user)
     if matrix.shape not in ((dimension,), (dimension, dimension)):
         raise InputError(
-            f"sampler.preconditioner: it has {' x '.join(map(str, matrix.shape))} entries, but the model has {dimension} "
+            f"sampler.preconditioner: it has {' x '.join(map(str, matrix.shape))} entries, but the model has "
+            f"{dimension} "
             "coordinates. `hula fit --dry-run` lists them in order."
         )
     matrix = np.diag(matrix) if matrix.ndim == 1 else matrix

@@ -1,7 +1,8 @@
 """Fits a `Transport` to points of the posterior and the gradients there.
 
-Where the map is right, the gradient in the last y is -(y - m) / s^2, so y + s^2 times the gradient is m with no sampling
-error, and a regression gives its coefficients. That direction is then taken out of the gradients, and the next is fitted.
+Where the map is right, the gradient in the last y is -(y - m) / s^2, so y + s^2 times the gradient is m with no
+sampling error, and a regression gives its coefficients. That direction is then taken out of the gradients, and the next
+is fitted.
 """
 
 from dataclasses import dataclass

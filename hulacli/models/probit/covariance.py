@@ -1,7 +1,8 @@
 """Sigma from angles.
 
 Sigma = F F', where F is [B, diag(d)] for a factor model and a Cholesky factor for a full one. The free entries of F,
-psi, lie on the sphere of radius sqrt(J), so trace(Sigma) = J. The sampled "angles" are xi = Phi^-1(kappa / upper bound).
+psi, lie on the sphere of radius sqrt(J), so trace(Sigma) = J. The sampled "angles" are xi = Phi^-1(kappa / upper
+bound).
 """
 
 import math

@@ -1,8 +1,8 @@
 """The GHK kernel: the log probability of an alternative, and its gradient in reverse mode.
 
 Choosing y means e_k - e_y < v_y - v_k for every other available k. The J inequalities of a case are put in "slots",
-tightest first, with unavailable alternatives last and unbounded. Each lane has its own order, so its own Cholesky factor.
-Triangular matrices are packed by rows: entry (i, k) is at `_row(i) + k`.
+tightest first, with unavailable alternatives last and unbounded. Each lane has its own order, so its own Cholesky
+factor. Triangular matrices are packed by rows: entry (i, k) is at `_row(i) + k`.
 """
 
 import numpy as np

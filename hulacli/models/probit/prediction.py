@@ -1,7 +1,7 @@
 """Posterior predictive probabilities: GHK averaged over draws, each paired with a share of one lattice's points.
 
-Every case uses the same points, and how many depends only on its own probabilities and on the run. So a case's prediction
-does not depend on its position or on the other rows.
+Every case uses the same points, and how many depends only on its own probabilities and on the run. So a case's
+prediction does not depend on its position or on the other rows.
 """
 
 import numpy as np
@@ -34,7 +34,7 @@ class Predictor:
             draws[:, parameters.count :],
         )
         pieces = np.array_split(self._angles, -(-len(draws) // 512))
-        sigma = sum(parameters.sphere.sigmas(piece).sum(axis=0) for piece in pieces) / len(draws)
+        sigma = np.sum([parameters.sphere.sigmas(piece).sum(axis=0) for piece in pieces], axis=0) / len(draws)
         self.centre = Point(self._coefficients.mean(axis=0), sigma, parameters.attributes)
         # Few cases leave a wide posterior, which takes more draws to average over.
         self.fewest = int(2 ** np.ceil(np.log2(np.clip(2e6 / cases, _FEWEST_POINTS, _MOST_POINTS))))

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+from scipy import special
+
+import hulacli
+from hulacli.models.probit.prediction import probabilities_of
+from hulacli.models.probit.scoring import Scorer
+from tests.support import choice_config, learn, simulate_choices
+
+
+def exact_probabilities(model, draws, table):
+    """The mean over draws of one-factor probabilities, by quadrature over the factor and the best utility."""
+    names, (nodes, weights) = model.design.alternatives.names, special.roots_hermitenorm(41)
+    prices, total = np.log(table[[f"price_{name}" for name in names]].to_numpy()), 0
+    levels, spacing = special.roots_legendre(96)
+    levels, spacing = 5 * (levels + 1), 5 * spacing
+    for theta, reported in zip(draws, model.report(draws)):
+        root, size = model.sphere.at(theta[model.coefficients :]).root, len(names) - 1
+        means = reported[:size] + reported[size] * (prices[:, 1:] - prices[:, :1])
+        centres, deviations = means[:, None, :] + nodes[:, None] * root[:, 0], root[:, 1:].diagonal()
+        standard = (levels[:, None] - centres[:, :, None, :]) / deviations
+        below = special.log_ndtr(standard)
+        density = np.exp(below.sum(axis=3, keepdims=True) - below - standard**2 / 2) / deviations / np.sqrt(2 * np.pi)
+        base = special.ndtr(-centres / deviations).prod(axis=2, keepdims=True)
+        total = total + weights @ np.concatenate([base, spacing @ density], axis=2) / weights.sum()
+    return total / len(draws)
+
+
+def problem(folder, cases, alternatives, count):
+    """A model, and draws as widely spread as its posterior would be."""
+    table = simulate_choices(cases, alternatives)
+    model, posterior = learn(folder, table, choice_config(table, covariance={"factors": 1}))
+    truth = np.r_[np.linspace(0.3, -0.3, alternatives - 1), -1.0]
+    centre = np.r_[np.linalg.solve(model.maps.to_user, truth), posterior.initial()[model.coefficients :]]
+    spread = np.where(np.arange(len(centre)) < model.coefficients, 3, 3 if alternatives < 20 else 1) / np.sqrt(cases)
+    return table, model, posterior.store, centre + spread * np.random.default_rng(1).normal(size=(count, len(centre)))
+
+
+@pytest.mark.parametrize(
+    ("cases", "alternatives", "draws", "rows"), [(1000, 4, 600, 4), (70_000, 10, 24, 24), (20_000, 50, 8, 12)]
+)
+def test_predictions_are_within_two_thousandths_of_quadrature(tmp_path, cases, alternatives, draws, rows):
+    table, model, store, theta = problem(tmp_path, cases, alternatives, draws)
+    predicted = probabilities_of(model.predictor(theta).log_probabilities(store.take(np.arange(rows))))
+    assert abs(predicted - exact_probabilities(model, theta, table[:rows])).max() < 0.002
+    np.testing.assert_allclose(predicted.sum(axis=1), 1, rtol=1e-12)
+
+
+def test_the_quick_scores_of_large_data_equal_those_of_the_predictions(tmp_path):
+    _, model, store, theta = problem(tmp_path, 70_000, 8, 50)
+    scorer, block = Scorer(model.predictor(theta), model.chosen), store.take(np.arange(10_000))
+    quick, full = (
+        scorer.quick_totals(block, 0),
+        scorer.totals(scorer.predictor.log_probabilities(block), block["choice"]),
+    )
+    np.testing.assert_allclose(quick / 10_000, full / 10_000, atol=1e-3)
+
+
+def test_probabilities_are_positive_exactly_for_available_alternatives(tmp_path):
+    table = simulate_choices(300).assign(open=1)
+    run = hulacli.fit(choice_config(table, available={"A": "open"}), table, output=tmp_path)
+    predicted = run.predict(table[:3].assign(price_B=[1e-40, 1e40, 1], open=[1, 1, 0]))[
+        ["p_A", "p_B", "p_C"]
+    ].to_numpy()
+    np.testing.assert_array_equal(predicted > 0, [[1, 1, 1], [1, 1, 1], [0, 1, 1]])
+    np.testing.assert_allclose(predicted.sum(axis=1), 1)
+
+
+def test_the_units_of_a_covariate_do_not_change_the_predictions(tmp_path):
+    table = simulate_choices(300, income=0.5)
+    cents = table.assign(
+        **{name: 100 * table[name] for name in table if "price" in name}, income=2000 + table["income"]
+    )
+    config = choice_config(table, attributes={"price": "price_{alt}"}, characteristics=["income"])
+    one, other = (
+        hulacli.fit(config, data, output=tmp_path / str(i)).predict() for i, data in enumerate([table, cents])
+    )
+    np.testing.assert_allclose(one["p_B"], other["p_B"], atol=1e-3)

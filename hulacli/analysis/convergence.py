@@ -28,7 +28,7 @@ def _statistic(draws: Array, name: str, **options: object) -> Array:
 
 
 def shortfall(blocks: Iterable[Array]) -> float:
-    """By what factor the draws, in blocks [chain, draw, parameter], would have to grow to converge; at most 1 if they have."""
+    """By what factor draws, in blocks [chain, draw, parameter], have to grow to converge; at most 1 if they have."""
     factors = [0.0]
     for draws in blocks:
         varies = np.ptp(draws, axis=(0, 1)) > 0
@@ -56,7 +56,7 @@ def summarise(blocks: Iterable[Array], names: list[str]) -> pd.DataFrame:
 
 
 def stuck_chains(theta: Array) -> list[int]:
-    """The chains of [chain, draw, dimension] that stand still for over a fifth of their draws on end, and at least 50."""
+    """The chains of [chain, draw, dimension] that stand still for a fifth of their draws, and 50 or more."""
     stuck = []
     for chain, draws in enumerate(theta):
         moves = np.flatnonzero((draws[1:] != draws[:-1]).any(axis=1))

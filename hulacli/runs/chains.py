@@ -16,7 +16,7 @@ from hulacli.runs.files import sync
 
 @dataclass(frozen=True)
 class ChainFiles:
-    """`attempt` counts the times that sampling has begun, so that a restart never touches an older checkpoint's files."""
+    """`attempt` counts the restarts, so that one never touches an older checkpoint's files."""
 
     folder: Path
     attempt: int

@@ -196,7 +196,7 @@ class Loop:
             self.publish(self.facts())
 
     def _sample(self) -> None:
-        """A run of fixed length takes the same looks at its draws as an open one, so extending that gives the same draws."""
+        """A run of fixed length looks at its draws when an open one does, so it equals an open one extended."""
         state, sampler = self.state, self.sampler
         length = sampler.settings.iterations
         looking = not length or "iterations" not in sampler.defaults

@@ -116,7 +116,7 @@ class Hmc(Anchored):
         advice = (
             ""
             if passed
-            else "Part of the posterior may be unexplored. Set sampler.method: hmc with sampler.target_acceptance: 0.99, "
+            else "Part of the posterior may be unexplored. Use method hmc with sampler.target_acceptance: 0.99, "
             "or simplify the covariance."
         )
         checks = [Check("divergences", passed, finding + ".", advice, float(diverging.sum()))]

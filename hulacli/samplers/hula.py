@@ -20,7 +20,7 @@ _MOST_RESTARTS = 6
 
 
 class Hula(LatentSampler):
-    """`tuning` holds `step_size` (tau), `drift` (A = tau U), `noise_root`, and `stiffness`, the top eigenvalue of A I_c."""
+    """`tuning` holds `step_size` (tau), `drift` (A = tau U), `noise_root` and `stiffness` (of A I_c)."""
 
     name = "hula"
     needs = Augmented
@@ -165,7 +165,7 @@ class Hula(LatentSampler):
                 "width", True, "Corrected noise gives the right width if theta is near Gaussian given the latents."
             )
         bound = float(max(1 - self.tuning["stiffness"] / 2, 0.01) ** -0.5)
-        finding = f"By the step size alone, posterior deviations are likely up to {bound:.2f} times as wide as they should be."
+        finding = f"By the step size alone, deviations are likely up to {bound:.2f} times as wide as they should be."
         return Check("width", bound <= _TOLERATED_WIDTH, finding, advice, bound)
 
     def used(self) -> dict[str, Any]:

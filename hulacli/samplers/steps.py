@@ -72,9 +72,9 @@ def fixed_preconditioner(given: Any, problem: Problem) -> Array:
 
 
 def square_root(matrix: Array) -> Array:
-    """R with R R' = matrix, for a symmetric matrix; negative eigenvalues count as 0."""
+    """The symmetric root, which unlike others changes little when the matrix does. Negative eigenvalues count as 0."""
     values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.sqrt(np.maximum(values, 0))
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
 def stiffness(drift: Array, curvature: Array) -> float:

@@ -39,7 +39,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Integration:
-    """The lattice `points` [R, J], the stream that shifts it for each case (0: none), and the point that orders slots."""
+    """The lattice `points` [R, J], the stream of its shifts (0: none), and the point that orders the slots."""
 
     points: Array
     key: int
@@ -53,7 +53,7 @@ class Integration:
 
 @dataclass(frozen=True)
 class Entries:
-    """Integrals to evaluate: for each, a row of `block`, an alternative, a weight, and the number that keys its shift."""
+    """Integrals: for each, a row of `block`, an alternative, a weight, and the number that keys its shift."""
 
     block: Block
     rows: Array

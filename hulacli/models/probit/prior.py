@@ -125,7 +125,7 @@ def restore_prior(sphere: Sphere, table: Array) -> "AnglePrior | WishartPrior":
 
 
 def _centred(prior: AnglePrior, sphere: Sphere) -> AnglePrior:
-    """Treating the angles as independent leaves E[Sigma] a little uneven; move their centres the least that mends it."""
+    """Independence leaves E[Sigma] a little uneven; move their centres the least that mends it."""
     table, pairs = prior.table.copy(), np.tril_indices(sphere.size)
     slopes = np.array([sphere.sigmas(table[:1] + move)[0][pairs] for move in np.diag(1e-4 * table[1])])
     slopes = (slopes - sphere.sigmas(table[:1])[0][pairs]) / 1e-4

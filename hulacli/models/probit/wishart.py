@@ -46,7 +46,7 @@ class WishartPrior:
         return sphere.angles_of(np.linalg.cholesky(np.eye(sphere.size) + 1)[sphere.rows, sphere.columns])
 
     def log_density(self, angles: Array) -> tuple[float, Array]:
-        """Up to a constant, |Sigma|^-(v + J + 1)/2 tr(S Sigma^-1)^-vJ/2 times the Jacobians from Sigma to the angles."""
+        """|Sigma|^-(v + J + 1)/2 tr(S Sigma^-1)^-vJ/2 times the Jacobians from Sigma to the angles."""
         sphere, size = self.sphere, self.sphere.size
         covariance, degrees = sphere.at(angles), size + EXTRA_DEGREES
         diagonal = covariance.root.diagonal()

@@ -14,6 +14,7 @@ from hulacli.data.grouping import GroupIndex, id_keys
 from hulacli.data.store import Block, Store, StoreWriter
 from hulacli.data.tables import Holdout, Table
 from hulacli.errors import InputError, listing, suggestion
+from hulacli.models.panel.checks import check_groups
 from hulacli.models.panel.groups import Known, group_sums
 from hulacli.models.panel.posterior import PanelPosterior
 from hulacli.models.panel.prediction import loadings_of, moments, part_scores
@@ -24,7 +25,6 @@ from hulacli.models.regression.spec import RegressionSpec
 from hulacli.numerics.arrays import Array
 
 MOST_RANDOM = 12
-_FEW_GROUPS = 6
 _PIECE = 8192
 
 
@@ -108,41 +108,13 @@ class RandomCoefficients(Regression):
             outside.append({name: array[out] for name, array in {**block, **unknown}.items()})
         training.close()
         store = Store(folder / "in")
-        model.state["warnings"] = model._check_groups(store)
+        model.state["warnings"] = check_groups(store, spec.group, sums.count)
         model.known = Known(np.concatenate(keys), store.arrays["gram"], store.arrays["cross"])
         model.known.save(folder)
         if test:
             model._store_new(test, outside, held_out=False)
         outside.close()
         return model
-
-    def _check_groups(self, store: Store) -> list[str]:
-        """Refuse groups that cannot tell the random coefficients from the noise, and warn of those that hardly can."""
-        group, rows, size = self.spec.group, self.state["rows"], len(self.random)
-        if store.cases == 1:
-            raise InputError(f"model.group: '{group}' has one training group. Random coefficients need several.")
-        if store.cases == rows:
-            raise InputError(
-                f"model.group: every row has a '{group}' of its own, so the groups' coefficients cannot be told from "
-                "the noise. Name a column that rows share."
-            )
-        warnings = []
-        if store.cases < _FEW_GROUPS + size - 1:
-            warnings.append(f"With {store.cases} groups, the sd and corr parameters rest largely on the prior.")
-        if store.arrays["rows"].max() <= size:
-            warnings.append(
-                f"No group has more rows than its {size} random coefficients, so the data may not tell the sd "
-                "parameters from sigma."
-            )
-        # A random coefficient is seen through Z Sigma Z', so Sigma is identified only if that map loses nothing.
-        seen = np.sum(store.map(_part_identification), axis=0)
-        values = np.linalg.eigvalsh(seen)
-        if values[0] < 1e-10 * values[-1]:
-            warnings.append(
-                "Only the prior identifies some sd and corr parameters, because a random covariate does not vary "
-                "within groups. Consider taking it out of model.random."
-            )
-        return warnings
 
     @cached_property
     def known(self) -> Known:
@@ -198,11 +170,3 @@ class RandomCoefficients(Regression):
             }
 
         return columns
-
-
-def _part_identification(block: Block, first: int) -> Array:
-    """The Gram matrix of the map from Sigma's entries to the groups' Z Sigma Z'."""
-    gram = block["gram"] / block["rows"][:, None, None]
-    a, b = np.tril_indices(gram.shape[1])
-    products = np.tensordot(gram, gram, (0, 0))
-    return products[a[:, None], a, b[:, None], b] + products[a[:, None], b, b[:, None], a]

@@ -125,6 +125,18 @@ def test_refusals(tmp_path, change, data, message):
     assert re.search(message, refusal(tmp_path, hours(200), TOBIT | change, **data))
 
 
+def test_a_level_that_only_dropped_rows_have_gets_no_coefficient(tmp_path):
+    frame = hours(200)
+    frame.loc[0, ["hours", "kids"]] = np.nan, "grown up"
+    model, posterior = learned(tmp_path, frame, TOBIT, missing="drop")
+    assert model.parameters == ["intercept", "age", "schooling", "kids=yes", "sigma"] and posterior.size == 199
+
+
+def test_an_unseen_level_is_refused_in_new_data(tmp_path):
+    with pytest.raises(hulacli.InputError, match="'three', a level that the training data did not have"):
+        fitted(tmp_path, hours(200), TOBIT, QUICK, test=hours(5).assign(kids="three"))
+
+
 @pytest.mark.parametrize("name", ["tobit", "random-coefficients", "stochastic-volatility"])
 def test_the_example_configs_run_and_predict_their_holdout(tmp_path, name):
     short = "--set=sampler.iterations=40", "--set=sampler.chains=1"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import pyarrow as pa
 
 from hulacli.data.covariates import Covariate, as_expression, text_levels
 from hulacli.data.expressions import Expression
-from hulacli.data.frames import Frame
+from hulacli.data.frames import MISSING, UNKNOWN, Frame
 from hulacli.data.tables import Holdout, Table
 from hulacli.errors import InputError, listing
 from hulacli.models.regression.spec import RegressionSpec
@@ -17,6 +18,8 @@ from hulacli.numerics.arrays import Array
 
 MOST_COEFFICIENTS = 1000
 _BLOCK_VALUES = 2_000_000
+# Sums of squares must not overflow.
+_LARGEST = 1e100
 
 
 @dataclass(frozen=True)
@@ -108,6 +111,8 @@ class Reader:
         bare = {name: each.bare_column for name, (_, each) in cls(spec, {}).covariates.items() if each.bare_column}
         found = text_levels(table, bare.values())
         reader = cls(spec, {name: found[column] for name, column in bare.items() if column in found})
+        if reader.levels and table.config.missing == "drop":
+            reader = cls(spec, reader._used_levels(table))
         for name, levels in reader.levels.items():
             if len(levels) < 2:
                 raise InputError(f"model.covariates: {name} is always {listing(levels)}. Take it out of the model.")
@@ -141,16 +146,37 @@ class Reader:
                 yield rows
 
     def _read(self, table: Table, frame: Frame, numbers: Array, outcome: bool) -> Rows:
-        values = [
-            (expression, covariate.values(expression, frame)) for covariate, expression in self.covariates.values()
-        ]
-        x = np.hstack([np.ones((len(frame), int(self.spec.intercept))), *(each for _, each in values)])
+        complete, columns = np.ones(len(frame), bool), [np.ones((len(frame), int(self.spec.intercept)))]
+
+        def mark(expression: Expression, present: Array) -> None:
+            table.check_missing(frame, ~present, f"`{expression}` is missing or not finite")
+            complete[~present] = False
+
+        unseen = []
+        for covariate, expression in self.covariates.values():
+            if covariate.levels is None:
+                columns.append(covariate.values(expression, frame))
+                mark(expression, abs(columns[-1][:, 0]) < _LARGEST)
+            else:
+                positions = covariate.positions(expression, frame)
+                columns.append(covariate.dummies(positions))
+                mark(expression, positions != MISSING)
+                unseen.append((covariate, expression, positions == UNKNOWN))
         y = self.outcome.numbers(frame) if outcome else np.full(len(frame), np.nan)
-        complete = np.ones(len(frame), bool)
-        for expression, each in values + [(self.outcome, y[:, None])] * outcome:
-            # Squares of the values are summed, and must not overflow.
-            if (bad := np.logical_not((abs(each) < 1e100).all(axis=1))).any():
-                table.check_missing(frame, bad, f"`{expression}` is missing or not finite")
-                complete &= ~bad
+        if outcome:
+            mark(self.outcome, abs(y) < _LARGEST)
+        for covariate, expression, mask in unseen:
+            covariate.check_seen(expression, frame, mask & complete)
         table.dropped += int((~complete).sum())
-        return Rows(frame, numbers, x, y).take(complete)
+        return Rows(frame, numbers, np.hstack(columns), y).take(complete)
+
+    def _used_levels(self, table: Table) -> dict[str, list[str]]:
+        """Without those that only dropped rows have."""
+        used = {name: np.zeros(len(levels), bool) for name, levels in self.levels.items()}
+        for rows in self.blocks(table):
+            for name, marks in used.items():
+                covariate, expression = self.covariates[name]
+                marks[covariate.positions(expression, rows.frame)] = True
+        if not all(marks.any() for marks in used.values()):
+            raise nothing_left(table)
+        return {name: list(compress(levels, used[name])) for name, levels in self.levels.items()}

@@ -36,12 +36,13 @@ def samplers(full: bool, scale: float) -> dict[str, dict[str, object]]:
         lengths = {"iterations": round(iterations * scale), "burn_in": round(burn_in * scale)}
         return {"method": method, "chains": 1, "thin": 10, **lengths}
 
-    hula = chain("hula", 200_000, 100_000) if full else chain("hula", 80_000, 20_000)
+    # hula needs some 30,000 iterations to arrive, whatever the size. With a subsample they are cheaper and noisier.
+    paper = chain("hula", 200_000, 100_000)
     return {
-        "mcmc": chain("mcmc", 2_000_000, 1_000_000) if full else chain("mcmc", 80_000, 20_000),
-        "hula": hula,
+        "mcmc": chain("mcmc", 2_000_000, 1_000_000) if full else chain("mcmc", 60_000, 15_000),
+        "hula": paper if full else chain("hula", 90_000, 30_000),
         "default": {},
-        "hula-20%": hula | {"subsample": 0.2},
+        "hula-20%": (paper if full else chain("hula", 150_000, 30_000)) | {"subsample": 0.2},
         "vb": chain("vb", 30_000, 10_000) | {"subsample": 0.1},
     }
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 from hulacli.analysis.comparison import Comparison
 from hulacli.reports.figures import new_figure
@@ -55,7 +56,9 @@ def _efficiency(figure: Any, comparison: Comparison) -> None:
         axes.set(title=title, yscale="log" if axes.lines else "linear")
         axes.yaxis.set_major_formatter("{x:g}")
         low, high = axes.get_ylim()
-        axes.yaxis.set_minor_formatter("{x:g}" if high < 10 * low else "")
+        if high < 100 * low:
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_minor_formatter("")
         axes.grid(axis="y", color="#e4e7eb")
     if len(names) <= _MOST_LABELS:
         panels[1].set_xticks(range(len(names)), names, rotation=90, fontsize=7)

@@ -114,7 +114,7 @@ def _curves(run: Run, column: str | None) -> tuple[pd.DataFrame, str | None]:
             if column
             else "no attribute looks like a price. Name one with --column."
         )
-    return probability_curves(market, levers, own=True), name
+    return probability_curves(market, levers, own=True, seconds=1.0), name
 
 
 def _names(runs: Sequence[Run]) -> list[str]:

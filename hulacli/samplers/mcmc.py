@@ -17,8 +17,8 @@ from hulacli.samplers.latent import check_finite
 from hulacli.samplers.mode import inverse_root, prior_curvature
 
 _BLOCK = 5
-# With no Gibbs step, a few rounds of proposals bring theta near a fresh draw, and cost little beside the latents.
-_ROUNDS_WITHOUT_GIBBS = 3
+# About as many latents as can be drawn in the time of four proposals.
+_LATENTS_PER_PROPOSAL = 20_000
 
 
 class Mcmc(Comparator):
@@ -74,6 +74,12 @@ class Mcmc(Comparator):
             return self.posterior.remainder_likelihood(theta, totals)
         return lambda other: self.posterior.complete_density(other, totals)[0]
 
+    def _rounds(self, latents: int) -> int:
+        """Each round of proposals brings theta nearer to a fresh draw, so make as many as are cheap beside a sweep."""
+        if not self._drawn:  # nothing says that this model's density is cheaper than its latents
+            return 3
+        return min(2 + latents // (_LATENTS_PER_PROPOSAL * len(self._blocks)), 16)
+
     def _walk(self, state: State, totals: Array, random: np.random.Generator, gain: float) -> float:
         """Metropolis steps for each block in turn. Returns their mean acceptance probability."""
         likelihood = self._likelihood(state["theta"], totals)
@@ -85,7 +91,7 @@ class Mcmc(Comparator):
                 return -np.inf
 
         value, total = density(state["theta"]), 0.0
-        turns = list(enumerate(self._blocks)) * (1 if self._drawn else _ROUNDS_WITHOUT_GIBBS)
+        turns = list(enumerate(self._blocks)) * self._rounds(state["latents"].size)
         for position, block in turns:
             noise = math.exp(state["log_scale"][position]) * random.standard_normal(len(block))
             proposal = state["theta"].copy()

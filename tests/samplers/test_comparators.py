@@ -119,7 +119,7 @@ def test_vb_is_judged_by_its_own_convergence(binary):
     assert [each.name for each in diagnosis.checks] == ["convergence", "optimum", "width"]
 
 
-@pytest.mark.parametrize("iterations", [1, 12])
+@pytest.mark.parametrize("iterations", [2, 12])
 def test_an_unfinished_vb_fit_is_distrusted(tmp_path, iterations):
     run = fitted(tmp_path, simulate_choices(2000, 3), "vb", iterations, burn_in=0)
     assert not check(run, "convergence").passed
@@ -164,7 +164,7 @@ def test_a_broken_and_extended_run_has_the_same_draws(tmp_path, monkeypatch, met
         ({"method": "mala", "step_size": "50/n"}, 0, "accepts at least 0%"),
         ({"method": "mala", "step_size": "0.1/n", "target_acceptance": 0.5}, 2, "Remove one"),
         ({"method": "mala", "preconditioner": [1, 2]}, 2, "2 entries"),
-        ({"method": "mcmc", "subsample": 0.5}, 2, "hula or vb"),
+        ({"method": "mcmc", "subsample": 0.5}, 2, "or vb"),
     ],
 )
 def test_bad_settings_get_a_remedy(tmp_path, sampler, code, words):

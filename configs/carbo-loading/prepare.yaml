@@ -20,8 +20,8 @@ products:
 brands: 10
 prices:
   - [store, week]
-  - [store]
   - [geography, week]
   - [week]
   - []
+fewest_purchases: 3
 output: ../../data/carbo-loading-pasta.parquet

@@ -1,6 +1,6 @@
 # Fits the table that prepare.yaml makes.
 data:
-  path: ../../data/complete-journey-pasta.parquet
+  path: ../../data/complete-journey-cereal.parquet
   choice: brand
   case: row
   holdout: 0.2

@@ -27,7 +27,7 @@ def prepare(config: str, output: str | None, overrides: tuple[str, ...], overwri
 
     \b
     Example:
-      hula prepare configs/complete-journey/prepare.yaml --set brands=5
+      hula prepare configs/complete-journey/prepare.yaml --set brands=3
     """
     from hulacli.datasets import preparing
     from hulacli.reports.preparation import preparation_text

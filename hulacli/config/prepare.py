@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from hulacli.config.section import Section
+from hulacli.config.section import Count, Section
 
 PATH_KEYS = ("purchases.path", "products.path", "output")
 MOST_BRANDS = 64
@@ -47,6 +47,7 @@ class PrepareConfig(Section):
     products: ProductsConfig
     brands: Annotated[int, Field(ge=2, le=MOST_BRANDS)] | list[str] = 10
     prices: list[list[str]]
+    fewest_purchases: Count = 1
     output: str | None = None
 
     @field_validator("brands")

@@ -90,7 +90,8 @@ class _Preparation:
     def tables(self) -> Iterator[pa.Table]:
         spool = self._spool()
         self._choose_brands()
-        levels = [Level(len(self.brands)) for _ in self._cells]
+        levels = [Level(len(self.brands), self.config.fewest_purchases) for _ in self._cells[1:]]
+        levels.append(Level(len(self.brands), 1))
         for frame in spool.frames(["product", "log_price", *self._cells]):
             _, brand, log_price, cells = self._of_the_brands(frame)
             for level, cell in zip(levels, cells):

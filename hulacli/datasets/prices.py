@@ -14,7 +14,8 @@ from hulacli.numerics.arrays import Array
 class Level:
     """The sum and the number [cell, brand] of the log prices paid in each cell, such as a store in a week."""
 
-    def __init__(self, brands: int) -> None:
+    def __init__(self, brands: int, fewest: int) -> None:
+        self._fewest = fewest
         self._cells = pd.Index(np.empty(0, np.int64))
         self._sums: Array = np.zeros((0, brands))
         self._counts: Array = np.zeros((0, brands), np.int64)
@@ -39,6 +40,6 @@ class Level:
             own = known & (brand == k)
             counts = self._counts[cell, k] - np.bincount(visit[own], minlength=len(visit))[visit]
             sums = self._sums[cell, k] - np.bincount(visit[own], log_price[own], len(visit))[visit]
-            filled[k] = np.isnan(logs[k]) & (counts > 0)
+            filled[k] = np.isnan(logs[k]) & (counts >= self._fewest)
             logs[k, filled[k]] = sums[filled[k]] / counts[filled[k]]
         return filled

@@ -52,7 +52,8 @@ def study(folder, transactions, products=PRODUCTS):
 
 
 def prepared(folder, transactions, *overrides):
-    report = prepare(study(folder, transactions), overrides=["brands=3", *overrides], overwrite=True)
+    settings = ["brands=3", f"prices={LEVELS}", "fewest_purchases=1", *overrides]
+    report = prepare(study(folder, transactions), overrides=settings, overwrite=True)
     return pd.read_parquet(report["output"]).set_index("row").sort_index(), report
 
 
@@ -63,19 +64,20 @@ def with_details(transactions):
     )
 
 
-def test_prices_and_their_counts_equal_a_plain_loop(tmp_path, monkeypatch):
+@pytest.mark.parametrize("fewest", [1, 3])
+def test_prices_and_their_counts_equal_a_plain_loop(tmp_path, monkeypatch, fewest):
     monkeypatch.setattr(sources, "BATCH_ROWS", 16)
     monkeypatch.setattr(grouping, "_BUCKET_ROWS", 40)
     log = made_up(6).astype({"store": float})
     log.loc[::9, "store"], log.loc[::10, "geography"], log.loc[7, ["store", "week"]] = np.nan, 5, (77, 9)
-    table, report = prepared(tmp_path, log)
+    table, report = prepared(tmp_path, log, f"fewest_purchases={fewest}")
     details, counts = with_details(log).to_dict("records"), np.zeros((len(LEVELS), 2), int)
     for row, own in enumerate(details):
         assert table.loc[row + 1, "brand"] == BRANDS[own["brand"]]
         for brand in range(3):
             others = [each for each in details if each["household"] != own["household"] and each["brand"] == brand]
             paid = [[each["paid"] for each in others if all(each[c] == own[c] for c in level)] for level in LEVELS]
-            level = next(level for level in range(len(LEVELS)) if paid[level])
+            level = next(level for level in range(len(LEVELS)) if len(paid[level]) >= fewest or not LEVELS[level])
             counts[level, int(brand != own["brand"])] += 1
             assert table.loc[row + 1, PRICES[brand]] == pytest.approx(np.exp(np.log(paid[level]).mean()))
     assert [[entry["bought"], entry["not_bought"]] for entry in report["prices"]] == counts.tolist()
@@ -154,7 +156,9 @@ def test_a_european_log_and_a_brand_in_two_spellings(tmp_path):
     products = PRODUCTS.assign(brand=PRODUCTS["brand"].mask(PRODUCTS["upc"] == 1, "ALPHA"))
     config = study(tmp_path, log, products)
     log.to_csv(tmp_path / "data/carbo-loading/dh_transactions.csv", sep=";", decimal=",", index=False)
-    report = prepare(config, overrides=["purchases.decimal=','"], overwrite=True)
+    report = prepare(
+        config, overrides=["purchases.decimal=','", f"prices={LEVELS}", "fewest_purchases=1"], overwrite=True
+    )
     assert pd.read_parquet(report["output"]).set_index("row").sort_index().equals(expected)
 
 

@@ -145,7 +145,7 @@ def what_if(market: Market, scenario: Scenario, every_case: bool = False) -> Eff
         return np.stack([before, after, change, diversion], axis=-2)
 
     def prepare(sets: ChoiceSets, points: int) -> Callable[[Any], Array]:
-        return _probabilities(market, [sets, scenario.choice_sets(sets.cases, market.table)], points)
+        return _probabilities(market, [sets, scenario.choice_sets(sets, market.table)], points)
 
     found = estimate(market, Measure(prepare, statistic, *_size(market, 0, 2)), every_case)
     table = _table(market, "quantity", ["before", "after", "change", "diversion"], found)

@@ -31,8 +31,7 @@ class Lever:
 
     def rows(self, sets: ChoiceSets) -> Array:
         """[case]: the row that holds it, or -1 if no alternative that it bears on is available."""
-        rows = sets.cases.first_rows if self.alternative is None else sets.cases.rows[:, self.alternative]
-        return np.where(sets.offered[:, self.users].any(axis=1), rows, -1)
+        return np.where(sets.offered[:, self.users], sets.cases.rows[:, self.users], -1).max(axis=1)
 
     def values(self, sets: ChoiceSets) -> Array:
         """[case], and NaN where it does not matter."""
@@ -72,22 +71,24 @@ class Market:
     def _every_lever(self) -> list[Lever]:
         cases, levers = self.sets.cases, []
         for column, users in readers(self.demand).items():
+            whole = Lever(column, column, None, tuple(users))
             if not cases.wide:
-                codes = cases.frame.labels(column).codes
-                if ((codes[cases.rows] != codes[cases.first_rows, None]) & (cases.rows >= 0)).any():
+                codes, offered = cases.frame.labels(column).codes, self.sets.offered[:, users]
+                if (codes[cases.rows[:, users]] != codes[whole.rows(self.sets), None])[offered].any():
                     levers += [Lever(f"{column}[{self.names[k]}]", column, k, (k,)) for k in users]
                     continue
-            levers.append(Lever(column, column, None, tuple(users)))
+            levers.append(whole)
         return levers
 
     @cached_property
     def terms(self) -> dict[str, list[Lever]]:
         """The levers behind each covariate, attributes first, with alternatives in the user's order."""
         by_place = {(lever.column, k): lever for lever in self._every_lever for k in lever.users}
-        return {
-            term.name: list(dict.fromkeys(by_place[name, k] for k in self.order for name in term.columns.get(k, [])))
-            for term in (*self.demand.attributes, *self.demand.characteristics)
-        }
+        found = {}
+        for term in (*self.demand.attributes, *self.demand.characteristics):
+            levers = dict.fromkeys(by_place[name, k] for k in self.order for name in term.columns.get(k, []))
+            found[term.name] = [lever for lever in levers if lever.column != self.table.config.alternative]
+        return found
 
     def levers(self, name: str | None = None, option: str = "--column") -> list[Lever]:
         """Those of a raw column, a pattern with {alt}, or a covariate, any of them with [alternative]; or all."""

@@ -4,25 +4,19 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
 
+from hulacli.data.frames import join_frames
 from hulacli.data.layouts import Cases
 from hulacli.data.tables import Holdout
-from hulacli.models.scenario import holds_words
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 
 
 def _joined(pieces: list[Cases]) -> Cases:
-    columns = {}
-    for name in pieces[0].frame.columns:
-        chunks = [piece.frame.columns[name] for piece in pieces]
-        alike = len({chunk.type for chunk in chunks}) == 1
-        columns[name] = pa.concat_arrays(chunks if alike else [chunk.cast(pa.string()) for chunk in chunks])
     starts = np.cumsum([0, *(len(piece.frame) for piece in pieces)])
     return replace(
         pieces[0],
-        frame=replace(pieces[-1].frame, columns=columns, rows=np.concatenate([piece.frame.rows for piece in pieces])),
+        frame=join_frames([piece.frame for piece in pieces]),
         rows=np.vstack([np.where(piece.rows < 0, -1, piece.rows + start) for piece, start in zip(pieces, starts)]),
         choice=None if pieces[0].choice is None else np.concatenate([np.asarray(piece.choice) for piece in pieces]),
         numbers=np.concatenate([piece.numbers for piece in pieces]),
@@ -44,10 +38,3 @@ def sample_cases(blocks: Iterable[Cases], most: int, holdout: Holdout | None = N
         if sum(map(len, lots)) > most:
             bar = np.partition(np.concatenate(lots), most - 1)[most - 1]
     return _joined(pieces).take(np.argsort(np.concatenate(lots))[:most]), seen
-
-
-def with_numbers(cases: Cases, columns: Iterable[str]) -> Cases:
-    """Parse those columns that a text file holds numbers in, once and for all."""
-    frame = cases.frame
-    parsed = {name: pa.array(frame.numbers(name)) for name in columns if not holds_words(frame, name)}
-    return replace(cases, frame=replace(frame, columns=frame.columns | parsed))

@@ -2,7 +2,8 @@
 
 import copy
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hulacli.data.expressions import Expression
-from hulacli.data.frames import Frame
+from hulacli.data.frames import CODES, Frame, as_text
 from hulacli.data.layouts import Cases
 from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing, suggestion
@@ -18,6 +19,7 @@ from hulacli.models.base import PredictOptions
 from hulacli.models.choices import ChoiceSets, Demand, categorical_columns, readers
 from hulacli.numerics.arrays import Array
 
+_NUMBER = re.compile(r"[-+]?\.?\d")
 _CHANGE = re.compile(
     r"\s*(?P<column>`[^`]+`|[^=\[`]+?)\s*(?:\[(?P<alternative>.+?)\])?\s*(?P<operator>[-+*/]?)=(?!=)\s*(?P<value>.+?)\s*"
 )
@@ -33,20 +35,42 @@ class ChoicePredictOptions(PredictOptions):
 
 
 def holds_words(frame: Frame, column: str) -> bool:
-    """Whether a column is text, or yes/no, which an expression may compare as text."""
-    if frame.is_text(column) or not pa.types.is_string(frame.columns[column].type):
-        return frame.is_text(column)
-    return any(level.casefold() in ("yes", "no", "true", "false") for level in frame.labels(column).levels)
+    """For a frame that has been through `with_numbers`."""
+    return pa.types.is_string(frame.columns[column].type)
+
+
+def with_numbers(demand: Demand, sets: ChoiceSets, keep: Collection[str | None] = ()) -> Cases:
+    """The cases, with each of the model's columns that stores numbers as text parsed, except those in `keep`.
+
+    A word where the alternative is unavailable, such as "-", becomes a missing value. Yes and no stay text, since an
+    expression may compare them as text.
+    """
+    cases, frame, parsed = sets.cases, sets.cases.frame, {}
+    labels = categorical_columns(demand).union(keep)
+    for column, users in readers(demand).items():
+        if column in labels or not holds_words(frame, column):
+            continue
+        used = np.zeros(len(frame), bool)
+        used[cases.rows[:, users][sets.offered[:, users]]] = True
+        levels = frame.take(np.flatnonzero(used)).labels(column).levels
+        if not levels or any(_NUMBER.match(level) for level in levels):
+            with suppress(InputError):  # it mixes numbers and words, so it can only be compared
+                parsed[column] = pa.array(frame.numbers(column, used))
+    return replace(cases, frame=replace(frame, columns=frame.columns | parsed))
 
 
 def assigned(cases: Cases, column: str, values: Array | str, rows: Array) -> Cases:
     """The cases with a text, or numbers [row], in the `rows` (a mask) of one column. Their choices no longer apply."""
     frame = cases.frame
-    if isinstance(values, str):
-        new = pc.if_else(pa.array(rows), values, frame.columns[column].cast(pa.string()))
+    if not isinstance(values, str):
+        new = {column: pa.array(np.where(rows, values, frame.numbers(column)))}
     else:
-        new = pa.array(np.where(rows, values, frame.numbers(column)))
-    return replace(cases, frame=replace(frame, columns=frame.columns | {column: new}), choice=None)
+        new = {column: pc.if_else(pa.array(rows), values, as_text(frame.columns[column]))}
+        if column + CODES in frame.columns:
+            codes = frame.numbers(column)
+            matching = codes[frame.labels(column).positions([values]) == 0]
+            new[column + CODES] = pa.array(np.where(rows, np.append(matching, np.nan)[0], codes))
+    return replace(cases, frame=replace(frame, columns=frame.columns | new), choice=None)
 
 
 def strict(table: Table) -> Table:
@@ -81,7 +105,7 @@ class _Assignment:
         if isinstance(self.value, str):
             return self.value
         if holds_words(frame, self.column):
-            example = f"{self.column} = '{frame.labels(self.column).levels[0]}'"
+            example = f"{self.column} = '{next(iter(frame.labels(self.column).levels), None)}'"
             raise InputError(f"--change: column '{self.column}' holds text. Give it a value in quotes: {example}.")
         return self.value.numbers(frame)
 
@@ -135,9 +159,9 @@ class Scenario:
         touched = [known[each.column] if each.alternative is None else [each.alternative] for each in every]
         self.touched = sorted(set(self._withdrawn).union(*touched))
 
-    def choice_sets(self, cases: Cases, table: Table) -> ChoiceSets:
+    def choice_sets(self, before: ChoiceSets, table: Table) -> ChoiceSets:
         """Each change sees the result of those before it."""
-        cases = replace(cases, choice=None)
+        cases = replace(with_numbers(self._demand, before), choice=None)
         for step in self._steps:
             for each, values in [(each, each.evaluate(cases.frame)) for each in step]:
                 cases = assigned(cases, each.column, values, each.rows(cases))

@@ -73,7 +73,10 @@ def _willingness(figure: Any, table: pd.DataFrame) -> None:
     if len(table) > _MOST_ROWS:
         logging.getLogger("hulacli").warning("The plot has the first %d of %d rows.", _MOST_ROWS, len(table))
     table = table[:_MOST_ROWS]
-    names = [f"{name}, {owner}" if owner else name for name, owner in zip(table["coefficient"], table["alternative"])]
+    names = [
+        name if not owner or name.endswith(f"[{owner}]") else f"{name}, {owner}"
+        for name, owner in zip(table["coefficient"], table["alternative"])
+    ]
     _intervals(_panels(figure, 1, 6, 0.8 + 0.22 * len(names))[0], table, names)
 
 
@@ -126,6 +129,6 @@ _PLOTS = {
 def plot_effects(effects: Effects, path: str | Path) -> None:
     with new_figure(6, 4) as figure:
         _PLOTS[effects.kind](figure, effects.table)
-        title = f"{effects.title} (95% intervals)"
+        title = f"{effects.title} (95%\N{NO-BREAK SPACE}intervals)"
         figure.suptitle(textwrap.fill(title, int(figure.get_figwidth() * 12)), size=10)
         save_figure(figure, path)

@@ -22,13 +22,11 @@ _SMALL_FAMILY, _LARGE_FAMILY, _MOST_BARS = 3, 12, 120
 _TERMS = ("outcome", "attributes", "characteristics", "covariates", "available", "group", "random")
 
 
-def _words(value: Any) -> str:
+def _words(value: Any, nested: bool = False) -> str:
     if isinstance(value, dict):
-        joint = "; " if any(isinstance(each, dict | str) for each in value.values()) else ", "
-        return joint.join(
-            key if key == each else f"{key} ({_words(each)})" if isinstance(each, dict) else f"{key}: {_words(each)}"
-            for key, each in value.items()
-        )
+        joint = "\n" if not nested and any(isinstance(each, dict | str) for each in value.values()) else ", "
+        sign = " =" if nested else ":"
+        return joint.join(key if key == each else f"{key}{sign} {_words(each, True)}" for key, each in value.items())
     if isinstance(value, list):
         return ", ".join(map(_words, value))
     if isinstance(value, float):

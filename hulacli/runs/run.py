@@ -139,6 +139,8 @@ class Run:
         with self.table(data, where) as table:
             options.held_out = data is None and "out" in self.record["cases"] and not table.config.test
             yield from self.model.predict(table, draws, options)
+            for note in table.source.notes():
+                log.warning("Warning: %s", note)
             if data is not None and table.filtered:
                 log.warning("The run's filter `%s` left out %s rows.", table.where, f"{table.filtered:,}")
             if table.dropped:

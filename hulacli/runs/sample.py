@@ -12,13 +12,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hulacli.analysis.market import Market
-from hulacli.analysis.sampling import sample_cases, with_numbers
+from hulacli.analysis.sampling import sample_cases
 from hulacli.config.data import DataConfig
 from hulacli.data.layouts import Cases, Layout
 from hulacli.data.sources import Source
 from hulacli.data.tables import Holdout, Table
 from hulacli.errors import InputError
-from hulacli.models.choices import ChoiceSets, Demand, categorical_columns, readers
+from hulacli.models.choices import ChoiceSets, Demand, readers
+from hulacli.models.scenario import with_numbers
 from hulacli.runs.files import replacing
 from hulacli.runs.run import Run
 
@@ -36,11 +37,11 @@ def _draw(
 ) -> tuple[ChoiceSets, int]:
     columns = list(dict.fromkeys([*readers(demand), *extra]))
     cases, seen = sample_cases(Layout(table).cases(demand.alternatives, columns, choices), most, holdout)
-    labels = categorical_columns(demand) | {table.config.choice, table.config.case, table.config.alternative}
-    sets = demand.choice_sets(with_numbers(cases, [name for name in columns if name not in labels]), table)
+    sets = demand.choice_sets(cases, table)
     if not len(sets.cases):
         raise InputError(f"{table.source.name}: every case has a missing value.")
-    return sets, round(seen * len(sets.cases) / len(cases))
+    parsed = with_numbers(demand, sets, keep=(table.config.choice, table.config.case, table.config.alternative))
+    return demand.choice_sets(parsed, table), round(seen * len(sets.cases) / len(cases))
 
 
 def _save(cases: Cases, path: Path) -> None:
@@ -85,6 +86,8 @@ def open_market(
         return Market(demand, sets, table, run.record["cases"]["in"], "training cases")
     with run.table(data) as table:
         sets, population = _draw(demand, table, extra, most, choices=False)
+        for note in table.source.notes():
+            log.warning("Warning: %s", note)
     if table.filtered:
         log.warning("The run's filter `%s` left out %s rows.", table.where, f"{table.filtered:,}")
     if table.dropped:

@@ -70,7 +70,7 @@ def test_a_moved_run_answers_from_its_sample_of_training_cases(tmp_path):
 def test_a_csv_with_gaps_words_and_availability(tmp_path):
     table, random = simulate_choices(400, seed=6), np.random.default_rng(6)
     table["has_C"] = ((table["brand"] == "C") | (random.random(400) < 0.6)).astype(int)
-    table.loc[table["has_C"] == 0, "price_C"] = np.nan
+    table["price_C"] = table["price_C"].astype(str).where(table["has_C"] == 1, "not sold")
     table["member"] = random.choice(["yes", "no"], 400)
     table.loc[:9, "price_A"] = np.nan
     table.to_csv(tmp_path / "data.csv", index=False)

@@ -104,7 +104,7 @@ class Probit(Model):
                     continue
             ids = values.cases.ids(case)
             if scenario.touched:
-                values = cast(Values, scenario.choice_sets(values.cases, table))
+                values = cast(Values, scenario.choice_sets(values, table))
             block = values.block(self.maps.shift)
             starts = range(0, len(values.cases), _PIECE)
             pieces = [{name: array[start : start + _PIECE] for name, array in block.items()} for start in starts]

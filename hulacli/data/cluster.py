@@ -74,7 +74,8 @@ def spread(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Re
     try:
         while True:
             try:
-                distributed.wait(futures, timeout=_SECONDS_WITHOUT_WORKERS)
+                for future in futures:
+                    future.exception(timeout=_SECONDS_WITHOUT_WORKERS)
                 return client.gather(futures)
             except TimeoutError:
                 if not client.nthreads():

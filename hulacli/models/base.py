@@ -70,6 +70,23 @@ class PaperTuned(Protocol):
         """The diagonal of the paper's U, in the user's units."""
 
 
+class Chart(Protocol):
+    """Other coordinates for theta, with as many dimensions."""
+
+    def point(self, theta: Array) -> Array: ...
+
+    def theta(self, point: Array) -> Array: ...
+
+    def pull_back(self, point: Array, gradient: Array) -> tuple[float, Array]:
+        """What to add to log p(theta) to get log p(point), and the gradient of the sum from that of log p(theta)."""
+
+
+@runtime_checkable
+class Charted(Protocol):
+    def chart(self) -> Chart | None:
+        """Coordinates in which the posterior is closer to Gaussian, if the model knows any."""
+
+
 @runtime_checkable
 class Multimodal(Protocol):
     def rival_starts(self, theta: Array) -> list[Array]:

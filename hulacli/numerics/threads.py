@@ -2,6 +2,7 @@
 
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -11,6 +12,8 @@ from threadpoolctl import threadpool_limits
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_QUICK_STEPS_PER_SECOND = 100
 
 _local = threading.local()
 # Threads start on demand. The limit is only there to be out of reach of nested maps.
@@ -64,3 +67,20 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     for helper in helpers:
         helper.result()
     return [results[position] for position in range(len(items))]
+
+
+class Pace:
+    """Finds out whether threads help. With very little data they only fight over the GIL, and can halve the speed."""
+
+    def __init__(self) -> None:
+        self._rates, self._trials = {True: 0.0, False: 0.0}, 0
+
+    @contextmanager
+    def trial(self, steps: Callable[[], int]) -> Iterator[bool]:
+        """Gives whether to use threads this time, and afterwards asks how many `steps` were taken."""
+        best = self._rates[True] >= self._rates[False]
+        exploring = self._trials % 16 == 1 and max(self._rates.values()) > _QUICK_STEPS_PER_SECOND
+        threaded, start = best != exploring, time.perf_counter()
+        yield threaded
+        self._rates[threaded] = steps() / (time.perf_counter() - start)
+        self._trials += 1

@@ -17,7 +17,7 @@ from hulacli.analysis.convergence import shortfall
 from hulacli.config.schema import SamplerConfig
 from hulacli.models.base import Model
 from hulacli.numerics.arrays import Array
-from hulacli.numerics.threads import parallel_map
+from hulacli.numerics.threads import Pace, parallel_map
 from hulacli.runs.chains import ChainFiles
 from hulacli.runs.checkpoint import Checkpoints
 from hulacli.runs.folder import RunFolder
@@ -78,7 +78,7 @@ class Loop:
         self.problem, self.interrupts, self.publish = replace(problem, tell=self.tell), interrupts, publish
         self.candidates = candidates(config, problem.posterior)
         self.checkpoints, self.state = Checkpoints(folder.checkpoints), LoopState()
-        self._saved = time.monotonic()
+        self._saved, self._pace = time.monotonic(), Pace()
 
     def tell(self, sentence: str) -> None:
         if sentence not in self.state.notes:
@@ -272,7 +272,13 @@ class Loop:
                         rows.append(np.concatenate([mine["theta"], statistics]))
             state.checksums[chain] = files.append(chain, rows, state.checksums[chain])
 
-        parallel_map(advance, chains)
+        before = sum(state.iterations)
+        with self._pace.trial(lambda: sum(state.iterations) - before) as threaded:
+            if threaded:
+                parallel_map(advance, chains)
+            else:
+                for chain in chains:
+                    advance(chain)
 
 
 @contextmanager

@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from hulacli.errors import listing
-from hulacli.models.base import Integrated, Rule
+from hulacli.models.base import Chart, Charted, Integrated, Rule
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator, stream_key
 from hulacli.samplers.base import Check, Kept, Phase, Restart, Sampler
 from hulacli.samplers.mode import SEARCH_POINTS, climb, find_modes, with_prior
+from hulacli.samplers.straightening import Evidence, straighten
 from hulacli.samplers.strata import Strata
-from hulacli.samplers.transport import Transport
+from hulacli.samplers.transport import Route, Transport
 
 # An error that varies over the posterior largely averages out, so more of it is allowed than of a constant one.
 _ANCHOR_AIM, _DRIFT_AIM, _TOLERATED_DRIFT = 0.12, 0.15, 0.3
@@ -46,13 +47,25 @@ class Anchored(Sampler):
     def strata(self) -> Strata:
         return Strata(self.posterior, self.tuning.get("strata"))
 
-    @property
-    def transport(self) -> Transport:
-        return Transport(*self.tuning["transport"])
+    @cached_property
+    def chart(self) -> Chart | None:
+        """A user's U refers to theta itself, so it rules out the model's chart."""
+        usable = isinstance(self.posterior, Charted) and self.settings.preconditioner is None
+        return self.posterior.chart() if usable else None
 
-    @transport.setter
-    def transport(self, transport: Transport) -> None:
-        self.tuning["transport"] = list(transport)
+    @property
+    def route(self) -> Route:
+        return Route(Transport(*self.tuning["transport"]), self.chart)
+
+    def route_through(self, root: Array) -> None:
+        """Go back to a straight route through the mode."""
+        self.tuning["transport"] = list(Route.affine(self.tuning["mode"], root, self.chart).transport)
+
+    def straighten(self, thetas: Array, gradients: Array, worth: float) -> None:
+        """Fit the route to points [point, dimension], each worth that much of an independent draw."""
+        guess = Route.affine(self.tuning["mode"], self.tuning["root"], self.chart).transport.axes
+        evidence = Evidence(*self.route.charted(thetas, gradients), worth)
+        self.tuning["transport"] = list(straighten(evidence, self.route.transport, guess))
 
     def rule(self, points: int | None = None) -> Rule:
         """The same object while nothing changes, so that a model can keep what it works out from it."""
@@ -78,7 +91,7 @@ class Anchored(Sampler):
         (mode, root, height), *rivals = find_modes(self.posterior, self.strata, start, self.seed)
         self.tuning["rivals"] = [[rival.theta, rival.height - height] for rival in rivals]
         self.tuning.update(mode=mode, root=root, reference=mode, points=SEARCH_POINTS, tilt=np.zeros_like(mode))
-        self.transport = Transport.affine(mode, root)
+        self.route_through(root)
 
     def _climb(self) -> None:
         self.tuning["mode"], _ = climb(self.density, self.tuning["mode"], self.tuning["root"], 0.05)
@@ -104,7 +117,7 @@ class Anchored(Sampler):
         return known[str(points)]
 
     def _size(self, theta: Array, error: Array) -> float:
-        return float(np.sqrt(np.mean(self.transport.whiten(theta, error) ** 2)))
+        return float(np.sqrt(np.mean(self.route.whiten(theta, error) ** 2)))
 
     def anchor_at(self, theta: Array, probes: Sequence[Array] | Array) -> None:
         """Fix the rule at theta, with enough points to be good at the probes too."""
@@ -146,7 +159,7 @@ class Anchored(Sampler):
         inverse = np.linalg.inv(root)
         self.tuning.update(gradient=gradient, curvature=inverse.T @ (vectors * values) @ vectors.T @ inverse)
         self.tuning["root"] = root @ vectors / np.sqrt(np.maximum(abs(values), 0.02))
-        self.transport = Transport.affine(mode, self.tuning["root"])
+        self.route_through(self.tuning["root"])
 
     def start(self, chain: int, spread: float) -> Array:
         """An earlier run's draw, or else a point `spread` deviations from the centre in each direction."""
@@ -154,9 +167,7 @@ class Anchored(Sampler):
             return starts[(chain + 1) * len(starts) // self.chains - 1]
         if self.settings.start == "mode":
             return self.tuning["mode"]
-        return self.transport.theta(
-            spread * generator(self.seed, "start", chain).standard_normal(self.posterior.dimension)
-        )
+        return self.route.theta(spread * generator(self.seed, "start", chain).standard_normal(self.posterior.dimension))
 
     def rule_changed(self) -> None:
         """Redo whatever was worked out under the rule before."""

@@ -13,7 +13,6 @@ from hulacli.numerics.random import generator
 from hulacli.samplers.anchored import Anchored
 from hulacli.samplers.base import Check, Kept, Phase, Restart, State
 from hulacli.samplers.nuts import Position, Transition
-from hulacli.samplers.straightening import Evidence, straighten
 
 TOLERATED_DIVERGENCES = 0.01
 _WINDOW_ENDS = (0.08, 0.18, 0.32, 0.55, 0.85, 1.0)
@@ -24,7 +23,7 @@ _CAUTIOUS_ACCEPTANCE = 0.96
 
 
 class Hmc(Anchored):
-    """A chain moves `point`, theta in the transport's variables.
+    """A chain moves `point`, theta in the route's variables.
 
     Its `payload` is theta, the gradient there and log p.
     """
@@ -40,10 +39,10 @@ class Hmc(Anchored):
         return float(self.tuning.get("target_acceptance") or self.settings.target_acceptance or 0)
 
     def _position(self, point: Array) -> Position:
-        transport = self.transport
-        theta = transport.theta(point)
+        route = self.route
+        theta = route.theta(point)
         value, gradient = self.density(theta)
-        log_volume, in_point = transport.pull_back(point, gradient)
+        log_volume, in_point = route.pull_back(point, gradient)
         return Position(point, value + log_volume, in_point, np.concatenate([theta, gradient, [value]]))
 
     def phases(self) -> list[Phase]:
@@ -58,7 +57,7 @@ class Hmc(Anchored):
         return state
 
     def _begin_window(self, state: State, log_step: float) -> None:
-        state.update(self._position(self.transport.x(state["theta"]))._asdict())
+        state.update(self._position(self.route.x(state["theta"]))._asdict())
         state.update(log_step=log_step, log_step_sum=0.0, tuned=0)
 
     def step(self, state: State, chain: int, iteration: int) -> tuple[float, ...]:
@@ -88,11 +87,10 @@ class Hmc(Anchored):
                 state["evidence"] = state["evidence"][len(state["evidence"]) // 8 :]
             rows = np.vstack([state["evidence"] for state in states])
             thetas, gradients = np.hsplit(rows, 2)
-            evidence = Evidence(thetas, gradients, 1 / _POINTS_PER_TRAJECTORY)
-            self.transport = straighten(evidence, self.transport, self.tuning["root"])
+            self.straighten(thetas, gradients, 1 / _POINTS_PER_TRAJECTORY)
             if iteration == self.barriers()[_REANCHOR_WINDOW]:
                 # With few cases the mode can lie far from the bulk of the posterior.
-                self.anchor_at(self.transport.theta(np.zeros(thetas.shape[1])), thetas[:: len(thetas) // 8 + 1])
+                self.anchor_at(self.route.theta(np.zeros(thetas.shape[1])), thetas[:: len(thetas) // 8 + 1])
         for state in states:
             self._begin_window(state, log_step)
         self.tuning.update(leap_size=math.exp(log_step), restart_at=np.array([state["theta"] for state in states]))

@@ -18,9 +18,8 @@ from hulacli.samplers.anchored import Anchored
 from hulacli.samplers.base import Check, Diverged, Kept, Phase, Restart, State, Unsuitable
 from hulacli.samplers.control_variates import ControlVariates, Noise
 from hulacli.samplers.steps import STABILITY_LIMIT, fixed_preconditioner, square_root, step_value, stiffness
-from hulacli.samplers.straightening import MOST_PAIRS, Evidence, straighten
+from hulacli.samplers.straightening import MOST_PAIRS
 from hulacli.samplers.strata import Strata
-from hulacli.samplers.transport import Transport
 from hulacli.samplers.width import mean_and_error, width_check
 
 _LONGEST_STEP = 0.7
@@ -49,13 +48,13 @@ class HulaCv(Anchored):
 
     def step(self, state: State, chain: int, iteration: int) -> tuple[float, ...]:
         random, step, x = generator(self.seed, "hula-cv", chain, iteration), self.tuning["step"], state["point"]
-        _, gradient = self.transport.pull_back(x, self.estimate_gradient(state["theta"], random))
+        _, gradient = self.route.pull_back(x, self.estimate_gradient(state["theta"], random))
         excess = np.sqrt(np.mean((gradient + x) ** 2)) / _WILDEST_GRADIENT
         if tamed := self.settings.preconditioner is None and excess > 1:
             gradient = (gradient + x) / excess - x
         noise = random.standard_normal(len(x))
         state["point"] = x + step * gradient + np.sqrt(2 * step) * (state["noise"] + noise) / 2
-        state.update(theta=self.transport.theta(state["point"]), noise=noise)
+        state.update(theta=self.route.theta(state["point"]), noise=noise)
         if not (np.isfinite(state["theta"]).all() and self._distance(state) < _FARTHEST):
             raise Diverged("a chain left the posterior")
         return -x @ gradient / len(x), tamed
@@ -121,20 +120,20 @@ class HulaCv(Anchored):
 
         def probe(radius: float, index: int) -> tuple[Array, Array]:
             random = generator(self.seed, "design", index)
-            theta = self.transport.theta(radius * random.standard_normal(dimension))
+            theta = self.route.theta(radius * random.standard_normal(dimension))
             return theta, self.estimate_gradient(theta, random)
 
         for turn, radius in enumerate(_DESIGN_RADII):
             probed = parallel_map(partial(probe, radius), range(turn * count, (turn + 1) * count))
             fresh = [pair for pair in probed if np.isfinite(pair).all()]
-            misfits = self.transport.misfits(*np.swapaxes(fresh, 0, 1))
+            misfits = self.route.transport.misfits(*self.route.charted(*np.swapaxes(fresh, 0, 1)))
             misfit = float(np.sqrt(np.quantile(misfits, 0.9)))
             if radius == 1 and misfit < 0.25:
                 break
             # The wildest points lie where the guess is poor and the posterior has no mass.
             points += [pair for pair, value in zip(fresh, misfits) if value <= 9 * np.median(misfits)]
             thetas, gradients = np.swapaxes(points[-2 * count :], 0, 1)
-            self.transport = straighten(Evidence(thetas, gradients, 1.0), self.transport, self.tuning["root"])
+            self.straighten(thetas, gradients, 1.0)
         return misfit
 
     def _users_root(self) -> Array:
@@ -155,7 +154,7 @@ class HulaCv(Anchored):
             root = self._users_root()
             unit = stiffness(root @ root.T, tuning["curvature"])
             tuning["safe_step"] = _LONGEST_STEP / 2 / unit
-            self.transport = Transport.affine(tuning["mode"], root)
+            self.route_through(root)
         tuning["step"] = (
             step_value(given, self._cases_per_step()) if given and self._users_step else tuning["safe_step"]
         )
@@ -171,7 +170,7 @@ class HulaCv(Anchored):
         theta, random = self.start(chain, spread=1.0), generator(self.seed, "first noise", chain)
         if self.settings.preconditioner is not None and self.settings.start is None:
             theta = self.tuning["mode"] + self.tuning["root"] @ random.standard_normal(len(theta)) / 2
-        return {"theta": theta, "point": self.transport.x(theta), "noise": random.standard_normal(len(theta))}
+        return {"theta": theta, "point": self.route.x(theta), "noise": random.standard_normal(len(theta))}
 
     def _step_advice(self) -> str:
         safe = min(self.tuning["safe_step"], self.tuning["step"] / 2)
@@ -193,9 +192,9 @@ class HulaCv(Anchored):
         raise RunError(f"The sampler diverged ({error}). {advice}")
 
     def rule_changed(self) -> None:
-        transport = self.transport
+        transport = self.tuning["transport"]
         self._measure_curvature()
-        self.transport = transport
+        self.tuning["transport"] = transport
 
     def _checks(self, kept: Kept) -> list[Check]:
         by_hand = self.given & {"step_size", "subsample"}

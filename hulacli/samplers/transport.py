@@ -11,10 +11,12 @@ The map is invertible and its Jacobian is accounted for, so it affects how fast 
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from hulacli.models.base import Chart
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import inlined, kernel
 
@@ -103,12 +105,52 @@ class Transport(NamedTuple):
         gradient = gradient @ self.axes
         return _walk(x, False, self[2:], gradient)[1], gradient
 
+    def misfits(self, thetas: Array, gradients: Array) -> Array:
+        """For each point, the mean square of x + grad log p(x), which is 0 for a standard normal."""
+        points = (self.x(theta) for theta in thetas)
+        return np.array([np.mean((x + self.pull_back(x, gradient)[1]) ** 2) for x, gradient in zip(points, gradients)])
+
+
+@dataclass(frozen=True)
+class Route:
+    """From x to theta: through a transport, and then through the model's chart if there is one."""
+
+    transport: Transport
+    chart: Chart | None = None
+
+    @classmethod
+    def affine(cls, centre: Array, root: Array, chart: Chart | None) -> "Route":
+        """The route that is theta = centre + root x near the centre."""
+        if chart is not None:
+            moves = [chart.point(centre + 1e-3 * column) - chart.point(centre - 1e-3 * column) for column in root.T]
+            centre, root = chart.point(centre), np.transpose(moves) / 2e-3
+        return cls(Transport.affine(centre, root), chart)
+
+    def theta(self, x: Array) -> Array:
+        point = self.transport.theta(x)
+        with np.errstate(all="ignore"):
+            return point if self.chart is None else self.chart.theta(point)
+
+    def x(self, theta: Array) -> Array:
+        return self.transport.x(theta if self.chart is None else self.chart.point(theta))
+
+    def pull_back(self, x: Array, gradient: Array) -> tuple[float, Array]:
+        """As on `Transport`."""
+        if self.chart is None:
+            return self.transport.pull_back(x, gradient)
+        with np.errstate(all="ignore"):
+            outer, gradient = self.chart.pull_back(self.transport.theta(x), gradient)
+        inner, gradient = self.transport.pull_back(x, gradient)
+        return outer + inner, gradient
+
     def whiten(self, theta: Array, change: Array) -> Array:
         """What a change in the gradient of log p(theta) does to that of log p(x)."""
         x = self.x(theta)
         return self.pull_back(x, change)[1] - self.pull_back(x, np.zeros_like(change))[1]
 
-    def misfits(self, thetas: Array, gradients: Array) -> Array:
-        """For each point, the mean square of x + grad log p(x), which is 0 for a standard normal."""
-        points = (self.x(theta) for theta in thetas)
-        return np.array([np.mean((x + self.pull_back(x, gradient)[1]) ** 2) for x, gradient in zip(points, gradients)])
+    def charted(self, thetas: Array, gradients: Array) -> tuple[Array, Array]:
+        """Points and gradients [point, dimension] as the transport sees them."""
+        if self.chart is None:
+            return thetas, gradients
+        points = np.array([self.chart.point(theta) for theta in thetas])
+        return points, np.array([self.chart.pull_back(*pair)[1] for pair in zip(points, gradients)])

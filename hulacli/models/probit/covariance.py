@@ -67,6 +67,12 @@ class Sphere:
         rest = np.sqrt(np.cumsum(points[..., ::-1] ** 2, axis=-1)[..., :0:-1])
         return special.ndtri(np.clip(np.arccos(points[..., :-1] / rest) / self.upper, 1e-12, 1 - 1e-12))
 
+    def log_area(self, angles: Array) -> tuple[float, Array]:
+        """The log of the sphere's area for each unit of volume in xi, up to a constant, and its gradient."""
+        kappa, powers = self.upper * special.ndtr(angles), np.arange(len(angles) - 1, -1, -1)
+        slope = self.upper * np.exp(-(angles**2) / 2) / np.sqrt(2 * np.pi)
+        return float(powers @ np.log(np.sin(kappa)) - angles @ angles / 2), powers * slope / np.tan(kappa) - angles
+
     def at(self, angles: Array) -> "Covariance":
         return Covariance(self, *_point_and_jacobian(np.ascontiguousarray(angles), self.upper, math.sqrt(self.size)))
 
@@ -86,6 +92,10 @@ class Covariance:
     def pull_back_root(self, gradient: Array) -> Array:
         """The same from a gradient in F [..., J, width]."""
         return gradient[..., self._sphere.rows, self._sphere.columns] @ self._jacobian.T
+
+    def push_gradient(self, gradient: Array) -> Array:
+        """From a gradient in the angles to the one in psi, along the sphere. The Jacobian's rows are orthogonal."""
+        return gradient / (self._jacobian**2).sum(axis=1) @ self._jacobian
 
     def information(self, precision: Array) -> Array:
         """The Fisher information about the angles in one N(0, Sigma) vector: tr(P dSigma_a P dSigma_b) / 2."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from hulacli.data.store import Store
 from hulacli.models.base import Rule
+from hulacli.models.probit.chart import ScaleChart
 from hulacli.models.probit.covariance import Covariance
 from hulacli.models.probit.latents import Latents
 from hulacli.models.probit.likelihood import Entries, Integration, part_totals
@@ -45,6 +46,15 @@ class ProbitPosterior(Latents):
         whitened = self._whitener @ theta[: self.parameters.count]
         value, gradient = self._angle_prior.log_density(theta[self.parameters.count :])
         return float(value - whitened @ whitened / 2), np.concatenate([-whitened @ self._whitener, gradient])
+
+    def chart(self) -> ScaleChart | None:
+        sphere = self.parameters.sphere
+        if not sphere.factors:
+            return None
+        chosen = np.sum(
+            [np.bincount(self.strata[part], minlength=sphere.size + 1) for part in self.store.parts], axis=0
+        )
+        return ScaleChart(sphere, self.parameters.count, chosen[1:])
 
     def rival_starts(self, theta: Array) -> list[Array]:
         """theta with one alternative's loadings reversed, for each in turn, the largest first.

@@ -7,7 +7,7 @@ would depend on the order of the alternatives, and would let Sigma come closer t
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from hulacli.models.probit.covariance import Sphere
 from hulacli.numerics.arrays import Array
@@ -58,8 +58,6 @@ class WishartPrior:
         powers, trace = -(degrees + 1 + np.arange(size)), whitened.trace()
         in_root = degrees * size / trace * inverse.T @ whitened + np.diag(powers / diagonal)
 
-        kappa, sines = sphere.upper * special.ndtr(angles), np.arange(len(angles) - 1, -1, -1)
-        slope = sphere.upper * np.exp(-(angles**2) / 2) / np.sqrt(2 * np.pi)
-        value = powers @ np.log(diagonal) - degrees * size / 2 * np.log(trace)
-        value += sines @ np.log(np.sin(kappa)) - angles @ angles / 2
-        return float(value), covariance.pull_back_root(in_root) + sines * slope / np.tan(kappa) - angles
+        log_area, area_gradient = sphere.log_area(angles)
+        value = powers @ np.log(diagonal) - degrees * size / 2 * np.log(trace) + log_area
+        return float(value), covariance.pull_back_root(in_root) + area_gradient

@@ -101,3 +101,19 @@ def test_the_papers_preconditioner_is_in_the_users_units(tmp_path):
     design = np.array([np.c_[np.eye(2), row, income * np.eye(2)] for row, income in zip(prices, table["income"])])
     diagonal = np.einsum("nja,jk,nka->a", design, (np.eye(2) + 1) / 2, design) / len(table)
     np.testing.assert_allclose(posterior.paper_preconditioner(), [*(0.99 / diagonal), 0.1, 0.1], rtol=1e-5)
+
+
+def test_the_chart_is_invertible_and_its_jacobian_and_gradient_are_exact(tmp_path):
+    table = simulate_choices(300, 5)
+    _, posterior = learn(tmp_path, table, choice_config(table, covariance={"factors": 2}))
+    chart, gaps = posterior.chart(), []
+    for theta in posterior.initial() + 0.3 * np.random.default_rng(0).normal(size=(3, posterior.dimension)):
+        point = chart.point(theta)
+        np.testing.assert_allclose(chart.theta(point), theta, atol=1e-9)
+        log_volume, gradient = chart.pull_back(point, posterior.log_prior(theta)[1])
+        gaps.append(log_volume - np.linalg.slogdet(differences(chart.theta, point, 1e-6))[1])
+        moved = differences(
+            lambda at: posterior.log_prior(chart.theta(at))[0] + chart.pull_back(at, 0 * at)[0], point, 1e-6
+        )
+        np.testing.assert_allclose(gradient, moved, atol=1e-5)
+    assert np.ptp(gaps) < 1e-6

@@ -52,7 +52,8 @@ def _elasticities(figure: Any, table: pd.DataFrame) -> None:
     # Own elasticities dwarf the others, which a linear scale would leave white.
     scale = AsinhNorm(reach / 10, -reach, reach)
     image = axes.imshow(values, cmap="RdBu", norm=scale, aspect="auto")
-    axes.set_xticks(range(len(names)), names, rotation=45 if annotated else 90, ha="right", rotation_mode="anchor")
+    turn = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if annotated else {"rotation": 90}
+    axes.set_xticks(range(len(names)), names, **turn)
     axes.set_yticks(range(len(columns)), columns)
     axes.set(xlabel="share of", ylabel="column that rises")
     for (row, place), value in np.ndenumerate(values) if annotated else []:
@@ -129,6 +130,7 @@ _PLOTS = {
 def plot_effects(effects: Effects, path: str | Path) -> None:
     with new_figure(6, 4) as figure:
         _PLOTS[effects.kind](figure, effects.table)
-        title = f"{effects.title} (95%\N{NO-BREAK SPACE}intervals)"
+        bare = any(axes.images and not axes.texts for axes in figure.axes)  # a heat map too large for figures
+        title = effects.title + ("" if bare else " (95%\N{NO-BREAK SPACE}intervals)")
         figure.suptitle(textwrap.fill(title, int(figure.get_figwidth() * 12)), size=10)
         save_figure(figure, path)

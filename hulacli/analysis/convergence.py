@@ -18,7 +18,7 @@ def _statistic(draws: Array, name: str, **options: object) -> Array:
     """One of arviz's statistics for each parameter of [chain, draw, parameter]; NaN for a constant."""
     from arviz_stats.base import array_stats
 
-    if name == "rhat" and len(draws) == 1:  # compare the halves of a lone chain
+    if name == "rhat" and len(draws) == 1 and draws.shape[1] > 1:  # compare the halves of a lone chain
         draws = draws[0, draws.shape[1] % 2 :].reshape(2, -1, draws.shape[2])
     result, varies = np.full(draws.shape[2], np.nan), np.ptp(draws, axis=(0, 1)) > 0
     if draws.shape[0] * draws.shape[1] >= FEWEST_DRAWS and draws.shape[1] >= 4 and varies.any():

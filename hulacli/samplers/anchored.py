@@ -148,7 +148,7 @@ class Anchored(Sampler):
         points = self.tuning["points"]
         known = self._at_anchor(_FINER * points) - self._at_anchor(points)
         errors = [self._gradient(theta, _FINER * points) - self._gradient(theta, points) - known for theta in thetas]
-        return float(np.mean([self._size(*pair) for pair in zip(thetas, errors)]))
+        return float(np.median([self._size(*pair) for pair in zip(thetas, errors)]))
 
     def _measure_curvature(self) -> None:
         """The Hessian, by differences of full gradients along the directions of the root found so far."""

@@ -90,7 +90,7 @@ class Hmc(Anchored):
             self.straighten(thetas, gradients, 1 / _POINTS_PER_TRAJECTORY)
             if iteration == self.barriers()[_REANCHOR_WINDOW]:
                 # With few cases the mode can lie far from the bulk of the posterior.
-                self.anchor_at(self.route.theta(np.zeros(thetas.shape[1])), thetas[:: len(thetas) // 8 + 1])
+                self.anchor_at(self.route.theta(np.zeros(thetas.shape[1])), thetas[:: len(thetas) // 12 + 1])
         for state in states:
             self._begin_window(state, log_step)
         self.tuning.update(leap_size=math.exp(log_step), restart_at=np.array([state["theta"] for state in states]))

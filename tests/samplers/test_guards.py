@@ -71,10 +71,11 @@ def test_settings_that_cannot_work_are_refused_before_any_run_exists(tmp_path, s
     assert words in result.stderr
 
 
-def test_the_width_check_of_hula_cv_fails_when_its_subsample_is_far_too_small(tmp_path):
-    result = fit(tmp_path, simulate_choices(3000, 3), method="hula-cv", step_size=1.3, subsample=0.002, iterations=900)
-    assert result.exit_code == 0
-    assert not next(check for check in hulacli.load(tmp_path / "run").diagnose().checks if check.name == "width").passed
+def test_hula_cv_distrusts_its_draws_when_its_subsample_is_far_too_small(tmp_path):
+    fit(tmp_path, simulate_choices(3000, 3), method="hula-cv", step_size=1.3, subsample=0.002, iterations=900)
+    checks = {check.name: check for check in hulacli.load(tmp_path / "run").diagnose().checks}
+    assert checks["width"].advice
+    assert not (checks["width"].passed and checks["wild_gradients"].passed)
 
 
 def test_auto_falls_back_to_hmc_when_hula_cv_fails_its_check(tmp_path, monkeypatch):

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special
 
 import hulacli
 from hulacli.analysis.convergence import summarise
 from hulacli.runs import loop
 from hulacli.samplers.mcmc import Mcmc
 from hulacli.samplers.registry import METHODS
+from tests.samplers.known import PRIOR_VARIANCE, errors, quadrature
 from tests.support import choice_config, hula, simulate_choices, write_case
 
 COMPARATORS = ["mcmc", "vb", "ula", "mala"]
@@ -19,7 +19,7 @@ ERRORS = 4
 
 def fitted(folder, table, method, iterations, model=None, threads=1, **settings):
     sampler = {"method": method, "iterations": iterations, "burn_in": 500, "thin": 1, "chains": 1, "seed": 1}
-    config = choice_config(table, sampler | settings, **{"prior": {"coefficient_variance": 1}} | (model or {}))
+    config = choice_config(table, sampler | settings, prior={"coefficient_variance": PRIOR_VARIANCE}, **model or {})
     return hulacli.fit(config, table, output=folder / method, threads=threads)
 
 
@@ -31,21 +31,17 @@ def moments(run):
     return summary[["mean", "sd"]], pd.DataFrame({"mean": summary["mcse"], "sd": error})
 
 
-def quadrature(table, prior_variance=1.0, power=1.0):
-    """The binary probit's posterior means and deviations, with its density raised to `power`."""
-    grid = np.stack(np.meshgrid(np.linspace(-1.5, 2, 161), np.linspace(-3, 1, 161)), axis=-1).reshape(-1, 2)
-    design = np.c_[np.ones(len(table)), np.log(table["price_B"] / table["price_A"])]
-    signs = np.where(table["brand"] == "B", 1, -1)
-    logs = special.log_ndtr(grid @ design.T * signs).sum(axis=1) - (grid**2).sum(axis=1) / (2 * prior_variance)
-    weights = special.softmax(power * logs)
-    mean = weights @ grid
-    return pd.DataFrame({"mean": mean, "sd": np.sqrt(weights @ (grid - mean) ** 2)}, ["intercept[B]", "log_price"])
+def assert_known(run):
+    mean, deviation = quadrature(BINARY)
+    assert max(errors(run, mean, deviation)) < ERRORS
+    assert errors(run, mean + 0.6 * deviation, deviation)[0] > ERRORS
+    assert errors(run, *quadrature(BINARY, power=2))[1] > ERRORS
 
 
-def misses(run, exact):
-    """For `mean` and `sd`, the largest distance from the exact values in Monte Carlo errors."""
-    found, errors = moments(run)
-    return ((found - exact) / errors).loc[exact.index].abs().max(skipna=False)
+def against_quadrature(run, table):
+    """The errors of the means in exact deviations, and the deviations over the exact ones."""
+    found, (mean, deviation) = run.summary.loc[["intercept[B]", "log_price"]], quadrature(table)
+    return abs(found["mean"] - mean) / deviation, found["sd"] / deviation
 
 
 def check(run, name):
@@ -61,16 +57,13 @@ def binary(tmp_path_factory):
 @pytest.mark.parametrize("method", COMPARATORS)
 def test_matches_quadrature_and_not_a_wrong_target(binary, method):
     # This posterior is so near Gaussian, and so small, that the approximate methods should have its width too.
-    assert (misses(binary[method], quadrature(BINARY)) < ERRORS).all()
-    assert misses(binary[method], quadrature(BINARY, prior_variance=0.1))["mean"] > ERRORS
-    assert misses(binary[method], quadrature(BINARY, power=2))["sd"] > ERRORS
+    assert_known(binary[method])
 
 
 def test_mcmc_needs_no_gibbs_step(tmp_path, monkeypatch):
     monkeypatch.setattr(Mcmc, "_drawn", 0)
     run = fitted(tmp_path, BINARY, "mcmc", 4000)
-    assert (misses(run, quadrature(BINARY)) < ERRORS).all()
-    assert misses(run, quadrature(BINARY, power=2))["sd"] > ERRORS
+    assert_known(run)
     assert 0.25 < check(run, "acceptance").value < 0.45
 
 
@@ -105,8 +98,8 @@ def test_ula_measures_its_bias(binary, tmp_path):
     assert check(binary["ula"], "bias").passed
     assert "biased" in check(binary["ula"], "bias").advice
     table = simulate_choices(600, 2)
-    run, exact = fitted(tmp_path, table, "ula", 2000, step_size="0.5/n"), quadrature(table)
-    actual = ((run.summary["mean"] - exact["mean"]) / exact["sd"]).abs().max()
+    run = fitted(tmp_path, table, "ula", 2000, step_size="0.5/n")
+    actual = against_quadrature(run, table)[0].max()
     assert not check(run, "bias").passed
     assert check(run, "bias").value == pytest.approx(actual, rel=0.25)
     assert hula("diagnose", run.path).exit_code == 3
@@ -128,10 +121,9 @@ def test_an_unfinished_vb_fit_is_distrusted(tmp_path, iterations):
 
 def test_vb_on_subsamples_finds_the_posterior(tmp_path):
     table = simulate_choices(600, 2)
-    run, exact = fitted(tmp_path, table, "vb", 4000, burn_in=2000, subsample=0.25), quadrature(table)
-    found = run.summary.loc[exact.index]
-    assert (abs(found["mean"] - exact["mean"]) < 0.25 * exact["sd"]).all()
-    assert np.allclose(found["sd"], exact["sd"], rtol=0.2)
+    shifts, widths = against_quadrature(fitted(tmp_path, table, "vb", 4000, burn_in=2000, subsample=0.25), table)
+    assert shifts.max() < 0.25
+    assert np.allclose(widths, 1, rtol=0.2)
 
 
 @pytest.mark.parametrize("method", COMPARATORS)

@@ -25,6 +25,7 @@ from hulacli.samplers.transport import Route, Transport
 _ANCHOR_AIM, _DRIFT_AIM, _TOLERATED_DRIFT = 0.12, 0.15, 0.3
 _MOST_POINTS, _MOST_ANCHOR_POINTS = 256, 2048
 _FINER = 4
+_ONE_SIDED_WORK = 1e7
 _NOTABLE_SHARE = 0.02
 
 
@@ -61,10 +62,10 @@ class Anchored(Sampler):
         """Go back to a straight route through the mode."""
         self.tuning["transport"] = list(Route.affine(self.tuning["mode"], root, self.chart).transport)
 
-    def straighten(self, thetas: Array, gradients: Array, worth: float) -> None:
-        """Fit the route to points [point, dimension], each worth that much of an independent draw."""
+    def straighten(self, points: Array, gradients: Array, worth: float) -> None:
+        """Fit the route to points [point, dimension] of the chart, each worth that much of an independent draw."""
         guess = Route.affine(self.tuning["mode"], self.tuning["root"], self.chart).transport.axes
-        evidence = Evidence(*self.route.charted(thetas, gradients), worth)
+        evidence = Evidence(points, gradients, worth)
         self.tuning["transport"] = list(straighten(evidence, self.route.transport, guess))
 
     def rule(self, points: int | None = None) -> Rule:
@@ -152,9 +153,16 @@ class Anchored(Sampler):
 
     def _measure_curvature(self) -> None:
         """The Hessian, by differences of full gradients along the directions of the root found so far."""
-        mode, root, length = self.tuning["mode"], self.tuning["root"], 0.05
+        mode, root, length = self.tuning["mode"], self.tuning["root"], 0.03
         gradient = self.density(mode)[1]
-        slopes = np.array([gradient - self.density(mode + length * column)[1] for column in root.T]) @ root / length
+        ahead = np.array([self.density(mode + length * column)[1] for column in root.T])
+        # One-sided differences halve the passes, and the more data there is, the less they miss.
+        if self.posterior.size * len(mode) > _ONE_SIDED_WORK:
+            slopes = (gradient - ahead) @ root / length
+        else:
+            slopes = (
+                (np.array([self.density(mode - length * column)[1] for column in root.T]) - ahead) @ root / (2 * length)
+            )
         values, vectors = np.linalg.eigh((slopes + slopes.T) / 2)
         inverse = np.linalg.inv(root)
         self.tuning.update(gradient=gradient, curvature=inverse.T @ (vectors * values) @ vectors.T @ inverse)
@@ -195,12 +203,17 @@ class Anchored(Sampler):
         advice = "The intervals of those parameters are too narrow. A more flexible covariance may join the modes."
         return [Check("other_modes", True, finding, advice, share)]
 
+    def probes_among(self, kept: Kept) -> Array:
+        """Evenly spaced draws: as many as full passes can be afforded for."""
+        draws = kept.theta.reshape(-1, self.posterior.dimension)
+        count = int(np.clip(1_000_000 // self.posterior.size, 2, 16))
+        return draws[len(draws) * np.arange(1, 2 * count, 2) // (2 * count)]
+
     def integration_checks(self, kept: Kept) -> list[Check]:
         if self.posterior.exact:
             return []
-        draws, tuning = kept.theta.reshape(-1, self.posterior.dimension), self.tuning
-        probes = int(np.clip(1_000_000 // self.posterior.size, 2, 16))
-        drift, points = self._drift(draws[len(draws) * np.arange(1, 2 * probes, 2) // (2 * probes)]), tuning["points"]
+        tuning = self.tuning
+        drift, points = self._drift(self.probes_among(kept)), tuning["points"]
         error = float(np.hypot(drift, tuning["anchor_error"]))
         if drift > _TOLERATED_DRIFT and points < _MOST_POINTS and self.may_restart:
             tuning["fewest_points"] = 2 * points

@@ -1,73 +1,113 @@
 """Estimates the gradient of a log posterior from a small subsample.
 
-At theta = mode + d the gradient is G - H d, which full passes gave once, plus a remainder. Each case's remainder is of
-second order in d, so a stratified subsample estimates their sum with little noise.
+Near the mode the gradient is G - H d, which full passes gave once. So there the error of a subsample's gradient is
+known, with its slope, and extrapolating that error to the current point removes nearly all of the noise. The
+extrapolation runs along the sampler's route: a straight line in theta would leave a bent ridge, and the expansion's
+range with it.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from hulacli.models.base import Integrated, Rule
 from hulacli.numerics.arrays import Array
 from hulacli.samplers.strata import Strata
+from hulacli.samplers.transport import Route
 
-_DIFFERENCE = 0.25
+# The error is measured this share of the way to the current point, and as far the other way.
+_NEAR = 0.04
 _INFLUENCE_CLASSES = np.array([1.0, 4.0, 16.0])
 
 
 @dataclass(frozen=True)
 class ControlVariates:
-    """`gradient` (G) and `curvature` (H) are those of the log posterior at `mode`, under `rule`."""
+    """`gradient` (G) and `curvature` (H) are those of the log posterior at `mode`, under `rule` plus `tilt`."""
 
     posterior: Integrated
     rule: Rule
+    tilt: Array
+    route: Route
     mode: Array
     gradient: Array
     curvature: Array
 
-    def _remainder(self, gradient: Callable[[Array], Array], theta: Array) -> Array:
-        """What the expansion about the mode leaves out of a gradient; its linear term is a central difference."""
-        near = _DIFFERENCE * (theta - self.mode)
-        linear = (gradient(self.mode + near) - gradient(self.mode - near)) / (2 * _DIFFERENCE)
-        return gradient(theta) - gradient(self.mode) - linear
+    @cached_property
+    def _centre(self) -> Array:
+        return self.route.x(self.mode)
 
-    def estimate(self, theta: Array, cases: Array, weights: Array) -> Array:
-        subsample, prior = self.posterior.subsample(cases, weights, self.rule), self.posterior.log_prior
+    def _near(self, x: Array) -> list[tuple[Array, float]]:
+        """Two points either side of the mode, with the weights that extrapolate a line through them to x."""
+        offset = _NEAR * (x - self._centre)
+        return [(self._centre + sign * offset, (1 + sign / _NEAR) / 2) for sign in (1, -1)]
+
+    def estimate(self, x: Array, cases: Array, weights: Array) -> Array:
+        """The gradient of log p(x), where x are the route's variables."""
+        route, subsample = self.route, self.posterior.subsample(cases, weights, self.rule)
+
+        def noisy(theta: Array) -> Array:
+            return subsample.log_likelihood(theta)[1] + self.tilt + self.posterior.log_prior(theta)[1]
+
         with np.errstate(all="ignore"):
-            remainder = self._remainder(lambda point: subsample.log_likelihood(point)[1] + prior(point)[1], theta)
-        return self.gradient - self.curvature @ (theta - self.mode) + remainder
+            estimate = route.pull_back(x, noisy(route.theta(x)))[1]
+            for point, weight in self._near(x):
+                theta = route.theta(point)
+                error = noisy(theta) - self.gradient + self.curvature @ (theta - self.mode)
+                estimate -= weight * (route.pull_back(point, error)[1] - self._volume_gradient(point))
+        return estimate
 
-    def strata_by_influence(self, thetas: Array, root: Array) -> Array:
-        """The posterior's strata, split by the size of each case's remainder at these points.
+    @cached_property
+    def _volume_expansion(self) -> tuple[Array, Array]:
+        def exact(x: Array) -> Array:
+            return self.route.pull_back(x, np.zeros(len(x)))[1]
+
+        moves = 1e-3 * np.eye(len(self.mode))
+        return exact(self._centre), np.array([exact(self._centre + m) - exact(self._centre - m) for m in moves]) / 2e-3
+
+    def _volume_gradient(self, x: Array) -> Array:
+        """The part of `pull_back` that does not depend on the gradient, for x close to the mode."""
+        value, slopes = self._volume_expansion
+        return value + (x - self._centre) @ slopes
+
+    def _remainders(self, x: Array) -> Callable[[Array], Array]:
+        """A function from cases to what the extrapolation misses of each one's score at x [case, dimension]."""
+        terms = [(x, 1.0), *((point, -weight) for point, weight in self._near(x))]
+        maps = [(self.route.theta(point), weight * self.route.jacobian(point)) for point, weight in terms]
+
+        def remainders(cases: Array) -> Array:
+            scores = self.posterior.subsample(cases, np.ones(len(cases)), self.rule).scores
+            return np.sum([scores(theta) @ jacobian for theta, jacobian in maps], axis=0)
+
+        return remainders
+
+    def strata_by_influence(self, points: Array) -> Array:
+        """The posterior's strata, split by the size of each case's remainder at these values of x.
 
         In real data a few cases far in the tail carry most of the noise. A stratum of their own is then taken whole.
         """
         sizes = self.posterior.store.scratch((self.posterior.size,), np.float32)
-        for start in range(0, len(sizes), 16_384):
-            cases = np.arange(start, min(start + 16_384, len(sizes)))
-            scores = self.posterior.subsample(cases, np.ones(len(cases)), self.rule).scores
-            twice = 2 * scores(self.mode)
-            bends = (scores(theta) + scores(2 * self.mode - theta) - twice for theta in thetas)
-            sizes[cases] = sum(((bend @ root) ** 2).sum(axis=1) for bend in bends)
+        for remainders in map(self._remainders, points):
+            for start in range(0, len(sizes), 16_384):
+                cases = np.arange(start, min(start + 16_384, len(sizes)))
+                sizes[cases] += (remainders(cases) ** 2).sum(axis=1)
         classes = np.zeros(len(sizes), np.uint16)
         for threshold in sizes.mean() * _INFLUENCE_CLASSES**2:
             classes += sizes > threshold
         return classes + self.posterior.strata.astype(np.uint16) * (len(_INFLUENCE_CLASSES) + 1)
 
-    def noise(self, thetas: Array, root: Array, strata: Strata, random: np.random.Generator) -> "Noise":
-        counts, remainders = strata.allocate(max(3072, 64 * len(strata.sizes))), []
-        for theta in thetas:
-            subsample = self.posterior.subsample(*strata.draw(counts, random), self.rule)
-            pieces = np.split(self._remainder(subsample.scores, theta) @ root, np.cumsum(counts)[:-1])
+    def noise(self, points: Array, strata: Strata, random: np.random.Generator) -> "Noise":
+        counts, remainders = strata.allocate(max(2048, 48 * len(strata.sizes))), []
+        for x in points:
+            pieces = np.split(self._remainders(x)(strata.draw(counts, random)[0]), np.cumsum(counts)[:-1])
             remainders.append([piece - piece.mean(axis=0) for piece in pieces])
         return Noise(strata, [np.vstack(each) for each in zip(*remainders)])
 
 
 @dataclass(frozen=True)
 class Noise:
-    """`remainders` has, for each stratum, some cases' centred and whitened remainders [case, dimension]."""
+    """`remainders` has, for each stratum, some cases' centred remainders [case, dimension]."""
 
     strata: Strata
     remainders: list[Array]
@@ -75,8 +115,21 @@ class Noise:
     def allocate(self, total: float) -> Array:
         return self.strata.allocate(total, np.array([np.sqrt((each**2).sum() / len(each)) for each in self.remainders]))
 
-    def variance(self, counts: Array) -> float:
-        """The estimate's whitened variance in its noisiest direction, with this many cases from each stratum."""
+    def variances(self, counts: Array) -> Array:
+        """The estimate's variances along its principal axes, with this many cases from each stratum."""
         weights = np.where(counts < self.strata.sizes, self.strata.sizes**2.0 / counts, 0)
-        covariances = [weight * each.T @ each / len(each) for weight, each in zip(weights, self.remainders)]
-        return float(np.linalg.eigvalsh(np.sum(covariances, axis=0))[-1])
+        return np.linalg.eigvalsh(np.tensordot(weights, self._covariances, 1))
+
+    @cached_property
+    def _covariances(self) -> Array:
+        return np.array([each.T @ each / len(each) for each in self.remainders])
+
+    def needed(self, fewest: float, mean: float, largest: float) -> float:
+        """How many cases keep the mean and the largest of the variances this low."""
+        total = fewest
+        while total < self.strata.sizes.sum():
+            variances = self.variances(self.allocate(total))
+            if variances.mean() <= mean and variances[-1] <= largest:
+                break
+            total *= 1.2
+        return total

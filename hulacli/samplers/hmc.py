@@ -87,7 +87,7 @@ class Hmc(Anchored):
                 state["evidence"] = state["evidence"][len(state["evidence"]) // 8 :]
             rows = np.vstack([state["evidence"] for state in states])
             thetas, gradients = np.hsplit(rows, 2)
-            self.straighten(thetas, gradients, 1 / _POINTS_PER_TRAJECTORY)
+            self.straighten(*self.route.charted(thetas, gradients), 1 / _POINTS_PER_TRAJECTORY)
             if iteration == self.barriers()[_REANCHOR_WINDOW]:
                 # With few cases the mode can lie far from the bulk of the posterior.
                 self.anchor_at(self.route.theta(np.zeros(thetas.shape[1])), thetas[:: len(thetas) // 12 + 1])

@@ -4,7 +4,7 @@ The noise is the mean of two successive normal draws (Leimkuhler and Matthews), 
 stable step size. Unless the user gives U, the steps are taken where a `Transport` has made the posterior close to one.
 """
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,11 +24,15 @@ from hulacli.samplers.width import mean_and_error, width_check
 
 _LONGEST_STEP = 0.7
 _SMALLEST_SUBSAMPLE = 1024
-# The share by which the subsample's noise may raise the variance, in the direction where it is largest.
-_NOISE_INFLATION = 0.04
+# The shares by which the subsample's noise may raise the variance: on average, and in the worst direction.
+_NOISE_INFLATION = (0.02, 0.08)
+# The variance of the gradients to which the route is fitted.
+_DESIGN_NOISE = 0.03
+_SMALL_MISFIT = 0.4
+_TOLERATED_BIAS = 0.2
 _TOLERATED_WIDTH = 1.05
 _MOST_HALVINGS = 3
-# Splitting the strata by influence takes five passes with a score for each case: cheap below this many scores.
+# Splitting the strata by influence takes six passes with a score for each case: cheap below this many scores.
 _CHEAP_SCORES = 5e6
 _DESIGN_RADII = (0.6, 1.0, 1.0)
 # In posterior deviations, rms. No draw of a posterior that suits the method comes near it.
@@ -48,7 +52,7 @@ class HulaCv(Anchored):
 
     def step(self, state: State, chain: int, iteration: int) -> tuple[float, ...]:
         random, step, x = generator(self.seed, "hula-cv", chain, iteration), self.tuning["step"], state["point"]
-        _, gradient = self.route.pull_back(x, self.estimate_gradient(state["theta"], random))
+        gradient = self.estimate_gradient(x, random)
         excess = np.sqrt(np.mean((gradient + x) ** 2)) / _WILDEST_GRADIENT
         if tamed := self.settings.preconditioner is None and excess > 1:
             gradient = (gradient + x) / excess - x
@@ -65,14 +69,16 @@ class HulaCv(Anchored):
         offset = state["theta"] - self.tuning["mode"]
         return float(np.sqrt(abs(offset @ self.tuning["curvature"] @ offset) / len(offset)))
 
-    @property
-    def _control_variates(self) -> ControlVariates:
-        return ControlVariates(
-            self.posterior, self.rule(), *(self.tuning[key] for key in ("mode", "gradient", "curvature"))
-        )
+    @cached_property
+    def _estimator(self) -> ControlVariates:
+        expansion = (self.tuning[key] for key in ("mode", "gradient", "curvature"))
+        return ControlVariates(self.posterior, self.rule(), self.tuning["tilt"], self.route, *expansion)
 
-    def estimate_gradient(self, theta: Array, random: np.random.Generator) -> Array:
-        return self._control_variates.estimate(theta, *self.strata.draw(self.tuning["counts"], random))
+    def _route_changed(self) -> None:
+        vars(self).pop("_estimator", None)
+
+    def estimate_gradient(self, x: Array, random: np.random.Generator) -> Array:
+        return self._estimator.estimate(x, *self.strata.draw(self.tuning["counts"], random))
 
     @property
     def _users_step(self) -> bool:
@@ -85,56 +91,63 @@ class HulaCv(Anchored):
             raise InputError("sampler.preconditioner: this model has no complete-data information. Remove the key.")
 
     def phases(self) -> list[Phase]:
-        return [*super().phases(), ("subsample", self._size_subsample), ("step size", self._tune_step)]
+        return [*super().phases(), ("strata", self._stratify), ("step size", self._tune_step)]
 
-    def _size_subsample(self) -> None:
-        """Take enough cases, in the right strata, that their noise barely widens the posterior."""
-        tuning, size, random = self.tuning, self.posterior.size, generator(self.seed, "probes")
-        probes = tuning["mode"] + random.standard_normal((4, self.posterior.dimension)) @ tuning["root"].T
+    def _probes(self, count: int) -> Array:
+        """Typical values of x."""
+        noise = generator(self.seed, "probes").standard_normal((count, self.posterior.dimension))
+        if self.settings.preconditioner is None:
+            return noise
+        return np.array([self.route.x(self.tuning["mode"] + self.tuning["root"] @ each) for each in noise])
 
-        def needed(noise: Noise) -> float:
-            total = _SMALLEST_SUBSAMPLE * 1.0
-            while total < size and _LONGEST_STEP * noise.variance(noise.allocate(total)) / 2 > _NOISE_INFLATION:
-                total *= 1.2
-            return total
+    def _noise(self) -> Noise:
+        return self._estimator.noise(self._probes(6), self.strata, generator(self.seed, "noise"))
 
-        noise = self._control_variates.noise(probes, tuning["root"], self.strata, random)
-        if size * self.posterior.dimension <= _CHEAP_SCORES or needed(noise) > max(8 * _SMALLEST_SUBSAMPLE, size / 50):
-            tuning["strata"] = self._control_variates.strata_by_influence(probes[:2], tuning["root"])
-            self.strata = Strata(self.posterior, tuning["strata"])
-            noise = self._control_variates.noise(probes, tuning["root"], self.strata, random)
-        total = self.settings.subsample * size if self.settings.subsample else needed(noise)
-        tuning["counts"] = noise.allocate(total)
-        # A draw takes about four steps of four evaluations each, against about ten full passes for exact steps.
-        if self.optional and total > size / 2:
-            raise Unsuitable("the posterior is so far from Gaussian that its subsamples would hold most of the data")
+    def _stratify(self) -> None:
+        size, noise = self.posterior.size, self._noise()
+        noisy = noise.needed(_SMALLEST_SUBSAMPLE, _DESIGN_NOISE, np.inf) > max(8 * _SMALLEST_SUBSAMPLE, size / 20)
+        if noisy or size * self.posterior.dimension <= _CHEAP_SCORES:
+            self.tuning["strata"] = self._estimator.strata_by_influence(self._probes(2))
+            self.strata = Strata(self.posterior, self.tuning["strata"])
 
     def _straighten(self) -> float:
-        """Fit the transport to gradients at points drawn from its own last guess.
+        """Fit the route to gradients at points drawn from its last guess. Returns the rms misfit that is left."""
+        dimension, noise = self.posterior.dimension, self._noise()
+        total = min(noise.needed(_SMALLEST_SUBSAMPLE / 2, _DESIGN_NOISE, np.inf), max(self.posterior.size / 20, 1024))
+        self.tuning["counts"] = noise.allocate(total)
+        count = 100 + min(MOST_PAIRS, dimension * (dimension - 1) // 2)
+        evidence = np.zeros((0, 2, dimension))
 
-        Returns the rms misfit that is left.
-        """
-        dimension = self.posterior.dimension
-        count = 100 + min(MOST_PAIRS, dimension * (dimension - 1) // 2) * 3 // 2
-        points: list[tuple[Array, Array]] = []
-
-        def probe(radius: float, index: int) -> tuple[Array, Array]:
+        def probe(radius: float, index: int) -> tuple[float, Array]:
             random = generator(self.seed, "design", index)
-            theta = self.route.theta(radius * random.standard_normal(dimension))
-            return theta, self.estimate_gradient(theta, random)
+            x = radius * random.standard_normal(dimension)
+            gradient, transport = self.estimate_gradient(x, random), self.route.transport
+            return np.mean((x + gradient) ** 2), np.array([transport.theta(x), transport.push_forward(x, gradient)])
 
         for turn, radius in enumerate(_DESIGN_RADII):
             probed = parallel_map(partial(probe, radius), range(turn * count, (turn + 1) * count))
-            fresh = [pair for pair in probed if np.isfinite(pair).all()]
-            misfits = self.route.transport.misfits(*self.route.charted(*np.swapaxes(fresh, 0, 1)))
+            misfits = np.nan_to_num([misfit for misfit, _ in probed], nan=1e6, posinf=1e6)
             misfit = float(np.sqrt(np.quantile(misfits, 0.9)))
-            if radius == 1 and misfit < 0.25:
+            if radius == 1 and misfit < _SMALL_MISFIT:
                 break
             # The wildest points lie where the guess is poor and the posterior has no mass.
-            points += [pair for pair, value in zip(fresh, misfits) if value <= 9 * np.median(misfits)]
-            thetas, gradients = np.swapaxes(points[-2 * count :], 0, 1)
-            self.straighten(thetas, gradients, 1.0)
+            fresh = np.array([pair for _, pair in probed])[misfits <= min(9 * np.median(misfits), 1e5)]
+            evidence = np.concatenate([evidence, fresh])
+            self.straighten(evidence[:, 0], evidence[:, 1], 1.0)
+            self._route_changed()
         return misfit
+
+    def _size_subsample(self) -> None:
+        """Take enough cases, in the right strata, that their noise barely widens the posterior."""
+        noise, size, step = self._noise(), self.posterior.size, self.tuning["step"]
+        allowed = (2 * inflation / step for inflation in _NOISE_INFLATION)
+        total = (
+            self.settings.subsample * size if self.settings.subsample else noise.needed(_SMALLEST_SUBSAMPLE, *allowed)
+        )
+        self.tuning["counts"] = noise.allocate(total)
+        # An independent draw takes about 2 / step steps of three evaluations each, or ten full passes with exact steps.
+        if self.optional and 6 * total / step > 10 * size:
+            raise Unsuitable("the posterior is so far from Gaussian that its subsamples would hold most of the data")
 
     def _users_root(self) -> Array:
         if self.settings.preconditioner != "fisher":
@@ -155,12 +168,14 @@ class HulaCv(Anchored):
             unit = stiffness(root @ root.T, tuning["curvature"])
             tuning["safe_step"] = _LONGEST_STEP / 2 / unit
             self.route_through(root)
+            self._route_changed()
         tuning["step"] = (
             step_value(given, self._cases_per_step()) if given and self._users_step else tuning["safe_step"]
         )
         if tuning["step"] * unit >= STABILITY_LIMIT:
             found = f"the largest eigenvalue of tau U H is {tuning['step'] * unit:.3g}, and has to stay under 2"
             self.problem.tell(f"Warning: your step size is unstable: {found}. {self._step_advice()}")
+        self._size_subsample()
 
     def _cases_per_step(self) -> int:
         """The n of a step "c/n". That form goes with the paper's scale for U, n times an inverse curvature."""
@@ -196,6 +211,28 @@ class HulaCv(Anchored):
         self._measure_curvature()
         self.tuning["transport"] = transport
 
+    def _bias_check(self, kept: Kept) -> Check:
+        """The width is measured with the estimated gradients, so those are held against full passes."""
+        random, route, squares = generator(self.seed, "bias"), self.route, []
+        root = self.tuning["root"]
+        for theta in self.probes_among(kept)[:4]:
+            x = route.x(theta)
+            errors = (
+                np.array([self.estimate_gradient(x, random) for _ in range(16)])
+                - route.pull_back(x, self.density(theta)[1])[1]
+            )
+            if self.settings.preconditioner is not None:
+                errors = errors @ np.linalg.solve(route.transport.axes, root)
+            squares.append(np.mean(errors.mean(axis=0) ** 2 - errors.var(axis=0, ddof=1) / len(errors)))
+        bias = float(np.sqrt(max(np.median(squares), 0)))
+        finding = (
+            f"The subsampled gradients are within about {max(bias, 0.01):.2f} posterior deviations of full passes."
+        )
+        passed = bias <= _TOLERATED_BIAS
+        if not passed and self.optional and self.may_restart:
+            raise Unsuitable("its subsampled gradients disagree with full passes")
+        return Check("gradient_bias", passed, finding, "" if passed else "Use sampler.method: hmc.", bias)
+
     def _checks(self, kept: Kept) -> list[Check]:
         by_hand = self.given & {"step_size", "subsample"}
         advice = "Leave sampler.step_size and subsample to be tuned." if by_hand else "Use sampler.method: hmc."
@@ -215,7 +252,7 @@ class HulaCv(Anchored):
     def review(self, kept: Kept) -> list[Check]:
         if self.may_restart:
             self.interim(kept)
-        return self._checks(kept) + self.integration_checks(kept) + self.mode_checks(kept)
+        return [*self._checks(kept), self._bias_check(kept), *self.integration_checks(kept), *self.mode_checks(kept)]
 
     def used(self) -> dict[str, Any]:
         tuning, per_case = self.tuning, isinstance(self.settings.step_size, str) and self._users_step

@@ -22,6 +22,7 @@ from hulacli.numerics.jit import inlined, kernel
 
 # The curved terms level off this many deviations out, where there were no draws to fit them on.
 REACH = 5.0
+_FORWARD, _INVERSE, _UNDO_GRADIENT = range(3)
 
 
 @inlined
@@ -31,10 +32,10 @@ def _levelled(y: float) -> tuple[float, float]:
 
 
 @kernel
-def _walk(given: Array, inverse: bool, tables: tuple[Array, ...], gradient: Array) -> tuple[Array, float]:
-    """y from x, or x from y if `inverse`, and log |dy/dx|.
+def _walk(given: Array, task: int, tables: tuple[Array, ...], gradient: Array) -> tuple[Array, float]:
+    """y from x, or the inverse, and log |dy/dx|.
 
-    Unless it is empty, `gradient` is turned in place from that of log p(y) into that of log p(x).
+    Unless it is empty, `gradient` is turned in place from that of log p(y) into that of log p(x), or back again.
     """
     linear, curved, scale, pairs, ready = tables
     size = len(given)
@@ -49,7 +50,7 @@ def _walk(given: Array, inverse: bool, tables: tuple[Array, ...], gradient: Arra
             mean += curved[i, pair] * products[pair]
         deviation[i] = math.exp(log_deviation)
         log_volume += log_deviation
-        if inverse:
+        if task == _INVERSE:
             x[i] = (y[i] - mean) / deviation[i]
         else:
             y[i] = mean + x[i] * deviation[i]
@@ -57,19 +58,20 @@ def _walk(given: Array, inverse: bool, tables: tuple[Array, ...], gradient: Arra
         for pair in range(ready[i], ready[i + 1]):
             products[pair] = level[pairs[pair, 0]] * level[i]
 
-    in_level, in_products = np.zeros(size), np.zeros(len(pairs))
+    in_y, in_level, in_products = np.zeros(size), np.zeros(size), np.zeros(len(pairs))
     for i in range(len(gradient) - 1, -1, -1):
         for pair in range(ready[i], ready[i + 1]):
             in_level[pairs[pair, 0]] += in_products[pair] * level[i]
             in_level[i] += in_products[pair] * level[pairs[pair, 0]]
-        pull = gradient[i] + in_level[i] * slope[i]
-        gradient[i] = pull * deviation[i]
+        onward = in_y[i] + in_level[i] * slope[i]
+        pull = gradient[i] / deviation[i] if task == _UNDO_GRADIENT else gradient[i] + onward
+        gradient[i] = pull - onward if task == _UNDO_GRADIENT else pull * deviation[i]
         for j in range(i):
-            gradient[j] += pull * linear[i, j]
-            in_level[j] += (gradient[i] * x[i] + 1) * scale[i, j]
+            in_y[j] += pull * linear[i, j]
+            in_level[j] += (pull * deviation[i] * x[i] + 1) * scale[i, j]
         for pair in range(ready[i]):
             in_products[pair] += pull * curved[i, pair]
-    return (x if inverse else y), log_volume
+    return (x if task == _INVERSE else y), log_volume
 
 
 class Transport(NamedTuple):
@@ -95,15 +97,20 @@ class Transport(NamedTuple):
         return cls(centre, root, flat, np.zeros((size, 0)), flat, pairs, np.zeros(size + 1, np.int64))
 
     def theta(self, x: Array) -> Array:
-        return self.centre + self.axes @ _walk(x, False, self[2:], np.zeros(0))[0]
+        return self.centre + self.axes @ _walk(x, _FORWARD, self[2:], np.zeros(0))[0]
 
     def x(self, theta: Array) -> Array:
-        return _walk(np.linalg.solve(self.axes, theta - self.centre), True, self[2:], np.zeros(0))[0]
+        return _walk(np.linalg.solve(self.axes, theta - self.centre), _INVERSE, self[2:], np.zeros(0))[0]
 
     def pull_back(self, x: Array, gradient: Array) -> tuple[float, Array]:
         """What to add to log p(theta) to get log p(x), and the gradient of log p(x) from that of log p(theta)."""
         gradient = gradient @ self.axes
-        return _walk(x, False, self[2:], gradient)[1], gradient
+        return _walk(x, _FORWARD, self[2:], gradient)[1], gradient
+
+    def push_forward(self, x: Array, gradient: Array) -> Array:
+        """The gradient of log p(theta) from that of log p(x)."""
+        _walk(x, _UNDO_GRADIENT, self[2:], gradient := gradient.copy())
+        return np.linalg.solve(self.axes.T, gradient)
 
     def misfits(self, thetas: Array, gradients: Array) -> Array:
         """For each point, the mean square of x + grad log p(x), which is 0 for a standard normal."""
@@ -142,6 +149,10 @@ class Route:
             outer, gradient = self.chart.pull_back(self.transport.theta(x), gradient)
         inner, gradient = self.transport.pull_back(x, gradient)
         return outer + inner, gradient
+
+    def jacobian(self, x: Array) -> Array:
+        """d theta / d x [theta, x]."""
+        return np.transpose([self.theta(x + move) - self.theta(x - move) for move in 1e-4 * np.eye(len(x))]) / 2e-4
 
     def whiten(self, theta: Array, change: Array) -> Array:
         """What a change in the gradient of log p(theta) does to that of log p(x)."""

@@ -1,0 +1,194 @@
+"""hula beside R's MNP and bayesm: prints the tables of docs/performance.md.
+
+    python benchmarks/performance.py                     iteration, detergent and pasta: about 5 minutes
+    python benchmarks/performance.py pasta tenfold       any of the parts
+    python benchmarks/performance.py twenty fifty
+
+It needs R with MNP and bayesm, and installs nothing. Data other than detergent is simulated. A unit is one iteration of
+MNP on 856,320 cases, timed in the same run on 50,000 and scaled.
+"""
+
+import argparse
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import peers
+import yaml
+
+import hulacli
+from hulacli.analysis.convergence import summarise
+from hulacli.data.store import Store
+from hulacli.datasets.simulating import simulate
+from hulacli.numerics.threads import using_threads
+from hulacli.runs.inputs import Inputs
+from hulacli.runs.request import Request, problem_of
+from hulacli.samplers.hula import Hula
+from hulacli.samplers.registry import filled
+
+ROOT = Path(__file__).parents[1]
+PASTA = ROOT / "configs" / "pasta-simulated.yaml"
+PAPER_CASES, ALL_CASES, PEER_CASES = 856_320, 1_070_436, 50_000
+PEER_ITERATIONS = {"MNP": 12_000, "bayesm": 6_000}
+
+
+def show(header: list[str], *rows: list[str]) -> None:
+    print(*("| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *rows)), "", sep="\n", flush=True)
+
+
+class Benchmark:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def simulated(self, config: object, cases: int) -> tuple[Path, dict]:
+        path = self.folder / "simulated.parquet"
+        return path, simulate(config, path, overrides=[f"simulate.cases={cases}"], overwrite=True)["parameters"]
+
+    def peer_iteration(self, peer: str) -> float:
+        table = pd.read_parquet(self.simulated(PASTA, PEER_CASES)[0])
+        prices = table.filter(like="price_").rename(columns=lambda name: name.removeprefix("price_"))
+        data = peers.save_for_r(table["brand"], prices, self.folder / "peer.csv")
+        return peers.seconds_per_iteration(peer, data) * PAPER_CASES / PEER_CASES
+
+    @cached_property
+    def unit(self) -> float:
+        return self.peer_iteration("MNP")
+
+    def fit(self, name: str, config: Path, *settings: str) -> tuple[hulacli.Run, peers.Measured]:
+        """The whole command, from starting Python to the written report."""
+        command = [sys.executable, "-m", "hulacli", "fit", config, "-q", "--overwrite", "--output", self.folder / name]
+        measured = peers.measure([*command, *(f"--set={setting}" for setting in settings)])
+        return hulacli.load(self.folder / name), measured
+
+    def compile(self) -> None:
+        path, _ = self.simulated(PASTA, 2000)
+        for method in ("hula", "hmc"):
+            self.fit("warm", PASTA, f"data.path={path}", f"sampler.method={method}", "sampler.iterations=4")
+
+    def iteration(self) -> None:
+        seconds = {"MNP": self.unit, "bayesm": self.peer_iteration("bayesm")}
+        path, _ = self.simulated(PASTA, PAPER_CASES)
+        request = Request.read(PASTA, [f"data.path={path}", "data.holdout=0", "sampler.method=hula"])
+        model, _ = request.learn(Inputs.open(request.config, None, None, self.folder, ""), self.folder)
+        problem = problem_of(model, Store(self.folder / "in"), None)
+        sampler = Hula(problem, filled(Hula, request.config.sampler), set(), {}, False)
+        for _, phase in sampler.phases():
+            phase()
+        sampler.adapt([state := sampler.init(0)], 0)
+        for threads in (1, 2):
+            with using_threads(threads):
+                start = time.perf_counter()
+                for iteration in range(100):
+                    sampler.step(state, 0, iteration)
+                seconds[f"hula, {threads} thread{'s' * (threads > 1)}"] = (time.perf_counter() - start) / 100
+        rows = ([name, f"{value:.3f}", f"{self.unit / value:.1f}"] for name, value in seconds.items())
+        show(["856,320 x 9 latents", "seconds an iteration", "times faster than MNP"], *rows)
+
+    def detergent(self) -> None:
+        table = pd.read_parquet(ROOT / "data" / "detergent.parquet")
+        prices = table.filter(like="Price").rename(columns=lambda name: name.removesuffix("Price")).sort_index(axis=1)
+        data = peers.save_for_r(table["choice"], prices, self.folder / "detergent.csv")
+        with ThreadPoolExecutor(2) as pool:  # each uses one core
+            sampled = list(pool.map(lambda peer: peers.sample(peer, data, PEER_ITERATIONS[peer], 5), peers.PEERS))
+        results = {
+            peer: (summarise([draws[None]], list(map(str, range(draws.shape[1]))))["ess_bulk"].min(), measured)
+            for peer, (draws, measured) in zip(peers.PEERS, sampled)
+        }
+        best = max(ess / measured.seconds for ess, measured in results.values())
+        settings = ["data.holdout=0", "model.covariance=full", f"model.alternatives=[{', '.join(prices)}]"]
+        run, measured = self.fit("detergent", ROOT / "configs" / "detergent.yaml", *settings)
+        results["hula"] = (run.summary["ess_bulk"].min(), measured)
+        rows = (
+            [
+                name,
+                f"{each.seconds:.0f}",
+                f"{ess:,.0f}",
+                f"{ess / each.seconds:.3g}",
+                f"{ess / each.seconds / best:.3g}",
+                f"{each.megabytes:.0f}",
+            ]
+            for name, (ess, each) in results.items()
+        )
+        show(
+            [
+                "detergent, full covariance",
+                "seconds",
+                "smallest ESS",
+                "ESS a second",
+                "over the better peer",
+                "peak MB",
+            ],
+            *rows,
+        )
+
+    def recover(self, name: str, config: Path, cases: int) -> None:
+        unit, (path, truth) = self.unit, self.simulated(config, cases)
+        run, measured = self.fit(name, config, f"data.path={path}")
+        errors = (run.summary["mean"] - pd.Series(truth)) / run.summary["sd"]
+        facts = {
+            "training cases": f"{run.scores['in']['cases']:,}",
+            "method": f"{run.record['method']}, {'trusted' if run.diagnose().trusted else 'NOT TRUSTED'}",
+            "seconds": f"{measured.seconds:.0f}",
+            "units": f"{measured.seconds / unit:.0f}",
+            "peak MB": f"{measured.megabytes:,.0f}",
+            "smallest ESS": f"{run.summary['ess_bulk'].min():,.0f}",
+            "distance from the truth, in deviations: rms, largest": f"{np.sqrt(np.mean(errors**2)):.2f}, "
+            "{errors.abs().max():.1f}",
+        }
+        phases = ([f"seconds: {phase}", f"{seconds:.1f}"] for phase, seconds in run.record["timings"].items())
+        show([f"simulated (a unit is {unit:.2f} s)", name], *map(list, facts.items()), *phases)
+
+    def pasta(self) -> None:
+        self.recover("pasta", PASTA, ALL_CASES)
+
+    def tenfold(self) -> None:
+        self.recover("tenfold", PASTA, 10 * ALL_CASES)
+
+    def many(self, name: str, alternatives: int, cases: int) -> None:
+        names, random = [f"A{k}" for k in range(alternatives)], np.random.default_rng(alternatives)
+        loadings = random.uniform(0.5, 0.85, alternatives - 1)
+        intercepts = {
+            f"intercept[{name}]": value for name, value in zip(names[1:], np.linspace(-0.3, -1, len(loadings)).tolist())
+        }
+        config = {
+            "data": {"choice": "brand"},
+            "model": {"alternatives": names, "attributes": {"log_price": "log(price_{alt})"}},
+            "sampler": {"seed": 1},
+            "simulate": {
+                "cases": cases,
+                "seed": 1,
+                "parameters": {"log_price": -1, **intercepts},
+                "loadings": dict(zip(names[1:], loadings.tolist())),
+                "deviations": dict(zip(names[1:], np.sqrt(1 - loadings**2).tolist())),
+            },
+        }
+        (path := self.folder / f"{name}.yaml").write_text(yaml.safe_dump(config, sort_keys=False))
+        self.recover(name, path, cases)
+
+    def twenty(self) -> None:
+        self.many("twenty", 20, 1_000_000)
+
+    def fifty(self) -> None:
+        self.many("fifty", 50, 200_000)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    known = ["iteration", "detergent", "pasta", "tenfold", "twenty", "fifty"]
+    parser.add_argument("parts", nargs="*", default=known[:3], help=", ".join(known))
+    parser.add_argument("--folder", type=Path, help="keep the data and the runs here")
+    given = parser.parse_args()
+    if not set(given.parts) <= set(known):
+        parser.error(f"the parts are {', '.join(known)}")
+    peers.require_r()
+    with tempfile.TemporaryDirectory() as scratch:
+        benchmark = Benchmark((given.folder or Path(scratch)).resolve())
+        benchmark.folder.mkdir(parents=True, exist_ok=True)
+        benchmark.compile()
+        for part in given.parts:
+            getattr(benchmark, part)()

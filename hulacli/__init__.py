@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 from hulacli.errors import HulaError, InputError, RunError
 
 if TYPE_CHECKING:
-    from hulacli.runs.fitting import fit
+    from hulacli.api import fit
     from hulacli.runs.run import Run, load
 
 __version__ = "0.1.0"
 __all__ = ["HulaError", "InputError", "Run", "RunError", "fit", "load"]
 
 # Imported on first use, so that `hula --help` does not wait for NumPy.
-_HOMES = {"fit": "hulacli.runs.fitting", "load": "hulacli.runs.run", "Run": "hulacli.runs.run"}
+_HOMES = {"fit": "hulacli.api", "load": "hulacli.runs.run", "Run": "hulacli.runs.run"}
 
 
 def __getattr__(name: str) -> Any:

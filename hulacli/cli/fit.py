@@ -35,17 +35,16 @@ def fit(
     Example:
       hula fit purchases.yaml --set sampler.seed=1
     """
+    from hulacli import api
     from hulacli.reports import text
-    from hulacli.runs import fitting, request
+    from hulacli.runs import request
     from hulacli.runs.files import to_json
 
     if dry_run:
         facts = request.dry_run(config, overrides)
         click.echo(to_json(facts) if as_json else text.understanding(facts))
         return
-    run = fitting.fit(
-        config, output=output, overrides=overrides, overwrite=overwrite, threads=threads, scheduler=scheduler
-    )
+    run = api.fit(config, output=output, overrides=overrides, overwrite=overwrite, threads=threads, scheduler=scheduler)
     diagnosis = run.diagnose()
     if as_json:
         result = {"run": str(run.path), "method": run.record["method"], "scores": run.scores}

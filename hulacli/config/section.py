@@ -1,6 +1,8 @@
-"""The base of every block of a config, and the kinds of number that keys hold."""
+"""The base of every block of a config, and the kinds of value that keys hold."""
 
 import re
+from collections import Counter
+from collections.abc import Iterable
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -29,3 +31,20 @@ class Section(BaseModel):
         if not isinstance(given, dict):
             return {} if given is None else given
         return {key: value for key, value in given.items() if value is not None or key not in cls.model_fields}
+
+
+def check_distinct(names: Iterable[object]) -> None:
+    if repeated := [name for name, times in Counter(map(str, names)).items() if times > 1]:
+        raise ValueError(f"'{repeated[0]}' is listed twice")
+
+
+def named(entries: Any) -> Any:
+    """A list of columns or expressions as a mapping, each named after itself unless it is a `name: value` pair."""
+    if isinstance(entries, str):
+        entries = [entries]
+    if not isinstance(entries, list):
+        return entries
+    pairs = [pair for entry in entries for pair in (entry.items() if isinstance(entry, dict) else [(None, entry)])]
+    names = [str(value).strip("`") if name is None else name for name, value in pairs]
+    check_distinct(names)
+    return {name: value for name, (_, value) in zip(names, pairs)}

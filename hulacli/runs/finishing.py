@@ -1,4 +1,4 @@
-"""After sampling: the draws first, then the summary, the scores and the report."""
+"""After sampling: the draws first, then the summary and the scores."""
 
 import logging
 import shutil
@@ -10,7 +10,6 @@ from hulacli.runs.chains import ChainFiles
 from hulacli.runs.files import replacing, write_json
 from hulacli.runs.record import Record
 from hulacli.runs.results import read_theta, reported_blocks, write_draws, write_statistics
-from hulacli.runs.run import Run
 from hulacli.runs.writing import spreadsheet_text
 
 log = logging.getLogger("hulacli")
@@ -35,15 +34,3 @@ def finish(record: Record, model: Model, files: ChainFiles, stores: dict[str, St
     record.update(status="finished")
     shutil.rmtree(folder.stores, ignore_errors=True)
     files.remove_other_attempts()
-    report(record)
-
-
-def report(record: Record) -> None:
-    """The run is safe by now, so no failure here may cost it."""
-    try:
-        from hulacli.reports.page import write_report
-
-        with record.timed("report"):
-            write_report(Run(record.folder.path))
-    except Exception as error:
-        log.warning("Warning: report.html could not be written (%r). The run itself is complete.", error)

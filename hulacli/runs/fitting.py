@@ -1,63 +1,49 @@
-"""`fit`: from a config to a finished run folder."""
+"""From a config to a finished run folder."""
 
 import logging
 import secrets
 import shutil
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hulacli.config.schema import Config, bytes_in
-from hulacli.data.cluster import using_cluster
 from hulacli.data.store import Store
 from hulacli.models.base import Model
 from hulacli.models.registry import restore_model
-from hulacli.numerics.threads import using_threads
 from hulacli.runs.files import write_json
-from hulacli.runs.finishing import finish, report
-from hulacli.runs.folder import RESULTS, RunFolder, default_output
+from hulacli.runs.finishing import finish
+from hulacli.runs.folder import RESULTS, RunFolder
 from hulacli.runs.inputs import COPIES, Inputs
 from hulacli.runs.interrupts import Interrupts
 from hulacli.runs.loop import Loop
 from hulacli.runs.record import Record
-from hulacli.runs.request import ConfigSource, Request, problem_of
+from hulacli.runs.request import Request, problem_of
 from hulacli.runs.resuming import check_continues
 from hulacli.runs.run import Run
 
 log = logging.getLogger("hulacli")
 
 
-def fit(
-    config: ConfigSource,
-    data: Any = None,
-    *,
-    test: Any = None,
-    output: str | Path | None = None,
-    overrides: Sequence[str] = (),
-    overwrite: bool = False,
-    threads: int | None = None,
-    scheduler: str | None = None,
-) -> Run:
-    """Fit a model, or resume or extend the run already in the output folder.
-
-    `config` is a YAML file, or a dict with the same keys. `data` and `test` are DataFrames, Arrow tables or paths that
-    stand in for `data.path` and `data.test`. `overrides` are texts such as "sampler.seed=1".
-    """
-    request = Request.read(config, overrides)
-    path = output or request.config.output or default_output(None if isinstance(config, Mapping) else Path(config))
-    folder = RunFolder(Path(path))
+def fit_into(
+    folder: RunFolder, request: Request, given: tuple[Any, Any], overwrite: bool, report: Callable[[Run], None]
+) -> None:
+    """`given` has any training and test data that stand in for the config's. `report` writes report.html."""
     record, interrupts = Record(folder), Interrupts()
-    with folder.locked(), interrupts.caught(), using_threads(threads), using_cluster(scheduler), record.failures():
+    with folder.locked(), interrupts.caught(), record.failures():
         with folder.scratch() as scratch:
-            inputs = Inputs.open(request.config, data, test, scratch, request.origin)
+            inputs = Inputs.open(request.config, *given, scratch, request.origin)
             model = _Setup(request, inputs, record, scratch).model(overwrite)
         if model is not None:
             _sample(request.config, record, model, interrupts)
-        elif not (folder / "report.html").exists():
-            report(record)
-    return Run(folder.path)
+        if not (folder / "report.html").exists():
+            try:
+                with record.timed("report"):
+                    report(Run(folder.path))
+            except Exception as error:  # the run is safe by now, and no failure here may cost it
+                log.warning("Warning: report.html could not be written (%r). The run itself is complete.", error)
 
 
 def _sample(config: Config, record: Record, model: Model, interrupts: Interrupts) -> None:

@@ -152,21 +152,22 @@ class Hula(LatentSampler):
 
     def _width(self, kept: Kept) -> Check:
         posterior = self.posterior
-        advice = "Means and probabilities are not affected. For intervals, use the default method" + (
-            "." if self._corrected else ", or sampler.noise: corrected with sampler.preconditioner: fisher."
+        remedy = "use the default method" + (
+            "." if self._corrected else ", or noise: corrected with preconditioner: fisher."
         )
+        advice = f"That concerns intervals rather than means or probabilities. For intervals, {remedy}"
         if isinstance(posterior, Integrated):
             rule = Rule(16, stream_key(self.seed, "lattice"), kept.theta[0, -1])
             density = with_prior(posterior, lambda theta: posterior.log_likelihood(theta, rule))
-            count = int(np.clip(2e7 // posterior.size, 24, 2000))
+            count = int(np.clip(5e7 // (posterior.size * posterior.dimension), 24, 2000))
             return width_check(*inflation(kept.theta, lambda theta: density(theta)[1], count), _TOLERATED_WIDTH, advice)
+        unmeasured = "The width cannot be measured without an integrated likelihood."
         if self._corrected:
-            return Check(
-                "width", True, "Corrected noise gives the right width if theta is near Gaussian given the latents."
-            )
-        bound = float(max(1 - self.tuning["stiffness"] / 2, 0.01) ** -0.5)
-        finding = f"By the step size alone, deviations are likely up to {bound:.2f} times as wide as they should be."
-        return Check("width", bound <= _TOLERATED_WIDTH, finding, advice, bound)
+            advice = "Corrected noise gets it right if the parameters are near Gaussian given the latents."
+            return Check("width", True, unmeasured, advice)
+        guess = float(max(1 - self.tuning["stiffness"] / 2, 0.01) ** -0.5)
+        finding = f"{unmeasured} The step size alone makes deviations {guess:.2f} times too wide, and it may be more."
+        return Check("width", guess <= _TOLERATED_WIDTH, finding, advice, guess)
 
     def used(self) -> dict[str, Any]:
         return {"tau": self.tuning.get("step_size"), "preconditioner": self._preconditioner}

@@ -9,6 +9,7 @@ import numpy as np
 from hulacli.errors import RunError
 from hulacli.models.base import Integrated, Multimodal, Posterior, Rule
 from hulacli.numerics.arrays import Array
+from hulacli.numerics.differences import curvature
 from hulacli.numerics.random import generator, stream_key
 from hulacli.samplers.strata import Strata
 
@@ -26,17 +27,13 @@ _RIVAL_BUDGET = 250
 
 
 def prior_curvature(posterior: Posterior, theta: Array) -> Array:
-    """Of -log p(theta), by central differences, with any negative eigenvalue flipped."""
-    moves = 1e-4 * np.eye(len(theta))
-    slopes = np.array([posterior.log_prior(theta - move)[1] - posterior.log_prior(theta + move)[1] for move in moves])
-    values, vectors = np.linalg.eigh((slopes + slopes.T) / 4e-4)
-    return (vectors * abs(values)) @ vectors.T
+    return curvature(lambda point: posterior.log_prior(point)[1], theta)
 
 
-def inverse_root(curvature: Array) -> Array:
-    """L with L L' the inverse of a positive definite curvature."""
-    scale = np.sqrt(curvature.diagonal())
-    values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
+def inverse_root(precision: Array) -> Array:
+    """L with L L' the inverse of a positive definite matrix."""
+    scale = np.sqrt(precision.diagonal())
+    values, vectors = np.linalg.eigh(precision / np.outer(scale, scale))
     return vectors / scale[:, None] / np.sqrt(np.maximum(values, 1e-12))
 
 

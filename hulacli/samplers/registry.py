@@ -68,12 +68,7 @@ def candidates(config: SamplerConfig, posterior: Posterior) -> list[tuple[Sample
     if not isinstance(posterior, Integrated):
         exact_width = {"noise": "corrected", "preconditioner": "fisher", "step_size": "auto"}
         preset = exact_width | {"iterations": None, "burn_in": 2000, "thin": 1}
-        return [
-            (
-                filled(Hula, config, preset),
-                "the model has no integrated likelihood; corrected noise gives the right width",
-            )
-        ]
+        return [(filled(Hula, config, preset), "the model offers only its latents; the noise is corrected for them")]
     if posterior.size < LARGE_DATA:
         return [(filled(Hmc, config), f"with fewer than {LARGE_DATA:,} cases, exact steps on all the data are cheap")]
     return [

@@ -20,7 +20,7 @@ from hulacli.models.probit.learning import blocks, learn_state, sphere_of
 from hulacli.models.probit.parameters import Parameters
 from hulacli.models.probit.posterior import DEFAULT_PRIOR_DEVIATION, ProbitPosterior
 from hulacli.models.probit.prediction import Predictor, probabilities_of
-from hulacli.models.probit.prior import AnglePrior
+from hulacli.models.probit.prior import restore_prior
 from hulacli.models.probit.scoring import Scorer, part_totals, scores_of
 from hulacli.models.probit.spec import ProbitSpec
 from hulacli.models.scenario import ChoicePredictOptions, Scenario
@@ -68,7 +68,7 @@ class Probit(Model):
         }
 
     def posterior(self, store: Store) -> ProbitPosterior:
-        prior = AnglePrior(np.array(self.state["angle_prior"], float))
+        prior = restore_prior(self.sphere, np.array(self.state["angle_prior"], float))
         return ProbitPosterior(self.maps, store, prior, self.spec.prior.coefficient_variance)
 
     def report(self, draws: Array) -> Array:

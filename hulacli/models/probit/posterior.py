@@ -9,7 +9,8 @@ from hulacli.models.probit.covariance import Covariance
 from hulacli.models.probit.latents import Latents
 from hulacli.models.probit.likelihood import Entries, Integration, part_totals
 from hulacli.models.probit.parameters import Parameters
-from hulacli.models.probit.prior import AnglePrior, restore_prior
+from hulacli.models.probit.prior import AnglePrior
+from hulacli.models.probit.wishart import WishartPrior
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
 
@@ -28,11 +29,13 @@ def _added(
 class ProbitPosterior(Latents):
     """`variance` is that of each coefficient's prior in the user's units, or None for the default."""
 
-    def __init__(self, parameters: Parameters, store: Store, angle_prior: AnglePrior, variance: float | None) -> None:
+    def __init__(
+        self, parameters: Parameters, store: Store, angle_prior: AnglePrior | WishartPrior, variance: float | None
+    ) -> None:
         super().__init__(parameters, store)
         self.dimension = parameters.count + parameters.sphere.angles
         self.exact, self.strata = parameters.sphere.size == 1, store.arrays["choice"]
-        self._angle_prior = restore_prior(parameters.sphere, angle_prior.table)
+        self._angle_prior = angle_prior
         if variance is None:
             self._whitener = np.eye(parameters.count) / DEFAULT_PRIOR_DEVIATION
         else:

@@ -37,7 +37,10 @@ class Predictor:
         sigma = np.sum([parameters.sphere.sigmas(piece).sum(axis=0) for piece in pieces], axis=0) / len(draws)
         self.centre = Point(self._coefficients.mean(axis=0), sigma, parameters.attributes)
         # Few cases leave a wide posterior, which takes more draws to average over.
-        self.fewest = int(2 ** np.ceil(np.log2(np.clip(2e6 / cases, _FEWEST_POINTS, _MOST_POINTS))))
+        points = 2 ** np.ceil(np.log2(np.clip(2e6 / cases, _FEWEST_POINTS, _MOST_POINTS)))
+        self.draws = int(points) // _POINTS_PER_DRAW
+        # Among many alternatives most are improbable, and need few points for the same absolute error.
+        self.fewest = int(max(_FEWEST_POINTS, min(points, 2 ** np.floor(np.log2(4 * _MOST_POINTS / self.count)))))
         self._rules: dict[int, list[tuple[Point, Integration]]] = {}
 
     def representatives(self, count: int) -> list[Point]:
@@ -51,7 +54,7 @@ class Predictor:
 
     def _rule(self, points: int) -> list[tuple[Point, Integration]]:
         if points not in self._rules:
-            size, draws = self.count - 1, max(2, self.fewest // _POINTS_PER_DRAW, points // 128)
+            size, draws = self.count - 1, max(min(self.draws, points // 8), points // 128)
             shifted = (lattice(points, size) + generator("prediction").random(size, np.float32)) % 1
             self._rules[points] = [
                 (point, Integration(shifted[index :: draws if size > 1 else points].copy(), 0, self.centre))

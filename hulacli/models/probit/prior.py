@@ -107,7 +107,7 @@ class _Reference:
         return sphere.angles_of(np.hstack([loadings[:, sphere.rows[:free], sphere.columns[:free]], self.deviations]))
 
 
-def calibrate(sphere: Sphere) -> "AnglePrior | WishartPrior":
+def calibrate(sphere: Sphere) -> AnglePrior | WishartPrior:
     if not sphere.factors:
         return WishartPrior.calibrated(sphere)
     reference = _Reference(sphere)
@@ -120,7 +120,7 @@ def calibrate(sphere: Sphere) -> "AnglePrior | WishartPrior":
     return _centred(_fit(reference.angles(optimize.brentq(excess, 0.3, 6.0, xtol=1e-3)), powers), sphere)
 
 
-def restore_prior(sphere: Sphere, table: Array) -> "AnglePrior | WishartPrior":
+def restore_prior(sphere: Sphere, table: Array) -> AnglePrior | WishartPrior:
     return AnglePrior(table) if sphere.factors else WishartPrior(sphere, table)
 
 

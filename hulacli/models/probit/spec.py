@@ -1,12 +1,10 @@
 """The `model` block of a multinomial probit."""
 
-from collections import Counter
-from collections.abc import Iterable
 from typing import Any, Literal, Self
 
 from pydantic import field_validator, model_validator
 
-from hulacli.config.section import Count, Positive, Section
+from hulacli.config.section import Count, Positive, Section, check_distinct, named
 from hulacli.data.layouts import MOST_ALTERNATIVES
 
 MOST_PARAMETERS = 2000
@@ -20,23 +18,6 @@ class Factors(Section):
 
 class Prior(Section):
     coefficient_variance: Positive | None = None
-
-
-def _check_distinct(names: Iterable[object]) -> None:
-    if repeated := [name for name, times in Counter(map(str, names)).items() if times > 1]:
-        raise ValueError(f"'{repeated[0]}' is listed twice")
-
-
-def named(entries: Any) -> Any:
-    """A list of columns or expressions as a mapping, each named after itself unless it is a `name: value` pair."""
-    if isinstance(entries, str):
-        entries = [entries]
-    if not isinstance(entries, list):
-        return entries
-    pairs = [pair for entry in entries for pair in (entry.items() if isinstance(entry, dict) else [(None, entry)])]
-    names = [str(value).strip("`") if name is None else name for name, value in pairs]
-    _check_distinct(names)
-    return {name: value for name, (_, value) in zip(names, pairs)}
 
 
 class ProbitSpec(Section):
@@ -81,7 +62,7 @@ class ProbitSpec(Section):
             raise ValueError(
                 f"there are {len(names)}; there have to be at least 2, and the limit is {MOST_ALTERNATIVES}"
             )
-        _check_distinct(names)
+        check_distinct(names)
         if not all(name.strip() for name in names):
             raise ValueError("an alternative has no name")
         return value

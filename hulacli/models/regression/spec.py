@@ -4,8 +4,7 @@ from typing import Self
 
 from pydantic import field_validator, model_validator
 
-from hulacli.config.section import Section
-from hulacli.models.probit.spec import named
+from hulacli.config.section import Section, named
 
 
 class RegressionSpec(Section):

@@ -8,8 +8,8 @@ from scipy import stats
 
 from hulacli.data.store import Store
 from hulacli.models.joint import LatentStep
-from hulacli.runs.fitting import Request
 from hulacli.runs.inputs import Inputs
+from hulacli.runs.request import Request
 from tests.support import choice_config, simulate_choices
 
 CASES, KEY = 301, 7

@@ -1,0 +1,41 @@
+"""`fit`: the one place where a run and its report meet."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from hulacli.data.cluster import using_cluster
+from hulacli.numerics.threads import using_threads
+from hulacli.runs.fitting import fit_into
+from hulacli.runs.folder import RunFolder, default_output
+from hulacli.runs.request import ConfigSource, Request
+from hulacli.runs.run import Run
+
+
+def fit(
+    config: ConfigSource,
+    data: Any = None,
+    *,
+    test: Any = None,
+    output: str | Path | None = None,
+    overrides: Sequence[str] = (),
+    overwrite: bool = False,
+    threads: int | None = None,
+    scheduler: str | None = None,
+) -> Run:
+    """Fit a model, or resume or extend the run already in the output folder.
+
+    `config` is a YAML file, or a dict with the same keys. `data` and `test` are DataFrames, Arrow tables or paths that
+    stand in for `data.path` and `data.test`. `overrides` are texts such as "sampler.seed=1".
+    """
+    request = Request.read(config, overrides)
+    path = output or request.config.output or default_output(None if isinstance(config, Mapping) else Path(config))
+    with using_threads(threads), using_cluster(scheduler):
+        fit_into(RunFolder(Path(path)), request, (data, test), overwrite, _write_report)
+    return Run(path)
+
+
+def _write_report(run: Run) -> None:
+    from hulacli.reports.page import write_report  # imported late, so that even a failure to import costs only the page
+
+    write_report(run)

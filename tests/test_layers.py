@@ -1,0 +1,29 @@
+import re
+
+from tests.support import ROOT
+
+LAYERS = [
+    "errors",
+    "numerics",
+    "config",
+    "data",
+    "plugin",
+    "models",
+    "samplers",
+    "analysis",
+    "runs",
+    "reports",
+    "datasets",
+    "api",
+    "cli",
+]
+
+
+def test_imports_point_down():
+    upward = []
+    for path in (ROOT / "hulacli").rglob("*.py"):
+        layer = path.relative_to(ROOT / "hulacli").parts[0].removesuffix(".py")
+        if not layer.startswith("__"):
+            imported = re.findall(r"^\s*(?:from|import) hulacli\.(\w+)", path.read_text("utf-8"), re.MULTILINE)
+            upward += [(path.name, other) for other in imported if LAYERS.index(other) > LAYERS.index(layer)]
+    assert not upward

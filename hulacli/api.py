@@ -29,7 +29,11 @@ def fit(
     stand in for `data.path` and `data.test`. `overrides` are texts such as "sampler.seed=1".
     """
     request = Request.read(config, overrides)
-    path = output or request.config.output or default_output(None if isinstance(config, Mapping) else Path(config))
+    file = None if isinstance(config, Mapping) else Path(config)
+    # A run's own config names that run, even once the folder has been moved.
+    own = file and file.name == "config.yaml" and RunFolder(file.parent).exists()
+    redirected = any(setting.startswith("output=") for setting in overrides)
+    path = output or (file.parent if file and own and not redirected else request.config.output or default_output(file))
     with using_threads(threads), using_cluster(scheduler):
         fit_into(RunFolder(Path(path)), request, (data, test), overwrite, _write_report)
     return Run(path)

@@ -30,9 +30,8 @@ class Diagnosis:
 def _longer_run(record: dict[str, Any], factor: float) -> str:
     settings = record["settings"]
     done = record["iterations"] - settings["burn_in"]
-    wanted = settings["burn_in"] + max(done, 100) * min(max(1.5 * factor, 2), 100)
-    rounded = int(float(f"{wanted:.2g}"))
-    advice = f"Extend the run: repeat `hula fit` with --set sampler.iterations={rounded}."
+    wanted = settings["burn_in"] + int(float(f"{max(done, 100) * min(max(1.5 * factor, 2), 100):.2g}"))
+    advice = f"Extend the run: `hula fit` it with --set sampler.iterations={wanted}, and no --overwrite."
     if record["requested"]["sampler"]["method"] != "auto" and factor > 10:
         advice += " The default method (remove the sampler block) usually gets there far sooner."
     return advice
@@ -107,7 +106,7 @@ def diagnose(summary: pd.DataFrame | None, stuck: list[int], record: dict[str, A
         next_step = {
             "running": "Let it go on.",
             "failed": f"{record.get('error', '')}",
-        }.get(record["status"], "Repeat `hula fit` to resume it.")
+        }.get(record["status"], "Repeat `hula fit`, without --overwrite, to resume it.")
         state = {"running": "is still in progress", "failed": "failed"}.get(record["status"], "was interrupted")
         return Diagnosis(
             False,

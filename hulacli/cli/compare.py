@@ -49,7 +49,7 @@ def compare(
     if output:
         if Path(output).suffix.lower() not in (".html", ".htm") or Path(output).is_dir():
             raise InputError(f"--output: {output} should be a file that ends in .html. For the numbers, use --json.")
-        check_destination(output, [str(run.folder / "report.html") for run in opened])
+        check_destination(output, [path for run in opened for path in run.own_files()])
     with using_threads(threads):
         comparison = comparing.compare(opened, chosen, column)
     if output:

@@ -62,8 +62,7 @@ def export(run: str | None, output: str | None, requested: str | None) -> None:
         netcdf.require_netcdf()
     opened = open_run(run)
     if output:
-        data = opened.record["config"]["data"]
-        check_destination(output, inputs=[str(opened.folder / "summary.csv"), data["path"], data["test"]])
+        check_destination(output, inputs=opened.own_files())
     if kind == "netcdf":
         netcdf.write_netcdf(opened, Path(str(output)))
     elif kind == "csv":

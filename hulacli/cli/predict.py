@@ -57,9 +57,9 @@ def predict(
 
     if run and data is None and (run == "-" or _is_data(Path(run))):
         run, data = None, run
-    for path in filter(None, (output, scores)):
-        check_destination(path, inputs=[data])
     opened = open_run(run)
+    for path in filter(None, (output, scores)):
+        check_destination(path, inputs=[data, *opened.own_files()])
     request = ChoicePredictOptions(
         scores={} if scores else None, changes=changes, withdrawn=withdrawn, intervals=intervals
     )

@@ -79,9 +79,9 @@ def spread(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Re
                 return client.gather(futures)
             except TimeoutError:
                 if not client.nthreads():
-                    raise RunError("The Dask cluster has no workers. Start some, then repeat the command.") from None
+                    raise RunError("The Dask cluster has no workers. Start some, then try again.") from None
     except (distributed.KilledWorker, distributed.CancelledError, distributed.comm.CommClosedError) as error:
-        raise RunError(f"The Dask cluster failed ({error}). Restore it, then repeat the command to resume.") from None
+        raise RunError(f"The Dask cluster failed ({error}). Restore it, then resume the fit.") from None
 
 
 def write_part(path: Path, block: Mapping[str, Array]) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 
 from hulacli.config.schema import Config, bytes_in
 from hulacli.data.store import Store
+from hulacli.errors import InputError
 from hulacli.models.base import Model
 from hulacli.models.registry import restore_model
 from hulacli.runs.files import write_json
@@ -78,19 +79,27 @@ class _Setup:
         earlier = folder.read_record() if folder.exists() and not overwrite else {}
         if "config" not in earlier:
             return self._begin(fingerprint)
-        check_continues(folder, earlier, self.request.as_json(), fingerprint)
+        check_continues(folder, earlier, self.request.as_json(), fingerprint | self.request.fingerprint())
         wanted = self.request.config.sampler.iterations
         self.record.reopen(earlier, wanted)
         self.record["config"]["data"] |= self._paths()
+        self.record["config"]["output"] = str(folder.path.absolute())
         whole = earlier["status"] == "finished" and all((folder / name).exists() for name in RESULTS)
         if whole and (wanted or 0) <= earlier["iterations"]:
             log.info("%s is already finished.", folder.path)
+            self._keep_copies()
+            self.record.update()
             return None
         if not self._stores_intact():
             self.request.learn(self.inputs, self._new_stores())
             self._adopt_stores()
+        self._keep_copies()
         self.record.update(status="running")
         return restore_model(folder.read_json("model.json"), folder.path)
+
+    def _keep_copies(self) -> None:
+        for key in self.inputs.spooled:
+            (self.scratch / COPIES[key]).replace(self.record.folder / COPIES[key])
 
     def _paths(self) -> dict[str, str]:
         """Where the data is, once any that came as a stream has been copied to the run folder."""
@@ -117,6 +126,10 @@ class _Setup:
 
     def _begin(self, fingerprint: dict[str, Any]) -> Model:
         folder, sampler, start = self.record.folder, self.request.config.sampler, time.monotonic()
+        if sampler.start and Path(sampler.start).resolve() == folder.path.resolve():
+            raise InputError(
+                "sampler.start: a run cannot replace the run that it starts from. Choose another --output."
+            )
         model, facts = self.request.learn(self.inputs, self._new_stores())
         starts, requested = self.request.starts(model), self.request.as_json()
         self.record.claim()
@@ -126,8 +139,7 @@ class _Setup:
         write_json(folder / "model.json", model.state)
         if (arrays := folder.stores / "model.npz").exists():
             arrays.replace(folder / "model.npz")
-        for key in self.inputs.spooled:
-            (self.scratch / COPIES[key]).replace(folder / COPIES[key])
+        self._keep_copies()
         config = requested | {
             "data": requested["data"] | self._paths(),
             "model": model.state["spec"],
@@ -136,5 +148,7 @@ class _Setup:
             "output": str(folder.path.absolute()),
         }
         facts |= {"data_fingerprint": fingerprint, "timings": {"reading": time.monotonic() - start}}
-        self.record.update(requested=requested, config=config, starts=starts, **facts)
+        self.record.update(
+            requested=requested, config=config, starts=starts, settings_fingerprint=self.request.fingerprint(), **facts
+        )
         return model

@@ -101,14 +101,16 @@ class RunFolder:
         except OSError:
             return False
 
+    def files(self) -> list[Path]:
+        return [self / name for name in (*_OURS, "run.json", "config.yaml")]
+
     def check_ours(self) -> None:
         """Nothing may be replaced in a folder that has no record of hula's."""
         try:
             ours = "format_version" in json.loads((self / "run.json").read_bytes())
         except (OSError, ValueError, TypeError):
             ours = self.exists() and self.checkpoints.is_dir()  # a damaged record
-        names = (*_OURS, "run.json", "config.yaml", "checkpoint")
-        if not ours and (found := [name for name in names if (self / name).exists()]):
+        if not ours and (found := [path.name for path in (*self.files(), self.checkpoints) if path.exists()]):
             raise InputError(
                 f"{self.path} is not a run folder, and a fit would replace its {listing(found)}. Choose another "
                 f"--output."

@@ -215,7 +215,6 @@ class Loop:
         self._save()
 
     def _review(self, may_restart: bool) -> None:
-        self._save()
         self.sampler.may_restart = may_restart
         self.state.checks = [asdict(check) for check in self.sampler.review(self.kept())]
         self.state.reviewed = min(self.state.iterations)
@@ -247,9 +246,9 @@ class Loop:
                     with self.interrupts.deferred():
                         with self._timed("sampling"):
                             self._run_slice(behind, stop)
+                        progress.show(sum(state.iterations) // len(state.iterations), goal)
                         if self.interrupts.pending or time.monotonic() - self._saved >= self.config.checkpoint_seconds:
                             self._save()
-                    progress.show(sum(state.iterations) // len(state.iterations), goal)
                 if stop in barriers and state.adapted < stop:
                     with self.interrupts.deferred():
                         with self._timed("sampling"), _divergence_caught():
@@ -257,6 +256,8 @@ class Loop:
                         state.adapted = stop
                         if self.interrupts.pending:
                             self._save()
+        with self.interrupts.deferred():  # the checks that follow can take a while, and a signal does not wait for them
+            self._save()
 
     def _run_slice(self, chains: list[int], stop: int) -> None:
         state, files = self.state, self.files()

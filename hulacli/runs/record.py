@@ -91,7 +91,7 @@ class Record:
             except OSError as error:
                 raise RunError(
                     f"Cannot write to {error.filename or self.folder.path}: {error.strerror or error}. The last "
-                    "checkpoint is intact: put that right, then repeat the command to resume."
+                    "checkpoint is intact: put that right, then repeat the command, without --overwrite, to resume."
                 ) from error
         except (HulaError, KeyboardInterrupt) as error:
             if self.entries.get("status") == "running":

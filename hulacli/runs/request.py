@@ -1,5 +1,6 @@
 """A config, checked as far as it can be before sampling."""
 
+import hashlib
 import logging
 import tempfile
 from collections.abc import Mapping, Sequence
@@ -46,6 +47,15 @@ class Request:
         tree = self.config.model_dump(exclude={"simulate"}) | {"model": self.spec.model_dump()}
         tree["sampler"]["method"] = self.config.sampler.requested_method
         return tree
+
+    def fingerprint(self) -> dict[str, str]:
+        """Of the files that the sampler's settings name. One that has gone is left out: a resume may not need it."""
+        sampler, files = self.config.sampler, {}
+        if isinstance(sampler.preconditioner, str) and sampler.preconditioner not in ("paper", "fisher"):
+            files["sampler.preconditioner"] = Path(sampler.preconditioner)
+        if sampler.start not in (None, "mode"):
+            files["sampler.start"] = Path(str(sampler.start), "draws.parquet")
+        return {key: hashlib.sha256(path.read_bytes()).hexdigest() for key, path in files.items() if path.is_file()}
 
     def learn(self, inputs: Inputs, folder: Path) -> tuple[Model, dict[str, Any]]:
         """The model, with its stores in `folder`, and the entries of run.json that describe the data and the method."""

@@ -44,17 +44,20 @@ def check_continues(
         )
     ]
     differences += [
-        f"the contents of data.{key} have changed"
+        f"the contents of {key if '.' in key else f'data.{key}'} have changed"
         for key, value in fingerprint.items()
-        if value != record["data_fingerprint"].get(key)
+        if value != (record["data_fingerprint"] | record["settings_fingerprint"]).get(key)
     ]
     wanted, first = config["sampler"]["iterations"], record["requested"]["sampler"]["iterations"]
     length = max(record.get("iterations", 0), record["config"]["sampler"]["iterations"] or 0)
     if wanted not in (None, first) and wanted < length:
         differences.append(f"sampler.iterations is now {wanted:,}, fewer than the run's {length:,}")
+    elif wanted is None and first is not None:
+        differences.append(f"sampler.iterations was {first:,} and is now not set")
+    elif wanted not in (None, first) and wanted < sum(
+        record.get("settings", {}).get(key, 0) for key in ("burn_in", "thin")
+    ):
+        differences.append(f"sampler.iterations is now {wanted:,}, which leaves no draw after the run's burn-in")
     if differences:
-        raise InputError(
-            f"{folder.path} holds a different run: {'; '.join(differences)}. Use --overwrite to replace it, or "
-            f"--output "
-            "to keep both."
-        )
+        advice = "Use --overwrite to replace it, or --output to keep both."
+        raise InputError(f"{folder.path} holds a different run: {'; '.join(differences)}. {advice}")

@@ -51,6 +51,11 @@ class Run:
     def model(self) -> Model:
         return restore_model(self.folder.read_json("model.json"), self.path)
 
+    def own_files(self) -> list[str | None]:
+        """The run's data and results, which no output may replace."""
+        data = self.record["config"]["data"]
+        return [data["path"], data["test"], *(str(path) for path in self.folder.files())]
+
     def require_draws(self) -> None:
         if not (self.folder / "draws.parquet").exists():
             raise InputError(

@@ -14,6 +14,7 @@ import numpy as np
 
 from hulacli.models.base import Integrated, Rule
 from hulacli.numerics.arrays import Array
+from hulacli.samplers.mode import subsample_density
 from hulacli.samplers.strata import Strata
 from hulacli.samplers.transport import Route
 
@@ -45,10 +46,10 @@ class ControlVariates:
 
     def estimate(self, x: Array, cases: Array, weights: Array) -> Array:
         """The gradient of log p(x), where x are the route's variables."""
-        route, subsample = self.route, self.posterior.subsample(cases, weights, self.rule)
+        route, likelihood = self.route, subsample_density(self.posterior, cases, weights, self.rule)
 
         def noisy(theta: Array) -> Array:
-            return subsample.log_likelihood(theta)[1] + self.tilt + self.posterior.log_prior(theta)[1]
+            return likelihood(theta)[1] + self.tilt + self.posterior.log_prior(theta)[1]
 
         with np.errstate(all="ignore"):
             estimate = route.pull_back(x, noisy(route.theta(x)))[1]

@@ -255,7 +255,5 @@ class HulaCv(Anchored):
         return [*self._checks(kept), self._bias_check(kept), *self.integration_checks(kept), *self.mode_checks(kept)]
 
     def used(self) -> dict[str, Any]:
-        tuning, per_case = self.tuning, isinstance(self.settings.step_size, str) and self._users_step
-        scale = self._cases_per_step() / self.posterior.size if per_case else 1
-        tuned = {"tau": tuning.get("step", 0) * scale, "subsample_cases": int(np.sum(tuning.get("counts", 0)))}
-        return super().used() | tuned | {"misfit": tuning.get("misfit")}
+        tuned = {"tau": self.tuning.get("step"), "subsample_cases": int(np.sum(self.tuning.get("counts", 0)))}
+        return super().used() | tuned | {"misfit": self.tuning.get("misfit")}

@@ -18,6 +18,7 @@ Density = Callable[[Array], tuple[float, Array]]
 SEARCH_POINTS = 8
 _FIRST_SUBSAMPLE = 16_384
 _GROWTH = 6
+_PIECE = 65_536
 _COMPARISON_POINTS = 32
 _MOST_MODES = 4
 # In log density. A mode this far behind on a subsample is not followed to more data.
@@ -81,6 +82,19 @@ def with_prior(posterior: Posterior, likelihood: Density) -> Density:
     return density
 
 
+def subsample_density(posterior: Integrated, cases: Array, weights: Array, rule: Rule) -> Density:
+    """The weighted log-likelihood of some cases. However many they are, only the first piece stays in memory."""
+    pieces = [slice(start, start + _PIECE) for start in range(0, len(cases), _PIECE)]
+    first = posterior.subsample(cases[:_PIECE], weights[:_PIECE], rule)
+
+    def likelihood(theta: Array) -> tuple[float, Array]:
+        rest = (posterior.subsample(cases[piece], weights[piece], rule).log_likelihood(theta) for piece in pieces[1:])
+        values, gradients = zip(first.log_likelihood(theta), *rest)
+        return sum(values), np.sum(gradients, axis=0)
+
+    return first.log_likelihood if len(pieces) == 1 else likelihood
+
+
 def search_rule(seed: int, reference: Array) -> Rule:
     return Rule(SEARCH_POINTS, stream_key(seed, "lattice"), reference)
 
@@ -121,17 +135,7 @@ class _Search:
         if size == posterior.size:
             return with_prior(posterior, lambda point: posterior.log_likelihood(point, rule))
         cases, weights = self.strata.draw(self.strata.allocate(size), generator(self.seed, "mode", size))
-        share = weights * size / posterior.size
-        pieces = [slice(start, start + 65_536) for start in range(0, len(cases), 65_536)]
-        first = posterior.subsample(cases[pieces[0]], share[pieces[0]], rule)
-
-        def likelihood(point: Array) -> tuple[float, Array]:
-            # Only the first piece is kept in memory.
-            rest = (posterior.subsample(cases[piece], share[piece], rule).log_likelihood(point) for piece in pieces[1:])
-            values, gradients = zip(first.log_likelihood(point), *rest)
-            return sum(values), np.sum(gradients, axis=0)
-
-        return with_prior(posterior, likelihood)
+        return with_prior(posterior, subsample_density(posterior, cases, weights * size / posterior.size, rule))
 
     def climb(self, theta: Array, size: int, steps: int) -> Mode:
         root = score_root(self.posterior, self.strata, theta, self.seed, size / self.posterior.size)

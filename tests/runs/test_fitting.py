@@ -70,7 +70,12 @@ def test_more_iterations_extend_a_run_as_if_it_had_been_that_long(config, run, t
 
 @pytest.mark.parametrize(
     ("setting", "words"),
-    [("sampler.seed=2", "sampler.seed"), ("model.base=B", "model.base"), ("sampler.iterations=150", "fewer")],
+    [
+        ("sampler.seed=2", "sampler.seed"),
+        ("model.base=B", "model.base"),
+        ("sampler.iterations=150", "fewer"),
+        ("sampler.iterations=", "now not set"),
+    ],
 )
 def test_a_different_config_is_refused_by_name(config, run, setting, words):
     result = hula("fit", config, "--set", setting)
@@ -145,3 +150,27 @@ def test_a_small_memory_budget_gives_the_same_draws(tmp_path, monkeypatch):
     roomy = hulacli.fit(config, table, output=tmp_path / "roomy")
     monkeypatch.setattr("hulacli.data.store._OVERHEAD", 599e6)
     assert hulacli.fit(config | {"memory": "600MB"}, table, output=tmp_path / "tight").draws.equals(roomy.draws)
+
+
+def test_a_changed_preconditioner_file_is_noticed(config, tmp_path):
+    setting = f"sampler.preconditioner={tmp_path / 'u.npy'}"
+    for value, code in ((0.1, 0), (0.01, 2)):
+        np.save(tmp_path / "u.npy", np.full(5, value))
+        result = hula("fit", config, "--set", setting)
+        assert result.exit_code == code
+    assert "contents of sampler.preconditioner have changed" in result.stderr
+
+
+@pytest.mark.parametrize("name", ["data.parquet", "run/draws.parquet"])
+def test_predictions_never_replace_the_data_or_the_draws(config, run, tmp_path, name):
+    before = (tmp_path / name).read_bytes()
+    assert hula("predict", config, "-o", tmp_path / name).exit_code == 2
+    assert (tmp_path / name).read_bytes() == before
+
+
+def test_a_run_and_its_data_can_both_move_and_go_on(config, run, tmp_path):
+    shutil.move(run.path, tmp_path / "moved")
+    shutil.move(tmp_path / "data.parquet", tmp_path / "elsewhere.parquet")
+    hulacli.fit(tmp_path / "moved" / "config.yaml", overrides=[f"data.path={tmp_path / 'elsewhere.parquet'}"])
+    assert not run.path.exists()
+    assert len(hulacli.load(tmp_path / "moved").predict()) == 100

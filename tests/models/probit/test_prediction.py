@@ -76,3 +76,16 @@ def test_the_units_of_a_covariate_do_not_change_the_predictions(tmp_path):
         hulacli.fit(config, data, output=tmp_path / str(i)).predict() for i, data in enumerate([table, cents])
     )
     np.testing.assert_allclose(one["p_B"], other["p_B"], atol=1e-3)
+
+
+def test_a_case_whose_utility_is_uncertain_is_averaged_over_enough_draws(tmp_path):
+    """Much data makes the posterior narrow, but not for a far-out income."""
+    table = simulate_choices(70_000, 2)
+    model, _ = learn(tmp_path, table, choice_config(table, characteristics=["income"]))
+    theta = [0.3, -0.7, 0] + 0.01 * np.random.default_rng(0).normal(size=(1500, 3))
+    design = np.array([[0.2, 1, income] for income in (0, 3, 10, 20, 50, 200)], np.float32)
+    predicted = np.exp(
+        model.predictor(theta).log_probabilities({"design": design, "available": np.full(6, 3, np.uint64)})
+    )
+    exact = special.ndtr(design @ model.maps.to_stored @ theta.T).mean(axis=1)
+    assert abs(predicted[:, 1] - exact).max() < 0.002

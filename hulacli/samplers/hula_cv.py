@@ -34,11 +34,12 @@ _TOLERATED_WIDTH = 1.05
 _MOST_HALVINGS = 3
 # Splitting the strata by influence takes six passes with a score for each case: cheap below this many scores.
 _CHEAP_SCORES = 5e6
-_DESIGN_RADII = (0.6, 1.0, 1.0)
+_DESIGN_RADII = (0.6, 1.0, 1.0, 1.0)
 # In posterior deviations, rms. No draw of a posterior that suits the method comes near it.
 _FARTHEST = 30.0
-# A gradient further than this from a standard normal's, rms, is cut back. One freak subsample would throw a chain off.
-_WILDEST_GRADIENT = 1.5
+# A gradient further than this from a standard normal's, rms, is cut back at the longest step. It would throw a chain
+# off.
+_WILDEST_GRADIENT, _SURPRISING_GRADIENT = 1.5, 1.0
 _TOLERATED_TAMING = 0.01
 
 
@@ -53,7 +54,7 @@ class HulaCv(Anchored):
     def step(self, state: State, chain: int, iteration: int) -> tuple[float, ...]:
         random, step, x = generator(self.seed, "hula-cv", chain, iteration), self.tuning["step"], state["point"]
         gradient = self.estimate_gradient(x, random)
-        excess = np.sqrt(np.mean((gradient + x) ** 2)) / _WILDEST_GRADIENT
+        excess = np.sqrt(np.mean((gradient + x) ** 2) * step / _LONGEST_STEP) / _WILDEST_GRADIENT
         if tamed := self.settings.preconditioner is None and excess > 1:
             gradient = (gradient + x) / excess - x
         noise = random.standard_normal(len(x))
@@ -78,7 +79,12 @@ class HulaCv(Anchored):
         vars(self).pop("_estimator", None)
 
     def estimate_gradient(self, x: Array, random: np.random.Generator) -> Array:
-        return self._estimator.estimate(x, *self.strata.draw(self.tuning["counts"], random))
+        counts = self.tuning["counts"]
+        gradient = self._estimator.estimate(x, *self.strata.draw(counts, random))
+        # The noise grows quickly in the tails, so a surprising gradient there is worth a second, closer look.
+        if not self.given & {"preconditioner", "subsample"} and np.mean((gradient + x) ** 2) > _SURPRISING_GRADIENT**2:
+            return self._estimator.estimate(x, *self.strata.draw(np.minimum(8 * counts, self.strata.sizes), random))
+        return gradient
 
     @property
     def _users_step(self) -> bool:
@@ -116,34 +122,39 @@ class HulaCv(Anchored):
         total = min(noise.needed(_SMALLEST_SUBSAMPLE / 2, _DESIGN_NOISE, np.inf), max(self.posterior.size / 20, 1024))
         self.tuning["counts"] = noise.allocate(total)
         count = 100 + min(MOST_PAIRS, dimension * (dimension - 1) // 2)
-        evidence = np.zeros((0, 2, dimension))
+        evidence, tried = np.zeros((0, 2, dimension)), []
 
         def probe(radius: float, index: int) -> tuple[float, Array]:
             random = generator(self.seed, "design", index)
             x = radius * random.standard_normal(dimension)
-            gradient, transport = self.estimate_gradient(x, random), self.route.transport
+            gradient = self._estimator.estimate(x, *self.strata.draw(self.tuning["counts"], random))
+            transport = self.route.transport
             return np.mean((x + gradient) ** 2), np.array([transport.theta(x), transport.push_forward(x, gradient)])
 
         for turn, radius in enumerate(_DESIGN_RADII):
             probed = parallel_map(partial(probe, radius), range(turn * count, (turn + 1) * count))
             misfits = np.nan_to_num([misfit for misfit, _ in probed], nan=1e6, posinf=1e6)
             misfit = float(np.sqrt(np.quantile(misfits, 0.9)))
-            if radius == 1 and misfit < _SMALL_MISFIT:
-                break
+            if radius == 1:
+                tried.append((misfit, self.tuning["transport"]))
+                if misfit < _SMALL_MISFIT or turn + 1 == len(_DESIGN_RADII):
+                    break
             # The wildest points lie where the guess is poor and the posterior has no mass.
             fresh = np.array([pair for _, pair in probed])[misfits <= min(9 * np.median(misfits), 1e5)]
             evidence = np.concatenate([evidence, fresh])
             self.straighten(evidence[:, 0], evidence[:, 1], 1.0)
             self._route_changed()
+        misfit, self.tuning["transport"] = min(tried, key=lambda pair: pair[0])
+        self._route_changed()
         return misfit
 
     def _size_subsample(self) -> None:
         """Take enough cases, in the right strata, that their noise barely widens the posterior."""
         noise, size, step = self._noise(), self.posterior.size, self.tuning["step"]
+        # In a small model, a smaller subsample would save next to nothing of an iteration's time.
+        fewest = max(_SMALLEST_SUBSAMPLE, min(30_000 / self.posterior.dimension, size / 20))
         allowed = (2 * inflation / step for inflation in _NOISE_INFLATION)
-        total = (
-            self.settings.subsample * size if self.settings.subsample else noise.needed(_SMALLEST_SUBSAMPLE, *allowed)
-        )
+        total = self.settings.subsample * size if self.settings.subsample else noise.needed(fewest, *allowed)
         self.tuning["counts"] = noise.allocate(total)
         # An independent draw takes about 2 / step steps of three evaluations each, or ten full passes with exact steps.
         if self.optional and 6 * total / step > 10 * size:

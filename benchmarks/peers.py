@@ -1,6 +1,5 @@
 """Runs R's MNP and bayesm, and measures whole processes."""
 
-import os
 import shutil
 import subprocess
 import sys
@@ -34,6 +33,13 @@ fit <- function(iterations) {
 """,
 }
 PEERS = list(_FITS)
+# A process's peak memory counts its parent's at the fork, so commands are started from this small one.
+_LAUNCHER = """
+import resource, subprocess, sys
+code = subprocess.call(sys.argv[1:])
+print("\\n", resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, end="")
+sys.exit(code)
+"""
 
 
 @dataclass(frozen=True)
@@ -46,13 +52,13 @@ class Measured:
 def measure(command: list[object]) -> Measured:
     """Wall time and peak resident memory. Linux only."""
     start = time.perf_counter()
-    process = subprocess.Popen([str(word) for word in command], stdout=subprocess.PIPE, text=True)
-    output = process.stdout.read()
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        sys.exit(f"{command[0]} failed with exit code {process.returncode}.")
-    return Measured(time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e6, output)
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", _LAUNCHER, *map(str, command)], stdout=subprocess.PIPE, text=True
+    )
+    if done.returncode:
+        sys.exit(f"{command[0]} failed with exit code {done.returncode}.")
+    output, _, kibibytes = done.stdout.rpartition("\n")
+    return Measured(time.perf_counter() - start, int(kibibytes) * 1024 / 1e6, output)
 
 
 def require_r() -> None:

@@ -137,8 +137,8 @@ class Benchmark:
             "units": f"{measured.seconds / unit:.0f}",
             "peak MB": f"{measured.megabytes:,.0f}",
             "smallest ESS": f"{run.summary['ess_bulk'].min():,.0f}",
-            "distance from the truth, in deviations: rms, largest": f"{np.sqrt(np.mean(errors**2)):.2f}, "
-            "{errors.abs().max():.1f}",
+            "distance from the truth, in deviations: rms": f"{np.sqrt(np.mean(errors**2)):.2f}",
+            "distance from the truth, in deviations: largest": f"{errors.abs().max():.1f}",
         }
         phases = ([f"seconds: {phase}", f"{seconds:.1f}"] for phase, seconds in run.record["timings"].items())
         show([f"simulated (a unit is {unit:.2f} s)", name], *map(list, facts.items()), *phases)

@@ -84,7 +84,7 @@ def expand(rules: dict[str, ColumnRule], alternatives: Sequence[str], seed: int)
     """A column for each name, and one for each alternative where the name has `{alt}`. A name in full prevails."""
     columns: dict[str, Column] = {}
     for pattern, rule in rules.items():
-        for alternative in alternatives if "{alt}" in pattern else [None]:  # type: ignore[list-item]
+        for alternative in alternatives if "{alt}" in pattern else [None]:
             name = pattern.replace("{alt}", alternative or "")
             if name == pattern or name not in columns:
                 columns[name] = Column(name, rule, f"simulate.columns.{pattern}", alternative, seed)

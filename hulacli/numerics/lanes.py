@@ -31,7 +31,7 @@ class _LanesType(types.Type):
         super().__init__(f"lanes({element})")
 
 
-_FLOATS, _WORDS, _MASK = (_LanesType(element) for element in (types.float32, types.uint32, types.boolean))
+FLOATS, _WORDS, _MASK = (_LanesType(element) for element in (types.float32, types.uint32, types.boolean))
 
 
 @register_model(_LanesType)
@@ -77,15 +77,15 @@ def _fusable(name: str) -> Callable[..., Any]:
 
 def _comparison(symbol: str) -> dict[_LanesType, Callable[..., Any]]:
     return {
-        _FLOATS: lambda builder, left, right: builder.fcmp_ordered(symbol, left, right),
+        FLOATS: lambda builder, left, right: builder.fcmp_ordered(symbol, left, right),
         _WORDS: lambda builder, left, right: builder.icmp_unsigned(symbol, left, right),
     }
 
 
-_operator([operator.add, operator.iadd], {_FLOATS: _fusable("fadd"), _WORDS: ir.IRBuilder.add})
-_operator([operator.sub, operator.isub], {_FLOATS: _fusable("fsub"), _WORDS: ir.IRBuilder.sub})
-_operator([operator.mul, operator.imul], {_FLOATS: _fusable("fmul"), _WORDS: ir.IRBuilder.mul})
-_operator([operator.truediv], {_FLOATS: ir.IRBuilder.fdiv})
+_operator([operator.add, operator.iadd], {FLOATS: _fusable("fadd"), _WORDS: ir.IRBuilder.add})
+_operator([operator.sub, operator.isub], {FLOATS: _fusable("fsub"), _WORDS: ir.IRBuilder.sub})
+_operator([operator.mul, operator.imul], {FLOATS: _fusable("fmul"), _WORDS: ir.IRBuilder.mul})
+_operator([operator.truediv], {FLOATS: ir.IRBuilder.fdiv})
 _operator([operator.and_], {_WORDS: ir.IRBuilder.and_, _MASK: ir.IRBuilder.and_})
 _operator([operator.xor], {_WORDS: ir.IRBuilder.xor})
 _operator([operator.lshift], {_WORDS: ir.IRBuilder.shl})
@@ -113,22 +113,22 @@ def _elementwise(name: str) -> Any:
                 cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}.v{WIDTH}f32"), values
             )
 
-        return _FLOATS(_FLOATS), emit
+        return FLOATS(FLOATS), emit
 
     return intrinsic(apply)
 
 
-bits_of = _converter(_FLOATS, _WORDS, "bitcast")
-from_bits = _converter(_WORDS, _FLOATS, "bitcast")
-from_integers = _converter(_WORDS, _FLOATS, "sitofp")
-to_integers = _converter(_FLOATS, _WORDS, "fptosi")
+bits_of = _converter(FLOATS, _WORDS, "bitcast")
+from_bits = _converter(_WORDS, FLOATS, "bitcast")
+from_integers = _converter(_WORDS, FLOATS, "sitofp")
+to_integers = _converter(FLOATS, _WORDS, "fptosi")
 absolute, floor, sqrt = _elementwise("fabs"), _elementwise("floor"), _elementwise("sqrt")
 
 
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
     """The same number in every lane."""
-    return _FLOATS(value), lambda context, builder, call, values: _spread(context, builder, values[0], value, _FLOATS)
+    return FLOATS(value), lambda context, builder, call, values: _spread(context, builder, values[0], value, FLOATS)
 
 
 @intrinsic
@@ -136,10 +136,10 @@ def where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
     """`yes` in the lanes where the mask holds and `no` in the others. Either may be a scalar."""
 
     def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
-        choices = (_spread(context, builder, values[side], call.args[side], _FLOATS) for side in (1, 2))
+        choices = (_spread(context, builder, values[side], call.args[side], FLOATS) for side in (1, 2))
         return builder.select(values[0], *choices)
 
-    return _FLOATS(_MASK, yes, no), emit
+    return FLOATS(_MASK, yes, no), emit
 
 
 @intrinsic
@@ -156,7 +156,7 @@ def any_lane(typing: Any, mask: Any) -> Any:
 @intrinsic
 def as_lanes(typing: Any, array: Any) -> Any:
     """View a C-ordered array of shape [..., WIDTH] as lanes of shape [...]."""
-    kind = {types.float32: _FLOATS, types.uint32: _WORDS, types.int32: _WORDS}[array.dtype]
+    kind = {types.float32: FLOATS, types.uint32: _WORDS, types.int32: _WORDS}[array.dtype]
     viewed = types.Array(kind, array.ndim - 1, "C", aligned=False)
 
     def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
@@ -173,36 +173,3 @@ def as_lanes(typing: Any, array: Any) -> Any:
         return impl_ret_borrowed(context, builder, viewed, view._getvalue())
 
     return viewed(array), emit
-
-
-def _addresses(context: Any, builder: Any, kind: Any, array: Any, offsets: Any, row: Any, origin: Any) -> list[Any]:
-    """Where `array.flat[origin + offsets[row, lane]]` is, for each lane."""
-    data = builder.gep(context.make_array(kind[0])(context, builder, array).data, [origin])
-    table = context.make_array(kind[1])(context, builder, offsets).data
-    table = builder.gep(table, [builder.mul(row, row.type(WIDTH))])
-    return [builder.gep(data, [builder.load(builder.gep(table, [row.type(lane)]))]) for lane in range(WIDTH)]
-
-
-@intrinsic
-def take(typing: Any, array: Any, offsets: Any, row: Any, origin: Any) -> Any:
-    """`array.flat[origin + offsets[row]]` as lanes, for a C-ordered float32 array and signed `offsets` [row, WIDTH]."""
-
-    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
-        taken = ir.Constant(context.get_value_type(_FLOATS), ir.Undefined)
-        for lane, address in enumerate(_addresses(context, builder, call.args, *values)):
-            taken = builder.insert_element(taken, builder.load(address), ir.IntType(32)(lane))
-        return taken
-
-    return _FLOATS(array, offsets, types.intp, types.intp), emit
-
-
-@intrinsic
-def put(typing: Any, array: Any, offsets: Any, row: Any, origin: Any, lanes: Any) -> Any:
-    """The reverse of `take`."""
-
-    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
-        for lane, address in enumerate(_addresses(context, builder, call.args, *values[:4])):
-            builder.store(builder.extract_element(values[4], ir.IntType(32)(lane)), address)
-        return context.get_dummy_value()
-
-    return types.none(array, offsets, types.intp, types.intp, _FLOATS), emit

@@ -9,7 +9,8 @@ import numpy as np
 
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import allocating, inlined
-from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, from_integers, splat, take
+from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, from_integers, splat
+from hulacli.numerics.moves import TILE, put, put_tile, take, take_tile
 
 
 @allocating
@@ -33,8 +34,19 @@ def gather(table: Array, cases: Array, start: int, offsets: Array, block: Lanes)
     """
     for lane in range(WIDTH):
         offsets[0, lane] = cases[min(start + lane, len(cases) - 1)] * len(block)
-    for column in range(len(block)):
+    for tile in range(len(block) // TILE):
+        take_tile(table, offsets, tile * TILE, block)
+    for column in range(len(block) // TILE * TILE, len(block)):
         block[column] = take(table, offsets, 0, column)
+
+
+@inlined
+def scatter(table: Array, offsets: Array, block: Lanes) -> None:
+    """Copy `block` back to where `gather` found it."""
+    for tile in range(len(block) // TILE):
+        put_tile(table, offsets, tile * TILE, block)
+    for column in range(len(block) // TILE * TILE, len(block)):
+        put(table, offsets, 0, column, block[column])
 
 
 @inlined

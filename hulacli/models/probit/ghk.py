@@ -10,19 +10,8 @@ import numpy as np
 from hulacli.models.probit.blocks import gather, gather_offers, lane_total, lanes, mean_utilities, workspace
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import inlined, kernel
-from hulacli.numerics.lanes import (
-    WIDTH,
-    Lanes,
-    absolute,
-    any_lane,
-    as_lanes,
-    floor,
-    splat,
-    sqrt,
-    take,
-    to_integers,
-    where,
-)
+from hulacli.numerics.lanes import WIDTH, Lanes, absolute, any_lane, as_lanes, floor, splat, sqrt, to_integers, where
+from hulacli.numerics.moves import take
 from hulacli.numerics.normal import at_least, at_most, draw_below, draw_slope, exp, log, mass_below
 from hulacli.numerics.random import set_case_key, uniform
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from hulacli.models.probit.blocks import gather, gather_offers, lane_total, lanes, mean_utilities, workspace
+from hulacli.models.probit.blocks import gather, gather_offers, lanes, mean_utilities, scatter, workspace
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import inlined, kernel
-from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, put, splat, where
+from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, where
+from hulacli.numerics.moves import TILE, add_products
 from hulacli.numerics.normal import at_least, at_most, draw_below, mass_below
 from hulacli.numerics.random import set_case_key, uniform
 
@@ -43,14 +44,14 @@ def _sweep(
 
 
 @inlined
-def _add_products(error: Lanes, design: Lanes, live: Lanes, sums: Lanes) -> None:
+def _add_products(error: Lanes, design: Lanes, live: Lanes, sums: Array) -> None:
     width = len(design) + len(error)
     for j in range(len(error)):
         mine = error[j] * live
         for column in range(len(design)):
-            sums[j * width + column] += mine * design[column]
+            add_products(sums, j * width + column, mine, design[column])
         for k in range(j + 1):
-            sums[j * width + len(design) + k] += mine * error[k]
+            add_products(sums, j * width + len(design) + k, mine, error[k])
 
 
 @kernel
@@ -73,7 +74,7 @@ def gibbs(
     design_table, available, choice = data
     attribute, characteristic, conditional = parameters
     others, columns = len(conditional), design_table.shape[1]
-    row, sums = workspace(2), workspace(others * (columns + others))
+    row, sums = workspace(2), workspace(others * (columns + others)).reshape(-1, TILE)
     design, mean, offered = lanes(columns), lanes(others + 1), lanes(others + 1)
     utility, error, rivals = lanes(others), lanes(others), lanes(others)
     keys, offsets = np.zeros((2, WIDTH), np.uint32), np.zeros((1, WIDTH), np.int64)
@@ -92,14 +93,14 @@ def gibbs(
             error[j] = utility[j] - mean[j + 1]
         for sweep in range(sweeps):
             _sweep((mean, offered, chosen), utility, error, rivals, conditional, (as_lanes(keys), sweep * others))
-        _add_products(error, design, live, as_lanes(sums))
-        for j in range(others):
-            put(latents, offsets, 0, j, utility[j])
+        _add_products(error, design, live, sums)
+        scatter(latents, offsets, utility)
 
     totals = np.zeros((others, columns + others))
     for j in range(others):
         for column in range(columns + j + 1):
-            totals[j, column] = lane_total(sums, j * (columns + others) + column)
+            for value in sums[j * (columns + others) + column]:
+                totals[j, column] += value
         for k in range(j):
             totals[k, columns + j] = totals[j, columns + k]
     return totals

@@ -8,7 +8,8 @@ import numpy as np
 from hulacli.models.probit.blocks import gather, gather_offers, lane_total, lanes, mean_utilities, workspace
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import inlined, kernel
-from hulacli.numerics.lanes import WIDTH, Lanes, any_lane, as_lanes, put, splat, where
+from hulacli.numerics.lanes import WIDTH, Lanes, any_lane, as_lanes, splat, where
+from hulacli.numerics.moves import put
 from hulacli.numerics.normal import at_least, draw_below
 from hulacli.numerics.random import set_case_key, uniform
 

@@ -1,0 +1,39 @@
+"""Runs written by every released format still open, predict, extend and resume."""
+
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import hulacli
+from hulacli.runs.folder import FORMAT_VERSION
+from tests.support import hula
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def released(request, tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name(f"version-{request.param}.zip"), tmp_path)
+    return tmp_path
+
+
+def test_finished_runs_predict_as_they_did_and_can_be_extended(released):
+    folders = sorted((released / "finished").iterdir())
+    assert len(folders) >= 5
+    for folder in folders:
+        run, expected = hulacli.load(folder), pd.read_parquet(folder / "expected.parquet")
+        assert run.diagnose().checks
+        pd.testing.assert_frame_equal(
+            run.predict().select_dtypes("number"), expected.select_dtypes("number"), atol=2e-3
+        )
+        before, longer = run.draws, hulacli.fit(folder / "config.yaml", overrides=["sampler.iterations=90"])
+        pd.testing.assert_frame_equal(longer.draws[: len(before)], before)
+        assert len(longer.draws) == len(before) + 10
+
+
+def test_unfinished_runs_resume_from_their_checkpoints(released):
+    folders = sorted((released / "unfinished").iterdir())
+    assert len(folders) >= 7
+    for folder in folders:
+        assert "from iteration" in hula("fit", folder / "config.yaml").stderr
+        assert len(hulacli.load(folder).draws) == 30

@@ -142,6 +142,15 @@ class _Search:
         tolerance = 0.1 if size == self.posterior.size else 0.2
         return Mode(*climb(self.density(size, search_rule(self.seed, theta)), theta, root, tolerance, steps))
 
+    def rival(self, start: Array, best: Mode, size: int) -> Mode | None:
+        """The mode that a search from `start` reaches, or None as soon as it is over half way back to the best."""
+        away, found = start - best.theta, Mode(start, best.root)
+        for steps in (8, 12, 50):
+            found = self.climb(found.theta, size, steps)
+            if (found.theta - best.theta) @ away < away @ away / 2:
+                return None
+        return found
+
     def contenders(self, modes: list[Mode], size: int) -> list[Mode]:
         """The distinct modes that are not far below the highest, which comes first."""
         if len(modes) == 1:
@@ -166,15 +175,15 @@ def find_modes(posterior: Integrated, strata: Strata, theta: Array, seed: int) -
     while sizes[0] > 2 * _FIRST_SUBSAMPLE:
         sizes.insert(0, max(sizes[0] // _GROWTH, _FIRST_SUBSAMPLE))
     # The first climbs are short, because the scores and the order of integration at a rough start soon go stale.
-    for steps in (5, 10, 100):
+    for steps in (5, 10, 30):
         theta = search.climb(theta, sizes[0], steps).theta
     modes = [search.climb(theta, sizes[0], 100)]
     if isinstance(posterior, Multimodal):
         for _ in range(_MOST_MODES):
             best = modes[0]
             starts = posterior.rival_starts(best.theta)[: max(2, _RIVAL_BUDGET // len(theta))]
-            rivals = [search.climb(search.climb(start, sizes[0], 8).theta, sizes[0], 50) for start in starts]
-            modes = search.contenders(modes + rivals, sizes[0])
+            rivals = [search.rival(start, best, sizes[0]) for start in starts]
+            modes = search.contenders(modes + [rival for rival in rivals if rival is not None], sizes[0])
             if modes[0].same_as(best):
                 break
     for size in sizes[1:]:

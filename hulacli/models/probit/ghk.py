@@ -88,21 +88,26 @@ def _cholesky(factor: Lanes, inverse: Lanes) -> None:
 
 
 @inlined
-def _cholesky_adjoint(factor: Lanes, inverse: Lanes, adjoint: Lanes) -> None:
-    """Turn the gradient in the factor into the gradient in the lower triangle of the covariance, in place."""
-    for i in range(len(inverse) - 1, -1, -1):
-        mine = _row(i)
-        for k in range(i, -1, -1):
-            theirs = _row(k)
-            pull = adjoint[mine + k] * inverse[k]
-            if k == i:
-                pull *= 0.5
-            else:
-                adjoint[theirs + k] -= pull * factor[mine + k]
-            for m in range(k):
-                adjoint[mine + m] -= pull * factor[theirs + m]
-                adjoint[theirs + m] -= pull * factor[mine + m]
-            adjoint[mine + k] = pull
+def _cholesky_adjoint(factor: Lanes, inverse: Lanes, adjoint: Lanes, column: Lanes) -> None:
+    """Turn the gradient in the factor into that in the covariance's lower triangle, in place; `column` is scratch.
+
+    It goes column by column from the last, so that the inner loops are sums with no stores.
+    """
+    slots = len(inverse)
+    for k in range(slots - 1, -1, -1):
+        for i in range(k + 1, slots):
+            column[i] = factor[_row(i) + k]
+        diagonal = adjoint[_row(k) + k]
+        for i in range(k + 1, slots):
+            mine = _row(i)
+            pull = adjoint[mine + k] - adjoint[mine + i] * column[i]
+            for m in range(k + 1, i + 1):
+                pull -= adjoint[mine + m] * column[m]
+            for m in range(i + 1, slots):
+                pull -= adjoint[_row(m) + i] * column[m]
+            adjoint[mine + k] = pull * inverse[k]
+            diagonal -= adjoint[mine + k] * column[i]
+        adjoint[_row(k) + k] = 0.5 * diagonal * inverse[k]
 
 
 @inlined
@@ -261,7 +266,7 @@ def ghk(
             continue
 
         _scale(adjoint, as_lanes(row)[1] / total)
-        _cholesky_adjoint(factor, inverse, adjoint)
+        _cholesky_adjoint(factor, inverse, adjoint, pulls)
         _unrank(adjoint, order, target, as_lanes(slopes))
         _add_coefficient_gradient(design, as_lanes(slopes), len(attribute), as_lanes(totals))
         for lane in range(filled):

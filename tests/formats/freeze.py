@@ -4,6 +4,7 @@ Run it once when FORMAT_VERSION is raised. It never replaces an archive, because
 """
 
 import shutil
+import signal
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -24,7 +25,7 @@ def stopped_half_way(method):
 
     def stopping(self, state, chain, iteration):
         if iteration == 65:
-            raise KeyboardInterrupt
+            signal.raise_signal(signal.SIGINT)
         return step(self, state, chain, iteration)
 
     return mock.patch.object(METHODS[method], "step", stopping)

@@ -3,16 +3,22 @@
 import logging
 import os
 import sys
-from importlib import import_module
-from importlib.util import find_spec
 
 import click
 
 from hulacli import __version__
+from hulacli.cli.compare import compare
+from hulacli.cli.diagnose import diagnose
+from hulacli.cli.effects import effects
+from hulacli.cli.export import export
+from hulacli.cli.fit import fit
+from hulacli.cli.init import init
+from hulacli.cli.predict import predict
+from hulacli.cli.prepare import prepare
+from hulacli.cli.simulate import simulate
 from hulacli.errors import HulaError
 
-_NAMES = ("fit", "predict", "diagnose", "effects", "compare", "export", "init", "simulate", "prepare")
-_COMMANDS = [getattr(import_module(f"hulacli.cli.{name}"), name) for name in _NAMES if find_spec(f"hulacli.cli.{name}")]
+_COMMANDS = [fit, predict, diagnose, effects, compare, export, init, simulate, prepare]
 
 
 class _StandardError(logging.Handler):

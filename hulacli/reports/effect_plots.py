@@ -112,6 +112,7 @@ def _curves(figure: Any, table: pd.DataFrame) -> None:
             (lines[alternative],) = axes.plot(curve["value"], curve["estimate"], color=colour)
             axes.fill_between(curve["value"], curve["lower"], curve["upper"], color=colour, alpha=0.2, linewidth=0)
         axes.set(xlabel=name, ylabel="probability", ylim=(0, None))
+        axes.locator_params(axis="x", nbins=5)
         if len(lines) == 1:
             axes.set_title(next(iter(lines)))
         else:

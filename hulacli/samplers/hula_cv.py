@@ -106,8 +106,8 @@ class HulaCv(Anchored):
             return noise
         return np.array([self.route.x(self.tuning["mode"] + self.tuning["root"] @ each) for each in noise])
 
-    def _noise(self) -> Noise:
-        return self._estimator.noise(self._probes(6), self.strata, generator(self.seed, "noise"))
+    def _noise(self, radius: float = 1.0) -> Noise:
+        return self._estimator.noise(radius * self._probes(6), self.strata, generator(self.seed, "noise"))
 
     def _stratify(self) -> None:
         size, noise = self.posterior.size, self._noise()
@@ -118,21 +118,21 @@ class HulaCv(Anchored):
 
     def _straighten(self) -> float:
         """Fit the route to gradients at points drawn from its last guess. Returns the rms misfit that is left."""
-        dimension, noise = self.posterior.dimension, self._noise()
-        total = min(noise.needed(_SMALLEST_SUBSAMPLE / 2, _DESIGN_NOISE, np.inf), max(self.posterior.size / 20, 1024))
-        self.tuning["counts"] = noise.allocate(total)
+        dimension, most = self.posterior.dimension, max(self.posterior.size / 20, 1024)
         count = 100 + min(MOST_PAIRS, dimension * (dimension - 1) // 2)
         evidence, tried = np.zeros((0, 2, dimension)), []
 
-        def probe(radius: float, index: int) -> tuple[float, Array]:
+        def probe(radius: float, counts: Array, index: int) -> tuple[float, Array]:
             random = generator(self.seed, "design", index)
             x = radius * random.standard_normal(dimension)
-            gradient = self._estimator.estimate(x, *self.strata.draw(self.tuning["counts"], random))
+            gradient = self._estimator.estimate(x, *self.strata.draw(counts, random))
             transport = self.route.transport
             return np.mean((x + gradient) ** 2), np.array([transport.theta(x), transport.push_forward(x, gradient)])
 
         for turn, radius in enumerate(_DESIGN_RADII):
-            probed = parallel_map(partial(probe, radius), range(turn * count, (turn + 1) * count))
+            noise = self._noise(radius)  # it falls a long way as the route improves
+            counts = noise.allocate(min(noise.needed(_SMALLEST_SUBSAMPLE / 2, _DESIGN_NOISE * radius**2, np.inf), most))
+            probed = parallel_map(partial(probe, radius, counts), range(turn * count, (turn + 1) * count))
             misfits = np.nan_to_num([misfit for misfit, _ in probed], nan=1e6, posinf=1e6)
             misfit = float(np.sqrt(np.quantile(misfits, 0.9)))
             if radius == 1:

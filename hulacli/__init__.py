@@ -10,13 +10,14 @@ from hulacli.errors import HulaError, InputError, RunError
 
 if TYPE_CHECKING:
     from hulacli.api import fit
-    from hulacli.runs.run import Run, load
+    from hulacli.runs.finding import load
+    from hulacli.runs.run import Run
 
 __version__ = "0.1.0"
 __all__ = ["HulaError", "InputError", "Run", "RunError", "fit", "load"]
 
 # Imported on first use, so that `hula --help` does not wait for NumPy.
-_HOMES = {"fit": "hulacli.api", "load": "hulacli.runs.run", "Run": "hulacli.runs.run"}
+_HOMES = {"fit": "hulacli.api", "load": "hulacli.runs.finding", "Run": "hulacli.runs.run"}
 
 
 def __getattr__(name: str) -> Any:

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from hulacli.data.cluster import using_cluster
+from hulacli.errors import InputError
 from hulacli.numerics.threads import using_threads
 from hulacli.runs.fitting import fit_into
 from hulacli.runs.folder import RunFolder, default_output
 from hulacli.runs.request import ConfigSource, Request
-from hulacli.runs.run import Run
+from hulacli.runs.run import Run, as_texts
 
 
 def fit(
@@ -18,7 +19,7 @@ def fit(
     *,
     test: Any = None,
     output: str | Path | None = None,
-    overrides: Sequence[str] = (),
+    overrides: str | Sequence[str] = (),
     overwrite: bool = False,
     threads: int | None = None,
     scheduler: str | None = None,
@@ -28,7 +29,9 @@ def fit(
     `config` is a YAML file, or a dict with the same keys. `data` and `test` are DataFrames, Arrow tables or paths that
     stand in for `data.path` and `data.test`. `overrides` are texts such as "sampler.seed=1".
     """
-    request = Request.read(config, overrides)
+    if not isinstance(config, str | Path | Mapping):
+        raise InputError(f"The config comes first, as a file or a dict, not a {type(config).__name__}. Then the data.")
+    request = Request.read(config, overrides := as_texts(overrides))
     file = None if isinstance(config, Mapping) else Path(config)
     # A run's own config names that run, even once the folder has been moved.
     own = file and file.name == "config.yaml" and RunFolder(file.parent).exists()

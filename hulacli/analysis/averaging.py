@@ -2,7 +2,8 @@
 
 Cases x draws x integration points would be too many. So the statistic is computed precisely once, at the posterior mean
 with many cases and points. How each draw departs from that is computed with few of both, the same ones for every
-draw, whose errors cancel in the difference.
+draw, whose errors cancel in the difference. Those few cases are picked by how much they matter, so that a figure that
+rests on a rare kind of case is covered too.
 """
 
 from collections.abc import Callable
@@ -52,33 +53,54 @@ class Estimates:
     cases: int
 
 
-def _at_centre(market: Market, measure: Measure, cases: int) -> tuple[Array, Array]:
-    """The statistic, and its standard error by the jackknife over groups of cases."""
+def _importance(values: Array) -> Array:
+    """[case]: the root mean square of its values, each over the mean size of that value."""
+    sizes = abs(values).reshape(len(values), -1)
+    return np.sqrt(np.mean((sizes / np.maximum(sizes.mean(axis=0), 1e-100)) ** 2, axis=1)) + 0.01
+
+
+def _picked(importance: Array, count: int) -> tuple[Array, Array]:
+    """About `count` cases, with chances in proportion to their importance, and the weights of an unbiased mean."""
+    chances = np.zeros(len(importance))
+    for _ in range(8):  # a case that is sure to be picked leaves the rest of its share to the others
+        if (sure := chances >= 1).all():
+            break
+        chances = np.where(sure, 1, np.minimum(1, (count - sure.sum()) * importance / importance[~sure].sum()))
+    # Evenly spaced picks along the order of importance stratify by it.
+    order = np.argsort(-chances, kind="stable")
+    cases = np.sort(order[np.diff(np.floor(np.cumsum(chances[order]) + 0.5), prepend=0) > 0])
+    return cases, 1 / chances[cases] / np.sum(1 / chances[cases])
+
+
+def _at_centre(market: Market, measure: Measure, cases: int) -> tuple[Array, Array, Array]:
+    """The statistic, its standard error by the jackknife over groups of cases, and each case's importance."""
     affordable = [points for points in _CENTRE_POINTS if cases * measure.nanoseconds(points) < _CENTRE_NANOSECONDS / 2]
     points, groups = max(affordable, default=_CENTRE_POINTS[0]), min(_GROUPS, cases)
     size = int(np.clip(_PIECE_VALUES // measure.width, 64, 5000))
 
-    def group_totals(start: int) -> Array:
+    def piece(start: int) -> tuple[Array, Array]:
         stop = min(start + size, cases)
         values = measure.prepare(market.part(start, stop), points)(market.demand.centre)
-        return np.tensordot(np.arange(start, stop) % groups == np.arange(groups)[:, None], values, 1)
+        members = np.arange(start, stop) % groups == np.arange(groups)[:, None]
+        return np.tensordot(members, values, 1), _importance(values)
 
-    totals = np.sum(parallel_map(group_totals, range(0, cases, size)), axis=0)
+    sums, importances = zip(*parallel_map(piece, range(0, cases, size)))
+    totals, importance = np.sum(sums, axis=0), np.concatenate(importances)
     value = measure.statistic(totals.sum(axis=0) / cases)
     if cases >= market.population:
-        return value, np.zeros_like(value)
+        return value, np.zeros_like(value), importance
     others = cases - np.bincount(np.arange(cases) % groups)
     left_out = measure.statistic(((totals.sum(axis=0) - totals).T / others).T)
-    return value, np.sqrt((groups - 1) * left_out.var(axis=0) * (1 - cases / market.population))
+    return value, np.sqrt((groups - 1) * left_out.var(axis=0) * (1 - cases / market.population)), importance
 
 
-def _departures(market: Market, measure: Measure, cases: int) -> Array:
+def _departures(market: Market, measure: Measure, importance: Array) -> Array:
     """[draw, ...]: the statistic at each draw, less that at the centre."""
     affordable = _SPREAD_NANOSECONDS / measure.nanoseconds(_SPREAD_POINTS)
-    cases = min(cases, int(np.clip(affordable / 400, *_SPREAD_CASES)))
-    draws = market.demand.representatives(int(np.clip(affordable / max(cases, 400), *_DRAWS)))
-    at = measure.prepare(market.part(0, cases), _SPREAD_POINTS)
-    means = parallel_map(lambda draw: at(draw).mean(axis=0), [market.demand.centre, *draws])
+    cases, weights = _picked(importance, int(np.clip(affordable / 400, *_SPREAD_CASES)))
+    draws = market.demand.representatives(int(np.clip(affordable / max(len(cases), 400), *_DRAWS)))
+    at = measure.prepare(market.demand.subset(market.sets, cases), _SPREAD_POINTS)
+    means = parallel_map(lambda draw: np.tensordot(weights, at(draw), 1), [market.demand.centre, *draws])
     values = measure.statistic(np.array(means))
     return values[1:] - values[0]
 
@@ -88,9 +110,10 @@ def estimate(market: Market, measure: Measure, every_case: bool = False) -> Esti
     affordable = int(_CENTRE_NANOSECONDS / measure.nanoseconds(_CENTRE_POINTS[0]))
     cases = len(market) if every_case else min(len(market), max(round(affordable, -2), _FEWEST_CASES))
     with np.errstate(invalid="ignore", divide="ignore"):  # an alternative that is never available has no elasticity
-        centre, error = _at_centre(market, measure, cases)
-        departures = _departures(market, measure, cases)
+        centre, error, importance = _at_centre(market, measure, cases)
+        departures = _departures(market, measure, importance)
         middle, (low, high) = departures.mean(axis=0), np.quantile(departures, QUANTILES, axis=0)
     mean = centre + np.nan_to_num(middle)
     below, above = (np.hypot(side, 1.96 * error) for side in (middle - low, high - middle))
+    below, above = (np.where(side < 1e-9 * abs(mean), 0, side) for side in (below, above))  # rounding alone
     return Estimates(mean, mean - below, mean + above, error, cases)

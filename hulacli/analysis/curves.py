@@ -44,7 +44,12 @@ def probability_curves(
     demand, grids = market.demand, [_grid(market, lever, between) for lever in levers]
     sets, curve = market.typical(_STEPS * len(levers)), np.repeat(np.arange(len(levers)), _STEPS)
     for index, lever in enumerate(levers):
-        sets = market.evaluate(lever.moved(sets, np.where(curve == index, np.concatenate(grids), np.nan)))
+        cases, offered = lever.moved(sets, np.where(curve == index, np.concatenate(grids), np.nan)), sets.offered
+        # An alternative whose availability depends on this very column comes and goes along the curve.
+        ruled = np.array([lever.column in demand.availability.columns.get(k, []) for k in range(len(market.names))])
+        if ruled.any():
+            offered = offered & (market.evaluate(cases).offered | ~np.outer(curve == index, ruled))
+        sets = market.evaluate(cases, offered)
     only = np.eye(len(market.names), dtype=bool)[[lever.users[0] for lever in levers]][curve] if own else None
 
     # Few points are enough for how a draw differs from the centre, since the two share most of their error.

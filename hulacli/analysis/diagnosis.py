@@ -1,5 +1,6 @@
 """Can these draws be trusted, and if not, what to change."""
 
+import shlex
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -31,7 +32,8 @@ def _longer_run(record: dict[str, Any], factor: float) -> str:
     settings = record["settings"]
     done = record["iterations"] - settings["burn_in"]
     wanted = settings["burn_in"] + int(float(f"{max(done, 100) * min(max(1.5 * factor, 2), 100):.2g}"))
-    advice = f"Extend the run: `hula fit` it with --set sampler.iterations={wanted}, and no --overwrite."
+    config = shlex.quote(f"{record['path']}/config.yaml")
+    advice = f"Extend the run: `hula fit {config} --set sampler.iterations={wanted}`."
     if record["requested"]["sampler"]["method"] != "auto" and factor > 10:
         advice += " The default method (remove the sampler block) usually gets there far sooner."
     return advice
@@ -93,7 +95,7 @@ def convergence_checks(summary: pd.DataFrame, stuck: list[int], record: dict[str
 
 
 def diagnose(summary: pd.DataFrame | None, stuck: list[int], record: dict[str, Any]) -> Diagnosis:
-    """Judge a run from its run.json and the summary of its draws so far, which is None if it has none."""
+    """Judge a run from its run.json, with its `path`, and the summary of its draws so far (None if it has none)."""
     warnings, finished = record.get("warnings", []), record["status"] == "finished"
     checks = [Check(**check) for check in record.get("checks", [])]
     if summary is not None and record.get("markov", True):

@@ -15,6 +15,8 @@ from hulacli.models.choices import ChoiceSets
 from hulacli.models.scenario import Scenario
 from hulacli.numerics.arrays import Array
 
+_RANGE_CASES, _TOLERATED_BEYOND = 1000, 0.25
+
 
 @dataclass(frozen=True)
 class Effects:
@@ -134,18 +136,39 @@ def marginal_effects(market: Market, levers: Sequence[Lever], every_case: bool =
     )
 
 
+def _extrapolation(market: Market, scenario: Scenario) -> list[str]:
+    """A warning if the changes take a column beyond its training values in many of the cases."""
+    after, beyond = scenario.choice_sets(market.part(0, _RANGE_CASES), market.table), []
+    for lever in market.levers():
+        if lever.column not in scenario.changed or market.levels(lever) is not None:
+            continue
+        known, new = (values[~np.isnan(values)] for values in map(lever.values, (market.training.sets, after)))
+        if (
+            len(known)
+            and len(new)
+            and (share := np.mean((new < known.min()) | (new > known.max()))) > _TOLERATED_BEYOND
+        ):
+            beyond.append(f"{lever.name} is outside {known.min():.3g} to {known.max():.3g} in {share:.0%} of the cases")
+    return [f"The what-if goes beyond the data: {listing(beyond, 3)}. Check the units."] * bool(beyond)
+
+
 def what_if(market: Market, scenario: Scenario, every_case: bool = False) -> Effects:
     """Shares before and after, their change, and the part of the touched alternatives' change that each other takes."""
     touched = np.isin(range(len(market.names)), scenario.touched)
 
     def statistic(shares: Array) -> Array:
-        before, after = shares[..., 0, :], shares[..., 1, :]
-        change = after - before
+        before, after, change = np.moveaxis(shares, -2, 0)
         diversion = np.where(touched, np.nan, change / -change[..., touched].sum(axis=-1, keepdims=True))
         return np.stack([before, after, change, diversion], axis=-2)
 
     def prepare(sets: ChoiceSets, points: int) -> Callable[[Any], Array]:
-        return _probabilities(market, [sets, scenario.choice_sets(sets, market.table)], points)
+        versions = _probabilities(market, [sets, scenario.choice_sets(sets, market.table)], points)
+
+        def at(draw: Any) -> Array:
+            both = versions(draw)
+            return np.concatenate([both, np.diff(both, axis=1)], axis=1)
+
+        return at
 
     found = estimate(market, Measure(prepare, statistic, *_size(market, 0, 2)), every_case)
     table = _table(market, "quantity", ["before", "after", "change", "diversion"], found)
@@ -160,6 +183,7 @@ def what_if(market: Market, scenario: Scenario, every_case: bool = False) -> Eff
             f"Diversion is the part of the share {'lost' if moves[0] < 0 else 'won'} by {names} that "
             f"{'goes to' if moves[0] < 0 else 'comes from'} each other alternative."
         )
-    warnings = [] if found.estimate[2].any() else ["The what-if changes no probability in these cases."]
+    warnings = _extrapolation(market, scenario)
+    warnings += [] if found.estimate[2].any() else ["The what-if changes no probability in these cases."]
     table = table.dropna(subset="estimate").reset_index(drop=True)
     return Effects("what_if", f"Shares if {scenario.description}", table, found.cases, notes, warnings)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
+from hulacli.data.covariates import in_order
 from hulacli.data.layouts import Cases
 from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing, suggestion
@@ -17,7 +18,8 @@ from hulacli.numerics.arrays import Array
 _STEP = 1e-7
 _MOST_CODES = 12
 _PROBE_CASES = 512
-_MONEY = re.compile("price|cost|fare|fee(?![dlt])|toll|tariff|premium", re.IGNORECASE)
+# The surest words first. Neither coffee nor welfare is a price.
+_MONEY = ("price|cost", "(?<!wel)fare|(?<!cof)fee(?![dlt])|toll|tariff|premium")
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,21 @@ class Lever:
 
 
 class Market:
-    """`sets` are in random order, and stand for `population` cases. `origin` says in words what those are."""
+    """`sets` are in random order, and stand for `population` cases. `origin` says in words what those are.
 
-    def __init__(self, demand: Demand, sets: ChoiceSets, table: Table, population: int, origin: str) -> None:
-        self.demand, self.sets, self.table = demand, sets, strict(table)
+    `training` is a market of training cases, if these are others and some could still be found.
+    """
+
+    def __init__(
+        self,
+        demand: Demand,
+        sets: ChoiceSets,
+        table: Table,
+        population: int,
+        origin: str,
+        training: "Market | None" = None,
+    ) -> None:
+        self.demand, self.sets, self.table, self.training = demand, sets, strict(table), training or self
         self.population, self.origin, self.names = population, origin, demand.alternatives.names
         self.order = [self.names.index(name) for name in demand.listed]
         self._levels: dict[str, list[str] | None] = {}
@@ -61,23 +74,26 @@ class Market:
     def __len__(self) -> int:
         return len(self.sets.cases)
 
-    def evaluate(self, cases: Cases) -> ChoiceSets:
-        return self.demand.choice_sets(cases, self.table)
+    def evaluate(self, cases: Cases, offered: Array | None = None) -> ChoiceSets:
+        return self.demand.choice_sets(cases, self.table, offered=offered)
 
     def part(self, start: int, stop: int) -> ChoiceSets:
         return self.demand.subset(self.sets, np.arange(start, min(stop, len(self))))
 
+    def _varies_within_cases(self, lever: Lever) -> bool:
+        cases = self.sets.cases
+        codes, offered = cases.frame.labels(lever.column).codes, self.sets.offered[:, lever.users]
+        return bool((codes[cases.rows[:, lever.users]] != codes[lever.rows(self.sets), None])[offered].any())
+
     @cached_property
     def _every_lever(self) -> list[Lever]:
-        cases, levers = self.sets.cases, []
+        levers = []
         for column, users in readers(self.demand).items():
             whole = Lever(column, column, None, tuple(users))
-            if not cases.wide:
-                codes, offered = cases.frame.labels(column).codes, self.sets.offered[:, users]
-                if (codes[cases.rows[:, users]] != codes[whole.rows(self.sets), None])[offered].any():
-                    levers += [Lever(f"{column}[{self.names[k]}]", column, k, (k,)) for k in users]
-                    continue
-            levers.append(whole)
+            if not self.sets.cases.wide and any(each._varies_within_cases(whole) for each in {self, self.training}):
+                levers += [Lever(f"{column}[{self.names[k]}]", column, k, (k,)) for k in users]
+            else:
+                levers.append(whole)
         return levers
 
     @cached_property
@@ -96,6 +112,7 @@ class Market:
         if name is None:
             return every
         columns = {name.strip("`").replace("{alt}", alternative) for alternative in self.names}
+        columns = {self.demand.aliases.get(column, column) for column in columns}
         if found := [lever for lever in every if lever.column in columns or lever.name == name] or self.terms.get(name):
             return found
         if parts := re.fullmatch(r"(.+?)\[(.+)\]", name):
@@ -117,9 +134,12 @@ class Market:
     def price_term(self) -> str | None:
         """The first attribute that, by its name or else by those of its columns, looks like a price."""
         own = {term.name: self.own_levers(self.terms[term.name]) for term in self.demand.attributes}
-        by_name = [name for name, levers in own.items() if levers and _MONEY.search(name)]
-        by_column = [name for name, levers in own.items() if levers and all(_MONEY.search(x.column) for x in levers)]
-        return next(iter(by_name + by_column), None)
+        spellings = [(name, [name]) for name in own] + [(name, [x.column for x in own[name]]) for name in own]
+        for words in _MONEY:
+            for name, texts in spellings:
+                if own[name] and all(re.search(words, text, re.IGNORECASE) for text in texts):
+                    return name
+        return None
 
     def levels(self, lever: Lever) -> list[str] | None:
         """The values of a column that has no derivative: text, 0/1, or codes that are only compared. Else None."""
@@ -129,28 +149,33 @@ class Market:
 
     def _find_levels(self, column: str) -> list[str] | None:
         frame = self.sets.cases.frame
+        for term in self.demand.characteristics:
+            if term.levels and term.columns[0] == [column]:
+                return term.levels
+        levers = [lever for lever in self._every_lever if lever.column == column]
+        rows = np.concatenate([lever.rows(self.sets) for lever in levers])
+        used = frame.take(rows[rows >= 0])
         if column in categorical_columns(self.demand) or holds_words(frame, column):
-            return sorted(frame.labels(column).levels)
-        numbers = frame.numbers(column)
+            return in_order(used.labels(column).levels)
+        numbers = used.numbers(column)
         distinct = np.unique(numbers[~np.isnan(numbers)]).tolist()
         if not 2 <= len(distinct) <= _MOST_CODES:
             return None
-        levers, probe = [lever for lever in self._every_lever if lever.column == column], self.part(0, _PROBE_CASES)
+        probe = self.part(0, _PROBE_CASES)
         if distinct != [0, 1] and any(self.slopes(lever, probe).any() for lever in levers):
             return None
         return [repr(value).removesuffix(".0") for value in distinct]
 
     def slopes(self, lever: Lever, sets: ChoiceSets) -> Array:
-        """[case, W]: the derivative of the design.
+        """[case, W]: the derivative of the design, with the same alternatives on offer.
 
         It is taken between two points just above each value, so a comparison at that very value adds no spike.
         """
         values = lever.values(sets)
         size = abs(np.nan_to_num(values))
         step = _STEP * np.where(size > 0, size, size.max() or 1.0)
-        near, far = (self.evaluate(lever.moved(sets, values + times * step)) for times in (1, 2))
-        steady = (far.offered == sets.offered).all(axis=1) & (near.offered == sets.offered).all(axis=1)
-        return (far.design() - near.design()) * (steady / step)[:, None]
+        near, far = (self.evaluate(lever.moved(sets, values + times * step), sets.offered) for times in (1, 2))
+        return (far.design() - near.design()) / step[:, None]
 
     def _typical_value(self, lever: Lever, in_utility: bool) -> pa.Array:
         frame, rows = self.sets.cases.frame, lever.rows(self.sets)
@@ -162,7 +187,10 @@ class Market:
         return frame.columns[lever.column].take(rows[codes == np.bincount(codes + 1).argmax() - 1][:1])
 
     def typical(self, copies: int) -> ChoiceSets:
-        """One case, repeated: each number at its mean where it matters, and each category at its commonest level."""
+        """One case, repeated: each number at its mean where it matters, and each category at its commonest level.
+
+        It offers every alternative that any of the cases offers.
+        """
         cases, count, in_utility = self.sets.cases, 1 if self.sets.cases.wide else len(self.names), set(self.levers())
         cells: dict[str, list[pa.Array]] = {}
         for lever in self._every_lever:
@@ -177,4 +205,5 @@ class Market:
         )
         rows = np.broadcast_to(np.arange(len(places)).reshape(copies, count), (copies, len(self.names)))
         rows = rows if cases.wide else np.where((cases.rows >= 0).any(axis=0), rows, -1)
-        return self.evaluate(replace(cases, frame=frame, rows=rows, choice=None, numbers=np.arange(copies)))
+        offered = np.tile(self.sets.offered.any(axis=0), (copies, 1))
+        return self.evaluate(replace(cases, frame=frame, rows=rows, choice=None, numbers=np.arange(copies)), offered)

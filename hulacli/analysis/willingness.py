@@ -31,7 +31,8 @@ def _price_slopes(market: Market, levers: list[Lever]) -> dict[int, Array]:
     for lever in levers:
         (position,) = lever.users
         regressors = market.demand.regressors(market.slopes(lever, typical)[0])
-        weights = regressors[position] - regressors[position - 1]
+        rival = next((k for k in np.flatnonzero(typical.offered[0]) if k != position), position)
+        weights = regressors[position] - regressors[rival]
         weights[abs(weights) < 1e-5 * abs(weights).max()] = 0  # what rounding leaves of the other terms
         if not weights.any():
             continue

@@ -36,7 +36,7 @@ def compare(
     from hulacli.reports.comparison import comparison_text, write_page
     from hulacli.runs import comparing
     from hulacli.runs.files import to_json
-    from hulacli.runs.run import load
+    from hulacli.runs.finding import load
     from hulacli.runs.writing import check_destination
 
     opened = [load(run) for run in runs]

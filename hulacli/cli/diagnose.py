@@ -22,7 +22,7 @@ def diagnose(run: str | None, as_json: bool) -> None:
     """
     from hulacli.reports import text
     from hulacli.runs.files import to_json
-    from hulacli.runs.run import load
+    from hulacli.runs.finding import load
 
     opened = load(run)
     diagnosis, record = opened.diagnose(), opened.record

@@ -27,7 +27,7 @@ def init(data: str, output: str | None, **given: str | None) -> None:
 
     from hulacli.config.data import DataConfig
     from hulacli.config.messages import validate
-    from hulacli.data.sources import open_source
+    from hulacli.data.sources import explained, open_source
     from hulacli.models.probit.starter import starter_config
     from hulacli.runs.writing import check_destination
 
@@ -40,7 +40,8 @@ def init(data: str, output: str | None, **given: str | None) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         source = open_source(data, Path(scratch, "data"))
         path = _path_in_config(data, output) if source.path == data else "-"
-        text = starter_config(source, path, config, Path(scratch))
+        with explained(source):
+            text = starter_config(source, path, config, Path(scratch))
         for note in source.notes():
             logging.getLogger("hulacli").warning("Warning: %s", note)
     if not output:

@@ -2,7 +2,8 @@
 
 import logging
 
-from hulacli.runs.run import Run, load
+from hulacli.runs.finding import load
+from hulacli.runs.run import Run
 
 
 def open_run(run: str | None) -> Run:

@@ -1,5 +1,6 @@
 """`hula predict`."""
 
+from collections import deque
 from pathlib import Path
 
 import click
@@ -18,7 +19,13 @@ from hulacli.cli import options, whatif
     type=click.Path(dir_okay=False),
     help="Score the predictions against DATA's outcomes, into this JSON file.",
 )
-@click.option("--no-filter", is_flag=True, help="Do not apply the config's data.where to DATA.")
+@click.option(
+    "--set",
+    "overrides",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="Read DATA with another data.where (null for none), data.missing, data.encoding, data.decimal or data.sheet.",
+)
 @whatif.change
 @whatif.withdraw
 @click.option("--intervals", is_flag=True, help="Add lower_<name> and upper_<name>: each probability's 95% interval.")
@@ -31,7 +38,7 @@ def predict(
     data: str | None,
     output: str | None,
     scores: str | None,
-    no_filter: bool,
+    overrides: tuple[str, ...],
     changes: tuple[str, ...],
     withdrawn: tuple[str, ...],
     intervals: bool,
@@ -58,13 +65,19 @@ def predict(
     if run and data is None and (run == "-" or _is_data(Path(run))):
         run, data = None, run
     opened = open_run(run)
+    if scores and (scores == "-" or (output and Path(scores).resolve() == Path(output).resolve())):
+        raise click.UsageError("--scores takes a file of its own, apart from the predictions.")
     for path in filter(None, (output, scores)):
         check_destination(path, inputs=[data, *opened.own_files()])
     request = ChoicePredictOptions(
         scores={} if scores else None, changes=changes, withdrawn=withdrawn, intervals=intervals
     )
     with using_threads(threads), using_cluster(scheduler):
-        write_tables(opened.predictions(data, request, where=not no_filter), output)
+        tables = opened.predictions(data, request, overrides)
+        try:
+            write_tables(tables, output)
+        except BrokenPipeError:  # `| head` has seen enough, but the scores are those of every case
+            deque(tables if scores else (), maxlen=0)
     if scores:
         write_json(Path(scores), request.scores)
 

@@ -12,12 +12,14 @@ import yaml
 
 from hulacli.config.messages import validate
 from hulacli.config.schema import Config
-from hulacli.errors import InputError
+from hulacli.errors import InputError, suggestion
 
 LARGEST_CONFIG = 1_000_000
 MOST_NODES = 20_000
 DEEPEST_NESTING = 20
 _LIMITS = f"the limit is {MOST_NODES:,} values, {DEEPEST_NESTING} levels deep"
+
+_DATA_SUFFIXES = (".csv", ".tsv", ".dat", ".parquet", ".xlsx", ".dta", ".feather", ".gz", ".zip")
 
 PATH_KEYS = ("data.path", "data.test", "sampler.start", "sampler.preconditioner", "output")
 _NOT_PATHS = {
@@ -26,6 +28,8 @@ _NOT_PATHS = {
     "sampler.start": ("mode",),
     "sampler.preconditioner": ("paper", "fisher"),
 }
+# Values that `--set` may replace by a block, as in covariance.factors=2.
+_WHOLE_BLOCKS = (None, "full", "paper")
 
 
 class _TooLarge(Exception):
@@ -111,7 +115,12 @@ def read_yaml(path: Path) -> dict[str, Any]:
         with path.open("rb") as file:
             content = file.read(LARGEST_CONFIG + 1)
     except OSError as error:
-        raise InputError(f"Cannot read the config {path}: {error.strerror}.") from None
+        hint = suggestion(str(path), map(str, path.parent.glob("*.y*ml")))
+        if (path / "config.yaml").is_file():
+            hint = f" That run's config is {path / 'config.yaml'}."
+        raise InputError(f"Cannot read the config {path}: {error.strerror}.{hint}") from None
+    if path.suffix.lower() in _DATA_SUFFIXES:
+        raise InputError(f"{path} looks like data, not a config. `hula init {path}` writes a config for it.")
     if len(content) > LARGEST_CONFIG:
         raise InputError(f"{path} is larger than the limit for a config, {LARGEST_CONFIG:,} bytes. Is it the data?")
     try:
@@ -144,9 +153,15 @@ def _override(tree: dict[str, Any], setting: str) -> None:
     *blocks, leaf = key.strip().split(".")
     if not equals or not leaf:
         raise InputError(f"--set {setting}: write key.path=value, as in --set sampler.seed=1.")
-    for name in blocks:
-        if not isinstance(tree.get(name), dict):
+    for depth, name in enumerate(blocks, 1):
+        if tree.get(name) in _WHOLE_BLOCKS:
             tree[name] = {}
+        if not isinstance(tree[name], dict):
+            block = ".".join(blocks[:depth])
+            raise InputError(
+                f"--set {key}: {block} is {tree[name]!r:.80}, which has no keys and would be lost. Give all of it "
+                f"anew, with --set {block}=..."
+            )
         tree = tree[name]
     tree[leaf] = text if text == "-" else parse_yaml(text, f"--set {key}")
 

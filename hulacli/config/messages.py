@@ -62,6 +62,9 @@ def _fault(schema: type[BaseModel], error: Any) -> str:
         return "the value is missing. Inside [ ] or { }, put quotes around an expression that has a comma."
     if error["type"] in ("model_type", "dict_type"):
         return f"should be a block of `key: value` lines, not {error['input']!r:.60}."
+    if error["type"] in ("int_parsing", "float_parsing"):
+        example = "whole number such as 10000" if error["type"] == "int_parsing" else "number such as 0.2"
+        return f"should be a plain {example}, not {error['input']!r:.60}."
     return f"{error['msg'].removeprefix('Input ')}, not {error['input']!r:.60}."
 
 

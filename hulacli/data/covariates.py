@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hulacli.data.expressions import KEYWORDS, Expression
-from hulacli.data.frames import MISSING, UNKNOWN, Frame
+from hulacli.data.frames import MISSING, Frame
+from hulacli.data.sought import taken_as_label
 from hulacli.data.sources import Source
 from hulacli.data.spelling import MISSING_MARKS, folded, is_number, looks_like_number, loose_form, merge_spellings
 from hulacli.data.tables import Table
@@ -32,9 +33,7 @@ def distinct_labels(table: Table, column: str, counts: Mapping[str, float]) -> l
         alike = listing((" and ".join(map(repr, group)) for group in groups), 3)
         table.notes.append(f"In column '{column}', labels that differ only in letter case are taken as one: {alike}.")
     if marks := [label for label in merged if label.lower() in MISSING_MARKS]:
-        table.notes.append(
-            f"In column '{column}', {marks[0]!r} is taken as a label. If it means a missing value, empty those cells."
-        )
+        table.notes.append(taken_as_label(column, marks[0]))
     return list(merged)
 
 
@@ -111,14 +110,6 @@ class Covariate:
     def names(self) -> list[str]:
         return [self.name] if self.levels is None else [f"{self.name}={level}" for level in self.levels[1:]]
 
-    def values(self, expression: Expression, frame: Frame, used: Array | None = None) -> Array:
-        """[row, name], not finite where a value is missing. Only the rows in the mask `used` have to be valid."""
-        if self.levels is None:
-            return expression.numbers(frame, used)[:, None]
-        positions = self.positions(expression, frame)
-        self.check_seen(expression, frame, (positions == UNKNOWN) & (True if used is None else used))
-        return np.where(positions[:, None] < 0, np.nan, self.dummies(positions))
-
     def positions(self, expression: Expression, frame: Frame) -> Array:
         """[row]: the level of a category, or MISSING, or UNKNOWN."""
         levels = self.levels or []
@@ -144,7 +135,7 @@ class Covariate:
 def check_rank(gram: Array, names: list[str], constant: Array, meaning: str) -> None:
     """Refuse covariates that are marked `constant` or that the Gram matrix shows to be collinear."""
     if constant.any():
-        raise InputError(f"{listing(np.array(names)[constant])}: {meaning} Take it out of the model.")
+        raise InputError(f"{listing(np.array(names)[constant])}: {meaning}")
     scale = np.sqrt(np.diag(gram))
     values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
     involved = (abs(vectors[:, values < 1e-10]) > 1e-3).any(axis=1)

@@ -5,7 +5,7 @@ A missing value is NaN and spreads through arithmetic and comparisons; `false an
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, reduce
 from typing import Any
@@ -64,7 +64,7 @@ class _Invalid(Exception):
 
 class _Parser:
     def __init__(self, text: str) -> None:
-        self.nesting = 0
+        self.nesting, self.percent = 0, text.rstrip().endswith("%")
         if len(text) > LONGEST_EXPRESSION:
             raise _Invalid(f"it is longer than the limit of {LONGEST_EXPRESSION:,} characters")
         self.tokens: list[tuple[str, str]] = []
@@ -97,9 +97,11 @@ class _Parser:
     def whole(self) -> _Node:
         tree = self.expression(0)
         if self.tokens[-1][0] != "end":
+            if (extra := self.tokens[-1][1]) == ",":
+                raise _Invalid("did not expect ','. Put a list in brackets, as in [a, b], and write 1.5 with a point")
             raise _Invalid(
-                f"did not expect {self.tokens[-1][1]!r}. Join conditions with `and` or `or`, and put a column name "
-                "with spaces in backticks"
+                f"did not expect {extra!r}. Join conditions with `and` or `or`, and put a column name with spaces in "
+                "backticks"
             )
         return tree
 
@@ -126,6 +128,8 @@ class _Parser:
         if self.accept("("):
             return self.closed(self.expression(0))
         kind, value = self.tokens[-1]
+        if kind == "end" and self.percent:
+            raise _Invalid("% is the remainder of a division. For 10% more, multiply by 1.1")
         if kind in ("end", "symbol"):
             raise _Invalid(f"a value is missing before {value!r}" if value else "it ends too early")
         self.tokens.pop()
@@ -158,10 +162,15 @@ def _parse(text: str) -> _Node:
 
 
 class Expression:
-    """The value of the config key `key`. `{alt}` in its names and strings stands for `alternative`."""
+    """The value of the config key `key`. `{alt}` in its names and strings stands for `alternative`.
 
-    def __init__(self, text: str, key: str, alternative: str | None = None) -> None:
-        self.text, self.key, self.alternative = text, key, alternative
+    `aliases` gives the one name by which a column is known, for its other spellings.
+    """
+
+    def __init__(
+        self, text: str, key: str, alternative: str | None = None, aliases: Mapping[str, str] | None = None
+    ) -> None:
+        self.text, self.key, self.alternative, self._aliases = text, key, alternative, aliases or {}
         try:
             self._tree = _parse(text)
         except _Invalid as error:
@@ -178,20 +187,25 @@ class Expression:
     def _named(self, text: str) -> str:
         return text.replace("{alt}", self.alternative or "")
 
+    def _value(self, node: _Node) -> str:
+        """A column's name, or a text."""
+        value = self._named(node.value)
+        return self._aliases.get(value, value) if node.kind == "column" else value
+
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(self._named(node.value) for node in self._tree.walk() if node.kind == "column"))
+        return list(dict.fromkeys(self._value(node) for node in self._tree.walk() if node.kind == "column"))
 
     @property
     def bare_column(self) -> str | None:
         """The column, if the expression is nothing else."""
-        return self._named(self._tree.value) if self._tree.kind == "column" else None
+        return self._value(self._tree) if self._tree.kind == "column" else None
 
     @property
     def sought_labels(self) -> list[tuple[str, str]]:
         """Each column that is tested for being equal or unequal to a quoted text, with that text."""
         tests = (node.operands for node in self._tree.walk() if node.kind in ("==", "!="))
-        sides = ({side.kind: self._named(side.value) for side in operands} for operands in tests)
+        sides = ({side.kind: self._value(side) for side in operands} for operands in tests)
         return [(side["column"], side["text"]) for side in sides if set(side) == {"column", "text"}]
 
     def numbers(self, frame: Frame, used: Array | None = None) -> Array:
@@ -203,10 +217,10 @@ class Expression:
         if node.kind == "number":
             return np.float64(float(node.value))
         if node.kind == "column":
-            return frame.numbers(self._named(node.value), used)
+            return frame.numbers(self._value(node), used)
         if node.kind == "text":
-            if is_number(self._named(node.value)):
-                return np.float64(self._named(node.value))
+            if is_number(self._value(node)):
+                return np.float64(self._value(node))
             raise self._fault("quoted text can only be compared with a column. Put a column's name in backticks")
         if node.kind in _COMPARISONS and self._compares_text(node, frame):
             return self._compare_text(node, frame, used)
@@ -227,8 +241,8 @@ class Expression:
     def _compares_text(self, node: _Node, frame: Frame) -> bool:
         if any(side.kind not in ("text", "column") for side in node.operands):
             return False
-        texts = [self._named(side.value) for side in node.operands if side.kind == "text"]
-        columns = [self._named(side.value) for side in node.operands if side.kind == "column"]
+        texts = [self._value(side) for side in node.operands if side.kind == "text"]
+        columns = [self._value(side) for side in node.operands if side.kind == "column"]
         if node.kind in ("==", "!="):
             return bool(texts) or any(map(frame.is_text, columns))
         # In alphabetical order 10 would come before 9.
@@ -237,9 +251,9 @@ class Expression:
     def _compare_text(self, node: _Node, frame: Frame, used: Array | None) -> Array:
         """Equality ignores spaces, case and how a number is spelt. Order is alphabetical, as suits ISO dates."""
         sides = [
-            frame.labels(self._named(side.value))
+            frame.labels(self._value(side))
             if side.kind == "column"
-            else Labels(np.zeros(len(frame), int), [self._named(side.value)])
+            else Labels(np.zeros(len(frame), int), [self._value(side)])
             for side in node.operands
         ]
         forms = [[loose_form(level) for level in side.levels] for side in sides]
@@ -252,6 +266,6 @@ class Expression:
                     advice = f"{side.levels[side.codes[bad][0]]!r}, but dates have to be written as in 2024-03-01"
                     if operand.kind == "text":
                         raise self._fault(f"there is {advice}")
-                    raise frame.fault(bad, f"column '{self._named(operand.value)}' holds {advice} for `{self}`.")
+                    raise frame.fault(bad, f"column '{self._value(operand)}' holds {advice} for `{self}`.")
         left, right = (np.array([*map(ranks.get, each), -1])[side.codes] for side, each in zip(sides, forms))
         return np.where((left < 0) | (right < 0), np.nan, _COMPARISONS[node.kind](left, right))

@@ -38,11 +38,13 @@ class Alternatives:
             found[(found == UNKNOWN) & marks[labels.codes]] = MISSING
         if (unknown := found == UNKNOWN).any():
             label = labels.levels[labels.codes[unknown][frame.rows[unknown].argmin()]]
+            advice = "Correct it, add it to model.alternatives, or filter with data.where."
+            if is_number(label) and not any(map(is_number, self.codes)):
+                advice = f"If the column holds codes, name them: model.alternatives: {{1: {self.names[0]}, 2: ...}}."
             raise frame.fault(
                 unknown,
                 f"column '{column}' holds {label[:60]!r}, which is not one of the alternatives "
-                f"({listing(self.codes, 12)}).{suggestion(label, self.codes)} Correct it, add it to "
-                "model.alternatives, or filter with data.where.",
+                f"({listing(self.codes, 12)}).{suggestion(label, self.codes)} {advice}",
             )
         return found
 
@@ -207,12 +209,14 @@ class Layout:
         flag = self._flags(frame, choice)
         self.table.check_missing(frame, np.isnan(flag), f"the choice in column '{choice}' is missing")
         times = np.bincount(member, flag, count)
+        if self.table.where and self.config.missing == "drop":  # the filter may have removed the chosen row
+            times = np.where(times == 0, np.nan, times)
         if len(wrong := np.flatnonzero(((times == 0) | (times > 1))[member])):
             number = int(times[member[wrong[0]]])
             message = f"has {f'{number} choices' if number else 'no choice'} in column '{choice}'."
             message += " Mark exactly one row of each case."
             if self.table.where and not number:
-                message += " If data.where removed the chosen row, filter on something that holds for the whole case."
+                message += " If data.where removed the chosen row, `data.missing: drop` leaves such cases out."
             raise fault(wrong[0], np.ones(len(frame), bool), message)
         chosen = np.full(count, -1)
         chosen[member[flag == 1]] = which[flag == 1]

@@ -192,6 +192,16 @@ class Source:
                 row += count
 
 
+@contextmanager
+def explained(*sources: Source) -> Iterator[None]:
+    """Add to an error what had to be assumed about the files, since a wrong guess may be its cause."""
+    try:
+        yield
+    except InputError as error:
+        notes = [f"Note: {note}" for source in sources for note in source.notes()]
+        raise InputError("\n".join([str(error), *notes])) from error
+
+
 def _labelled(codes: pa.Array, labels: dict[float, str]) -> pa.Array:
     """Each code's label, or the code itself if it has none."""
     found = pc.index_in(codes.cast(pa.float64()), pa.array(map(float, labels), pa.float64()))

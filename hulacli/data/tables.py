@@ -1,6 +1,6 @@
 """A source with the config's filter and its rule for missing values, and the split into training and held-out cases."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,9 +9,9 @@ import numpy as np
 from hulacli.config.data import DataConfig
 from hulacli.data.expressions import Expression
 from hulacli.data.frames import Frame, even_batches
+from hulacli.data.sought import SoughtLabels
 from hulacli.data.sources import Source
-from hulacli.data.spelling import loose_form
-from hulacli.errors import InputError, listing, suggestion
+from hulacli.errors import InputError
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import stream_key
 
@@ -20,7 +20,8 @@ class Table:
     """What a model reads, when it is fitted and when it predicts. `scratch` is a folder for temporary files.
 
     `filtered` and `dropped` count, for the latest pass, the rows that the filter left out and the cases dropped for
-    missing values. `notes` are warnings about how the data was understood.
+    missing values. `notes` are warnings about how the data was understood. `filter_advice` is for when the filter
+    fails.
     """
 
     def __init__(self, source: Source, config: DataConfig, scratch: Path) -> None:
@@ -28,8 +29,14 @@ class Table:
         self.where = Expression(config.where, "data.where") if config.where else None
         self.filtered = self.dropped = 0
         self.notes: list[str] = []
-        self._unmatched = {pair: set[str]() for pair in (self.where.sought_labels if self.where else [])}
+        self.filter_advice = ""
+        self._sought = SoughtLabels()
+        self.watch(filter(None, [self.where]))
         source.configure(config)
+
+    def watch(self, expressions: Iterable[Expression]) -> None:
+        """Have `warnings` cover the labels that these compare with."""
+        self._sought.watch(expressions)
 
     def frames(self, names: Sequence[str]) -> Iterator[Frame]:
         """The rows that pass the filter. In long data, so do those that it cannot judge: their whole case has to go."""
@@ -39,12 +46,13 @@ class Table:
     def _kept(self, names: list[str]) -> Iterator[Frame]:
         self.filtered = self.dropped = kept = 0
         for frame in self.source.frames(names):
+            self._sought.look(frame)
             if self.where:
-                self._look_for_labels(frame)
                 verdict = self.where.numbers(frame)
                 if (unknown := np.isnan(verdict)).any():
                     cells = frame.cells(self.where.columns, int(unknown.argmax()))
-                    self.check_missing(frame, unknown, f"the filter `{self.where}` meets a missing value ({cells})")
+                    finding = f"the filter `{self.where}` meets a missing value ({cells})"
+                    self.check_missing(frame, unknown, finding, f" {self.filter_advice}".rstrip())
                 keep = verdict != 0 if self.config.alternative else abs(verdict) > 0
                 self.dropped += int((unknown & ~keep).sum())
                 self.filtered += int((verdict == 0).sum())
@@ -52,35 +60,24 @@ class Table:
             kept += len(frame)
             yield frame
         if not kept and self.filtered + self.dropped:
+            advice = self.filter_advice or " ".join(self._sought.never_found()) or "Correct data.where."
             raise InputError(
                 f"The filter `{self.where}` leaves none of the {self.filtered + self.dropped:,} rows of "
-                f"{self.source.name}. {' '.join(self._unmatched_labels()) or 'Correct data.where.'}"
+                f"{self.source.name}. {advice}"
             )
         if not kept:
             raise InputError(f"There are no rows in {self.source.name}. Export the data again.")
 
-    def _look_for_labels(self, frame: Frame) -> None:
-        for (column, label), seen in list(self._unmatched.items()):
-            levels = frame.labels(column).levels
-            seen.update(levels[: max(0, 200 - len(seen))])
-            if loose_form(label) in map(loose_form, levels):
-                del self._unmatched[column, label]
-
-    def _unmatched_labels(self) -> list[str]:
-        return [
-            f"data.where: column '{column}' never holds '{label}'."
-            + (suggestion(label, seen) or f" It holds {listing(sorted(seen))}.")
-            for (column, label), seen in self._unmatched.items()
-        ]
-
     def warnings(self) -> list[str]:
         """What the user should know once the whole table has been read."""
-        return list(dict.fromkeys([*self.source.notes(), *self._unmatched_labels(), *self.notes]))
+        sought = self._sought.never_found() + self._sought.missing_marks()
+        return list(dict.fromkeys([*self.source.notes(), *sought, *self.notes]))
 
-    def check_missing(self, frame: Frame, rows: Array, what: str) -> None:
+    def check_missing(self, frame: Frame, rows: Array, what: str, more: str = "") -> None:
         """Refuse missing values in these rows (positions or a mask), unless the config says to drop them."""
         if self.config.missing == "error" and len(frame.rows[rows]):
-            raise frame.fault(rows, f"{what}. Correct the data, or set `data.missing: drop` to leave such cases out.")
+            advice = "Correct the data, or set `data.missing: drop` to leave such cases out."
+            raise frame.fault(rows, f"{what}. {advice}{more}")
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ class Term:
 
     name: str
     columns: dict[int, list[str]]
-    categorical: bool = False
+    levels: list[str] | None = None
 
 
 class ChoiceSets(Protocol):
@@ -47,6 +47,7 @@ class Integrator(Protocol):
 class Demand(Protocol):
     """A fitted choice model.
 
+    aliases       the name by which a raw column is known, for its other spellings
     centre        the draw at the posterior mean
     coefficients  [draw, coefficient] in the user's units
     owners        for each coefficient by name, the alternatives in whose utilities it appears
@@ -57,6 +58,7 @@ class Demand(Protocol):
     attributes: list[Term]
     characteristics: list[Term]
     availability: Term
+    aliases: dict[str, str]
     centre: Any
     coefficients: Array
     owners: dict[str, list[int]]
@@ -64,8 +66,13 @@ class Demand(Protocol):
     def representatives(self, count: int) -> Sequence[Any]:
         """Draws that stand for the posterior."""
 
-    def choice_sets(self, cases: Cases, table: Table, withdrawn: Sequence[int] = ()) -> ChoiceSets:
-        """Evaluate and check. `table` says whether a case with a missing value is an error or is dropped."""
+    def choice_sets(
+        self, cases: Cases, table: Table, withdrawn: Sequence[int] = (), offered: Array | None = None
+    ) -> ChoiceSets:
+        """Evaluate and check. `table` says whether a case with a missing value is an error or is dropped.
+
+        `offered` [case, alternative] stands in for the availability in the data.
+        """
 
     def subset(self, sets: ChoiceSets, positions: Array) -> ChoiceSets: ...
 
@@ -102,5 +109,5 @@ def readers(demand: Demand) -> dict[str, list[int]]:
 
 
 def categorical_columns(demand: Demand) -> set[str]:
-    terms = [term for term in (*demand.attributes, *demand.characteristics) if term.categorical]
+    terms = [term for term in (*demand.attributes, *demand.characteristics) if term.levels]
     return {column for term in terms for columns in term.columns.values() for column in columns}

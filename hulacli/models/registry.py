@@ -12,7 +12,7 @@ from typing import Any
 
 from hulacli.config.messages import validate
 from hulacli.config.section import Section
-from hulacli.errors import InputError, listing, suggestion
+from hulacli.errors import InputError, listing
 from hulacli.models.base import Model
 from hulacli.models.own.faults import blamed
 from hulacli.plugin import LatentModel
@@ -60,8 +60,10 @@ def model_class(name: str) -> type[Model]:
             raise InputError(f"model.type: the entry point {installed[name].value} has no LatentModel named '{name}'.")
     if name not in LatentModel._defined:
         known = list(dict.fromkeys([*_BUILT_IN, *LatentModel._defined, *sorted(installed.names)]))
-        hint = suggestion(name, known) or f" The models are {listing(known)}."
-        raise InputError(f"model.type: there is no model '{name}'.{hint} For a model of your own, add --plugin FILE.")
+        raise InputError(
+            f"model.type: there is no model '{name}'. The models are {listing(known)}. For a model of your own, add "
+            "--plugin FILE."
+        )
     from hulacli.models.own.model import adapted
 
     return adapted(LatentModel._defined[name])

@@ -128,7 +128,7 @@ def _assignments(text: str, demand: Demand, wide: bool) -> list[_Assignment]:
     for position in chosen:
         name = None if position is None else names[position]
         column = pattern.replace("{alt}", name or "")
-        if column not in known:
+        if (column := demand.aliases.get(column, column)) not in known:
             continue
         if wide and position is not None and known[column] != [position] and "{alt}" not in pattern:
             raise InputError(f"--change: in wide data, '{column}' cannot be changed for {name} alone. Drop [{name}].")
@@ -137,16 +137,24 @@ def _assignments(text: str, demand: Demand, wide: bool) -> list[_Assignment]:
             new = value[1:-1] if quoted else value
         else:
             Expression(value, "--change", name)  # so that a mistake is quoted as it was typed
-            new = Expression(f"`{column}` {operator} ({value})" if operator else value, "--change", name)
+            new = Expression(
+                f"`{column}` {operator} ({value})" if operator else value, "--change", name, demand.aliases
+            )
         found.append(_Assignment(column, None if wide else position, new))
     if not found:
         hint = suggestion(pattern, known) or f" It reads {listing(known, 12) or 'none'}."
+        for term in (*demand.attributes, *demand.characteristics):
+            if term.name == pattern:
+                behind = dict.fromkeys(x for k, each in term.columns.items() for x in each if chosen in ([k], [None]))
+                hint = f" That is a covariate. Change a column behind it: {listing(behind)}."
         raise InputError(f"--change: the model reads no column '{pattern}', so nothing would change.{hint}")
     return found
 
 
 class Scenario:
-    """`columns` are those that the changes read, and `touched` the alternatives that they bear on directly."""
+    """`columns` are those that the changes read, and `changed` those that they set. `touched` are the alternatives
+    that they bear on directly.
+    """
 
     def __init__(self, demand: Demand, wide: bool, changes: Sequence[str], withdrawn: Sequence[str]) -> None:
         self._demand, self._steps = demand, [_assignments(text, demand, wide) for text in changes]
@@ -156,6 +164,7 @@ class Scenario:
         self.description = "; ".join([*map(str.strip, changes), *(f"{name} is withdrawn" for name in withdrawn)])
         every, known = [each for step in self._steps for each in step], readers(demand)
         self.columns = [name for each in every if isinstance(each.value, Expression) for name in each.value.columns]
+        self.changed = {each.column for each in every}
         touched = [known[each.column] if each.alternative is None else [each.alternative] for each in every]
         self.touched = sorted(set(self._withdrawn).union(*touched))
 

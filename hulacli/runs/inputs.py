@@ -7,7 +7,7 @@ from typing import Any
 
 from hulacli.config.schema import Config
 from hulacli.config.section import Section
-from hulacli.data.sources import Source, open_source
+from hulacli.data.sources import Source, explained, open_source
 from hulacli.data.store import Store
 from hulacli.data.tables import Table
 from hulacli.errors import InputError
@@ -43,11 +43,8 @@ class Inputs:
         """The model, with its stores in `folder`, and the entries of run.json that describe the data."""
         log.info("Reading %s.", self.sources["path"].name)
         tables = {key: Table(source, config.data, folder) for key, source in self.sources.items()}
-        try:
+        with explained(*self.sources.values()):
             model = family.learn(spec, tables["path"], tables.get("test"), folder)
-        except InputError as error:  # a guess about a file may be what caused it
-            notes = [f"Note: {note}" for source in self.sources.values() for note in source.notes()]
-            raise InputError("\n".join([str(error), *notes])) from error
         dropped = sum(table.dropped for table in tables.values())
         warnings = tables["path"].warnings() + (self.sources["test"].notes() if "test" in tables else [])
         if dropped:

@@ -17,9 +17,9 @@ from hulacli.data.store import Store
 from hulacli.errors import InputError, listing
 from hulacli.models.base import Model
 from hulacli.models.registry import checked_spec
+from hulacli.runs.finding import load
 from hulacli.runs.inputs import Inputs
 from hulacli.runs.results import read_theta
-from hulacli.runs.run import load
 from hulacli.samplers.base import Problem
 from hulacli.samplers.registry import METHODS, candidates, check_keys, given_keys
 

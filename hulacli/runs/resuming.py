@@ -31,19 +31,23 @@ def _same(one: Any, other: Any) -> bool:
     return one == other and (not isinstance(one, dict) or list(one) == list(other))
 
 
-def check_continues(
-    folder: RunFolder, record: dict[str, Any], config: dict[str, Any], fingerprint: dict[str, Any]
-) -> None:
-    """Refuse any difference but more iterations. A key may be as first asked for, or as the run filled it in."""
+def changed_keys(record: dict[str, Any], config: dict[str, Any]) -> list[str]:
+    """In words, for the blocks that `config` has. A key may be as first asked for, or as the run filled it in."""
     asked, filled = dict(_leaves(record["requested"])), dict(_leaves(record.get("config", record["requested"])))
-    differences = [
+    return [
         f"{key} was {asked.get(key)!r} and is now {value!r}".replace("None", "not set")
         for key, value in _leaves(config)
         if not (
             _same(value, asked.get(key)) or _same(value, filled.get(key)) or (key == "sampler.seed" and value is None)
         )
     ]
-    differences += [
+
+
+def check_continues(
+    folder: RunFolder, record: dict[str, Any], config: dict[str, Any], fingerprint: dict[str, Any]
+) -> None:
+    """Refuse any difference but more iterations."""
+    differences = changed_keys(record, config) + [
         f"the contents of {key if '.' in key else f'data.{key}'} have changed"
         for key, value in fingerprint.items()
         if value != (record["data_fingerprint"] | record["settings_fingerprint"]).get(key)
@@ -53,7 +57,7 @@ def check_continues(
     if wanted not in (None, first) and wanted < length:
         differences.append(f"sampler.iterations is now {wanted:,}, fewer than the run's {length:,}")
     elif wanted is None and first is not None:
-        differences.append(f"sampler.iterations was {first:,} and is now not set")
+        differences.append(f"sampler.iterations was {length:,} and is now not set")
     elif wanted not in (None, first) and wanted < sum(
         record.get("settings", {}).get(key, 0) for key in ("burn_in", "thin")
     ):

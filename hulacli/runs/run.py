@@ -2,7 +2,7 @@
 
 import logging
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +15,8 @@ from hulacli.analysis.convergence import stuck_chains, summarise
 from hulacli.analysis.diagnosis import Diagnosis, diagnose
 from hulacli.config.data import DataConfig
 from hulacli.config.loading import load_tree
-from hulacli.data.sources import Source, open_source
+from hulacli.config.messages import validate
+from hulacli.data.sources import Source, explained, open_source
 from hulacli.data.tables import Table
 from hulacli.errors import InputError
 from hulacli.models.base import Model, PredictOptions
@@ -25,11 +26,19 @@ from hulacli.models.scenario import ChoicePredictOptions
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import using_threads
 from hulacli.runs.chains import ChainFiles
-from hulacli.runs.folder import RunFolder, default_output, newest_run
+from hulacli.runs.folder import RunFolder
 from hulacli.runs.inputs import COPIES
 from hulacli.runs.results import read_table, read_theta, reported_blocks
 
 log = logging.getLogger("hulacli")
+
+# The keys of `data` that may differ for new data.
+_READING_KEYS = ("where", "missing", "encoding", "decimal", "sheet")
+
+
+def as_texts(given: Any) -> list[str]:
+    """One value or several."""
+    return [str(each) for each in (given if isinstance(given, Iterable) and not isinstance(given, str) else [given])]
 
 
 class Run:
@@ -92,7 +101,7 @@ class Run:
 
     def diagnose(self) -> Diagnosis:
         """Whether the draws can be trusted (`trusted`), in words (`verdict`), and why. Works on a run in progress."""
-        record = self.record
+        record = self.record | {"path": str(self.path)}
         if record["status"] == "finished":
             return diagnose(self.summary, stuck_chains(self.theta), record)
         if "settings" not in record:
@@ -118,22 +127,28 @@ class Run:
         self,
         data: Any = None,
         *,
-        where: bool = True,
+        overrides: str | Sequence[str] = (),
         change: str | Sequence[str] = (),
         withdraw: str | Sequence[str] = (),
         intervals: bool = False,
     ) -> pd.DataFrame:
         """Predictions for a DataFrame, an Arrow table or a path; by default the held-out or else the training data.
 
-        The config's `data.where` applies to new data too, if that has its columns, unless `where` is false. `change`,
-        `withdraw` and `intervals` are for choice models, and work as the options of `hula predict` do.
+        The other arguments work as the options of `hula predict` do; `overrides` is its `--set`. The predictions for a
+        DataFrame with a row for each case have that row's index.
         """
-        changes, withdrawn = ([given] if isinstance(given, str) else given for given in (change, withdraw))
-        options = ChoicePredictOptions(changes=changes, withdrawn=withdrawn, intervals=intervals)
+        options = ChoicePredictOptions(changes=as_texts(change), withdrawn=as_texts(withdraw), intervals=intervals)
         with using_threads(None):
-            return pa.concat_tables(self.predictions(data, options, where), promote_options="permissive").to_pandas()
+            tables = self.predictions(data, options, as_texts(overrides))
+            result = pa.concat_tables(tables, promote_options="permissive").to_pandas()
+        if isinstance(data, pd.DataFrame) and not self.record["config"]["data"]["alternative"]:
+            if len(result) == len(data):
+                result.index = data.index
+            elif result.columns[0] == "row" != self.record["config"]["data"]["case"]:
+                result.index = data.index[result["row"] - 1]
+        return result
 
-    def predictions(self, data: Any, options: PredictOptions, where: bool = True) -> Iterator[pa.Table]:
+    def predictions(self, data: Any, options: PredictOptions, overrides: Sequence[str] = ()) -> Iterator[pa.Table]:
         """`predict`, a block at a time."""
         if isinstance(options, ChoicePredictOptions):
             if options.changes or options.withdrawn or options.intervals:
@@ -141,13 +156,13 @@ class Run:
             if (options.changes or options.withdrawn) and options.scores is not None:
                 raise InputError("--scores cannot go with --change or --withdraw: the choices were made without them.")
         draws = self.theta.reshape(-1, self.theta.shape[2])
-        with self.table(data, where) as table:
+        with self.table(data, overrides) as table:
             options.held_out = data is None and "out" in self.record["cases"] and not table.config.test
             yield from self.model.predict(table, draws, options)
             for note in table.source.notes():
                 log.warning("Warning: %s", note)
             if data is not None and table.filtered:
-                log.warning("The run's filter `%s` left out %s rows.", table.where, f"{table.filtered:,}")
+                log.warning("The filter `%s` left out %s rows.", table.where, f"{table.filtered:,}")
             if table.dropped:
                 log.warning("%s cases with a missing value were dropped.", f"{table.dropped:,}")
 
@@ -164,9 +179,13 @@ class Run:
         return source
 
     @contextmanager
-    def table(self, data: Any, where: bool = True) -> Iterator[Table]:
-        """New data read as the run's was; for None, the run's test data or else its training data."""
-        config = DataConfig.model_validate(self.record["config"]["data"])
+    def table(self, data: Any, overrides: Sequence[str] = ()) -> Iterator[Table]:
+        """New data read as the run's was, but for `overrides`; for None, the run's test or else its training data."""
+        for setting in overrides:
+            if data is None or setting.partition("=")[0].strip() not in [f"data.{key}" for key in _READING_KEYS]:
+                raise InputError(f"--set {setting}: only new data takes it, for data.{', data.'.join(_READING_KEYS)}.")
+        block = load_tree({"data": self.record["config"]["data"]}, overrides, ())["data"]
+        config, own_filter = validate(DataConfig, block, "--set", "data"), self.record["config"]["data"]["where"]
         with tempfile.TemporaryDirectory() as scratch:
             source = (
                 self.source("test" if config.test else "path")
@@ -174,27 +193,11 @@ class Run:
                 else open_source(data, Path(scratch, "data"))
             )
             table = Table(source, config, Path(scratch))
-            if table.where and data is not None:
-                absent = [column for column in table.where.columns if not source.find(column)]
-                if absent and where:
-                    log.warning(
-                        "The run's filter `%s` is not applied: %s has no column '%s'.",
-                        table.where,
-                        source.name,
-                        absent[0],
-                    )
-                if absent or not where:
+            if table.where and data is not None and config.where == own_filter:
+                table.filter_advice = "To predict without the run's filter, add --set data.where=null."
+                if absent := [column for column in table.where.columns if not source.find(column)]:
+                    lack = f"{source.name} has no column '{absent[0]}'"
+                    log.warning("The run's filter `%s` is not applied: %s.", table.where, lack)
                     table.where = None
-            yield table
-
-
-def load(run: str | Path | None = None) -> Run:
-    """Open a run folder, or that of a config file. By default, the newest run under ./runs."""
-    if run is None:
-        run = newest_run()
-        log.info("Using the newest run, %s.", run)
-    path = Path(run)
-    if path.is_file():
-        beside = path.name in ("config.yaml", "run.json") and RunFolder(path.parent).exists()
-        path = path.parent if beside else Path(load_tree(path).get("output") or default_output(path))
-    return Run(path)
+            with explained(source):
+                yield table

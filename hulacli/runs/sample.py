@@ -20,12 +20,19 @@ from hulacli.data.tables import Holdout, Table
 from hulacli.errors import InputError
 from hulacli.models.choices import ChoiceSets, Demand, readers
 from hulacli.models.scenario import with_numbers
+from hulacli.numerics.arrays import Array
 from hulacli.runs.files import replacing
 from hulacli.runs.run import Run
 
 log = logging.getLogger("hulacli")
 
 SAMPLE_CASES = 20_000
+
+
+class _Sample(Source):
+    def locate(self, rows: Array) -> str:
+        """Its row numbers would mean nothing to the user."""
+        return "Some of the training cases"
 
 
 def demand_of(run: Run) -> Demand:
@@ -60,7 +67,7 @@ def _training(run: Run, demand: Demand, extra: Sequence[str], most: int, scratch
         return _draw(demand, table, extra, count, True, Holdout(*run.model.state["holdout"]))[0], table
 
     def from_sample() -> tuple[ChoiceSets, Table]:
-        table = Table(Source(str(path)), config.model_copy(update={"where": None}), scratch)
+        table = Table(_Sample(str(path)), config.model_copy(update={"where": None}), scratch)
         return _draw(demand, table, (), most, True)[0], table
 
     if not ordinary:
@@ -92,4 +99,7 @@ def open_market(
         log.warning("The run's filter `%s` left out %s rows.", table.where, f"{table.filtered:,}")
     if table.dropped:
         log.warning("Cases with a missing value were dropped.")
-    return Market(demand, sets, table, population, f"cases of {table.source.name}")
+    training = None
+    with suppress(InputError):  # both the sample and the data may be gone
+        training = open_market(run, demand=demand)
+    return Market(demand, sets, table, population, f"cases of {table.source.name}", training)

@@ -7,6 +7,7 @@ from hulacli.analysis.diagnosis import diagnose
 
 RECORD = {
     "status": "finished",
+    "path": "runs/a",
     "iterations": 3000,
     "settings": {"burn_in": 1000},
     "requested": {"sampler": {"method": "auto"}},

@@ -74,3 +74,10 @@ def test_a_fault_is_named(load, message):
     with pytest.raises(InputError) as caught:
         load(FAULTS[message])
     assert message in str(caught.value)
+
+
+def test_set_never_discards_a_value_to_make_room_for_a_key():
+    tree = {"model": {"available": "av_{alt}", "covariance": "full"}}
+    assert load_config(tree, ["model.covariance.factors=2"]).model["covariance"] == {"factors": "2"}
+    with pytest.raises(InputError, match="model.available is 'av_{alt}'"):
+        load_config(tree, ["model.available.C=av_C"])

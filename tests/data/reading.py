@@ -50,6 +50,7 @@ def read(data, model=None, test=None, **keys):
         stores = {part: Store(folder / part) for part in ("in", "out")}
         arrays = {(part, name): each.tobytes() for part in stores for name, each in stores[part].arrays.items()}
         warnings = "\n".join(table.warnings() + state.pop("warnings"))
+    del state["aliases"]  # how the file spells its headings
     filled = ProbitSpec.model_validate(state.pop("spec"))
     return Reading(state, arrays, Design(filled, state["levels"]).coefficient_names, warnings, table.dropped)
 

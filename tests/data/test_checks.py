@@ -214,3 +214,15 @@ def test_limits_that_depend_on_the_data_come_before_the_store(monkeypatch):
     assert "more than 64 different values" in refusal(TABLE, choice="id")
     table = simulate_choices(3000, 10).assign(region=pd.Series(np.arange(3000) % 400).map("r{}".format))
     assert "the limit is 2,000" in refusal(table)
+
+
+def test_a_compared_column_is_watched_for_slips():
+    gaps = TABLE.assign(region=TABLE["region"].where(TABLE.index % 3 > 0, "NA"))
+    assert "'NA' is taken as a label" in read(gaps, {"characteristics": {"south": "region == 'South'"}}).warnings
+    assert not read(gaps, {"characteristics": {"south": "region == 'South'"}}, where="region != 'NA'").warnings
+    either = {"characteristics": {"either": "region == 'East' or region == 'Suoth'"}}
+    assert "model.characteristics.either: column 'region' never holds 'Suoth'" in read(TABLE, either).warnings
+
+
+def test_a_key_that_is_indented_too_far_is_not_taken_for_a_covariate():
+    assert "indent it" in refusal(TABLE, {"attributes": {"price": "price_{alt}", "available": "price_{alt} < 9"}})

@@ -123,3 +123,9 @@ def test_dropping_takes_the_whole_case(column):
 @pytest.mark.parametrize("cases", [1, 2, 17, 1000])
 def test_a_holdout_has_exactly_its_share(cases):
     assert Holdout(0.3, 5, cases).mask(np.arange(cases)).sum() == round(0.3 * cases)
+
+
+def test_filtering_out_an_alternative_drops_those_who_chose_it_only_when_asked():
+    assert "`data.missing: drop` leaves such cases out" in refusal(ROWS, where="alt != 'C'", **LONG)
+    reading = read(ROWS, where="alt != 'C'", missing="drop", **LONG)
+    assert reading.dropped == (WIDE.brand == "C").sum() and reading == read(WIDE[WIDE.brand != "C"])

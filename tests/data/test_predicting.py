@@ -35,7 +35,7 @@ def whole(run):
     ids=["one row", "rows reversed", "columns reversed", "one level", "no choice", "other spelling"],
 )
 def test_a_case_has_one_prediction_however_it_is_presented(run, whole, part):
-    pd.testing.assert_frame_equal(run.predict(part), whole.loc[part.index].reset_index(drop=True), rtol=1e-6)
+    pd.testing.assert_frame_equal(run.predict(part), whole.loc[part.index], rtol=1e-6)
 
 
 def test_an_unseen_level_is_refused(run):

@@ -120,3 +120,12 @@ def test_warnings(tmp_path, frame, change, warning):
 )
 def test_refusals(tmp_path, frame, change, message):
     assert message in refusal(tmp_path, frame, PANEL | change)
+
+
+def test_predicting_for_none_of_the_known_groups_is_pointed_out(tmp_path, caplog):
+    frame = spending(30).assign(customer=lambda rows: pd.factorize(rows["customer"])[0])
+    run = fitted(tmp_path, frame, PANEL, QUICK)
+    run.predict(frame)
+    assert "none of these ids" not in caplog.text
+    run.predict(frame.assign(customer="00" + frame["customer"].astype(str)))
+    assert "none of these ids" in caplog.text

@@ -1,11 +1,13 @@
 """Random coefficients as a `Model`."""
 
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
+import pyarrow as pa
 from pydantic import field_validator
 from scipy import linalg
 
@@ -14,6 +16,7 @@ from hulacli.data.grouping import GroupIndex, id_keys
 from hulacli.data.store import Block, Store, StoreWriter
 from hulacli.data.tables import Holdout, Table
 from hulacli.errors import InputError, listing, suggestion
+from hulacli.models.base import PredictOptions
 from hulacli.models.panel.checks import check_groups
 from hulacli.models.panel.groups import Known, group_sums
 from hulacli.models.panel.posterior import PanelPosterior
@@ -149,6 +152,18 @@ class RandomCoefficients(Regression):
 
     def _scorer(self, draws: Array) -> Callable[[Block, int], Array]:
         return partial(part_scores, draws=draws, naive=self.scaling.scaled_naive, scale=self.scaling.scale)
+
+    def predict(self, table: Table, draws: Array, options: PredictOptions) -> Iterator[pa.Table]:
+        known = options.held_out
+        for piece in super().predict(table, draws, options):
+            known = known or piece["known"].to_numpy().any()
+            yield piece
+        if not known:
+            logging.getLogger("hulacli").warning(
+                "Warning: the training data has none of these ids in column '%s', so every group is predicted as a new "
+                "one. If they should be known, check how they are written: 007 is not 7.",
+                self.spec.group,
+            )
 
     def _predictor(self, draws: Array) -> Callable[[Rows], dict[str, Any]]:
         known, scaling, group = self.known, self.scaling, self.spec.group

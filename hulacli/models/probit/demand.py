@@ -69,14 +69,14 @@ class ProbitDemand:
     def __init__(self, design: Design, maps: Parameters, predictor: Predictor, draws: Array) -> None:
         self._design, self._maps, self._predictor = design, maps, predictor
         self.alternatives, self.listed, self.centre = design.alternatives, design.listed, predictor.centre
-        self.coefficients = draws[:, : maps.count] @ maps.to_user.T
+        self.aliases, self.coefficients = design.aliases, draws[:, : maps.count] @ maps.to_user.T
         everyone = range(len(self.listed))
         self.attributes = [
-            Term(covariate.name, {k: each.columns for k, each in expressions.items()}, bool(covariate.levels))
+            Term(covariate.name, {k: each.columns for k, each in expressions.items()}, covariate.levels)
             for covariate, expressions in design.attributes
         ]
         self.characteristics = [
-            Term(covariate.name, dict.fromkeys(everyone, expression.columns), bool(covariate.levels))
+            Term(covariate.name, dict.fromkeys(everyone, expression.columns), covariate.levels)
             for covariate, expression in design.characteristics
         ]
         self.availability = Term("available", {k: each.columns for k, each in design.available.items()})
@@ -87,8 +87,10 @@ class ProbitDemand:
     def representatives(self, count: int) -> list[Point]:
         return self._predictor.representatives(min(count, len(self.coefficients)))
 
-    def choice_sets(self, cases: Cases, table: Table, withdrawn: Sequence[int] = ()) -> Values:
-        values = self._design.values(cases, table)
+    def choice_sets(
+        self, cases: Cases, table: Table, withdrawn: Sequence[int] = (), offered: Array | None = None
+    ) -> Values:
+        values = self._design.values(cases, table, offered)
         return replace(values, offered=values.offered & ~np.isin(range(len(self.listed)), withdrawn))
 
     def subset(self, sets: Any, positions: Array) -> Values:

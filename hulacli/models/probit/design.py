@@ -59,13 +59,14 @@ class Values:
 class Design:
     """A spec whose alternatives and base are known. `levels` has those of each categorical covariate, by name.
 
-    `listed` names the alternatives in the user's order, and `alternatives` has the base moved to the front.
+    `listed` names the alternatives in the user's order, and `alternatives` has the base moved to the front. `aliases`
+    are as an `Expression` takes them.
     """
 
-    def __init__(self, spec: ProbitSpec, levels: dict[str, list[str]]) -> None:
+    def __init__(self, spec: ProbitSpec, levels: dict[str, list[str]], aliases: dict[str, str] | None = None) -> None:
         given = spec.alternatives or []
         names = dict(given) if isinstance(given, dict) else dict(zip(given, given))
-        self.spec, self.listed = spec, list(names.values())
+        self.spec, self.listed, self.aliases = spec, list(names.values()), aliases or {}
         base = self._name(spec.base or self.listed[0], names, "model.base")
         codes = sorted(names, key=lambda code: names[code] != base)
         self.alternatives = Alternatives([names[code] for code in codes], codes)
@@ -76,7 +77,7 @@ class Design:
             for name, value in spec.attributes.items()
         ]
         self.characteristics = [
-            (Covariate(name, levels.get(name)), Expression(text, f"model.characteristics.{name}"))
+            (Covariate(name, levels.get(name)), Expression(text, f"model.characteristics.{name}", None, aliases))
             for name, text in spec.characteristics.items()
         ]
         self.available = self._expressions(spec.available or {}, "model.available", names)
@@ -108,22 +109,30 @@ class Design:
             if (name := label if label in self.listed else self._name(label, names, key)) in by_name:
                 raise InputError(f"{key}: the alternative '{name}' is given twice. Keep one of the two.")
             by_name[name] = text
-        return {self.alternatives.names.index(name): Expression(text, key, name) for name, text in by_name.items()}
+        position = self.alternatives.names.index
+        return {position(name): Expression(text, key, name, self.aliases) for name, text in by_name.items()}
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """Those of the covariates and of availability."""
+        attributes = [each for _, by_position in self.attributes for each in by_position.values()]
+        return [*attributes, *(expression for _, expression in self.characteristics), *self.available.values()]
 
     @property
     def columns(self) -> list[str]:
-        """The raw columns that the covariates and availability need."""
-        expressions = [each for _, by_position in self.attributes for each in by_position.values()]
-        expressions += [expression for _, expression in self.characteristics] + list(self.available.values())
-        return list(dict.fromkeys(column for expression in expressions for column in expression.columns))
+        return list(dict.fromkeys(column for expression in self.expressions for column in expression.columns))
 
-    def values(self, cases: Cases, table: Table) -> Values:
-        """Evaluate and check. Cases with a missing value are an error, or are dropped and counted in `table`."""
+    def values(self, cases: Cases, table: Table, offered: Array | None = None) -> Values:
+        """Evaluate and check. Cases with a missing value are an error, or are dropped and counted in `table`.
+
+        `offered` [case, alternative] stands in for the availability in the data.
+        """
         reader, count = _Reader(cases, table), len(self.listed)
-        # Cases run along the last axis in memory, which makes sums over alternatives quick.
-        offered = np.ones((count, len(cases)), bool).T if cases.wide else np.asfortranarray(cases.rows >= 0)
-        for position, expression in self.available.items():
-            offered[:, position] &= reader.availability(expression, position, offered[:, position])
+        if offered is None:
+            # Cases run along the last axis in memory, which makes sums over alternatives quick.
+            offered = np.ones((count, len(cases)), bool).T if cases.wide else np.asfortranarray(cases.rows >= 0)
+            for position, expression in self.available.items():
+                offered[:, position] &= reader.availability(expression, position, offered[:, position])
 
         attributes, start = np.zeros((len(self.attribute_names), count, len(cases))).transpose(2, 0, 1), 0
         levels = {}

@@ -1,5 +1,6 @@
 """The passes over the raw data that turn a spec into a model's state and its stores."""
 
+import re
 import shutil
 from collections import Counter
 from collections.abc import Iterator
@@ -52,28 +53,43 @@ def _quoted(spec: ProbitSpec, table: Table) -> ProbitSpec:
         text = as_expression(value, table.source)
         for column in Expression(text, key, None if key.startswith("model.characteristics") else "{alt}").columns:
             if "{alt}" not in column:
-                _require(table, column, key)
+                _require(table, column, key, _advice(text))
         return text
 
     keys = ("attributes", "characteristics", "available")
     return spec.model_copy(update={key: quoted(getattr(spec, key), f"model.{key}") for key in keys})
 
 
-def _require(table: Table, column: str, key: str) -> None:
-    table.source.find(column)  # a file that cannot be opened is not this key's fault
+def _advice(expression: str) -> str:
+    """For an expression that names a column that is not there."""
+    if "{alt}" in expression:
+        return " If only some alternatives have such a column, name each one's, as in {A: x_A, B: x_B}."
+    return " If it is a label, put it in quotes." if re.search("[=!]=", expression) else ""
+
+
+def _require(table: Table, column: str, key: str, advice: str = "") -> None:
+    found = table.source.find(column)  # a file that cannot be opened is not this key's fault
     try:
         table.source.require(column)
     except InputError as error:
-        raise InputError(f"{key}: {error}") from None
+        raise InputError(f"{key}: {error}{'' if found else advice}") from None
+
+
+def _aliases(design: Design, table: Table) -> dict[str, str]:
+    """A column that the config and the file spell in several ways is known by the config's first spelling.
+
+    Otherwise a what-if could change it in one expression and not in another.
+    """
+    first: dict[str, str] = {}
+    found = {column: first.setdefault(table.source.require(column), column) for column in design.columns}
+    return {spelling: name for spelling, name in (first | found).items() if spelling != name}
 
 
 def _check_columns(design: Design, train: Table, test: Table | None) -> None:
-    expressions = [each for _, by_position in design.attributes for each in by_position.values()]
-    expressions += [expression for _, expression in design.characteristics] + list(design.available.values())
     for table in filter(None, (train, test)):
-        for expression in [*expressions, *filter(None, [table.where])]:
+        for expression in [*design.expressions, *filter(None, [table.where])]:
             for column in expression.columns:
-                _require(table, column, expression.key)
+                _require(table, column, expression.key, _advice(expression.text))
     if train.config.case in ("predicted", *(f"p_{name}" for name in design.listed)):
         raise InputError(f"data.case: predictions have a column '{train.config.case}' of their own. Rename this one.")
 
@@ -117,7 +133,7 @@ def sphere_of(spec: ProbitSpec) -> Sphere:
     )
 
 
-def _checked_design(spec: ProbitSpec, levels: dict[str, list[str]]) -> Design:
+def _checked_design(spec: ProbitSpec, levels: dict[str, list[str]], aliases: dict[str, str]) -> Design:
     for name, each in levels.items():
         if len(each) < 2:
             raise InputError(f"{name}: constant, with the one level {listing(each)}. Take it out of the model.")
@@ -137,7 +153,7 @@ def _checked_design(spec: ProbitSpec, levels: dict[str, list[str]]) -> Design:
             f"The model has {attributes:,} attributes for each of {others + 1} alternatives; the limit is "
             f"{MOST_CASE_VALUES:,} values for a case. Use fewer attributes, category levels or alternatives."
         )
-    design = Design(spec, levels)
+    design = Design(spec, levels, aliases)
     taken = ["chain", "draw", *(f"angle[{a + 1}]" for a in range(angles))]
     taken += [f"sigma[{first},{second}]" for j, first in enumerate(design.others) for second in design.others[j:]]
     if clashes := [name for name, times in Counter(design.coefficient_names + taken).items() if times > 1]:
@@ -214,10 +230,11 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
             if (column := getattr(config, key)) and (table is train or key != "case" or config.alternative):
                 _require(table, column, f"data.{key}")
     spec = _fill(_quoted(spec, train), layout)
-    plain = _checked_design(spec, {})
+    plain = _checked_design(spec, {}, {})
     _check_columns(plain, train, test)
-    levels = _levels(plain, train)
-    design = _checked_design(spec, levels)
+    levels, aliases = _levels(plain, train), _aliases(plain, train)
+    design = _checked_design(spec, levels, aliases)
+    train.watch(design.expressions)
     for covariate, expression in design.characteristics:
         if covariate.levels and config.alternative:
             check_not_id(train, str(expression.bare_column), len(covariate.levels), layout.count())
@@ -226,7 +243,7 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
     written = _write(design, levels, layout, holdout, folder)
     used = {name: _used_levels(each, written.uses[name]) for name, each in levels.items()}
     if used != levels:
-        levels, design = used, _checked_design(spec, used)
+        levels, design = used, _checked_design(spec, used, aliases)
         written = _write(design, levels, layout, holdout, folder)
     moments = written.moments
     written.inside.close({"products": moments.products})
@@ -250,8 +267,10 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
         "spec": spec.model_dump(),
         "warnings": warnings,
         "levels": levels,
+        "aliases": aliases,
         "holdout": [holdout.share, holdout.seed, holdout.cases],
         "chosen": moments.chosen.tolist(),
+        "offered": moments.offered.tolist(),
         "shift": moments.shift.tolist(),
         "centre": centre.tolist(),
         "scale": scale.tolist(),

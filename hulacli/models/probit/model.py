@@ -35,7 +35,7 @@ class Probit(Model):
     def __init__(self, state: dict[str, Any]) -> None:
         super().__init__(state)
         self.spec = ProbitSpec.model_validate(state["spec"])
-        self.design, self.sphere = Design(self.spec, state["levels"]), sphere_of(self.spec)
+        self.design, self.sphere = Design(self.spec, state["levels"], state["aliases"]), sphere_of(self.spec)
         self.chosen = np.array(state["chosen"])
         self.maps = Parameters(
             self.design, self.sphere, *(np.array(state[key]) for key in ("shift", "centre", "scale"))
@@ -53,13 +53,14 @@ class Probit(Model):
         return cls(learn_state(spec, train, test, folder))
 
     def describe(self) -> dict[str, Any]:
-        shares, factors = (
-            dict(zip(self.design.alternatives.names, self.chosen / self.chosen.sum())),
-            self.sphere.factors,
-        )
-        variance = self.spec.prior.coefficient_variance
+        def shares(counts: Any) -> dict[str, float]:
+            by_name = dict(zip(self.design.alternatives.names, counts))
+            return {name: float(by_name[name] / self.chosen.sum()) for name in self.design.listed}
+
+        factors, variance, offered = self.sphere.factors, self.spec.prior.coefficient_variance, self.state["offered"]
         return {
-            "shares": {name: float(shares[name]) for name in self.design.listed},
+            "shares": shares(self.chosen),
+            "on offer": "every alternative, in every case" if min(offered) == self.chosen.sum() else shares(offered),
             "base": self.design.alternatives.names[0],
             "covariance": f"{factors} factor{'s' * (factors > 1)}" if factors else "full",
             "coefficient prior": f"N(0, {variance:g})"

@@ -112,7 +112,8 @@ class Moments:
         order = design.reported_order[seen]
         meaning = (
             "constant after differencing, so it cannot affect a choice. An attribute has to differ between "
-            "alternatives by more than a constant, and a characteristic between cases."
+            "alternatives by more than a constant; what varies only between cases is a characteristic. Move it to "
+            "model.characteristics if so, or else take it out of the model."
         )
         estimated = np.array(design.coefficient_names)[seen].tolist()
         check_rank(gram[np.ix_(order, order)], estimated, constant[order], meaning)

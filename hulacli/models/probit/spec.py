@@ -8,6 +8,7 @@ from hulacli.config.section import Count, Positive, Section, check_distinct, nam
 from hulacli.data.layouts import MOST_ALTERNATIVES
 
 MOST_PARAMETERS = 2000
+_OWN_KEYS = ("alternatives", "intercepts", "attributes", "characteristics", "available", "covariance")
 
 PerAlternative = str | dict[str, str]
 
@@ -73,6 +74,12 @@ class ProbitSpec(Section):
             raise ValueError("with no intercepts, attributes or characteristics there is nothing to estimate")
         if (count := len(self.attributes) + len(self.characteristics)) > MOST_PARAMETERS:
             raise ValueError(f"there are {count:,} covariates; the limit is {MOST_PARAMETERS:,} parameters in all")
+        for block, names in {"attributes": self.attributes, "characteristics": self.characteristics}.items():
+            if stray := [name for name in names if name in _OWN_KEYS]:
+                raise ValueError(
+                    f"'{stray[0]}' stands under {block}, so it would get a coefficient. If it is model.{stray[0]}, "
+                    f"indent it as far as `{block}`; if not, give the covariate another name"
+                )
         if both := [name for name in self.attributes if name in self.characteristics]:
             raise ValueError(
                 f"'{both[0]}' is both an attribute and a characteristic. Rename one, as in {{name: column}}"

@@ -169,6 +169,7 @@ def _data_lines(draft: _Draft, path: str) -> list[str]:
     return [
         *lines,
         _line("  # where: year >= 2020", "keep only some rows"),
+        _line("  # categorical: [region]", "columns whose numbers are codes, not amounts"),
         _line("  # holdout: 0.2", "a random share of cases, for out-of-sample scores"),
     ]
 
@@ -186,12 +187,15 @@ def _model_lines(draft: _Draft) -> list[str]:
     elif "" in left_out:
         value, reason = left_out.pop("")
         lines.append(_line(f"  # available: {_yaml(value)}", reason))
+    elif not draft.data.alternative:
+        lines.append(_line('  # available: "{alt}_AV"', "if some alternatives are not always on offer"))
     lines.append(_line("  attributes:", "vary by alternative; one coefficient each"))
     lines += [f"    {_yaml(name)}: {_yaml(value)}" for name, value in draft.attributes.items()]
     lines += [_line(f"    # {_yaml(name)}: {_yaml(value)}", reason) for name, (value, reason) in left_out.items()]
     if not draft.attributes:
         lines.append(_line('    # log_price: "log(price_{alt})"', "none was found, and Sigma needs one"))
-    suggested = _yaml(draft.characteristics[:_MOST_SUGGESTIONS] or ["income"])
+    traits = [name for name in draft.characteristics if not AVAILABILITY_NAME.search(name)]
+    suggested = _yaml(traits[:_MOST_SUGGESTIONS] or ["income"])
     return [
         *lines,
         "  # Characteristics vary by case, and get a coefficient for each alternative but the base:",

@@ -122,6 +122,7 @@ class Reader:
                 "covariates or category levels."
             )
         check_names(reader.names)
+        table.watch([reader.outcome, *(expression for _, expression in reader.covariates.values())])
         return reader
 
     def columns(self, outcome: bool) -> list[str]:
@@ -155,7 +156,7 @@ class Reader:
         unseen = []
         for covariate, expression in self.covariates.values():
             if covariate.levels is None:
-                columns.append(covariate.values(expression, frame))
+                columns.append(expression.numbers(frame)[:, None])
                 mark(expression, abs(columns[-1][:, 0]) < _LARGEST)
             else:
                 positions = covariate.positions(expression, frame)

@@ -51,12 +51,8 @@ class Moments:
 
     def check_covariates(self) -> None:
         gram = self.gram[:-1, :-1]
-        check_rank(
-            gram,
-            self.reader.names,
-            gram.diagonal() <= 0,
-            "the same in every training row (held-out rows do not count).",
-        )
+        meaning = "the same in every training row (held-out rows do not count). Take it out of the model."
+        check_rank(gram, self.reader.names, gram.diagonal() <= 0, meaning)
 
     def check_outcome(self, rows: str) -> None:
         """Refuse an outcome with no noise, for which sigma has no posterior. `rows` says which rows these are."""

@@ -1,0 +1,90 @@
+"""Effects where availability, spelling or the chosen cases could lead them astray."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from tests.markets import binary, fitted, long, printed, shares
+from tests.support import choice_config, hula, simulate_choices
+
+
+@cache
+def commuting():
+    """C is on offer only for short distances. The config spells A's price in two ways, and the file in a third."""
+    table, random = simulate_choices(500, seed=5), np.random.default_rng(6)
+    table["distance"] = np.where(table["brand"] == "C", random.uniform(0, 5, 500), random.uniform(2, 20, 500))
+    table["seat_C"] = np.where(table["distance"] < 5, random.choice(["hard", "soft"], 500), "-")
+    table["size"], table["coffee_B"] = random.choice([2, 5, 10], 500), random.random(500)
+    attributes = {"coffee": {"B": "coffee_B"}, "price": "price_{alt}", "extra": {"A": "price_a * income"}}
+    config = choice_config(
+        table,
+        attributes=attributes | {"seat": {"C": "seat_C"}},
+        characteristics=["distance", "size"],
+        available={"C": "distance < 5"},
+    )
+    config["data"]["categorical"] = ["size"]
+    table = table.rename(columns={"price_A": "PRICE_A"})
+    return table, fitted(table, config)
+
+
+@pytest.mark.parametrize("spelling", ["price_A", "price_a", "PRICE_A"])
+def test_a_column_is_one_however_it_is_spelt(spelling):
+    table, run = commuting()
+    after = printed("effects", run.path, "--change", f"{spelling} *= 1.5").query("quantity == 'after'")
+    expected = shares(run, table.assign(PRICE_A=1.5 * table["PRICE_A"]))
+    np.testing.assert_allclose(after["estimate"], expected, atol=0.004)
+    assert set(printed("effects", run.path, "--column", spelling)["column"]) == {"price_A"}
+
+
+def test_willingness_to_pay_holds_when_the_average_case_lacks_an_alternative():
+    run = commuting()[1]
+    found = printed("effects", run.path, "--wtp").set_index(["coefficient", "alternative"])["estimate"]
+    for name, payer in [("coffee", "B"), ("intercept[C]", "C")]:
+        assert found[name, payer] == pytest.approx((-run.draws[name] / run.draws["price"]).median(), rel=1e-4)
+
+
+def test_willingness_to_pay_does_not_depend_on_what_the_cases_offer():
+    table, run = long()
+    without = printed("effects", run.path, "--wtp", "--data", "-", stdin=table.query("mode != 'bus'").to_csv())
+    pd.testing.assert_frame_equal(without, printed("effects", run.path, "--wtp"), rtol=1e-4)
+
+
+def test_a_curve_offers_everything_but_what_its_own_column_rules_out():
+    run = commuting()[1]
+    assert (printed("effects", run.path, "--curve", "price_C").query("alternative == 'C'")["estimate"] > 0).all()
+    curve = printed("effects", run.path, "--curve", "distance").query("alternative == 'C'")
+    assert list(curve["estimate"] > 0) == list(curve["value"] < 5)
+
+
+def test_marginal_effects_have_the_models_levels():
+    found = printed("effects", commuting()[1].path, "--marginal", "--column", "size", "--column", "seat")
+    assert list(found["column"].unique()) == ["size=5", "size=10", "seat_C=soft"]
+
+
+def test_equal_costs_in_long_data_still_belong_to_their_alternatives():
+    table, run = long()
+    found = printed("effects", run.path, "--column", "cost", "--data", "-", stdin=table.assign(cost=2).to_csv())
+    assert (found.query("column == 'cost[car]' and alternative == 'car'")["upper"] < 0).tolist() == [True]
+
+
+def test_a_change_that_touches_few_cases_gets_the_closed_forms_interval():
+    table, run = binary()
+    many = pd.concat([table] * 10, ignore_index=True).assign(cut=lambda rows: rows.index % 1000 == 0)
+    arguments = ["--change", "price_B = price_B / (1 + cut)", "--data", "-"]
+    found = printed("effects", run.path, *arguments, stdin=many.to_csv()).query("quantity == 'change'").iloc[1]
+    ratios, draws = np.log(many["price_B"] / many["price_A"])[many["cut"]].to_numpy()[:, None], run.draws
+    before, after = (
+        stats.norm.cdf(draws["intercept[B]"].to_numpy() + draws["log_price"].to_numpy() * each).sum(axis=0)
+        for each in (ratios, ratios - np.log(2))
+    )
+    low, high = np.quantile((after - before) / len(many), [0.025, 0.975])
+    assert [found["lower"], found["upper"]] == pytest.approx([low, high], abs=0.05 * (high - low))
+
+
+def test_a_what_if_beyond_the_data_is_pointed_out():
+    path = binary()[1].path
+    assert "price_A is outside" in hula("effects", path, "--change", "price_A *= 100").stderr
+    assert "outside" not in hula("effects", path, "--change", "price_A *= 1.1").stderr

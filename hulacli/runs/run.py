@@ -101,7 +101,7 @@ class Run:
 
     def diagnose(self) -> Diagnosis:
         """Whether the draws can be trusted (`trusted`), in words (`verdict`), and why. Works on a run in progress."""
-        record = self.record | {"path": str(self.path)}
+        record: dict[str, Any] = self.record | {"path": str(self.path)}
         if record["status"] == "finished":
             return diagnose(self.summary, stuck_chains(self.theta), record)
         if "settings" not in record:

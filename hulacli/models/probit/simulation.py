@@ -36,7 +36,7 @@ class _Unread(Table):
     def __init__(self) -> None:
         self.dropped = 0
 
-    def check_missing(self, frame: Frame, rows: Array, what: str) -> None:
+    def check_missing(self, frame: Frame, rows: Array, what: str, more: str = "") -> None:
         if len(frame.rows[rows]):
             raise InputError(f"simulate.columns: {what}. Draw the column so that the expression is always a number.")
 

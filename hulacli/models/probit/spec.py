@@ -74,8 +74,8 @@ class ProbitSpec(Section):
             raise ValueError("with no intercepts, attributes or characteristics there is nothing to estimate")
         if (count := len(self.attributes) + len(self.characteristics)) > MOST_PARAMETERS:
             raise ValueError(f"there are {count:,} covariates; the limit is {MOST_PARAMETERS:,} parameters in all")
-        for block, names in {"attributes": self.attributes, "characteristics": self.characteristics}.items():
-            if stray := [name for name in names if name in _OWN_KEYS]:
+        for block in ("attributes", "characteristics"):
+            if stray := [name for name in getattr(self, block) if name in _OWN_KEYS]:
                 raise ValueError(
                     f"'{stray[0]}' stands under {block}, so it would get a coefficient. If it is model.{stray[0]}, "
                     f"indent it as far as `{block}`; if not, give the covariate another name"

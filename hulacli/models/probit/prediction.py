@@ -10,13 +10,14 @@ from hulacli.data.store import Block
 from hulacli.models.probit.likelihood import Entries, Integration, Point
 from hulacli.models.probit.parameters import Parameters
 from hulacli.numerics.arrays import Array
+from hulacli.numerics.herding import herd
 from hulacli.numerics.lattice import lattice
 from hulacli.numerics.random import generator
 
 _FEWEST_POINTS, _MOST_POINTS = 32, 4096
 _POINTS_PER_UNIT_OF_PROBABILITY = 1024
-_POINTS_PER_DRAW, _FEWEST_POINTS_PER_DRAW = 16, 4
-_MOST_DRAWS = 4096
+_MOST_POINTS_PER_DRAW, _FEWEST_POINTS_PER_DRAW = 16, 4
+_MOST_DRAWS, _MOST_HERDED = 4096, 512
 # With D draws whose mean is exact, a utility of posterior variance v leaves an error of about 0.3 v / sqrt(D).
 _ROOT_DRAWS_PER_VARIANCE = 500
 
@@ -36,6 +37,7 @@ class Predictor:
 
     def __init__(self, parameters: Parameters, draws: Array, cases: int) -> None:
         self._parameters, self.count = parameters, parameters.sphere.size + 1
+        self._herded = herd(draws, _MOST_HERDED)
         self._coefficients, self._angles = (
             draws[:, : parameters.count] @ parameters.to_stored.T,
             draws[:, parameters.count :],
@@ -45,7 +47,7 @@ class Predictor:
         self.centre = Point(self._coefficients.mean(axis=0), sigma, parameters.attributes)
         # Few cases leave a wide posterior, which takes more draws to average over.
         points = _power_of_two(np.clip(2e6 / cases, _FEWEST_POINTS, _MOST_POINTS))
-        self.draws = int(points) // _POINTS_PER_DRAW
+        self.draws = int(points // np.clip(_MOST_POINTS // points, _FEWEST_POINTS_PER_DRAW, _MOST_POINTS_PER_DRAW))
         # Among many alternatives most are improbable, and need few points for the same absolute error.
         self.fewest = int(max(_FEWEST_POINTS, min(points, 2 ** np.floor(np.log2(4 * _MOST_POINTS / self.count)))))
         self._rules: dict[tuple[int, int], list[tuple[Point, Integration]]] = {}
@@ -60,8 +62,11 @@ class Predictor:
         self._covariances = np.array([each.T @ each / len(draws) for each in own])
 
     def representatives(self, count: int) -> list[Point]:
-        """Evenly spaced draws, moved so that their mean is that of all the draws: that removes most of their error."""
-        chosen = ((np.arange(count) + 0.5) * len(self._angles) / count).astype(int)
+        """Evenly spaced draws, whose quantiles stand for the posterior's."""
+        return self._recentred(((np.arange(count) + 0.5) * len(self._angles) / count).astype(int))
+
+    def _recentred(self, chosen: Array) -> list[Point]:
+        """Some draws, moved so that their mean is that of all the draws: that removes most of their error."""
         coefficients, sigmas = self._coefficients[chosen], self._parameters.sphere.sigmas(self._angles[chosen])
         coefficients = coefficients + self.centre.coefficients - coefficients.mean(axis=0)
         # A congruence, unlike a shift, keeps every Sigma positive definite.
@@ -72,9 +77,13 @@ class Predictor:
         if (points, draws) not in self._rules:
             size = self.count - 1
             shifted = (lattice(points, size) + generator("prediction").random(size, np.float32)) % 1
+            few = draws <= len(self._herded)
+            chosen = (
+                self._recentred(self._herded[:draws]) if few else self.representatives(min(draws, len(self._angles)))
+            )
             self._rules[points, draws] = [
                 (point, Integration(shifted[index :: draws if size > 1 else points].copy(), 0, self.centre))
-                for index, point in enumerate(self.representatives(min(draws, len(self._angles))))
+                for index, point in enumerate(chosen)
             ]
         return self._rules[points, draws]
 
@@ -109,7 +118,7 @@ class Predictor:
         variances = self._utility_variances(block["design"])[rows]
         likely = np.where(variances > 0.1, 1.0, np.exp(logs))
         draws = _power_of_two(np.minimum((_ROOT_DRAWS_PER_VARIANCE * variances * np.minimum(5 * likely, 1)) ** 2, 1e9))
-        points = _power_of_two(likely * _POINTS_PER_UNIT_OF_PROBABILITY * (0, 0.25, 0.25, 1)[min(self.count - 2, 3)])
+        points = _power_of_two(likely * _POINTS_PER_UNIT_OF_PROBABILITY * (0, 0.25, 0.5, 1)[min(self.count - 2, 3)])
         draws = np.minimum(np.maximum(np.maximum(draws, points // 128), first[1]), self._most_draws)
         points = np.maximum(np.maximum(points, draws * _FEWEST_POINTS_PER_DRAW), first[0])
         tiers = points * (2 * _MOST_DRAWS) + draws

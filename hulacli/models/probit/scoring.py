@@ -65,7 +65,7 @@ class Scorer:
 
     @cached_property
     def draws(self) -> list[Point]:
-        return self.predictor.representatives(max(2, self.predictor.draws // 2))
+        return self.predictor.representatives(min(max(2, self.predictor.draws // 2), 64))
 
 
 def part_totals(block: Block, first: int, scorer: Scorer) -> Array:

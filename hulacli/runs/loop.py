@@ -164,6 +164,7 @@ class Loop:
         return {
             "method": sampler.name,
             "method_reason": self.candidates[state.candidate][1],
+            "fell_back": state.candidate > 0,
             "settings": sampler.settings.model_dump(exclude_none=True) | sampler.used(),
             "iterations": min(state.iterations, default=0),
             "attempt": state.attempt,

@@ -68,6 +68,8 @@ class Record:
         """Record the loop's progress, and the config that would repeat the run."""
         sampler, used = self["config"]["sampler"], facts["settings"]
         sampler |= {key: used[key] for key in ("chains", "thin", "burn_in")}
+        if facts["fell_back"]:  # the method that was tried first has to be repeated too, with its own default
+            sampler["burn_in"] = self["requested"]["sampler"]["burn_in"]
         if sampler["method"] != "auto":
             # A default that the method may change while it runs would be frozen by being written down.
             method = METHODS[sampler["method"]]

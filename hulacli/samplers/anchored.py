@@ -6,6 +6,7 @@ are in posterior deviations, rms over the dimensions: a gradient that is off by 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +16,7 @@ from hulacli.errors import listing
 from hulacli.models.base import Chart, Charted, Integrated, Rule
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator, stream_key
+from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.base import Check, Kept, Phase, Restart, Sampler
 from hulacli.samplers.mode import SEARCH_POINTS, climb, find_modes, with_prior
 from hulacli.samplers.straightening import Evidence, straighten
@@ -26,7 +28,7 @@ _ANCHOR_AIM, _DRIFT_AIM, _TOLERATED_DRIFT = 0.12, 0.15, 0.3
 _MOST_POINTS, _MOST_ANCHOR_POINTS = 256, 2048
 _FINER = 4
 _ONE_SIDED_WORK = 1e7
-_NOTABLE_SHARE = 0.02
+_NOTABLE_SHARE, _LEVELLING_DRAWS = 0.02, 80
 
 
 class Anchored(Sampler):
@@ -132,10 +134,24 @@ class Anchored(Sampler):
             if tuning["anchor_error"] <= _ANCHOR_AIM or points >= _MOST_ANCHOR_POINTS:
                 break
         self._set_points(tuning.get("fewest_points", SEARCH_POINTS))
-        while tuning["points"] < _MOST_POINTS and self._drift(probes) > self._drift_aim():
+        while tuning["points"] < _MOST_POINTS and self._drift(probes) > self.drift_aim():
             self._set_points(2 * tuning["points"])
 
-    def _drift_aim(self) -> float:
+    def level(self, one: Array, other: Array) -> None:
+        """Tilt so that the rule's error is the same in two modes, given draws of each. It sets their shares."""
+        if self.posterior.exact:
+            return
+
+        def error(theta: Array) -> float:
+            fine = replace(self.rule(), points=self.tuning["anchor_points"], reference=theta)
+            return self.posterior.log_likelihood(theta, fine)[0] - self._likelihood(theta)[0]
+
+        one, other = (draws[:: len(draws) // _LEVELLING_DRAWS + 1] for draws in (one, other))
+        first, second = (np.mean(parallel_map(error, list(draws))) for draws in (one, other))
+        across = other.mean(axis=0) - one.mean(axis=0)
+        self.tuning["tilt"] = self.tuning["tilt"] + (second - first) * across / (across @ across)
+
+    def drift_aim(self) -> float:
         """Stricter while more points cost next to nothing."""
         work = self.posterior.size * self.posterior.dimension * self.tuning["points"]
         return _DRIFT_AIM / 2 if work < 600_000 else _DRIFT_AIM
@@ -197,8 +213,8 @@ class Anchored(Sampler):
         distance = missed[0][1]
         names = [self.problem.parameters[position] for position in np.argsort(-distance) if distance[position] > 3]
         finding = (
-            f"The posterior has more than one mode. The draws cover the largest; the others hold roughly {share:.0%} "
-            f"of its mass, and differ most in {listing(names or [self.problem.parameters[distance.argmax()]], 4)}."
+            f"The posterior has more than one mode. The draws miss some, which hold roughly {share:.0%} "
+            f"of its mass and differ most in {listing(names or [self.problem.parameters[distance.argmax()]], 4)}."
         )
         advice = "The intervals of those parameters are too narrow. A more flexible covariance may join the modes."
         return [Check("other_modes", True, finding, advice, share)]

@@ -116,21 +116,26 @@ class Noise:
     def allocate(self, total: float) -> Array:
         return self.strata.allocate(total, np.array([np.sqrt((each**2).sum() / len(each)) for each in self.remainders]))
 
-    def variances(self, counts: Array) -> Array:
-        """The estimate's variances along its principal axes, with this many cases from each stratum."""
+    def variances(self, counts: Array) -> tuple[float, float]:
+        """The estimate's mean variance and that in its worst direction, with this many cases from each stratum.
+
+        The remainders have heavy tails, so the direction is found in one half of them and measured in the other.
+        """
         weights = np.where(counts < self.strata.sizes, self.strata.sizes**2.0 / counts, 0)
-        return np.linalg.eigvalsh(np.tensordot(weights, self._covariances, 1))
+        halves = np.tensordot(weights, self._covariances, 1)
+        worst = np.linalg.eigh(halves[::-1])[1][:, :, -1]
+        return float(np.einsum("hii->", halves) / worst.size), float(np.einsum("hi,hij,hj->", worst, halves, worst) / 2)
 
     @cached_property
     def _covariances(self) -> Array:
-        return np.array([each.T @ each / len(each) for each in self.remainders])
+        """[stratum, half, dimension, dimension]."""
+        return np.array([[half.T @ half / len(half) for half in np.array_split(each, 2)] for each in self.remainders])
 
     def needed(self, fewest: float, mean: float, largest: float) -> float:
         """How many cases keep the mean and the largest of the variances this low."""
         total = fewest
-        while total < self.strata.sizes.sum():
-            variances = self.variances(self.allocate(total))
-            if variances.mean() <= mean and variances[-1] <= largest:
-                break
+        while (
+            total < self.strata.sizes.sum() and np.greater(self.variances(self.allocate(total)), (mean, largest)).any()
+        ):
             total *= 1.2
         return total

@@ -4,7 +4,7 @@ The noise is the mean of two successive normal draws (Leimkuhler and Matthews), 
 stable step size. Unless the user gives U, the steps are taken where a `Transport` has made the posterior close to one.
 """
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,16 +25,16 @@ from hulacli.samplers.width import mean_and_error, width_check
 _LONGEST_STEP = 0.7
 _SMALLEST_SUBSAMPLE = 1024
 # The shares by which the subsample's noise may raise the variance: on average, and in the worst direction.
-_NOISE_INFLATION = (0.02, 0.08)
+_NOISE_INFLATION = (0.02, 0.15)
 # The variance of the gradients to which the route is fitted.
 _DESIGN_NOISE = 0.03
-_SMALL_MISFIT = 0.4
+_SMALL_MISFIT = 0.45
 _TOLERATED_BIAS = 0.2
 _TOLERATED_WIDTH = 1.05
 _MOST_HALVINGS = 3
 # Splitting the strata by influence takes six passes with a score for each case: cheap below this many scores.
 _CHEAP_SCORES = 5e6
-_DESIGN_RADII = (0.6, 1.0, 1.0, 1.0)
+_DESIGN_RADII, _TRIAL_POINTS = (0.6, 1.0, 1.0), 100
 # In posterior deviations, rms. No draw of a posterior that suits the method comes near it.
 _FARTHEST = 30.0
 # A gradient further than this from a standard normal's, rms, is cut back at the longest step. It would throw a chain
@@ -47,7 +47,7 @@ class HulaCv(Anchored):
     """`tuning` adds `step` (tau where U is the identity) and `counts`, the subsample's size in each stratum."""
 
     name = "hula-cv"
-    defaults = {"burn_in": 200, "step_size": None, "preconditioner": None, "subsample": None}
+    defaults = {"burn_in": 100, "step_size": None, "preconditioner": None, "subsample": None}
     cap = 20_000
     statistics = ("virial", "tamed")
 
@@ -116,32 +116,34 @@ class HulaCv(Anchored):
             self.tuning["strata"] = self._estimator.strata_by_influence(self._probes(2))
             self.strata = Strata(self.posterior, self.tuning["strata"])
 
-    def _straighten(self) -> float:
-        """Fit the route to gradients at points drawn from its last guess. Returns the rms misfit that is left."""
-        dimension, most = self.posterior.dimension, max(self.posterior.size / 20, 1024)
-        count = 100 + min(MOST_PAIRS, dimension * (dimension - 1) // 2)
-        evidence, tried = np.zeros((0, 2, dimension)), []
+    def _explore(self, radius: float, count: int, name: str, turn: int) -> tuple[Array, Array]:
+        """At points drawn from the route: their misfits, and the chart's points and gradients [point, 2, dimension]."""
+        noise, most = self._noise(radius), max(self.posterior.size / 20, 1024)
+        counts = noise.allocate(min(noise.needed(_SMALLEST_SUBSAMPLE / 2, _DESIGN_NOISE * radius**2, np.inf), most))
 
-        def probe(radius: float, counts: Array, index: int) -> tuple[float, Array]:
-            random = generator(self.seed, "design", index)
-            x = radius * random.standard_normal(dimension)
+        def probe(index: int) -> tuple[float, Array]:
+            random, transport = generator(self.seed, name, turn, index), self.route.transport
+            x = radius * random.standard_normal(self.posterior.dimension)
             gradient = self._estimator.estimate(x, *self.strata.draw(counts, random))
-            transport = self.route.transport
             return np.mean((x + gradient) ** 2), np.array([transport.theta(x), transport.push_forward(x, gradient)])
 
-        for turn, radius in enumerate(_DESIGN_RADII):
-            noise = self._noise(radius)  # it falls a long way as the route improves
-            counts = noise.allocate(min(noise.needed(_SMALLEST_SUBSAMPLE / 2, _DESIGN_NOISE * radius**2, np.inf), most))
-            probed = parallel_map(partial(probe, radius, counts), range(turn * count, (turn + 1) * count))
-            misfits = np.nan_to_num([misfit for misfit, _ in probed], nan=1e6, posinf=1e6)
-            misfit = float(np.sqrt(np.quantile(misfits, 0.9)))
-            if radius == 1:
-                tried.append((misfit, self.tuning["transport"]))
-                if misfit < _SMALL_MISFIT or turn + 1 == len(_DESIGN_RADII):
-                    break
+        misfits, pairs = zip(*parallel_map(probe, range(count)))
+        return np.nan_to_num(misfits, nan=1e6, posinf=1e6), np.array(pairs)
+
+    def _straighten(self) -> float:
+        """Fit the route to gradients at points drawn from its last guess. Returns the rms misfit that is left."""
+        dimension = self.posterior.dimension
+        count = 100 + min(MOST_PAIRS, dimension * (dimension - 1) // 2)
+        evidence, tried = np.zeros((0, 2, dimension)), list[tuple[float, Any]]()
+        for turn, radius in enumerate([*_DESIGN_RADII, None]):
+            misfit = float(np.sqrt(np.quantile(self._explore(1.0, _TRIAL_POINTS, "trial", turn)[0], 0.9)))
+            stalled = turn > 1 and 0.9 * tried[-1][0] < misfit < 1
+            tried.append((misfit, self.tuning["transport"]))
+            if misfit < _SMALL_MISFIT or stalled or radius is None:
+                break
+            misfits, pairs = self._explore(radius, count, "design", turn)
             # The wildest points lie where the guess is poor and the posterior has no mass.
-            fresh = np.array([pair for _, pair in probed])[misfits <= min(9 * np.median(misfits), 1e5)]
-            evidence = np.concatenate([evidence, fresh])
+            evidence = np.concatenate([evidence, pairs[misfits <= min(9 * np.median(misfits), 1e5)]])
             self.straighten(evidence[:, 0], evidence[:, 1], 1.0)
             self._route_changed()
         misfit, self.tuning["transport"] = min(tried, key=lambda pair: pair[0])

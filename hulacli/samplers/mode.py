@@ -169,6 +169,12 @@ class _Search:
         return mode._replace(height=mode.height + np.linalg.slogdet(root)[1])
 
 
+def rival_starts(posterior: Integrated, theta: Array) -> list[Array]:
+    """Where the model expects other modes than the one at theta: as many places as can be afforded."""
+    starts = posterior.rival_starts(theta) if isinstance(posterior, Multimodal) else []
+    return starts[: max(2, _RIVAL_BUDGET // len(theta))]
+
+
 def find_modes(posterior: Integrated, strata: Strata, theta: Array, seed: int) -> list[Mode]:
     """The modes under a cheap rule, the one with the most mass first."""
     search, sizes = _Search(posterior, strata, seed), [posterior.size]
@@ -178,14 +184,12 @@ def find_modes(posterior: Integrated, strata: Strata, theta: Array, seed: int) -
     for steps in (5, 10, 30):
         theta = search.climb(theta, sizes[0], steps).theta
     modes = [search.climb(theta, sizes[0], 100)]
-    if isinstance(posterior, Multimodal):
-        for _ in range(_MOST_MODES):
-            best = modes[0]
-            starts = posterior.rival_starts(best.theta)[: max(2, _RIVAL_BUDGET // len(theta))]
-            rivals = [search.rival(start, best, sizes[0]) for start in starts]
-            modes = search.contenders(modes + [rival for rival in rivals if rival is not None], sizes[0])
-            if modes[0].same_as(best):
-                break
+    for _ in range(_MOST_MODES):
+        best = modes[0]
+        rivals = [search.rival(start, best, sizes[0]) for start in rival_starts(posterior, best.theta)]
+        modes = search.contenders(modes + [rival for rival in rivals if rival is not None], sizes[0])
+        if modes[0].same_as(best):
+            break
     for size in sizes[1:]:
         modes = search.contenders([search.climb(mode.theta, size, 200) for mode in modes], size)
     return modes if len(modes) == 1 else sorted(map(search.weighed, modes), key=lambda mode: -mode.height)

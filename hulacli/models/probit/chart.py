@@ -3,30 +3,52 @@
 Fixing trace(Sigma) ties the scale of everything to the variances of rare alternatives, which the data hardly identify.
 Here the scale is fixed by the popular alternatives instead: with s the geometric mean of d, weighted by how often each
 alternative is chosen, a point is (beta / s, B / s, log(d / s) for all but the most chosen).
+
+The data also pins down each share, which is about Phi((intercept - a common level) / spread), the spread being that of
+the alternative's utility less its best rival's. So an intercept has to follow its spread round a bend, and the point
+holds it less Phi^-1(share) times the spread.
 """
 
 import numpy as np
+from scipy import special
 
 from hulacli.models.probit.covariance import Sphere
 from hulacli.numerics.arrays import Array
 
+# What the best rival and the covariates add to the variance, in units of s^2. A poor guess only costs speed.
+_RIVAL_VARIANCE = 1.5
+
 
 class ScaleChart:
-    """`coefficients` is their number, and `chosen` [J] counts the choices of the non-base alternatives."""
+    """`coefficients` is their number, any `intercepts` being the first J.
 
-    def __init__(self, sphere: Sphere, coefficients: int, chosen: Array) -> None:
-        self._sphere, self._count, self._weights = sphere, coefficients, (chosen + 1) / (chosen + 1).sum()
-        self._free = np.arange(sphere.size) != chosen.argmax()
+    `chosen` and `offered` [alternative] count cases, with the base first.
+    """
+
+    def __init__(self, sphere: Sphere, coefficients: int, intercepts: bool, chosen: Array, offered: Array) -> None:
+        self._sphere, self._count, self._weights = sphere, coefficients, (chosen[1:] + 1) / (chosen[1:] + 1).sum()
+        self._free = np.arange(sphere.size) != chosen[1:].argmax()
         # Takes the free log deviations to all J of them.
         self._to_logs = np.eye(sphere.size)[:, self._free]
         self._to_logs[~self._free] = -self._weights[self._free] / self._weights[~self._free]
+        # Takes loadings to their differences from those of a typical rival.
+        self._to_gaps = np.eye(sphere.size) - chosen[1:] / chosen.sum()
+        # Takes the spreads to what is held back of each coefficient.
+        quantiles = special.ndtri((chosen[1:] + 1) / (offered[1:] + 2))
+        self._shear = np.eye(coefficients, sphere.size) * quantiles * intercepts
+
+    def _spreads(self, psi: Array) -> tuple[Array, Array]:
+        """[J], and the differences in loadings [J, factor] that are part of them."""
+        gaps = self._to_gaps @ self._sphere.roots(psi)[:, : self._sphere.factors]
+        return np.sqrt((gaps**2).sum(axis=1) + psi[-self._sphere.size :] ** 2 + _RIVAL_VARIANCE), gaps
 
     def point(self, theta: Array) -> Array:
         sphere = self._sphere
         psi = sphere.at(theta[self._count :]).root[sphere.rows, sphere.columns]
         logs = np.log(psi[-sphere.size :])
-        scale = self._weights @ logs
-        return np.r_[np.r_[theta[: self._count], psi[: -sphere.size]] / np.exp(scale), (logs - scale)[self._free]]
+        psi /= (scale := np.exp(self._weights @ logs))
+        coefficients = theta[: self._count] / scale - self._shear @ self._spreads(psi)[0]
+        return np.r_[coefficients, psi[: -sphere.size], (logs - np.log(scale))[self._free]]
 
     def _unscaled(self, point: Array) -> tuple[Array, Array, float]:
         """psi / s, its log deviations, and s."""
@@ -37,15 +59,20 @@ class ScaleChart:
 
     def theta(self, point: Array) -> Array:
         psi, _, scale = self._unscaled(point)
-        return np.concatenate([scale * point[: self._count], self._sphere.angles_of(psi)])
+        coefficients = point[: self._count] + self._shear @ self._spreads(psi)[0]
+        return np.concatenate([scale * coefficients, self._sphere.angles_of(psi)])
 
     def pull_back(self, point: Array, gradient: Array) -> tuple[float, Array]:
-        sphere, count = self._sphere, self._count
+        sphere, count, size = self._sphere, self._count, self._sphere.size
         psi, logs, scale = self._unscaled(point)
-        angles = sphere.angles_of(psi)
+        (spreads, gaps), angles = self._spreads(psi), sphere.angles_of(psi)
         log_area, area_gradient = sphere.log_area(angles)
+        in_coefficients = scale * gradient[:count]
         in_psi = scale * sphere.at(angles).push_gradient(gradient[count:] - area_gradient)
-        in_psi -= psi / (psi @ psi) * (scale * gradient[:count] @ point[:count] + count + len(psi))
-        in_logs = (in_psi[-sphere.size :] * psi[-sphere.size :] + 1) @ self._to_logs
+        in_psi -= psi / (psi @ psi) * (in_coefficients @ (point[:count] + self._shear @ spreads) + count + len(psi))
+        pulls = in_coefficients @ self._shear / spreads
+        in_psi[:-size] += (self._to_gaps.T @ (pulls[:, None] * gaps))[sphere.rows[:-size], sphere.columns[:-size]]
+        in_psi[-size:] += pulls * psi[-size:]
+        in_logs = (in_psi[-size:] * psi[-size:] + 1) @ self._to_logs
         log_volume = (count + len(psi)) * np.log(scale) + logs.sum() - log_area
-        return log_volume, np.concatenate([scale * gradient[:count], in_psi[: -sphere.size], in_logs])
+        return log_volume, np.concatenate([in_coefficients, in_psi[:-size], in_logs])

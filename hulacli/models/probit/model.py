@@ -70,7 +70,8 @@ class Probit(Model):
 
     def posterior(self, store: Store) -> ProbitPosterior:
         prior = restore_prior(self.sphere, np.array(self.state["angle_prior"], float))
-        return ProbitPosterior(self.maps, store, prior, self.spec.prior.coefficient_variance)
+        counts = np.array([self.chosen, self.state["offered"]])
+        return ProbitPosterior(self.maps, store, prior, self.spec.prior.coefficient_variance, counts)
 
     def report(self, draws: Array) -> Array:
         reported = np.empty((len(draws), len(self.parameters)))

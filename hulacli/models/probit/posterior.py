@@ -27,15 +27,23 @@ def _added(
 
 
 class ProbitPosterior(Latents):
-    """`variance` is that of each coefficient's prior in the user's units, or None for the default."""
+    """`variance` is that of each coefficient's prior in the user's units, or None for the default.
+
+    `counts` [2, alternative] says in how many cases each is chosen, and in how many it is offered.
+    """
 
     def __init__(
-        self, parameters: Parameters, store: Store, angle_prior: AnglePrior | WishartPrior, variance: float | None
+        self,
+        parameters: Parameters,
+        store: Store,
+        angle_prior: AnglePrior | WishartPrior,
+        variance: float | None,
+        counts: Array,
     ) -> None:
         super().__init__(parameters, store)
         self.dimension = parameters.count + parameters.sphere.angles
         self.exact, self.strata = parameters.sphere.size == 1, store.arrays["choice"]
-        self._angle_prior = angle_prior
+        self._angle_prior, self._counts = angle_prior, counts
         if variance is None:
             self._whitener = np.eye(parameters.count) / DEFAULT_PRIOR_DEVIATION
         else:
@@ -54,10 +62,7 @@ class ProbitPosterior(Latents):
         sphere = self.parameters.sphere
         if not sphere.factors:
             return None
-        chosen = np.sum(
-            [np.bincount(self.strata[part], minlength=sphere.size + 1) for part in self.store.parts], axis=0
-        )
-        return ScaleChart(sphere, self.parameters.count, chosen[1:])
+        return ScaleChart(sphere, self.parameters.count, self.parameters.intercepts, *self._counts)
 
     def rival_starts(self, theta: Array) -> list[Array]:
         """theta with one alternative's loadings reversed, for each in turn, the largest first.

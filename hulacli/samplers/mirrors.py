@@ -39,7 +39,8 @@ def _turned(mirror: Mirror, density: Density, points: Array, root: Array) -> Mir
         return mirror._replace(direction=mirror.direction + (shift - normal @ shift * normal) / depths.mean())
 
     def mean_landing(shift: Array) -> tuple[float, Array]:
-        values, gradients = zip(*parallel_map(density, list(map(shifted(shift), points))))
+        trial = shifted(shift)
+        values, gradients = zip(*parallel_map(density, [trial(point) for point in points]))
         gradient = depths @ gradients / depths.sum()
         return float(np.mean(values)), gradient - normal @ gradient * normal
 

@@ -1,6 +1,6 @@
 """How long `hula fit --dry-run` takes to read simulated wide Parquet with 10 alternatives, and in how much memory.
 
-    python benchmarks/reading.py --cases 10700000
+    python benchmarks/reading.py [--cases 10700000]
 
 The peer loads the same file with pandas and makes the same differences in memory, with no checks or store. Each is a
 process of its own, and the time of a run on 1,000 cases is taken off as its start-up. Linux only.
@@ -48,7 +48,7 @@ def measure(arguments: list[str], folder: str) -> tuple[float, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--cases", type=int, default=1_070_000)
+    parser.add_argument("--cases", type=int, default=10_700_000)
     cases, results = parser.parse_args().cases, []
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "config.yaml").write_text(CONFIG)

@@ -80,6 +80,9 @@ class Chart(Protocol):
     def pull_back(self, point: Array, gradient: Array) -> tuple[float, Array]:
         """What to add to log p(theta) to get log p(point), and the gradient of the sum from that of log p(theta)."""
 
+    def linear(self, theta: Array, slopes: Array) -> tuple[float, Array]:
+        """`slopes @ point(theta)`, and its gradient in theta."""
+
 
 @runtime_checkable
 class Charted(Protocol):

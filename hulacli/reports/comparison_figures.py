@@ -36,6 +36,7 @@ def _traces(figure: Any, comparison: Comparison) -> None:
         axes.set(title=name, xlabel="iteration", xscale="log")
         axes.xaxis.set_major_formatter("{x:,.0f}")
         axes.xaxis.set_minor_formatter("")
+        axes.locator_params(axis="x", numticks=5)
     _legend(figure, drawn)
 
 

@@ -1,12 +1,12 @@
 """What the methods on the integrated likelihood share: the mode, the curvature there, and the integration rule.
 
 Sampling uses few integration points. Their error in the gradient is nearly constant across the posterior, so it is
-measured once at an anchor, against many points, and added back as a linear `tilt`. What is left is measured too. Errors
-are in posterior deviations, rms over the dimensions: a gradient that is off by that much moves a mode as far.
+measured once at an anchor, against many points, and added back as a `tilt`. That is linear in the model's chart,
+because the error turns with the posterior's ridge. What is left is measured too. Errors are in posterior deviations,
+rms over the dimensions: a gradient that is off by that much moves a mode as far.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,6 @@ from hulacli.errors import listing
 from hulacli.models.base import Chart, Charted, Integrated, Rule
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator, stream_key
-from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.base import Check, Kept, Phase, Restart, Sampler
 from hulacli.samplers.mode import SEARCH_POINTS, climb, find_modes, with_prior
 from hulacli.samplers.straightening import Evidence, straighten
@@ -26,9 +25,9 @@ from hulacli.samplers.transport import Route, Transport
 # An error that varies over the posterior largely averages out, so more of it is allowed than of a constant one.
 _ANCHOR_AIM, _DRIFT_AIM, _TOLERATED_DRIFT = 0.12, 0.15, 0.3
 _MOST_POINTS, _MOST_ANCHOR_POINTS = 256, 2048
-_FINER = 4
+_FINER, _MOST_AVERAGED = 4, 30
 _ONE_SIDED_WORK = 1e7
-_NOTABLE_SHARE, _LEVELLING_DRAWS = 0.02, 80
+_NOTABLE_SHARE = 0.02
 
 
 class Anchored(Sampler):
@@ -40,7 +39,7 @@ class Anchored(Sampler):
     transport                  the fields of a `Transport`
     reference, points          the rule
     anchor, anchor_gradients   where the rule's error was measured, and the gradients there by number of points
-    tilt                       what the most points add to the rule's gradient there
+    tilt                       what the most points add to the rule's gradient there, in the chart
     """
 
     needs = Integrated
@@ -79,7 +78,21 @@ class Anchored(Sampler):
 
     def _likelihood(self, theta: Array) -> tuple[float, Array]:
         value, gradient = self.posterior.log_likelihood(theta, self.rule())
-        return value + self.tuning["tilt"] @ (theta - self.tuning["reference"]), gradient + self.tuning["tilt"]
+        added, slope = self.tilt(theta)
+        return value + added, gradient + slope
+
+    def tilt(self, theta: Array, slopes: Array | None = None) -> tuple[float, Array]:
+        """Its value, up to a constant, and its gradient in theta."""
+        slopes = self.tuning["tilt"] if slopes is None else slopes
+        return (slopes @ theta, slopes) if self.chart is None else self.chart.linear(theta, slopes)
+
+    def _error_at_anchor(self, fine: int, rough: int) -> Array:
+        """What more points add to the gradient, in the chart."""
+        error = self._at_anchor(fine) - self._at_anchor(rough)
+        if self.chart is None:
+            return error
+        point = self.chart.point(self.tuning["anchor"])
+        return self.chart.pull_back(point, error)[1] - self.chart.pull_back(point, np.zeros_like(error))[1]
 
     def density(self, theta: Array) -> tuple[float, Array]:
         """The log posterior that is sampled, and its gradient: a full pass."""
@@ -104,10 +117,11 @@ class Anchored(Sampler):
         if not self.posterior.exact:
             # The cheap rule's mode can be many deviations out, so a first correction brings the anchor closer.
             tuning.update(anchor=tuning["mode"], anchor_gradients={})
-            tuning["tilt"] = self._at_anchor(_FINER * SEARCH_POINTS) - self._at_anchor(SEARCH_POINTS)
+            tuning["tilt"] = self._error_at_anchor(_FINER * SEARCH_POINTS, SEARCH_POINTS)
             self._climb()
-            direction = tuning["root"] @ generator(self.seed, "integration").standard_normal(len(tuning["mode"]))
-            self.anchor_at(tuning["mode"], [tuning["mode"] + direction])
+            self.route_through(tuning["root"])
+            x = generator(self.seed, "integration").standard_normal(len(tuning["mode"]))
+            self.anchor_at(tuning["mode"], [self.route.theta(x)])
         self._climb()
 
     def _gradient(self, theta: Array, points: int) -> Array:
@@ -137,34 +151,24 @@ class Anchored(Sampler):
         while tuning["points"] < _MOST_POINTS and self._drift(probes) > self.drift_aim():
             self._set_points(2 * tuning["points"])
 
-    def level(self, one: Array, other: Array) -> None:
-        """Tilt so that the rule's error is the same in two modes, given draws of each. It sets their shares."""
-        if self.posterior.exact:
-            return
-
-        def error(theta: Array) -> float:
-            fine = replace(self.rule(), points=self.tuning["anchor_points"], reference=theta)
-            return self.posterior.log_likelihood(theta, fine)[0] - self._likelihood(theta)[0]
-
-        one, other = (draws[:: len(draws) // _LEVELLING_DRAWS + 1] for draws in (one, other))
-        first, second = (np.mean(parallel_map(error, list(draws))) for draws in (one, other))
-        across = other.mean(axis=0) - one.mean(axis=0)
-        self.tuning["tilt"] = self.tuning["tilt"] + (second - first) * across / (across @ across)
-
     def drift_aim(self) -> float:
-        """Stricter while more points cost next to nothing."""
-        work = self.posterior.size * self.posterior.dimension * self.tuning["points"]
-        return _DRIFT_AIM / 2 if work < 600_000 else _DRIFT_AIM
+        """Stricter while more points cost next to nothing, and where an rms could hide one bad direction."""
+        dimension = self.posterior.dimension
+        cheap = self.posterior.size * dimension * self.tuning["points"] < 600_000
+        return _DRIFT_AIM * min(0.5 if cheap else 1.0, np.sqrt(_MOST_AVERAGED / dimension))
 
     def _set_points(self, points: int) -> None:
         finest = max(self.tuning["anchor_points"], _FINER * points)
-        self.tuning.update(points=points, anchor_points=finest, tilt=self._at_anchor(finest) - self._at_anchor(points))
+        self.tuning.update(points=points, anchor_points=finest, tilt=self._error_at_anchor(finest, points))
 
     def _drift(self, thetas: Sequence[Array] | Array) -> float:
         """How much the rule's error at these points typically differs from its error at the anchor."""
         points = self.tuning["points"]
-        known = self._at_anchor(_FINER * points) - self._at_anchor(points)
-        errors = [self._gradient(theta, _FINER * points) - self._gradient(theta, points) - known for theta in thetas]
+        known = self._error_at_anchor(_FINER * points, points)
+        errors = [
+            self._gradient(theta, _FINER * points) - self._gradient(theta, points) - self.tilt(theta, known)[1]
+            for theta in thetas
+        ]
         return float(np.median([self._size(*pair) for pair in zip(thetas, errors)]))
 
     def _measure_curvature(self) -> None:

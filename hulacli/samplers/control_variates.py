@@ -14,7 +14,7 @@ import numpy as np
 
 from hulacli.models.base import Integrated, Rule
 from hulacli.numerics.arrays import Array
-from hulacli.samplers.mode import subsample_density
+from hulacli.samplers.mode import Density, subsample_density
 from hulacli.samplers.strata import Strata
 from hulacli.samplers.transport import Route
 
@@ -29,7 +29,7 @@ class ControlVariates:
 
     posterior: Integrated
     rule: Rule
-    tilt: Array
+    tilt: Density
     route: Route
     mode: Array
     gradient: Array
@@ -49,7 +49,7 @@ class ControlVariates:
         route, likelihood = self.route, subsample_density(self.posterior, cases, weights, self.rule)
 
         def noisy(theta: Array) -> Array:
-            return likelihood(theta)[1] + self.tilt + self.posterior.log_prior(theta)[1]
+            return likelihood(theta)[1] + self.tilt(theta)[1] + self.posterior.log_prior(theta)[1]
 
         with np.errstate(all="ignore"):
             estimate = route.pull_back(x, noisy(route.theta(x)))[1]

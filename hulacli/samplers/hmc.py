@@ -5,19 +5,16 @@ posterior has another large mode, it also fits a `Mirror`, and every iteration t
 """
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
-from hulacli.samplers.anchored import Anchored
 from hulacli.samplers.base import Check, Kept, Phase, Restart, State
-from hulacli.samplers.mirrors import Mirror, find_mirror
-from hulacli.samplers.mode import Density, rival_starts, with_prior
+from hulacli.samplers.jumping import Jumping
+from hulacli.samplers.mirrors import Mirror
 from hulacli.samplers.nuts import Position, Transition
-from hulacli.samplers.transport import Route
 
 TOLERATED_DIVERGENCES = 0.01
 _WINDOW_ENDS = (0.08, 0.18, 0.32, 0.55, 0.85, 1.0)
@@ -26,11 +23,9 @@ _MOST_DOUBLINGS, _BURN_IN_DOUBLINGS = 9, 5
 _POINTS_PER_TRAJECTORY, _MOST_POINTS = 5, 1000
 _CAUTIOUS_ACCEPTANCE = 0.96
 _JUMP_TRIES = 3
-# The share of burn-in's draws that has to lie beyond a mirror for it to be kept.
-_SMALLEST_MODE = 0.01
 
 
-class Hmc(Anchored):
+class Hmc(Jumping):
     """A chain moves `point`, theta in the route's variables.
 
     Its `payload` is theta, the gradient there and log p.
@@ -46,14 +41,6 @@ class Hmc(Anchored):
     def _target(self) -> float:
         return float(self.tuning.get("target_acceptance") or self.settings.target_acceptance or 0)
 
-    @property
-    def _mirrors(self) -> list[Mirror]:
-        return [Mirror(*fields) for fields in self.tuning.get("mirrors", [])]
-
-    def drift_aim(self) -> float:
-        """Part of the drift between modes is taken out by `level`, and each point costs several times the passes."""
-        return super().drift_aim() * (1.5 if self._mirrors else 1)
-
     def _position(self, point: Array) -> Position:
         route = self.route
         theta = route.theta(point)
@@ -62,8 +49,7 @@ class Hmc(Anchored):
         return Position(point, value + log_volume, in_point, np.concatenate([theta, gradient, [value]]))
 
     def phases(self) -> list[Phase]:
-        # Burn-in anchors the rule once the chains have found the bulk of the posterior. Until then the cheapest will
-        # do.
+        # Burn-in anchors the rule once the chains have found the bulk of the posterior. Until then the cheapest does.
         return [phase for phase in super().phases() if phase[0] != "integration" or not self.barriers()]
 
     def init(self, chain: int) -> State:
@@ -79,14 +65,13 @@ class Hmc(Anchored):
     def step(self, state: State, chain: int, iteration: int) -> tuple[float, ...]:
         step, adapting = math.exp(state["log_step"]), iteration < self.burn_in
         doublings = _BURN_IN_DOUBLINGS if adapting else _MOST_DOUBLINGS
-        transition = Transition(
-            self._position, step, doublings, random := generator(self.seed, "hmc", chain, iteration)
-        )
+        random = generator(self.seed, "hmc", chain, iteration)
+        transition = Transition(self._position, step, doublings, random)
         position = transition.run(Position(*(state[key] for key in Position._fields)))
-        for attempt in range(1 if adapting else _JUMP_TRIES) if self._mirrors else []:
+        for attempt in range(1 if adapting else _JUMP_TRIES) if self.mirrors else []:
             if attempt:  # crossing is the slowest of all the motions, and a few leaps are enough for a fresh try
                 position = Transition(self._position, step, 2, random).run(position)
-            for mirror in self._mirrors:
+            for mirror in self.mirrors:
                 position = self._jump(position, mirror, random)
         state.update(position._asdict(), theta=position.payload[: len(position.point)])
         acceptance = transition.acceptance_sum / transition.leaps
@@ -105,40 +90,6 @@ class Hmc(Anchored):
         before, after = (each.value - transport.pull_back(each.point, each.gradient)[0] for each in (here, there))
         return there if np.log(random.random()) < after - before else here
 
-    def _fit_mirrors(self, points: Array) -> None:
-        """From draws [point, dimension] of the chart."""
-        if (chart := self.chart) is None:
-            return
-
-        def density_near(place: Array, effort: int) -> Density:
-            rule = replace(self.rule(), points=effort, reference=chart.theta(place))
-            in_theta = with_prior(self.posterior, lambda theta: self.posterior.log_likelihood(theta, rule))
-
-            def density(point: Array) -> tuple[float, Array]:
-                value, gradient = in_theta(chart.theta(point))
-                log_volume, in_point = chart.pull_back(point, gradient)
-                return value + log_volume, in_point
-
-            return density
-
-        mode, root, *_ = Route.affine(self.tuning["mode"], self.tuning["root"], chart).transport
-        guesses, centre = map(chart.point, rival_starts(self.posterior, self.tuning["mode"])), points.mean(axis=0)
-        found = (find_mirror(density_near, points, (mode, guess), root) for guess in guesses)
-        self.tuning["mirrors"] = [list(mirror) for mirror in found if mirror]
-        if mirrors := self._mirrors:  # a rule that is made for one mode would hide the others
-            self.anchor_at(
-                chart.theta(np.mean([centre, *(mirror(centre) for mirror in mirrors)], axis=0)), [chart.theta(centre)]
-            )
-
-    def _settle_mirrors(self, thetas: Array, points: Array) -> None:
-        """Keep those that the chains have used, given their recent draws as thetas and as points of the chart."""
-        mirrors, self.tuning["mirrors"] = self._mirrors, []
-        for mirror in mirrors:
-            beyond = points @ mirror.normal > mirror.offset
-            if _SMALLEST_MODE < beyond.mean() < 1:
-                self.tuning["mirrors"].append(list(mirror))
-                self.level(thetas[~beyond], thetas[beyond])
-
     def barriers(self) -> list[int]:
         return [round(share * self.burn_in) for share in _WINDOW_ENDS] if self.burn_in >= 50 else []
 
@@ -154,12 +105,12 @@ class Hmc(Anchored):
             points, gradients = self.route.charted(thetas, gradients)
             self.straighten(points, gradients, 1 / _POINTS_PER_TRAJECTORY)
             if iteration == self.barriers()[_MIRROR_WINDOW]:
-                self._fit_mirrors(points)
+                self.fit_mirrors(points)
             if iteration == self.barriers()[_REANCHOR_WINDOW]:
                 # With few cases the mode can lie far from the bulk of the posterior.
                 self.anchor_at(self.route.theta(np.zeros(thetas.shape[1])), thetas[:: len(thetas) // 12 + 1])
             if iteration == self.barriers()[_LEVEL_WINDOW]:
-                self._settle_mirrors(thetas, points)
+                self.settle_mirrors(thetas, points)
         for state in states:
             self._begin_window(state, log_step)
         self.tuning.update(leap_size=math.exp(log_step), restart_at=np.array([state["theta"] for state in states]))
@@ -193,5 +144,5 @@ class Hmc(Anchored):
         return checks + self.integration_checks(kept) + self.mode_checks(kept)
 
     def used(self) -> dict[str, Any]:
-        tuned = {"leap_size": self.tuning.get("leap_size"), "mirrors": len(self._mirrors)}
+        tuned = {"leap_size": self.tuning.get("leap_size"), "mirrors": len(self.mirrors)}
         return super().used() | {"target_acceptance": self._target} | tuned

@@ -120,7 +120,7 @@ class Hula(LatentSampler):
         safe, found = _COMFORTABLE / unit * 0.5 ** tuning.get("restarts", 0), tuning["step_size"] * unit
         tuning["safe_step"] = safe
         finding = (
-            f"the largest eigenvalue of tau U I_c is {found:.3g} at iteration {iteration:,}, and has to stay under 2"
+            f"the largest eigenvalue of tau U I_c is {found:.3g} at iteration {iteration:,}; it must stay well under 2"
         )
         if self.settings.step_size == "auto":
             tuning["step_size"] = safe

@@ -37,9 +37,10 @@ _CHEAP_SCORES = 5e6
 _DESIGN_RADII, _TRIAL_POINTS = (0.6, 1.0, 1.0), 100
 # In posterior deviations, rms. No draw of a posterior that suits the method comes near it.
 _FARTHEST = 30.0
-# A gradient further than this from a standard normal's, rms, is cut back at the longest step. It would throw a chain
-# off.
-_WILDEST_GRADIENT, _SURPRISING_GRADIENT = 1.5, 1.0
+# At the longest step, a gradient further than this from a standard normal's would throw a chain off, and is cut back:
+# rms, and in any one direction, which in a large model the rms would hide.
+_WILDEST_GRADIENT, _WILDEST_ENTRY = 1.5, 6.0
+_SURPRISING_GRADIENT = 1.0
 _TOLERATED_TAMING = 0.01
 
 
@@ -54,7 +55,8 @@ class HulaCv(Anchored):
     def step(self, state: State, chain: int, iteration: int) -> tuple[float, ...]:
         random, step, x = generator(self.seed, "hula-cv", chain, iteration), self.tuning["step"], state["point"]
         gradient = self.estimate_gradient(x, random)
-        excess = np.sqrt(np.mean((gradient + x) ** 2) * step / _LONGEST_STEP) / _WILDEST_GRADIENT
+        squares = (gradient + x) ** 2 * step / _LONGEST_STEP
+        excess = max(np.sqrt(squares.mean()) / _WILDEST_GRADIENT, np.sqrt(squares.max()) / _WILDEST_ENTRY)
         if tamed := self.settings.preconditioner is None and excess > 1:
             gradient = (gradient + x) / excess - x
         noise = random.standard_normal(len(x))
@@ -73,7 +75,7 @@ class HulaCv(Anchored):
     @cached_property
     def _estimator(self) -> ControlVariates:
         expansion = (self.tuning[key] for key in ("mode", "gradient", "curvature"))
-        return ControlVariates(self.posterior, self.rule(), self.tuning["tilt"], self.route, *expansion)
+        return ControlVariates(self.posterior, self.rule(), self.tilt, self.route, *expansion)
 
     def _route_changed(self) -> None:
         vars(self).pop("_estimator", None)
@@ -155,9 +157,16 @@ class HulaCv(Anchored):
         noise, size, step = self._noise(), self.posterior.size, self.tuning["step"]
         # In a small model, a smaller subsample would save next to nothing of an iteration's time.
         fewest = max(_SMALLEST_SUBSAMPLE, min(30_000 / self.posterior.dimension, size / 20))
-        allowed = (2 * inflation / step for inflation in _NOISE_INFLATION)
-        total = self.settings.subsample * size if self.settings.subsample else noise.needed(fewest, *allowed)
-        self.tuning["counts"] = noise.allocate(total)
+
+        def needed(step: float) -> float:
+            return noise.needed(fewest, *(2 * inflation / step for inflation in _NOISE_INFLATION))
+
+        # Where noise sets the size, half the step needs half the cases: the same cost for a draw, and a safer step.
+        free = not (self._users_step or self.settings.subsample or self.settings.preconditioner)
+        while free and step > _LONGEST_STEP / 3 and needed(step / 2) > 3 * fewest:
+            step /= 2
+        total = self.settings.subsample * size if self.settings.subsample else needed(step)
+        self.tuning.update(step=step, counts=noise.allocate(total))
         # An independent draw takes about 2 / step steps of three evaluations each, or ten full passes with exact steps.
         if self.optional and 6 * total / step > 10 * size:
             raise Unsuitable("the posterior is so far from Gaussian that its subsamples would hold most of the data")

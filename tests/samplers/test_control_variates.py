@@ -16,7 +16,7 @@ def test_the_subsampled_gradient_is_unbiased_and_far_less_noisy_than_a_plain_one
     density = with_prior(posterior, lambda theta: posterior.log_likelihood(theta, rule))
     curvature = -differences(lambda theta: density(theta)[1], mode, 2e-3)
     route = Route.affine(mode, root, posterior.chart())
-    estimator = ControlVariates(posterior, rule, np.zeros(len(mode)), route, mode, density(mode)[1], curvature)
+    estimator = ControlVariates(posterior, rule, lambda theta: (0, 0 * theta), route, mode, density(mode)[1], curvature)
     x = np.full(len(mode), 1.5)
     theta, strata = route.theta(x), Strata(posterior, estimator.strata_by_influence(x[None]))
     subsamples = [strata.draw(strata.allocate(100), random) for _ in range(400)]

@@ -35,7 +35,7 @@ def test_jumps_through_any_mirror_leave_the_posterior_as_it_is(tmp_path, monkeyp
     def off_centre(self):
         return [Mirror(np.array([1.0, 0]), self.tuning["mode"][0] + 0.1, np.array([1.0, 0.5]))]
 
-    monkeypatch.setattr(Hmc, "_mirrors", property(off_centre))
+    monkeypatch.setattr(Hmc, "mirrors", property(off_centre))
     table, config = binary_problem(25, {"method": "hmc", "iterations": 1700, "chains": 2})
     run, (mean, deviation) = hulacli.fit(config, table, output=tmp_path), quadrature(table)
     assert max(errors(run, mean, deviation)) < 4.5 < errors(run, mean + 0.3 * deviation, deviation)[0]

@@ -42,6 +42,13 @@ class ScaleChart:
         gaps = self._to_gaps @ self._sphere.roots(psi)[:, : self._sphere.factors]
         return np.sqrt((gaps**2).sum(axis=1) + psi[-self._sphere.size :] ** 2 + _RIVAL_VARIANCE), gaps
 
+    def _through_spreads(self, in_coefficients: Array, psi: Array, spreads: Array, gaps: Array) -> Array:
+        """The gradient in psi of `in_coefficients` times what is held back of the coefficients."""
+        sphere, pulls = self._sphere, in_coefficients @ self._shear / spreads
+        in_loadings = self._to_gaps.T @ (pulls[:, None] * gaps)
+        places = sphere.rows[: -sphere.size], sphere.columns[: -sphere.size]
+        return np.concatenate([in_loadings[places], pulls * psi[-sphere.size :]])
+
     def point(self, theta: Array) -> Array:
         sphere = self._sphere
         psi = sphere.at(theta[self._count :]).root[sphere.rows, sphere.columns]
@@ -70,9 +77,21 @@ class ScaleChart:
         in_coefficients = scale * gradient[:count]
         in_psi = scale * sphere.at(angles).push_gradient(gradient[count:] - area_gradient)
         in_psi -= psi / (psi @ psi) * (in_coefficients @ (point[:count] + self._shear @ spreads) + count + len(psi))
-        pulls = in_coefficients @ self._shear / spreads
-        in_psi[:-size] += (self._to_gaps.T @ (pulls[:, None] * gaps))[sphere.rows[:-size], sphere.columns[:-size]]
-        in_psi[-size:] += pulls * psi[-size:]
+        in_psi += self._through_spreads(in_coefficients, psi, spreads, gaps)
         in_logs = (in_psi[-size:] * psi[-size:] + 1) @ self._to_logs
         log_volume = (count + len(psi)) * np.log(scale) + logs.sum() - log_area
         return log_volume, np.concatenate([in_coefficients, in_psi[:-size], in_logs])
+
+    def linear(self, theta: Array, slopes: Array) -> tuple[float, Array]:
+        sphere, count, size = self._sphere, self._count, self._sphere.size
+        covariance, split = sphere.at(theta[count:]), len(slopes) - size + 1
+        psi = covariance.root[sphere.rows, sphere.columns]
+        psi /= (scale := np.exp(self._weights @ np.log(psi[-size:])))
+        (spreads, gaps), in_logs = self._spreads(psi), np.zeros(size)
+        in_logs[self._free], coefficients = slopes[split:], slopes[:count] @ theta[:count] / scale
+        value = coefficients - slopes[:count] @ self._shear @ spreads
+        value += slopes[count:split] @ psi[:-size] + in_logs @ np.log(psi[-size:])
+        in_psi = np.concatenate([slopes[count:split], in_logs / psi[-size:]])
+        in_psi -= self._through_spreads(slopes[:count], psi, spreads, gaps)
+        in_psi[-size:] -= (coefficients + in_psi @ psi) * self._weights / psi[-size:]
+        return value, np.concatenate([slopes[:count], covariance.pull_back_root(sphere.roots(in_psi))]) / scale

@@ -116,4 +116,8 @@ def test_the_chart_is_invertible_and_its_jacobian_and_gradient_are_exact(tmp_pat
             lambda at: posterior.log_prior(chart.theta(at))[0] + chart.pull_back(at, 0 * at)[0], point, 1e-6
         )
         np.testing.assert_allclose(gradient, moved, atol=1e-5)
+        slopes = np.sin(np.arange(len(theta)) + 1)
+        value, in_theta = chart.linear(theta, slopes)
+        np.testing.assert_allclose(value, slopes @ point)
+        np.testing.assert_allclose(in_theta, differences(chart.point, theta, 1e-6) @ slopes, atol=1e-6)
     assert np.ptp(gaps) < 1e-6

@@ -84,7 +84,7 @@ class Anchored(Sampler):
     def tilt(self, theta: Array, slopes: Array | None = None) -> tuple[float, Array]:
         """Its value, up to a constant, and its gradient in theta."""
         slopes = self.tuning["tilt"] if slopes is None else slopes
-        return (slopes @ theta, slopes) if self.chart is None else self.chart.linear(theta, slopes)
+        return (float(slopes @ theta), slopes) if self.chart is None else self.chart.linear(theta, slopes)
 
     def _error_at_anchor(self, fine: int, rough: int) -> Array:
         """What more points add to the gradient, in the chart."""

@@ -28,7 +28,8 @@ from hulacli.datasets.simulating import simulate
 from hulacli.numerics.threads import using_threads
 from hulacli.runs.inputs import Inputs
 from hulacli.runs.request import Request, problem_of
-from hulacli.samplers.hula import Hula
+from hulacli.samplers.augmented.hula import Hula
+from hulacli.samplers.geometry.record import Geometry
 from hulacli.samplers.registry import filled
 
 ROOT = Path(__file__).parents[1]
@@ -76,7 +77,7 @@ class Benchmark:
         request = Request.read(PASTA, [f"data.path={path}", "data.holdout=0", "sampler.method=hula"])
         model, _ = request.learn(Inputs.open(request.config, None, None, self.folder, ""), self.folder)
         problem = problem_of(model, Store(self.folder / "in"), None)
-        sampler = Hula(problem, filled(Hula, request.config.sampler), set(), {}, False)
+        sampler = Hula(problem, filled(Hula, request.config.sampler), set(), Geometry())
         for _, phase in sampler.phases():
             phase()
         sampler.adapt([state := sampler.init(0)], 0)

@@ -1,5 +1,8 @@
 import re
+from dataclasses import is_dataclass
 
+from hulacli.samplers.base import Sampler
+from hulacli.samplers.registry import METHODS
 from tests.support import ROOT
 
 LAYERS = [
@@ -27,3 +30,9 @@ def test_imports_point_down():
             imported = re.findall(r"^\s*(?:from|import) hulacli\.(\w+)", path.read_text("utf-8"), re.MULTILINE)
             upward += [(path.name, other) for other in imported if LAYERS.index(other) > LAYERS.index(layer)]
     assert not upward
+
+
+def test_samplers_are_given_their_parts_and_keep_their_state_in_records():
+    for method in METHODS.values():
+        assert method.__bases__ == (Sampler,)
+        assert is_dataclass(method.Tuning) and is_dataclass(method.Chain)

@@ -16,6 +16,7 @@ from hulacli.analysis.market import Market
 from hulacli.models.choices import ChoiceSets
 from hulacli.models.intervals import QUANTILES
 from hulacli.numerics.arrays import Array
+from hulacli.numerics.herding import capped_shares
 from hulacli.numerics.threads import parallel_map
 
 _CENTRE_NANOSECONDS, _SPREAD_NANOSECONDS = 4e9, 2e9
@@ -61,11 +62,7 @@ def _importance(values: Array) -> Array:
 
 def _picked(importance: Array, count: int) -> tuple[Array, Array]:
     """About `count` cases, with chances in proportion to their importance, and the weights of an unbiased mean."""
-    chances = np.zeros(len(importance))
-    for _ in range(8):  # a case that is sure to be picked leaves the rest of its share to the others
-        if (sure := chances >= 1).all():
-            break
-        chances = np.where(sure, 1, np.minimum(1, (count - sure.sum()) * importance / importance[~sure].sum()))
+    chances = capped_shares(count, importance, 1.0)
     # Evenly spaced picks along the order of importance stratify by it.
     order = np.argsort(-chances, kind="stable")
     cases = np.sort(order[np.diff(np.floor(np.cumsum(chances[order]) + 0.5), prepend=0) > 0])

@@ -44,54 +44,22 @@ def convergence_checks(summary: pd.DataFrame, stuck: list[int], record: dict[str
     if free.empty or free[["r_hat", "ess_bulk"]].isna().any(axis=None):
         finding = "There are too few distinct draws to judge."
         return [Check("draws", False, finding, _longer_run(record, 10))]
-    r_hat, bulk, tail = free["r_hat"].max(), free["ess_bulk"].min(), free["ess_tail"].fillna(0).min()
+    r_hat, bulk = free["r_hat"].max(), free["ess_bulk"].min()
     longer = _longer_run(record, max(SMALLEST_ESS / bulk, 1))
     apart = "If the chains are still drifting, also raise sampler.burn_in (with --overwrite)."
     relative = free["mcse"] / free["sd"]
-
-    def check(name: str, passed: Any, finding: str, advice: str, value: float) -> Check:
-        return Check(name, bool(passed), finding, "" if passed else advice, float(value))
-
-    return [
-        check(
-            "r_hat",
-            r_hat <= LARGEST_R_HAT,
-            f"The largest R-hat is {r_hat:.3f}, for {free['r_hat'].idxmax()}; it should be at most {LARGEST_R_HAT}.",
-            apart if r_hat > _LARGEST_R_HAT_FROM_CHANCE and bulk < SMALLEST_ESS else longer,
-            r_hat,
-        ),
-        check(
-            "ess_bulk",
-            bulk >= SMALLEST_ESS,
-            f"The smallest bulk ESS is {np.floor(bulk):,.0f}, for {free['ess_bulk'].idxmin()}; it should be at least "
-            f"{SMALLEST_ESS}.",
-            longer,
-            bulk,
-        ),
-        check(
-            "ess_tail",
-            tail >= _SMALLEST_TAIL_ESS,
-            f"The smallest tail ESS is {np.floor(tail):,.0f}, for {free['ess_tail'].fillna(0).idxmin()}; it should be "
-            f"at least "
-            f"{_SMALLEST_TAIL_ESS}.",
-            longer,
-            tail,
-        ),
-        check(
-            "mcse",
-            True,
-            f"The Monte Carlo error of a mean is at most {relative.max():.0%} of its deviation.",
-            "",
-            relative.max(),
-        ),
-        check(
-            "stuck_chains",
-            not stuck,
-            f"Chain {listing(stuck)} stood still for a long stretch." if stuck else "No chain is stuck.",
-            "Fit again with a longer sampler.burn_in or smaller steps.",
-            len(stuck),
-        ),
-    ]
+    mixing = f"The largest R-hat is {r_hat:.3f}, for {free['r_hat'].idxmax()}; it should be at most {LARGEST_R_HAT}."
+    drifting = r_hat > _LARGEST_R_HAT_FROM_CHANCE and bulk < SMALLEST_ESS
+    checks = [Check.of("r_hat", r_hat <= LARGEST_R_HAT, mixing, apart if drifting else longer, r_hat)]
+    for part, least in (("bulk", SMALLEST_ESS), ("tail", _SMALLEST_TAIL_ESS)):
+        ess = free[f"ess_{part}"].fillna(0)
+        finding = f"The smallest {part} ESS is {np.floor(ess.min()):,.0f}, for {ess.idxmin()}; it should be at least"
+        checks.append(Check.of(f"ess_{part}", ess.min() >= least, f"{finding} {least}.", longer, ess.min()))
+    precision = f"The Monte Carlo error of a mean is at most {relative.max():.0%} of its deviation."
+    moving = f"Chain {listing(stuck)} stood still for a long stretch." if stuck else "No chain is stuck."
+    remedy = "Fit again with a longer sampler.burn_in or smaller steps."
+    checks.append(Check.of("mcse", True, precision, "", relative.max()))
+    return [*checks, Check.of("stuck_chains", not stuck, moving, remedy, len(stuck))]
 
 
 def diagnose(summary: pd.DataFrame | None, stuck: list[int], record: dict[str, Any]) -> Diagnosis:
@@ -102,29 +70,17 @@ def diagnose(summary: pd.DataFrame | None, stuck: list[int], record: dict[str, A
         checks = convergence_checks(summary, stuck, record) + checks
     failed = [check for check in checks if not check.passed]
     if not finished:
-        so_far = (
-            "It has no draws past burn-in yet." if summary is None else " ".join(check.finding for check in failed[:2])
-        )
-        next_step = {
-            "running": "Let it go on.",
-            "failed": f"{record.get('error', '')}",
-        }.get(record["status"], "Repeat `hula fit`, without --overwrite, to resume it.")
-        state = {"running": "is still in progress", "failed": "failed"}.get(record["status"], "was interrupted")
-        return Diagnosis(
-            False,
-            " ".join(filter(None, [f"Do not use these draws yet: the run {state}.", so_far, next_step])),
-            checks,
-            warnings,
-        )
+        state, next_step = {
+            "running": ("is still in progress", "Let it go on."),
+            "failed": ("failed", record.get("error", "")),
+        }.get(record["status"], ("was interrupted", "Repeat `hula fit`, without --overwrite, to resume it."))
+        so_far = ["It has no draws past burn-in yet."] if summary is None else [check.finding for check in failed[:2]]
+        verdict = " ".join([f"Do not use these draws yet: the run {state}.", *so_far, next_step])
+        return Diagnosis(False, verdict.strip(), checks, warnings)
     if failed:
-        cap = (
-            f" The run stopped at its cap of {record['iterations']:,} iterations." if record.get("reached_cap") else ""
-        )
-        findings, advice = (
-            " ".join(check.finding for check in failed),
-            " ".join(dict.fromkeys(check.advice for check in failed[::-1])),
-        )
-        return Diagnosis(False, f"Do not trust these draws.{cap} {findings} {advice}", checks, warnings)
+        cap = [f"The run stopped at its cap of {record['iterations']:,} iterations."] * bool(record.get("reached_cap"))
+        words = [*cap, *(check.finding for check in failed), *dict.fromkeys(check.advice for check in failed[::-1])]
+        return Diagnosis(False, " ".join(["Do not trust these draws.", *words]), checks, warnings)
     caveats = [f"{check.finding} {check.advice}" for check in checks if check.advice]
     if caveats:
         return Diagnosis(True, "These draws have converged, with a caveat. " + " ".join(caveats), checks, warnings)

@@ -1,6 +1,7 @@
 """A fitted choice model with some cases to try it on, and the raw columns that can be moved."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -54,7 +55,7 @@ class Lever:
 class Market:
     """`sets` are in random order, and stand for `population` cases. `origin` says in words what those are.
 
-    `training` is a market of training cases, if these are others and some could still be found.
+    `training` opens a market of training cases, if these are others and some can still be found.
     """
 
     def __init__(
@@ -64,12 +65,16 @@ class Market:
         table: Table,
         population: int,
         origin: str,
-        training: "Market | None" = None,
+        training: Callable[[], "Market | None"] = lambda: None,
     ) -> None:
-        self.demand, self.sets, self.table, self.training = demand, sets, strict(table), training or self
+        self.demand, self.sets, self.table, self._training = demand, sets, strict(table), training
         self.population, self.origin, self.names = population, origin, demand.alternatives.names
         self.order = [self.names.index(name) for name in demand.listed]
         self._levels: dict[str, list[str] | None] = {}
+
+    @cached_property
+    def training(self) -> "Market":
+        return self._training() or self
 
     def __len__(self) -> int:
         return len(self.sets.cases)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from hulacli.cli import options, whatif
+from hulacli.cli import options
 from hulacli.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,19 +21,13 @@ log = logging.getLogger("hulacli")
 @options.run_argument
 @click.option("--elasticities", is_flag=True, help="Own and cross elasticities of the shares. This is the default.")
 @click.option("--marginal", is_flag=True, help="Average marginal effects, of categories too.")
-@click.option(
-    "--column",
-    "columns",
-    multiple=True,
-    metavar="NAME",
-    help="Limit those two to a raw column, a pattern such as price_{alt}, or a covariate. Repeatable.",
-)
+@options.repeatable("--column", "columns", "NAME", "Limit those two to a column, a pattern with {alt}, or a covariate.")
 @click.option("--wtp", is_flag=True, help="Willingness to pay for each covariate.")
 @click.option("--price", metavar="NAME", help="The price for --wtp. Default: the attribute named like a price or cost.")
 @click.option("--curve", metavar="NAME", help="Probabilities against this column, with the others at their mean.")
 @click.option("--between", type=(float, float), metavar="LOW HIGH", help="The range of --curve.")
-@whatif.change
-@whatif.withdraw
+@options.change
+@options.withdraw
 @click.option("--data", type=click.Path(allow_dash=True), help="Average over these cases, not the training cases.")
 @click.option("--cases", type=click.IntRange(2), metavar="N", help="How many to average over. Default: up to 20,000.")
 @click.option("--plot", type=click.Path(dir_okay=False), help="Also draw them, into a .png, .svg or .pdf file.")
@@ -78,9 +72,9 @@ def effects(
     from hulacli.analysis import effects as analysis
     from hulacli.analysis.curves import curves
     from hulacli.analysis.willingness import willingness_to_pay
-    from hulacli.cli.opening import open_run
     from hulacli.models.scenario import Scenario
     from hulacli.numerics.threads import using_threads
+    from hulacli.runs.finding import open_run
     from hulacli.runs.sample import SAMPLE_CASES, demand_of, open_market
 
     if plot:

@@ -26,18 +26,8 @@ def _format_of(output: str | None, requested: str | None) -> str:
 
 @click.command()
 @options.run_argument
-@click.option(
-    "--output",
-    "-o",
-    type=click.Path(dir_okay=False, allow_dash=True),
-    help="A .nc, .csv, .md or .tex file. Default: standard output.",
-)
-@click.option(
-    "--format",
-    "requested",
-    type=click.Choice(["csv", "markdown", "latex"]),
-    help="What to print on standard output. Default: csv.",
-)
+@options.output("A .nc, .csv, .md or .tex file. Default: standard output.", dash=True)
+@click.option("--format", "requested", type=click.Choice(["csv", "markdown", "latex"]), help="For standard output.")
 @options.plugin
 @options.quiet
 def export(run: str | None, output: str | None, requested: str | None) -> None:
@@ -50,9 +40,9 @@ def export(run: str | None, output: str | None, requested: str | None) -> None:
       hula export runs/purchases -o purchases.nc
       hula export runs/purchases --format latex
     """
-    from hulacli.cli.opening import open_run
     from hulacli.reports import markup, netcdf
     from hulacli.runs.files import write_text
+    from hulacli.runs.finding import open_run
     from hulacli.runs.results import read_table
     from hulacli.runs.writing import check_destination, write_tables
 

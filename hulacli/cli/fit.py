@@ -50,11 +50,8 @@ def fit(
         result = {"run": str(run.path), "method": run.record["method"], "scores": run.scores}
         click.echo(to_json(result | {"summary": run.summary.reset_index().to_dict("records")} | diagnosis.as_json()))
     else:
-        click.echo(
-            "\n\n".join(
-                [text.coefficients(run.summary), text.table(text.score_rows(run.scores)), text.verdict(diagnosis)]
-            )
-        )
+        tables = [text.coefficients(run.summary), text.table(text.score_rows(run.scores))]
+        click.echo("\n\n".join([*tables, text.verdict(diagnosis)]))
     log = logging.getLogger("hulacli")
     if not diagnosis.trusted and (as_json or not sys.stdout.isatty()):
         log.warning("Warning: %s", diagnosis.verdict)

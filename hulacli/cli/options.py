@@ -1,6 +1,7 @@
 """Arguments and options that several commands share."""
 
 import logging
+from typing import Any
 
 import click
 
@@ -10,32 +11,29 @@ def _quieten(context: click.Context, parameter: click.Parameter, quiet: bool) ->
         logging.getLogger("hulacli").setLevel(logging.WARNING)
 
 
-def _load_plugins(context: click.Context, parameter: click.Parameter, files: tuple[str, ...]) -> None:
+def _load(context: click.Context, parameter: click.Parameter, files: tuple[str, ...]) -> None:
     for file in () if context.resilient_parsing else files:
         from hulacli.models.registry import load_plugin
 
         load_plugin(file)
 
 
+def repeatable(flag: str, name: str, metavar: str, words: str) -> Any:
+    return click.option(flag, name, multiple=True, metavar=metavar, help=words)
+
+
+def output(words: str, dash: bool = False) -> Any:
+    return click.option("--output", "-o", type=click.Path(dir_okay=False, allow_dash=dash), help=words)
+
+
 run_argument = click.argument("run", required=False, type=click.Path())
-overrides = click.option(
-    "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override a config key, such as sampler.seed=1."
-)
-threads = click.option(
-    "--threads", type=click.IntRange(1, 1024), metavar="N", help="Threads to use. Default: every core."
-)
+overrides = repeatable("--set", "overrides", "KEY=VALUE", "Override a config key, such as sampler.seed=1.")
+threads = click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="Threads. Default: every core.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-quiet = click.option(
-    "--quiet", "-q", is_flag=True, expose_value=False, callback=_quieten, help="No progress, only warnings."
-)
-scheduler = click.option(
-    "--scheduler", metavar="ADDRESS", help="Use this Dask scheduler, or `local` for worker processes."
-)
-plugin = click.option(
-    "--plugin",
-    multiple=True,
-    type=click.Path(),
-    expose_value=False,
-    callback=_load_plugins,
-    help="A Python file that defines your own model.",
-)
+quiet = click.option("--quiet", "-q", is_flag=True, expose_value=False, callback=_quieten, help="Only warnings.")
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, or `local` for worker processes.")
+_PLUGIN = "A Python file that defines your own model."
+plugin = click.option("--plugin", multiple=True, metavar="PATH", expose_value=False, callback=_load, help=_PLUGIN)
+_CHANGE = 'What if a raw column were changed: "price_A *= 0.9", or "cost[car] += 2" in long data. Repeatable.'
+change = repeatable("--change", "changes", "ASSIGNMENT", _CHANGE)
+withdraw = repeatable("--withdraw", "withdrawn", "ALTERNATIVE", "What if it were not on offer. Repeatable.")

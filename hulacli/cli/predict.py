@@ -5,29 +5,22 @@ from pathlib import Path
 
 import click
 
-from hulacli.cli import options, whatif
+from hulacli.cli import options
 
 
 @click.command()
 @options.run_argument
 @click.argument("data", required=False, type=click.Path(allow_dash=True))
-@click.option(
-    "--output", "-o", type=click.Path(dir_okay=False), help="A .csv or .parquet file. Default: CSV on standard output."
-)
-@click.option(
-    "--scores",
-    type=click.Path(dir_okay=False),
-    help="Score the predictions against DATA's outcomes, into this JSON file.",
-)
-@click.option(
+@options.output("A .csv or .parquet file. Default: CSV on standard output.")
+@click.option("--scores", type=click.Path(dir_okay=False), help="Score against DATA's outcomes, into this JSON file.")
+@options.repeatable(
     "--set",
     "overrides",
-    multiple=True,
-    metavar="KEY=VALUE",
-    help="Read DATA with another data.where (null for none), data.missing, data.encoding, data.decimal or data.sheet.",
+    "KEY=VALUE",
+    "Read DATA with another data.where (or null), missing, encoding, decimal or sheet.",
 )
-@whatif.change
-@whatif.withdraw
+@options.change
+@options.withdraw
 @click.option("--intervals", is_flag=True, help="Add lower_<name> and upper_<name>: each probability's 95% interval.")
 @options.threads
 @options.scheduler
@@ -55,11 +48,11 @@ def predict(
       hula predict runs/purchases new.csv | head
       hula predict runs/purchases --change "price_A *= 0.9" --withdraw B --intervals
     """
-    from hulacli.cli.opening import open_run
     from hulacli.data.cluster import using_cluster
     from hulacli.models.scenario import ChoicePredictOptions
     from hulacli.numerics.threads import using_threads
     from hulacli.runs.files import write_json
+    from hulacli.runs.finding import open_run
     from hulacli.runs.writing import check_destination, write_tables
 
     if run and data is None and (run == "-" or _is_data(Path(run))):

@@ -9,12 +9,7 @@ from hulacli.cli import options
 
 @click.command()
 @click.argument("config", type=click.Path())
-@click.option(
-    "--output",
-    "-o",
-    type=click.Path(dir_okay=False, allow_dash=True),
-    help="A .csv or .parquet file, or - for CSV on standard output. Default: the config's `output`, or else -.",
-)
+@options.output("A .csv or .parquet file, or - for standard output. Default: the config's `output`, or -.", dash=True)
 @options.overrides
 @click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
 @options.as_json

@@ -7,12 +7,7 @@ from hulacli.cli import options
 
 @click.command()
 @click.argument("config", type=click.Path())
-@click.option(
-    "--output",
-    "-o",
-    type=click.Path(dir_okay=False, allow_dash=True),
-    help="A .csv or .parquet file, or - for CSV on standard output. Default: data.path.",
-)
+@options.output("A .csv or .parquet file, or - for CSV on standard output. Default: data.path.", dash=True)
 @click.option(
     "--truth", type=click.Path(dir_okay=False), help="The JSON file of true parameters. Default: <output>.truth.json."
 )

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hulacli.data.compared_labels import taken_as_label
 from hulacli.data.expressions import KEYWORDS, Expression
 from hulacli.data.frames import MISSING, Frame
-from hulacli.data.sought import taken_as_label
 from hulacli.data.sources import Source
 from hulacli.data.spelling import MISSING_MARKS, folded, is_number, looks_like_number, loose_form, merge_spellings
 from hulacli.data.tables import Table

@@ -27,14 +27,8 @@ _TOKEN = re.compile(
         |`(?P<column>[^`]+)`|(?P<text>'[^']*'|"[^"]*")|(?P<symbol>\*\*|[<>=!]=|[-+*/%^<>(),]))""",
     re.VERBOSE,
 )
-_COMPARISONS = {
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "==": np.equal,
-    "!=": np.not_equal,
-}
+_ORDERS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
+_COMPARISONS = _ORDERS | {"==": np.equal, "!=": np.not_equal}
 _ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "%": np.mod, "**": np.power}
 _FUNCTIONS = {"log": np.log, "log1p": np.log1p, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs}
 _EXTREMES = {"min": np.minimum, "max": np.maximum}
@@ -258,7 +252,7 @@ class Expression:
         ]
         forms = [[loose_form(level) for level in side.levels] for side in sides]
         ranks = {form: rank for rank, form in enumerate(sorted({*forms[0], *forms[1]}))}
-        if node.kind not in ("==", "!=") and any(map(_ANY_DATE.match, ranks)):
+        if node.kind in _ORDERS and any(map(_ANY_DATE.match, ranks)):
             ranks |= dict.fromkeys(MISSING_MARKS, -1)
             for operand, side, each in zip(node.operands, sides, forms):
                 odd = np.array([*(not _ISO_DATE.match(form) and form not in MISSING_MARKS for form in each), False])

@@ -13,10 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hulacli.config.data import DataConfig
-from hulacli.data.decoding import Unreadable
-from hulacli.data.files import find_files, open_part, partition_values, spool_stream, spool_table
+from hulacli.data.formats.columnar import Part, plain
+from hulacli.data.formats.decoding import Unreadable
+from hulacli.data.formats.detection import find_files, open_part, partition_values, spool_stream, spool_table
 from hulacli.data.frames import BATCH_ROWS, CODES, Frame, as_text, batch_rows
-from hulacli.data.parts import Part, plain
 from hulacli.data.spelling import folded, tidy
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.numerics.arrays import Array

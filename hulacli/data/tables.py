@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from hulacli.config.data import DataConfig
+from hulacli.data.compared_labels import SoughtLabels
 from hulacli.data.expressions import Expression
 from hulacli.data.frames import Frame, even_batches
-from hulacli.data.sought import SoughtLabels
 from hulacli.data.sources import Source
 from hulacli.errors import InputError
 from hulacli.numerics.arrays import Array

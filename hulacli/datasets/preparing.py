@@ -20,13 +20,12 @@ from hulacli.data.frames import Frame, Labels
 from hulacli.data.grouping import GroupIndex
 from hulacli.data.sources import Source
 from hulacli.data.tables import Table
-from hulacli.datasets.outputs import check_new
 from hulacli.datasets.prices import Level
 from hulacli.datasets.products import Products
 from hulacli.datasets.purchases import Purchases
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.numerics.arrays import Array
-from hulacli.runs.writing import write_tables
+from hulacli.runs.writing import check_new, write_tables
 
 log = logging.getLogger("hulacli")
 

@@ -9,13 +9,12 @@ from typing import Any
 from hulacli.config.loading import config_name, load_config
 from hulacli.config.messages import validate
 from hulacli.config.simulate import SimulateConfig
-from hulacli.datasets.outputs import check_new
 from hulacli.errors import InputError, listing
-from hulacli.models.probit.simulation import Simulation
+from hulacli.models.probit.simulation.choices import Simulation
 from hulacli.models.probit.spec import ProbitSpec
 from hulacli.models.registry import DEFAULT_TYPE
 from hulacli.runs.files import write_json
-from hulacli.runs.writing import write_tables
+from hulacli.runs.writing import check_new, write_tables
 
 log = logging.getLogger("hulacli")
 

@@ -34,7 +34,7 @@ class ChoiceSets(Protocol):
         """[case, W]: the mean utilities are linear in it."""
 
 
-class Integrator(Protocol):
+class Probabilities(Protocol):
     """The probabilities of some choice sets, as a smooth function of the draw."""
 
     def log_probabilities(self, draw: Any) -> Array:
@@ -76,7 +76,9 @@ class Demand(Protocol):
 
     def subset(self, sets: ChoiceSets, positions: Array) -> ChoiceSets: ...
 
-    def integrator(self, sets: ChoiceSets, points: int, alike: bool = False, only: Array | None = None) -> Integrator:
+    def integrator(
+        self, sets: ChoiceSets, points: int, alike: bool = False, only: Array | None = None
+    ) -> Probabilities:
         """With `alike` every case has the same points; otherwise their errors cancel in a sum.
 
         `only` is a mask [case, alternative] of the probabilities that are wanted.

@@ -43,12 +43,8 @@ def cache_folder() -> Path | None:
     """
     package = Path(__file__).parents[1]
     helpers = sorted(path for path in package.rglob("*.py") if b"@inlined" in path.read_bytes())
-    digest = hashlib.sha256(
-        b"".join(
-            path.read_bytes()
-            for path in [*helpers, *(package / "numerics" / name for name in ("lanes.py", "moves.py"))]
-        )
-    )
+    intrinsics = [package / "numerics" / name for name in ("lanes.py", "moves.py")]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in helpers + intrinsics))
     home = next((home for home in _cache_homes() if _usable(home)), None)
     return home and home / digest.hexdigest()[:16]
 

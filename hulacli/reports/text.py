@@ -27,14 +27,8 @@ def table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
 
 
 def paragraph(text: str, first: str = "") -> str:
-    return textwrap.fill(
-        text,
-        _WIDTH,
-        initial_indent=first,
-        subsequent_indent=" " * len(first),
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
+    options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
+    return textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=" " * len(first), **options)
 
 
 def number(value: float, spread: float) -> str:

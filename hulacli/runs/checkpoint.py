@@ -1,12 +1,13 @@
-"""Checkpoints: nested dicts and lists of JSON values and arrays, in a zip file whose checksums reveal any damage."""
+"""Checkpoints: records of JSON values and arrays, in a zip file whose checksums reveal any damage."""
 
 import json
 import logging
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from dataclasses import is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -31,6 +32,7 @@ def _chunks(array: Array) -> Iterator[Array]:
 
 
 def _pack(value: Any, archive: zipfile.ZipFile) -> Any:
+    value = vars(value) if is_dataclass(value) else value
     if isinstance(value, dict):
         return {key: _pack(each, archive) for key, each in value.items()}
     if isinstance(value, list | tuple):
@@ -60,6 +62,16 @@ def _unpack(value: Any, archive: zipfile.ZipFile, allocate: Allocator) -> Any:
     return array.T if value["transposed"] else array
 
 
+def restored(kind: Any, saved: Any) -> Any:
+    """A record of this type, from the dicts and lists that a checkpoint makes of records."""
+    if get_origin(kind) is list:
+        return [restored(get_args(kind)[0], each) for each in saved]
+    if is_dataclass(kind) and isinstance(kind, type):
+        hints = {name: hint for name, hint in get_type_hints(kind).items() if saved.get(name) is not None}
+        return kind(**{name: restored(hint, saved[name]) for name, hint in hints.items()})
+    return kind(*saved) if hasattr(kind, "_fields") else saved
+
+
 class Checkpoints:
     """The numbered checkpoints in a folder. The one before the newest is kept, in case the newest is damaged."""
 
@@ -69,7 +81,7 @@ class Checkpoints:
     def _files(self) -> list[Path]:
         return sorted(self.folder.glob("state-*.zip"), reverse=True)
 
-    def save(self, state: dict[str, Any]) -> None:
+    def save(self, state: Any) -> None:
         self.folder.mkdir(exist_ok=True)
         earlier = self._files()
         number = int(earlier[0].stem.removeprefix("state-")) + 1 if earlier else 1
@@ -78,13 +90,13 @@ class Checkpoints:
         for path in set(earlier) - set([path for path in earlier if path not in self._unusable][: _KEPT - 1]):
             path.unlink()
 
-    def load(self, allocate: Allocator, usable: Callable[[dict[str, Any]], bool]) -> dict[str, Any] | None:
-        """The newest checkpoint that is intact and `usable`, if there is one."""
+    def load(self, allocate: Allocator, restore: Callable[[dict[str, Any]], Any]) -> Any:
+        """What `restore` makes of the newest checkpoint that is intact. It gives None for one that it cannot use."""
         for path in self._files():
             try:
                 with zipfile.ZipFile(path) as archive:
                     state = _unpack(json.loads(archive.read("state.json")), archive, allocate)
-                if usable(state):
+                if state := restore(state):
                     return state
             except (zipfile.BadZipFile, zlib.error, ValueError, KeyError, EOFError, NotImplementedError, RuntimeError):
                 pass

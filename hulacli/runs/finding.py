@@ -2,8 +2,11 @@
 
 import logging
 from pathlib import Path
+from typing import Any
 
-from hulacli.config.loading import load_config, load_tree
+from hulacli.config.loading import load_tree
+from hulacli.config.messages import validate
+from hulacli.config.schema import Config
 from hulacli.errors import InputError, suggestion
 from hulacli.models.registry import checked_spec
 from hulacli.runs.folder import RunFolder, default_output, newest_run
@@ -26,11 +29,11 @@ def load(run: str | Path | None = None) -> Run:
         return Run(path)
     if path.name in ("config.yaml", "run.json") and RunFolder(path.parent).exists():
         return Run(path.parent)
-    output = load_tree(path).get("output")
+    output = (tree := load_tree(path)).get("output")
     if not isinstance(output, str | None):
         raise InputError(f"{path}: output: should be the name of a folder.")
     opened = Run(output or default_output(path))
-    if "config" in opened.record and (differences := _differences(path, opened)):
+    if "config" in opened.record and (differences := _differences(tree, path, opened)):
         log.warning(
             "Warning: %s was not fitted with %s as it stands: %s. The results are those of the run as it was fitted.",
             *(opened.path, path, "; ".join(differences)),
@@ -38,10 +41,10 @@ def load(run: str | Path | None = None) -> Run:
     return opened
 
 
-def _differences(path: Path, run: Run) -> list[str]:
+def _differences(tree: dict[str, Any], path: Path, run: Run) -> list[str]:
     """In the data and the model. Only a warning, because the fit may have been given `--set`."""
     try:
-        config = load_config(path)
+        config = validate(Config, tree, str(path))
         blocks = {"data": config.data.model_dump(), "model": checked_spec(config.model, str(path))[1].model_dump()}
     except InputError as error:
         return [str(error).splitlines()[0].removeprefix(f"{path}: ").removesuffix(".")]
@@ -51,3 +54,13 @@ def _differences(path: Path, run: Run) -> list[str]:
         if before != now:
             differences.append(f"data.{key} was {before or 'not set'} and is now {now or 'not set'}")
     return differences
+
+
+def open_run(run: str | None) -> Run:
+    """A run that has draws, with a warning if they cannot be trusted."""
+    opened = load(run)
+    opened.require_draws()
+    diagnosis = opened.diagnose()
+    if not diagnosis.trusted:
+        log.warning("Warning: %s: %s", opened.path, diagnosis.verdict)
+    return opened

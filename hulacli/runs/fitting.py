@@ -15,13 +15,13 @@ from hulacli.errors import InputError
 from hulacli.models.base import Model
 from hulacli.models.registry import restore_model
 from hulacli.runs.files import write_json
-from hulacli.runs.finishing import finish
-from hulacli.runs.folder import RESULTS, RunFolder
+from hulacli.runs.folder import FORMAT_VERSION, RESULTS, RunFolder
 from hulacli.runs.inputs import COPIES, Inputs
 from hulacli.runs.interrupts import Interrupts
 from hulacli.runs.loop import Loop
 from hulacli.runs.record import Record
 from hulacli.runs.request import Request, problem_of
+from hulacli.runs.results import finish
 from hulacli.runs.resuming import check_continues
 from hulacli.runs.run import Run
 
@@ -94,7 +94,7 @@ class _Setup:
             self.request.learn(self.inputs, self._new_stores())
             self._adopt_stores()
         self._keep_copies()
-        self.record.update(status="running")
+        self.record.update(status="running", format_version=FORMAT_VERSION)
         return restore_model(folder.read_json("model.json"), folder.path)
 
     def _keep_copies(self) -> None:

@@ -12,7 +12,7 @@ from filelock import FileLock, Timeout
 from hulacli.errors import InputError, listing
 from hulacli.runs.files import PARTIAL, write_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 RESULTS = ("draws.parquet", "burn_in.parquet", "sample_stats.parquet", "summary.csv", "scores.json")
 _OURS = (*RESULTS, "report.html", "model.json", "model.npz", "input.data", "test.data", "sample.parquet")

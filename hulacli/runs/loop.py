@@ -19,12 +19,14 @@ from hulacli.models.base import Model
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import Pace, parallel_map
 from hulacli.runs.chains import ChainFiles
-from hulacli.runs.checkpoint import Checkpoints
+from hulacli.runs.checkpoint import Checkpoints, restored
 from hulacli.runs.folder import RunFolder
 from hulacli.runs.interrupts import Interrupts
+from hulacli.runs.migration import upgraded
 from hulacli.runs.progress import Progress
 from hulacli.runs.results import reported_blocks
-from hulacli.samplers.base import Diverged, Kept, Problem, Restart, Sampler, State, Unsuitable
+from hulacli.samplers.base import Diverged, Kept, Problem, Restart, Sampler, Unsuitable
+from hulacli.samplers.geometry.record import Geometry
 from hulacli.samplers.registry import METHODS, candidates, given_keys
 
 log = logging.getLogger("hulacli")
@@ -38,6 +40,7 @@ class LoopState:
     """Everything that a checkpoint holds.
 
     candidate   the position of the current method among those to try
+    tuning      that method's record, as are the `chains`
     iterations  how far each chain has got
     adapted     the last barrier that the sampler has dealt with
     goal        the iteration count at which convergence is next looked at
@@ -48,8 +51,9 @@ class LoopState:
     candidate: int = 0
     attempt: int = 0
     phases: list[str] = field(default_factory=list)
-    tuning: State = field(default_factory=dict)
-    chains: list[State] = field(default_factory=list)
+    geometry: Geometry = field(default_factory=Geometry)
+    tuning: Any = None
+    chains: list[Any] = field(default_factory=list)
     iterations: list[int] = field(default_factory=list)
     checksums: list[int] = field(default_factory=list)
     adapted: int = -1
@@ -87,35 +91,31 @@ class Loop:
 
     def build_sampler(self) -> Sampler:
         settings, _ = self.candidates[self.state.candidate]
-        optional = self.state.candidate + 1 < len(self.candidates)
-        return METHODS[str(settings.method)](
-            self.problem, settings, given_keys(self.config), self.state.tuning, optional
-        )
+        method, state = METHODS[str(settings.method)], self.state
+        optional = state.candidate + 1 < len(self.candidates)
+        sampler = method(self.problem, settings, given_keys(self.config), state.geometry, optional)
+        sampler.tuning = state.tuning = state.tuning or sampler.tuning
+        return sampler
 
     def files(self, state: LoopState | None = None) -> ChainFiles:
         state = state or self.state
         settings, _ = self.candidates[state.candidate]
         width = self.problem.posterior.dimension + len(METHODS[str(settings.method)].statistics)
-        return ChainFiles(
-            self.folder.checkpoints,
-            state.attempt,
-            settings.chains or 1,
-            width,
-            settings.burn_in or 0,
-            settings.thin or 1,
-        )
+        layout = settings.chains or 1, width, settings.burn_in or 0, settings.thin or 1
+        return ChainFiles(self.folder.checkpoints, state.attempt, *layout)
+
+    def _restored(self, saved: dict[str, Any]) -> LoopState | None:
+        """None if the draws that go with it are damaged."""
+        state = restored(LoopState, upgraded(saved))
+        method = METHODS[str(self.candidates[state.candidate][0].method)]
+        state.tuning = restored(method.Tuning, state.tuning)
+        state.chains = [restored(method.Chain, chain) for chain in state.chains]
+        marks = enumerate(zip(state.iterations, state.checksums))
+        return state if all(self.files(state).intact(chain, *pair) for chain, pair in marks) else None
 
     def resume(self) -> None:
-        def usable(saved: dict[str, Any]) -> bool:
-            state = LoopState(**saved)
-            return all(
-                self.files(state).intact(chain, *pair)
-                for chain, pair in enumerate(zip(state.iterations, state.checksums))
-            )
-
-        saved = self.checkpoints.load(self.problem.posterior.store.scratch, usable)
-        if saved is not None:
-            self.state = LoopState(**saved)
+        if saved := self.checkpoints.load(self.problem.posterior.store.scratch, self._restored):
+            self.state = saved
             for chain, iterations in enumerate(self.state.iterations):
                 self.files().truncate(chain, iterations)
             place = f"iteration {min(self.state.iterations):,}" if self.state.chains else "the last finished phase"
@@ -140,7 +140,7 @@ class Loop:
                 self.tell(f"Sampling starts again: {reason}.")
             except Unsuitable as reason:
                 self.tell(f"{self.sampler.name} is given up: {reason}.")
-                self.state.candidate += 1
+                self.state.candidate, self.state.tuning = self.state.candidate + 1, None
             self.state = replace(self.state, attempt=self.state.attempt + 1, chains=[], iterations=[], checksums=[])
 
     @contextmanager
@@ -155,7 +155,7 @@ class Loop:
         with self._timed("checkpoints"):
             if self.state.chains:
                 self.files().sync()
-            self.checkpoints.save(vars(self.state))
+            self.checkpoints.save(self.state)
         self.publish(self.facts())
         self._saved = time.monotonic()
 
@@ -271,7 +271,7 @@ class Loop:
                     statistics = self.sampler.step(mine, chain, state.iterations[chain])
                     state.iterations[chain] += 1
                     if files.keeps(state.iterations[chain]):
-                        rows.append(np.concatenate([mine["theta"], statistics]))
+                        rows.append(np.concatenate([mine.theta, statistics]))
             state.checksums[chain] = files.append(chain, rows, state.checksums[chain])
 
         before = sum(state.iterations)

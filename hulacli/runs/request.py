@@ -21,6 +21,7 @@ from hulacli.runs.finding import load
 from hulacli.runs.inputs import Inputs
 from hulacli.runs.results import read_theta
 from hulacli.samplers.base import Problem
+from hulacli.samplers.geometry.record import Geometry
 from hulacli.samplers.registry import METHODS, candidates, check_keys, given_keys
 
 log = logging.getLogger("hulacli")
@@ -63,7 +64,7 @@ class Request:
         config = self.config.sampler
         problem = problem_of(model, Store(folder / "in"), None)
         settings, reason = candidates(config, problem.posterior)[0]
-        METHODS[str(settings.method)](problem, settings, given_keys(config), {}, False).validate()
+        METHODS[str(settings.method)](problem, settings, given_keys(config), Geometry()).validate()
         return model, facts | {"method": settings.method, "method_reason": reason}
 
     def starts(self, model: Model) -> list[list[float]] | None:

@@ -1,5 +1,7 @@
-"""Writes the draws of a finished run, and reads them back."""
+"""Writes the results of a finished run, and reads its draws back."""
 
+import logging
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,10 +10,17 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy import linalg
 
+from hulacli.analysis.convergence import summarise
+from hulacli.data.store import Store
 from hulacli.errors import InputError
 from hulacli.models.base import Model
 from hulacli.numerics.arrays import Array
-from hulacli.runs.files import replacing
+from hulacli.runs.chains import ChainFiles
+from hulacli.runs.files import replacing, write_json
+from hulacli.runs.record import Record
+from hulacli.runs.writing import spreadsheet_text
+
+log = logging.getLogger("hulacli")
 
 _BLOCK_VALUES = 8_000_000
 
@@ -70,3 +79,25 @@ def read_theta(path: Path, model: Model) -> Array:
     coordinates = np.array([table[name].to_numpy() for name in model.coordinates])
     chains = len(np.unique(table["chain"].to_numpy()))
     return linalg.solve_triangular(model.to_user, coordinates).T.reshape(max(chains, 1), -1, len(coordinates))
+
+
+def finish(record: Record, model: Model, files: ChainFiles, stores: dict[str, Store]) -> None:
+    """The draws first, then the summary and the scores."""
+    folder, dimension = record.folder, len(model.coordinates)
+    with record.timed("summary"):
+        for name in ("summary.csv", "scores.json", "report.html"):  # those of a run that has since been extended
+            (folder / name).unlink(missing_ok=True)
+        rows = files.read()
+        write_draws(folder / "draws.parquet", model, rows[:, :, :dimension])
+        write_statistics(folder / "sample_stats.parquet", record["statistics"], rows[:, :, dimension:])
+        write_draws(folder / "burn_in.parquet", model, files.read(burn_in=True)[:, :, :dimension])
+        summary = summarise(reported_blocks(model, rows[:, :, :dimension]), model.parameters)
+        with replacing(folder / "summary.csv") as partial:
+            summary.rename(index=spreadsheet_text).to_csv(partial)
+    with record.timed("scores"):
+        log.info("Scoring.")
+        draws = read_theta(folder / "draws.parquet", model).reshape(-1, dimension)
+        write_json(folder / "scores.json", {part: model.score(store, draws) for part, store in stores.items()})
+    record.update(status="finished")
+    shutil.rmtree(folder.stores, ignore_errors=True)
+    files.remove_other_attempts()

@@ -1,29 +1,19 @@
 """Whether a config continues the run that is already in a folder."""
 
-from collections.abc import Iterator
 from typing import Any
 
 from hulacli.errors import InputError
 from hulacli.runs.folder import RunFolder
 
 # These cannot change the draws. The data is compared by its contents, so it may have moved.
-_FREE_KEYS = {
-    "output",
-    "memory",
-    "simulate",
-    "data.path",
-    "data.test",
-    "sampler.checkpoint_seconds",
-    "sampler.iterations",
-}
+_FREE_BLOCKS = {"output", "memory", "simulate"}
+_FREE_KEYS = {"data.path", "data.test", "sampler.checkpoint_seconds", "sampler.iterations"}
 
 
-def _leaves(config: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    for block, content in config.items():
-        if block not in _FREE_KEYS:
-            yield from (
-                (f"{block}.{key}", value) for key, value in content.items() if f"{block}.{key}" not in _FREE_KEYS
-            )
+def _leaves(config: dict[str, Any]) -> dict[str, Any]:
+    blocks = {name: block for name, block in config.items() if name not in _FREE_BLOCKS}
+    leaves = {f"{name}.{key}": value for name, block in blocks.items() for key, value in block.items()}
+    return {key: value for key, value in leaves.items() if key not in _FREE_KEYS}
 
 
 def _same(one: Any, other: Any) -> bool:
@@ -33,13 +23,11 @@ def _same(one: Any, other: Any) -> bool:
 
 def changed_keys(record: dict[str, Any], config: dict[str, Any]) -> list[str]:
     """In words, for the blocks that `config` has. A key may be as first asked for, or as the run filled it in."""
-    asked, filled = dict(_leaves(record["requested"])), dict(_leaves(record.get("config", record["requested"])))
+    asked, filled = _leaves(record["requested"]), _leaves(record.get("config", record["requested"]))
     return [
         f"{key} was {asked.get(key)!r} and is now {value!r}".replace("None", "not set")
-        for key, value in _leaves(config)
-        if not (
-            _same(value, asked.get(key)) or _same(value, filled.get(key)) or (key == "sampler.seed" and value is None)
-        )
+        for key, value in _leaves(config).items()
+        if not (_same(value, asked.get(key)) or _same(value, filled.get(key)) or (key, value) == ("sampler.seed", None))
     ]
 
 

@@ -109,11 +109,8 @@ class Run:
         settings, dimension = record["settings"], len(self.model.coordinates)
         layout = (settings["chains"], dimension + len(record["statistics"]), settings["burn_in"], settings["thin"])
         theta = ChainFiles(self.folder.checkpoints, record["attempt"], *layout).read()[:, :, :dimension]
-        if not theta.size:
-            return diagnose(None, [], record)
-        return diagnose(
-            summarise(reported_blocks(self.model, theta), self.model.parameters), stuck_chains(theta), record
-        )
+        summary = summarise(reported_blocks(self.model, theta), self.model.parameters) if theta.size else None
+        return diagnose(summary, stuck_chains(theta), record)
 
     def choice_model(self, purpose: str) -> ChoiceModel:
         if not isinstance(self.model, ChoiceModel):
@@ -187,11 +184,8 @@ class Run:
         block = load_tree({"data": self.record["config"]["data"]}, overrides, ())["data"]
         config, own_filter = validate(DataConfig, block, "--set", "data"), self.record["config"]["data"]["where"]
         with tempfile.TemporaryDirectory() as scratch:
-            source = (
-                self.source("test" if config.test else "path")
-                if data is None
-                else open_source(data, Path(scratch, "data"))
-            )
+            own = "test" if config.test else "path"
+            source = self.source(own) if data is None else open_source(data, Path(scratch, "data"))
             table = Table(source, config, Path(scratch))
             if table.where and data is not None and config.where == own_filter:
                 table.filter_advice = "To predict without the run's filter, add --set data.where=null."

@@ -99,7 +99,10 @@ def open_market(
         log.warning("The run's filter `%s` left out %s rows.", table.where, f"{table.filtered:,}")
     if table.dropped:
         log.warning("Cases with a missing value were dropped.")
-    training = None
-    with suppress(InputError):  # both the sample and the data may be gone
-        training = open_market(run, demand=demand)
+
+    def training() -> Market | None:
+        with suppress(InputError):  # both the sample and the data may be gone
+            return open_market(run, demand=demand)
+        return None
+
     return Market(demand, sets, table, population, f"cases of {table.source.name}", training)

@@ -90,3 +90,16 @@ def write_tables(tables: Iterable[pa.Table], output: str | None) -> None:
                     except pa.ArrowInvalid as error:
                         advice = "The input's files store a column in different types. Write CSV instead."
                         raise InputError(f"Cannot write {output}: {error}. {advice}") from None
+
+
+def check_new(outputs: Sequence[str], inputs: Sequence[str], overwrite: bool) -> None:
+    """The name of a data file may be that of real data, so an existing file is replaced only on request."""
+    files = [output for output in outputs if output != "-"]
+    if len({Path(file).resolve() for file in files}) < len(files):
+        raise InputError(f"{files[0]} is named for two outputs. Give each its own file.")
+    for file in files:
+        if Path(file).is_dir():
+            raise InputError(f"{file} is a folder. Name a file to write.")
+        check_destination(file, inputs)
+        if Path(file).is_file() and not overwrite:
+            raise InputError(f"{file} exists. Choose another name with --output, or replace it with --overwrite.")

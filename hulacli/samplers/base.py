@@ -1,8 +1,8 @@
 """What the sampling loop needs of a method.
 
-A sampler's whole state is explicit, so that a checkpoint can hold it: `tuning` for what all chains share, and a `State`
-for each chain. Both are flat dicts of arrays and JSON values. Random numbers come from streams named after the seed,
-the chain and the iteration, so there is no generator to save.
+A sampler's whole state is in typed records, so that a checkpoint can hold it: the posterior's `Geometry`, a `Tuning`
+for what else all chains share, and a `Chain` for each. Random numbers come from streams named after the seed, the
+chain and the iteration, so there is no generator to save.
 """
 
 from abc import ABC, abstractmethod
@@ -11,11 +11,14 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from hulacli.config.schema import SamplerConfig
-from hulacli.errors import RunError
-from hulacli.models.base import Posterior
+from hulacli.errors import InputError, RunError
+from hulacli.models.base import Integrated, Posterior
 from hulacli.numerics.arrays import Array
+from hulacli.numerics.random import generator
+from hulacli.samplers.geometry.mode import find_modes
+from hulacli.samplers.geometry.record import Geometry
+from hulacli.samplers.preconditioner import fixed_preconditioner
 
-State = dict[str, Any]
 Phase = tuple[str, Callable[[], None]]
 
 
@@ -34,8 +37,8 @@ class Problem:
     coefficients: int
     starts: Array | None
     tell: Callable[[str], None]
-    parameters: Sequence[str] = ()
-    report: Callable[[Array], Array] | None = None
+    parameters: Sequence[str]
+    report: Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,11 @@ class Check:
     value: float | None = None
     error: float | None = None
 
+    @classmethod
+    def of(cls, name: str, passed: Any, finding: str, advice: str, value: float, error: float | None = None) -> "Check":
+        """One whose advice is only for a failure."""
+        return cls(name, bool(passed), finding, "" if passed else advice, float(value), error)
+
 
 class Restart(Exception):
     """The sampler has changed its tuning, and wants its chains to begin again. The message says why."""
@@ -64,6 +72,11 @@ class Restart(Exception):
 
 class Unsuitable(Exception):
     """The method does not suit this posterior, so `auto` should go on to the next. The message says why."""
+
+
+@dataclass
+class NoTuning:
+    """For a method whose chains share nothing."""
 
 
 class Sampler(ABC):
@@ -74,6 +87,8 @@ class Sampler(ABC):
 
     name: ClassVar[str]
     needs: ClassVar[type] = Posterior
+    Tuning: ClassVar[type] = NoTuning
+    Chain: ClassVar[type]
     # The keys that the method uses besides those of the loop, and the defaults of any keys. With no default for
     # `iterations`, it runs until it has converged or reaches `cap`.
     defaults: ClassVar[dict[str, Any]]
@@ -83,13 +98,14 @@ class Sampler(ABC):
     statistics: ClassVar[tuple[str, ...]] = ()
     # False if the draws are independent samples from a fitted approximation, so that R-hat says nothing.
     markov: ClassVar[bool] = True
+    # The next step for a user whose chain blew up or stalled.
+    remedy = "Try the default method."
 
     def __init__(
-        self, problem: Problem, settings: SamplerConfig, given: set[str], tuning: State, optional: bool
+        self, problem: Problem, settings: SamplerConfig, given: set[str], geometry: Geometry, optional: bool = False
     ) -> None:
-        self.problem, self.posterior, self.settings = problem, problem.posterior, settings
-        self.may_restart = False
-        self.given, self.tuning, self.optional = given, tuning, optional
+        self.problem, self.posterior, self.settings, self.geometry = problem, problem.posterior, settings, geometry
+        self.given, self.tuning, self.optional, self.may_restart = given, self.Tuning(), optional, False
         self.seed, self.burn_in, self.chains = settings.seed or 0, settings.burn_in or 0, settings.chains or 1
 
     @classmethod
@@ -97,34 +113,53 @@ class Sampler(ABC):
         """Why the method cannot sample this posterior, if it cannot."""
         return None if isinstance(posterior, cls.needs) else "the model does not offer what it needs"
 
-    def validate(self) -> None:  # noqa: B027
+    def validate(self) -> None:
         """Refuse settings that do not fit the problem, before any work."""
+        if (self.settings.subsample or 1) < 1 and (obstacle := getattr(self.posterior, "subsampling_obstacle", None)):
+            raise InputError(f"sampler.subsample: {obstacle} Remove the key.")
+        if self.settings.start == "mode" and not isinstance(self.posterior, Integrated):
+            raise InputError("sampler.start: this model has no integrated likelihood to find a mode on. Remove it.")
+        if "preconditioner" in self.given and self.settings.preconditioner != "fisher":
+            self.given_preconditioner()
+
+    def given_preconditioner(self) -> Array:
+        """U in the sampler's units, unless it is `fisher`."""
+        problem = self.problem
+        return fixed_preconditioner(self.settings.preconditioner, self.posterior, problem.to_user, problem.coefficients)
 
     def phases(self) -> list[Phase]:
-        """The steps before sampling. Each writes to `tuning`, and is checkpointed and never repeated under its name."""
-        return []
+        """The steps before sampling. Each is checkpointed, and never repeated under its name."""
+        return [("mode", self._find_mode)] if self.settings.start == "mode" else []
+
+    def _find_mode(self) -> None:
+        self.geometry.mode = find_modes(self.posterior, self.posterior.initial(), self.seed)[0].theta
+
+    def start(self, chain: int, scatter: Callable[[Array], Array]) -> Array:
+        """The theta that `sampler.start` asks for, or else what `scatter` makes of standard normal noise."""
+        if (starts := self.problem.starts) is not None:
+            return starts[(chain + 1) * len(starts) // self.chains - 1]
+        if self.settings.start == "mode":
+            return self.geometry.mode
+        return scatter(generator(self.seed, "start", chain).standard_normal(self.posterior.dimension))
 
     @abstractmethod
-    def init(self, chain: int) -> State:
-        """A chain's first state, which has at least `theta`."""
+    def init(self, chain: int) -> Any:
+        """A chain's first state: a `Chain`, which has at least `theta`."""
 
     @abstractmethod
-    def step(self, state: State, chain: int, iteration: int) -> tuple[float, ...]:
-        """Advance one chain in place, and return its `statistics`.
-
-        Chains run at once, so `tuning` is read-only here.
-        """
+    def step(self, state: Any, chain: int, iteration: int) -> tuple[float, ...]:
+        """Advance one chain in place, and return its `statistics`. Chains run at once, so change nothing else."""
 
     def barriers(self) -> list[int]:
         """The iteration counts at which all chains wait for `adapt`."""
         return []
 
-    def adapt(self, states: list[State], iteration: int) -> None:  # noqa: B027
+    def adapt(self, states: list[Any], iteration: int) -> None:  # noqa: B027
         """Tune on all the chains together."""
 
     def recover(self, error: "Diverged") -> None:
         """A chain has blown up: raise `Restart`, `Unsuitable` or an error that says what to change."""
-        raise RunError(f"The sampler diverged ({error}). Try the default method.")
+        raise RunError(f"The sampler diverged ({error}). {self.remedy}")
 
     def interim(self, kept: Kept) -> None:  # noqa: B027
         """Look at draws that have not converged yet, and raise `Restart` or `Unsuitable` if going on is pointless."""

@@ -5,14 +5,14 @@ from typing import Any
 from hulacli.config.schema import SamplerConfig
 from hulacli.errors import InputError, listing
 from hulacli.models.base import Integrated, Posterior, Summarised
+from hulacli.samplers.augmented.hula import Hula
+from hulacli.samplers.augmented.mala import Mala
+from hulacli.samplers.augmented.mcmc import Mcmc
+from hulacli.samplers.augmented.ula import Ula
+from hulacli.samplers.augmented.vb import Vb
 from hulacli.samplers.base import Sampler
-from hulacli.samplers.hmc import Hmc
-from hulacli.samplers.hula import Hula
-from hulacli.samplers.hula_cv import HulaCv
-from hulacli.samplers.mala import Mala
-from hulacli.samplers.mcmc import Mcmc
-from hulacli.samplers.ula import Ula
-from hulacli.samplers.vb import Vb
+from hulacli.samplers.integrated.hmc import Hmc
+from hulacli.samplers.integrated.hula_cv import HulaCv
 
 METHODS: dict[str, type[Sampler]] = {method.name: method for method in (Hula, HulaCv, Hmc, Mcmc, Vb, Ula, Mala)}
 LOOP_KEYS = {"method", "iterations", "burn_in", "thin", "chains", "seed", "start", "checkpoint_seconds"}

@@ -14,8 +14,8 @@ from hulacli.data.sources import open_source
 from hulacli.data.store import Store
 from hulacli.data.tables import Table
 from hulacli.errors import InputError
-from hulacli.models.probit.design import Design
-from hulacli.models.probit.learning import read_state
+from hulacli.models.probit.inputs.design import Design
+from hulacli.models.probit.inputs.reading import read_state
 from hulacli.models.probit.spec import ProbitSpec
 from tests.support import simulate_choices
 

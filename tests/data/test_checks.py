@@ -6,7 +6,7 @@ import pytest
 
 from hulacli.data import sources
 from hulacli.data.tables import Holdout
-from hulacli.models.probit import learning, moments
+from hulacli.models.probit.inputs import moments, reading
 from tests.data.reading import LONG, as_csv, changed, lengthened, purchases, read, refusal
 from tests.support import simulate_choices
 
@@ -210,7 +210,7 @@ def test_mistakes_in_the_model_are_found_before_any_row_is_read(monkeypatch, mod
 
 
 def test_limits_that_depend_on_the_data_come_before_the_store(monkeypatch):
-    monkeypatch.setattr(learning, "StoreWriter", None)
+    monkeypatch.setattr(reading, "StoreWriter", None)
     assert "more than 64 different values" in refusal(TABLE, choice="id")
     table = simulate_choices(3000, 10).assign(region=pd.Series(np.arange(3000) % 400).map("r{}".format))
     assert "the limit is 2,000" in refusal(table)

@@ -11,7 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from hulacli.data import decoding, text_files
+from hulacli.data.formats import decoding
+from hulacli.data.formats import text as text_files
 from hulacli.data.sources import Source
 from tests.data.reading import as_csv, changed, purchases, read, refusal
 

@@ -7,7 +7,7 @@ import pytest
 
 import hulacli
 from benchmarks.models_data import PANEL, TOBIT, VOLATILITY, hours, returns, spending
-from hulacli.models.joint import Conjugate
+from hulacli.models.base import Conjugate
 from hulacli.numerics.threads import using_threads
 from tests.models.families import NO_RULE, assert_gradient, assert_mean, fitted, learned, refusal
 from tests.support import QUICK, ROOT, hula

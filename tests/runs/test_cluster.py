@@ -10,7 +10,8 @@ import pytest
 import hulacli
 from hulacli.data.cluster import using_cluster
 from hulacli.models.base import Rule
-from hulacli.models.probit import likelihood, posterior
+from hulacli.models.probit import posterior
+from hulacli.models.probit.likelihood import integrator
 from tests.support import choice_config, hula, learn, simulate_choices, write_case
 
 TABLE = simulate_choices(30_000)
@@ -43,7 +44,7 @@ class DiesOnce:
         if first > 0 and not Path(self.marker).exists():
             Path(self.marker).write_text(str(os.getpid()))
             os.kill(os.getpid(), signal.SIGKILL)
-        return likelihood.part_totals(block, first, *arguments)
+        return integrator.part_totals(block, first, *arguments)
 
 
 def test_losing_a_worker_in_the_middle_of_a_pass_changes_nothing(tmp_path, address, monkeypatch):

@@ -14,7 +14,7 @@ import pytest
 import hulacli
 from hulacli.runs.chains import ChainFiles
 from hulacli.runs.checkpoint import Checkpoints
-from hulacli.samplers.anchored import Anchored
+from hulacli.samplers.geometry import preparation
 from tests.support import ENVIRONMENT, HULA, QUICK, choice_config, hula, simulate_choices, write_case
 
 OFTEN = {"checkpoint_seconds": 0, "seed": 1, "chains": 2}
@@ -124,7 +124,7 @@ def test_damage_is_noticed_and_made_good(tmp_path, monkeypatch, damaged):
 def test_finished_phases_are_not_done_again(tmp_path, monkeypatch):
     config = case(tmp_path, "hula-cv")
     with monkeypatch.context() as patch:
-        fail_at(patch, Anchored, "_measure_curvature", 1, KeyboardInterrupt())
+        fail_at(patch, preparation, "measure_curvature", 1, KeyboardInterrupt())
         assert hula("fit", config).exit_code == 130
     again = hula("fit", config).stderr
     assert [word in again for word in ("Reading", ": mode", ": integration", ": curvature")] == [

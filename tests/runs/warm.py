@@ -2,6 +2,6 @@
 
 import arviz_stats.base  # noqa: F401
 
-from hulacli.models.probit.covariance import Sphere
+from hulacli.models.probit.covariance.angles import Sphere
 
 Sphere(2, None).at([0.0, 0.0])

@@ -7,7 +7,7 @@ import pytest
 import hulacli
 from hulacli.analysis.convergence import summarise
 from hulacli.runs import loop
-from hulacli.samplers.mcmc import Mcmc
+from hulacli.samplers.augmented.mcmc import Mcmc
 from hulacli.samplers.registry import METHODS
 from tests.samplers.known import PRIOR_VARIANCE, errors, quadrature
 from tests.support import choice_config, hula, simulate_choices, write_case

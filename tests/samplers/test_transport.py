@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from hulacli.samplers.straightening import Evidence, straighten
-from hulacli.samplers.transport import Transport
+from hulacli.samplers.geometry.reparameterisation import TransportMap
+from hulacli.samplers.geometry.transport_fit import Evidence, fit_transport
 from tests.support import differences
 
 DEVIATIONS = np.array([0.5, 0.3, 0.05, 0.02])
@@ -25,11 +25,11 @@ def evidence():
 
 @pytest.fixture(scope="module")
 def transport(evidence):
-    return straighten(evidence, Transport.affine(np.zeros(4), np.diag(DEVIATIONS)), np.diag(DEVIATIONS))
+    return fit_transport(evidence, TransportMap.affine(np.zeros(4), np.diag(DEVIATIONS)), np.diag(DEVIATIONS))
 
 
 def test_it_straightens_what_no_linear_map_can(evidence, transport):
-    linear = Transport.affine(evidence.thetas.mean(axis=0), np.linalg.cholesky(np.cov(evidence.thetas.T)))
+    linear = TransportMap.affine(evidence.thetas.mean(axis=0), np.linalg.cholesky(np.cov(evidence.thetas.T)))
     before, after = (np.median(each.misfits(evidence.thetas, evidence.gradients)) for each in (linear, transport))
     assert after < before / 10
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hulacli.samplers.width import inflation, width_check
+from hulacli.samplers.bias import inflation, width_check
 
 
 @pytest.mark.parametrize(("width", "passes"), [(1.0, True), (1.2, False), (0.8, False)])

@@ -14,14 +14,14 @@ from hulacli.data.store import Store
 from hulacli.data.tables import Holdout, Table
 from hulacli.models.base import Model, PredictOptions
 from hulacli.models.intervals import probability_intervals
-from hulacli.models.probit.demand import ProbitDemand
-from hulacli.models.probit.design import Design, Values, subset
-from hulacli.models.probit.learning import blocks, learn_state, sphere_of
+from hulacli.models.probit.covariance.factor_prior import restore_prior
+from hulacli.models.probit.inputs.design import Design, Values, subset
+from hulacli.models.probit.inputs.reading import blocks, learn_state, sphere_of
 from hulacli.models.probit.parameters import Parameters
 from hulacli.models.probit.posterior import DEFAULT_PRIOR_DEVIATION, ProbitPosterior
-from hulacli.models.probit.prediction import Predictor, probabilities_of
-from hulacli.models.probit.prior import restore_prior
-from hulacli.models.probit.scoring import Scorer, part_totals, scores_of
+from hulacli.models.probit.prediction.demand import ProbitDemand
+from hulacli.models.probit.prediction.predictor import Predictor, probabilities_of
+from hulacli.models.probit.prediction.scoring import Scorer, part_totals, scores_of
 from hulacli.models.probit.spec import ProbitSpec
 from hulacli.models.scenario import ChoicePredictOptions, Scenario
 from hulacli.numerics.arrays import Array
@@ -37,16 +37,14 @@ class Probit(Model):
         self.spec = ProbitSpec.model_validate(state["spec"])
         self.design, self.sphere = Design(self.spec, state["levels"], state["aliases"]), sphere_of(self.spec)
         self.chosen = np.array(state["chosen"])
-        self.maps = Parameters(
-            self.design, self.sphere, *(np.array(state[key]) for key in ("shift", "centre", "scale"))
-        )
+        origin = (np.array(state[key]) for key in ("shift", "centre", "scale"))
+        self.maps = Parameters(self.design, self.sphere, *origin)
         self.coefficients = self.maps.count
         self.to_user = linalg.block_diag(self.maps.to_user, np.eye(self.sphere.angles))
         self.coordinates = self.design.coefficient_names + [f"angle[{a + 1}]" for a in range(self.sphere.angles)]
         self._pairs, others = np.tril_indices(self.sphere.size), self.design.others
-        self.parameters = self.design.coefficient_names + [
-            f"sigma[{others[j]},{others[i]}]" for i, j in zip(*self._pairs)
-        ]
+        sigmas = [f"sigma[{others[j]},{others[i]}]" for i, j in zip(*self._pairs)]
+        self.parameters = self.design.coefficient_names + sigmas
 
     @classmethod
     def learn(cls, spec: Any, train: Table, test: Table | None, folder: Path) -> Self:

@@ -2,23 +2,26 @@
 
 import numpy as np
 
-from hulacli.models.probit.covariance import Covariance, Sphere
-from hulacli.models.probit.design import Design
-from hulacli.models.probit.likelihood import Point
+from hulacli.models.probit.covariance.angles import Covariance, Sphere
+from hulacli.models.probit.inputs.design import Design
+from hulacli.models.probit.likelihood.ghk import Ghk
+from hulacli.models.probit.likelihood.integrator import Integrator, Point
 from hulacli.numerics.arrays import Array
 
 
 class Parameters:
     """A standardised coefficient belongs to its covariate less `centre`, divided by `scale`.
 
-    to_user    [r, r]: to the coefficients in the user's units, in reported order
-    to_stored  [r, r]: to the coefficients of the stored design, which has `shift` taken off, in the kernels' order
+    to_user     [r, r]: to the coefficients in the user's units, in reported order
+    to_stored   [r, r]: to the coefficients of the stored design, which has `shift` taken off, in the kernels' order
+    integrator  the one that every probability of this model comes from
     """
 
     def __init__(self, design: Design, sphere: Sphere, shift: Array, centre: Array, scale: Array) -> None:
         self.sphere, self.shift, self.order = sphere, shift, design.reported_order
         self.attributes, self.count = len(design.attribute_names), len(design.coefficient_names)
         self.intercepts = design.spec.intercepts
+        self.integrator: type[Integrator] = Ghk
         scales = np.r_[scale[: self.attributes], np.repeat(scale[self.attributes :], sphere.size)]
         self.to_user = (self._moved(-centre) / scales)[np.ix_(self.order, self.order)]
         self.to_stored = (self._moved(shift - centre) / scales)[:, self.order]

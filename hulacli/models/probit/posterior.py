@@ -4,13 +4,12 @@ import numpy as np
 
 from hulacli.data.store import Store
 from hulacli.models.base import Rule
-from hulacli.models.probit.chart import ScaleChart
-from hulacli.models.probit.covariance import Covariance
-from hulacli.models.probit.latents import Latents
-from hulacli.models.probit.likelihood import Entries, Integration, part_totals
+from hulacli.models.probit.covariance.angles import Covariance
+from hulacli.models.probit.covariance.coordinates import ScaleChart
+from hulacli.models.probit.covariance.factor_prior import Prior
+from hulacli.models.probit.latents.complete_data import Latents
+from hulacli.models.probit.likelihood.integrator import Entries, Integrator, part_totals
 from hulacli.models.probit.parameters import Parameters
-from hulacli.models.probit.prior import AnglePrior
-from hulacli.models.probit.wishart import WishartPrior
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
 
@@ -32,23 +31,16 @@ class ProbitPosterior(Latents):
     `counts` [2, alternative] says in how many cases each is chosen, and in how many it is offered.
     """
 
-    def __init__(
-        self,
-        parameters: Parameters,
-        store: Store,
-        angle_prior: AnglePrior | WishartPrior,
-        variance: float | None,
-        counts: Array,
-    ) -> None:
+    def __init__(self, parameters: Parameters, store: Store, prior: Prior, variance: float | None, counts: Array):
         super().__init__(parameters, store)
         self.dimension = parameters.count + parameters.sphere.angles
         self.exact, self.strata = parameters.sphere.size == 1, store.arrays["choice"]
-        self._angle_prior, self._counts = angle_prior, counts
+        self._angle_prior, self._counts = prior, counts
         if variance is None:
             self._whitener = np.eye(parameters.count) / DEFAULT_PRIOR_DEVIATION
         else:
             self._whitener = parameters.to_user / np.sqrt(variance)
-        self._latest: tuple[Rule, Integration] | None = None
+        self._latest: tuple[Rule, Integrator] | None = None
 
     def initial(self) -> Array:
         return np.r_[np.zeros(self.parameters.count), self._angle_prior.centre]
@@ -79,30 +71,31 @@ class ProbitPosterior(Latents):
             starts.append(np.r_[theta[:count], sphere.angles_of(flipped[sphere.rows, sphere.columns])])
         return starts
 
-    def _integration(self, rule: Rule) -> Integration:
+    def _integrator(self, rule: Rule) -> Integrator:
         latest = self._latest
         if latest is None or latest[0] is not rule:
-            latest = self._latest = rule, Integration.of(rule.points, rule.key, self.parameters.at(rule.reference)[0])
+            reference = self.parameters.at(rule.reference)[0]
+            latest = self._latest = rule, self.parameters.integrator.of(rule.points, rule.key, reference)
         return latest[1]
 
     def log_likelihood(self, theta: Array, rule: Rule) -> tuple[float, Array]:
         point, covariance = self.parameters.at(theta)
-        return _added(self.parameters, covariance, self.store.map(part_totals, point, self._integration(rule)))
+        return _added(self.parameters, covariance, self.store.map(part_totals, point, self._integrator(rule)))
 
     def subsample(self, cases: Array, weights: Array, rule: Rule) -> "ProbitSubsample":
         size = max(256, min(8192, 2_000_000 // (self.parameters.sphere.size + 1) ** 2))
         pieces = [slice(start, start + size) for start in range(0, len(cases), size)]
         entries = [Entries.chosen(self.store.take(cases[piece]), cases[piece], weights[piece]) for piece in pieces]
-        return ProbitSubsample(self.parameters, entries, self._integration(rule))
+        return ProbitSubsample(self.parameters, entries, self._integrator(rule))
 
 
 class ProbitSubsample:
-    def __init__(self, parameters: Parameters, pieces: list[Entries], rule: Integration) -> None:
+    def __init__(self, parameters: Parameters, pieces: list[Entries], rule: Integrator) -> None:
         self._parameters, self._pieces, self._rule = parameters, pieces, rule
 
     def log_likelihood(self, theta: Array) -> tuple[float, Array]:
         point, covariance = self._parameters.at(theta)
-        pieces = parallel_map(lambda piece: piece.totals(point, self._rule), self._pieces)
+        pieces = parallel_map(lambda piece: self._rule.totals(piece, point), self._pieces)
         return _added(self._parameters, covariance, pieces)
 
     def scores(self, theta: Array) -> Array:
@@ -111,7 +104,7 @@ class ProbitSubsample:
         size, attributes = parameters.sphere.size, parameters.attributes
 
         def piece_scores(piece: Entries) -> Array:
-            _, slopes, in_sigma = piece.derivatives(point, self._rule)
+            _, slopes, in_sigma = self._rule.derivatives(piece, point)
             design, slopes, count = piece.block["design"], slopes[:, None, 1:].astype(float), len(slopes)
             of_attributes = (design[:, : attributes * size].reshape(count, attributes, size) * slopes).sum(axis=2)
             of_traits = (design[:, attributes * size :, None] * slopes).reshape(count, -1)

@@ -8,6 +8,7 @@ from hulacli.config.section import Count, Positive, Section, check_distinct, nam
 from hulacli.data.layouts import MOST_ALTERNATIVES
 
 MOST_PARAMETERS = 2000
+_LARGEST_FULL_BY_DEFAULT = 4
 _OWN_KEYS = ("alternatives", "intercepts", "attributes", "characteristics", "available", "covariance")
 
 PerAlternative = str | dict[str, str]
@@ -33,6 +34,9 @@ class ProbitSpec(Section):
     prior: Prior = Prior()
 
     _lists = field_validator("attributes", "characteristics", mode="before")(named)
+
+    def covariance_for(self, alternatives: int) -> Factors | str:
+        return self.covariance or ("full" if alternatives <= _LARGEST_FULL_BY_DEFAULT else Factors(factors=1))
 
     @field_validator("covariance", mode="before")
     @classmethod

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import special
 
-from hulacli.models.probit.likelihood import Entries, Integration, Point
+from hulacli.models.probit.likelihood.ghk import Ghk
+from hulacli.models.probit.likelihood.integrator import Entries, Point
 from tests.models.probit.twins import block_of, exact_probability, inequalities, log_ghk, random_sigma
 
 
@@ -17,7 +18,7 @@ def test_probabilities_equal_scipy(size):
     choice, offered = random.integers(size + 1, size=12), random.random((12, size + 1)) < 0.8
     offered[np.arange(12), choice] = True
     point, entries = Point(np.ones(1), sigma, 1), entries_of(means, choice, offered)
-    shifted = np.exp([entries.log_probabilities(point, Integration.of(1024, key, point)) for key in range(1, 17)])
+    shifted = np.exp([Ghk.of(1024, key, point).log_probabilities(entries, point) for key in range(1, 17)])
     exact = [exact_probability(mean, sigma, *case) for mean, *case in zip(means, choice, offered)]
     assert (abs(shifted.mean(axis=0) - exact) < 5 * shifted.std(axis=0) / 4 + 3e-5).all()
 
@@ -28,9 +29,9 @@ def test_value_and_gradient_equal_the_float64_twin_far_into_the_tail(size, sprea
     sigma, means = random_sigma(size, random), (spread * random.normal(size=(5, size))).astype(np.float32)
     sigma = (sigma + np.eye(size)) / 2
     choice, point = random.integers(size + 1, size=5), Point(np.ones(1), sigma, 1)
-    rule = Integration.of(16, 0, point)
-    rule = Integration((rule.points + np.float32(0.0313)) % 1, 0, point)
-    logs, slopes, in_sigma = entries_of(means, choice).derivatives(point, rule)
+    rule = Ghk.of(16, 0, point)
+    rule = Ghk((rule.points + np.float32(0.0313)) % 1, 0, point)
+    logs, slopes, in_sigma = rule.derivatives(entries_of(means, choice), point)
     assert spread == 1 or logs.min() < -(20**2) / 2
     for case, (mean, chosen) in enumerate(zip(means.astype(float), choice)):
         along, across = random.normal(size=size), random.normal(size=(size, size)) / size
@@ -46,7 +47,7 @@ def test_value_and_gradient_equal_the_float64_twin_far_into_the_tail(size, sprea
 
 def test_a_choice_forty_deviations_out_has_its_exact_log_probability():
     point = Point(np.ones(1), np.eye(2), 1)
-    logs = entries_of(np.array([[40.0, 41.0]]), [0]).log_probabilities(point, Integration.of(8, 1, point))
+    logs = Ghk.of(8, 1, point).log_probabilities(entries_of(np.array([[40.0, 41.0]]), [0]), point)
     assert logs[0] == pytest.approx(special.log_ndtr(-40) + special.log_ndtr(-41), rel=1e-6)
 
 
@@ -54,7 +55,7 @@ def test_a_case_is_not_affected_by_the_others_in_its_block():
     random = np.random.default_rng(0)
     point = Point(np.ones(1), random_sigma(5, random), 1)
     means, choice = random.normal(size=(70, 5)) * random.choice([1, 20], (70, 1)), random.integers(6, size=70)
-    rule = Integration.of(16, 0, point)
-    together = entries_of(means, choice).log_probabilities(point, rule)
-    alone = [entries_of(means[[case]], choice[[case]]).log_probabilities(point, rule)[0] for case in range(70)]
+    rule = Ghk.of(16, 0, point)
+    together = rule.log_probabilities(entries_of(means, choice), point)
+    alone = [rule.log_probabilities(entries_of(means[[case]], choice[[case]]), point)[0] for case in range(70)]
     np.testing.assert_array_equal(together, alone)

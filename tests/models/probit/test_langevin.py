@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from hulacli.data.store import Store
-from hulacli.models.joint import LatentStep
+from hulacli.models.base import LatentStep
 from hulacli.runs.inputs import Inputs
 from hulacli.runs.request import Request
 from tests.support import choice_config, simulate_choices

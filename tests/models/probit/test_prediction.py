@@ -3,8 +3,8 @@ import pytest
 from scipy import special
 
 import hulacli
-from hulacli.models.probit.prediction import probabilities_of
-from hulacli.models.probit.scoring import Scorer
+from hulacli.models.probit.prediction.predictor import probabilities_of
+from hulacli.models.probit.prediction.scoring import Scorer
 from tests.support import choice_config, learn, simulate_choices
 
 

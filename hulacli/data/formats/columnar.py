@@ -1,0 +1,144 @@
+"""What a source needs of each of its files, and the files that store typed columns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from hulacli.data.formats.decoding import Unreadable
+from hulacli.data.frames import batch_rows
+
+Batch = list[pa.Array]
+
+
+class Part(ABC):
+    """`value_labels` has, for the position of a column that stores codes, the label of each code."""
+
+    typed = True
+    header_place = ""
+    columns: list[str]
+    value_labels: dict[int, dict[float, str]] = {}
+
+    @abstractmethod
+    def batches(self, positions: list[int]) -> Iterator[Batch]:
+        """The columns at these positions, which are sorted, some rows at a time."""
+
+    def stores_numbers(self, position: int) -> bool:
+        """Whether a column is known to hold numbers without reading it."""
+        return False
+
+    def readable(self, position: int) -> bool:
+        """Whether a column holds numbers or text, and not lists, say."""
+        return True
+
+    def place(self, row: int) -> str:
+        """Where a program that shows the file has the row with this number, if that is somewhere else."""
+        return ""
+
+    def notes(self) -> list[str]:
+        """What had to be assumed in reading it."""
+        return []
+
+
+def _is_numeric(kind: pa.DataType) -> bool:
+    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal, pa.types.is_null)
+    return _is_numeric(kind.value_type) if pa.types.is_dictionary(kind) else any(test(kind) for test in tests)
+
+
+def plain(column: pa.Array, name: str) -> pa.Array:
+    """The column as int64, float64 or string."""
+    if pa.types.is_dictionary(column.type):
+        return plain(column.dictionary, name).take(column.indices)
+    kind = column.type
+    if pa.types.is_floating(kind) or pa.types.is_null(kind):
+        return column.cast(pa.float64())
+    if pa.types.is_decimal(kind) and kind.scale > 0:
+        return column.cast(pa.string()).cast(pa.float64())  # a direct cast can miss the nearest float
+    if _is_numeric(kind):
+        try:
+            return column.cast(pa.int64())
+        except pa.ArrowInvalid:  # an id too long for int64
+            return column.cast(pa.string())
+    if pa.types.is_timestamp(kind):
+        local = pc.local_timestamp(column) if kind.tz else column
+        return pc.replace_substring_regex(local.cast(pa.string()), r"( 00:00:00)?(\.0+)?$", "")
+    if isinstance(kind, pa.BaseExtensionType) and kind.storage_type == pa.binary(16):  # a UUID
+        return pa.array([cell and cell.hex() for cell in column.storage.to_pylist()], pa.string())
+    try:
+        if not pa.types.is_duration(kind):  # whose unit would be lost
+            return column.cast(pa.string())
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        pass
+    raise Unreadable(f"column '{name}' has the type {kind}. Convert it to numbers or to UTF-8 text")
+
+
+class _Columnar(Part):
+    def __init__(self, path: Path, schema: pa.Schema) -> None:
+        self.path, self.columns, self._types = path, schema.names, schema.types
+
+    def stores_numbers(self, position: int) -> bool:
+        return _is_numeric(self._types[position])
+
+    def readable(self, position: int) -> bool:
+        tests = (pa.types.is_nested, pa.types.is_duration, pa.types.is_binary, pa.types.is_fixed_size_binary)
+        kind = self._types[position]
+        return not isinstance(kind, pa.BaseExtensionType) and not any(test(kind) for test in tests)
+
+
+class ParquetFile(_Columnar):
+    def __init__(self, path: Path) -> None:
+        with pq.ParquetFile(path) as file:
+            super().__init__(path, file.schema_arrow)
+
+    def batches(self, positions: list[int]) -> Iterator[Batch]:
+        names = [self.columns[position] for position in positions]
+        # With a buffer, pages are read as they are needed, and not a whole row group at once.
+        with pq.ParquetFile(self.path, pre_buffer=False, buffer_size=1 << 16, page_checksum_verification=True) as file:
+            groups = [group for group in range(file.num_row_groups) if file.metadata.row_group(group).num_rows]
+            for batch in file.iter_batches(batch_rows(len(names)), groups, names, use_threads=False) if groups else []:
+                yield [batch.column(batch.schema.names.index(name)) for name in names]
+
+
+class ArrowFile(_Columnar):
+    """Feather, or an Arrow stream."""
+
+    def __init__(self, path: Path, stream: bool) -> None:
+        self._stream = stream
+        with pa.OSFile(str(path)) as file:
+            super().__init__(path, (pa.ipc.open_stream if stream else pa.ipc.open_file)(file).schema)
+            file.seek(file.size() - 4)
+            self._unfinished = stream and file.read(4) != bytes(4)
+
+    def notes(self) -> list[str]:
+        return ["the Arrow stream has no end marker. Check that its writer finished."] * self._unfinished
+
+    def batches(self, positions: list[int]) -> Iterator[Batch]:
+        options, size = pa.ipc.IpcReadOptions(included_fields=positions, use_threads=False), batch_rows(len(positions))
+        with pa.OSFile(str(self.path)) as file:
+            reader = (pa.ipc.open_stream if self._stream else pa.ipc.open_file)(file, options=options)
+            for batch in reader if self._stream else map(reader.get_batch, range(reader.num_record_batches)):
+                batch.validate(full=True)  # the format has no checksums, and bad offsets would crash
+                for start in range(0, len(batch), size):
+                    yield batch.slice(start, size).columns
+
+
+class StataFile(Part):
+    def __init__(self, path: Path) -> None:
+        from pandas.io.stata import StataReader
+
+        self.path = path
+        with StataReader(path) as reader:
+            self.columns, sets = list(reader.variable_labels()), reader.value_labels()
+            # Variables share sets of labels, and pandas has no public way to say which has which.
+            self.value_labels = {position: sets[name] for position, name in enumerate(reader._lbllist) if name in sets}
+
+    def batches(self, positions: list[int]) -> Iterator[Batch]:
+        from pandas.io.stata import StataReader
+
+        with StataReader(self.path, convert_categoricals=False, chunksize=batch_rows(len(self.columns))) as reader:
+            for chunk in reader:
+                columns = (pa.array(chunk.iloc[:, position], from_pandas=True) for position in positions)
+                yield [each.combine_chunks() if isinstance(each, pa.ChunkedArray) else each for each in columns]

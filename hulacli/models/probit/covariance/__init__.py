@@ -1,0 +1,1 @@
+"""Sigma: its parameters, their priors, and coordinates that sample well."""

@@ -1,0 +1,129 @@
+"""Sums over the training cases: what scales the coefficients, and what shows that the data cannot identify them."""
+
+import numpy as np
+
+from hulacli.data.covariates import check_rank
+from hulacli.data.store import Store
+from hulacli.errors import InputError, listing
+from hulacli.models.probit.inputs.design import Design, Values
+from hulacli.models.probit.inputs.separation import Extremes, separation_warnings
+from hulacli.numerics.arrays import Array
+
+_HARDLY_CHOSEN = 20
+_PIECE_VALUES = 2_000_000
+
+
+def _how_often(times: int) -> str:
+    return f"chosen only {times} times" if times > 1 else "chosen only once" if times else "never chosen"
+
+
+class Moments:
+    """`products` [W, W] is the sum of w w' over stored design rows w."""
+
+    def __init__(self, design: Design, shift: Array) -> None:
+        self.design, self.shift, self.extremes = design, shift, Extremes(design)
+        count, width, coefficients = len(design.listed), len(shift), len(design.coefficient_names)
+        self.chosen, self.offered = np.zeros(count, int), np.zeros(count, int)
+        self.sums, self.products = np.zeros(width), np.zeros((width, width))
+        self.split = len(design.attribute_names) * len(design.others)
+        # What `gram` needs beyond the products, from the cases that do not offer everything.
+        self._partial_products = np.zeros((width, width))
+        self._partial_traits = np.zeros((count - 1, width - self.split, width - self.split))
+        self._partial_means = np.zeros((coefficients, coefficients))
+
+    def add(self, values: Values, block: dict[str, Array]) -> None:
+        stored = block["design"].astype(float)
+        self.chosen += np.bincount(block["choice"], minlength=len(self.chosen))
+        self.offered += values.offered.sum(axis=0)
+        self.sums += np.ones(len(stored)) @ stored
+        self.products += stored.T @ stored
+        self.extremes.add(values, block["choice"])
+        partial, size = np.flatnonzero(~values.offered.all(axis=1)), _PIECE_VALUES // len(self._partial_means)
+        for start in range(0, len(partial), size):
+            cases = partial[start : start + size]
+            self._add_partial(stored[cases], values.offered[cases])
+
+    def _add_partial(self, stored: Array, offered: Array) -> None:
+        traits, others = stored[:, self.split :], offered[:, 1:]
+        self._partial_products += stored.T @ stored
+        for j, present in enumerate(others.T):
+            self._partial_traits[j] += traits[present].T @ traits[present]
+        attributes = stored[:, : self.split].reshape(len(stored), len(self.design.attribute_names), others.shape[1])
+        totals = np.hstack([attributes.sum(axis=2), (traits[:, :, None] * others[:, None, :]).reshape(len(stored), -1)])
+        totals /= np.sqrt(offered.sum(axis=1))[:, None]
+        self._partial_means += totals.T @ totals
+
+    def gram(self) -> tuple[Array, Array]:
+        """X'X in the kernels' order with each case centred over what it offers, and the diagonal without that."""
+        count, others, split = len(self.design.attribute_names), len(self.design.others), self.split
+        traits, full = len(self.shift) - split, self.products - self._partial_products
+
+        def blocks(products: Array) -> tuple[Array, Array]:
+            among = products[:split, :split].reshape(count, others, count, others)
+            return among, products[:split, split:].reshape(count, others, traits).transpose(0, 2, 1)
+
+        (among, across), (full_among, full_across) = blocks(self.products), blocks(full)
+        cross = (across - full_across.sum(axis=2, keepdims=True) / (others + 1)).reshape(count, traits * others)
+        within = np.einsum("jcd,jk->cjdk", self._partial_traits + full[split:, split:], np.eye(others))
+        within = within.reshape(traits * others, traits * others)
+        own = np.einsum("ajbj->ab", among)
+        top = [own - full_among.sum(axis=(1, 3)) / (others + 1), cross]
+        bottom = [cross.T, within - np.kron(full[split:, split:], np.ones((others, others))) / (others + 1)]
+        gram = np.block([top, bottom])
+        return gram - self._partial_means, np.r_[np.diag(own), np.diag(within)]
+
+    def centre_and_scale(self) -> tuple[Array, Array]:
+        """The mean of each design column [W] (0 without intercepts), and the scale of each covariate.
+
+        The scale of a dummy is 1, so that a rare level does not get a very wide prior.
+        """
+        design, cases = self.design, self.chosen.sum()
+        mean = self.sums / cases * design.spec.intercepts
+        if design.spec.intercepts:
+            mean[self.split] = 0
+        variance = np.diag(self.products) / cases - mean**2
+        by_attribute = variance[: self.split].reshape(-1, len(design.others)).mean(axis=1)
+        scale = np.sqrt(np.maximum(np.r_[by_attribute, variance[self.split :]], 0))
+        covariates = [covariate for covariate, _ in (*design.attributes, *design.characteristics)]
+        dummies = {name for covariate in covariates if covariate.levels for name in covariate.names}
+        names = design.attribute_names + design.characteristic_names
+        return mean + self.shift, np.where([name in dummies for name in names], 1.0, scale)
+
+    def check(self, store: Store, unseen: set[str]) -> list[str]:
+        """Raise if some coefficients cannot be estimated, and return warnings about those that barely can.
+
+        `unseen` names the dummies that only held-out cases have.
+        """
+        design, names = self.design, np.array(self.design.alternatives.names)
+        if (self.offered == 0).any():
+            never = listing(names[self.offered == 0])
+            raise InputError(f"{never}: never available in the training cases. Take it out of model.alternatives.")
+        count, others = len(design.attribute_names), len(design.others)
+        gram, uncentred = self.gram()
+        sizes = abs(self.shift[: self.split]).reshape(count, others).max(axis=1)
+        sizes = np.r_[sizes, np.repeat(abs(self.shift[self.split :]), others)]
+        # Rounding leaves a constant with a little variation: from the centring, and from taking off its shift.
+        constant = np.diag(gram) <= 1e-11 * uncentred + store.cases * (1e-10 * sizes) ** 2
+        owners = np.r_[design.attribute_names, np.repeat(design.characteristic_names, others)][design.reported_order]
+        seen = np.array([owner not in unseen for owner in owners])
+        order = design.reported_order[seen]
+        meaning = (
+            "constant after differencing, so it cannot affect a choice. An attribute has to differ between "
+            "alternatives by more than a constant; what varies only between cases is a characteristic. Move it to "
+            "model.characteristics if so, or else take it out of the model."
+        )
+        estimated = np.array(design.coefficient_names)[seen].tolist()
+        check_rank(gram[np.ix_(order, order)], estimated, constant[order], meaning)
+        warnings = [
+            f"'{name}' is {_how_often(times)}, so its parameters rest largely "
+            "on the prior. Consider merging it with another alternative or leaving it out."
+            for name, times in zip(names, self.chosen)
+            if times < min(_HARDLY_CHOSEN, self.chosen.sum() / len(names) / 4)
+        ]
+        warnings += separation_warnings(design, store, self.extremes.findings(unseen), bool(self.chosen.all()))
+        if not design.attribute_names and len(design.others) > 1:
+            warnings.append(
+                "No attribute varies by alternative, so only the prior identifies Sigma. Probabilities are sound; "
+                "do not interpret the sigma parameters or the substitution that they imply."
+            )
+        return warnings

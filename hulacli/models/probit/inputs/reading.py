@@ -1,0 +1,262 @@
+"""The passes over the raw data that turn a spec into a model's state and its stores."""
+
+import re
+import shutil
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hulacli.data.covariates import as_expression, check_not_id, text_levels
+from hulacli.data.expressions import Expression
+from hulacli.data.frames import power_of_two_below
+from hulacli.data.layouts import Layout
+from hulacli.data.store import Store, StoreWriter
+from hulacli.data.tables import Holdout, Table
+from hulacli.errors import InputError, listing
+from hulacli.models.probit.covariance.angles import Sphere
+from hulacli.models.probit.covariance.factor_prior import calibrate
+from hulacli.models.probit.inputs.design import Design, Values, subset
+from hulacli.models.probit.inputs.moments import Moments
+from hulacli.models.probit.spec import MOST_PARAMETERS, Factors, ProbitSpec
+from hulacli.numerics.arrays import Array
+
+MOST_CASE_VALUES = 4000
+_BLOCK_VALUES, _BLOCK_CASES, _SHIFT_CASES = 2**20, 16_384, 4096
+
+
+def blocks(design: Design, layout: Layout, choices: bool, extra: list[str], input_order: bool) -> Iterator[Values]:
+    """The checked cases of a table, in blocks small enough to expand in memory. `extra` columns are read as well."""
+    width = len(design.listed) * (len(design.attribute_names) + 1) + len(design.characteristic_names)
+    # A power of two divides the batches of every format and layout, so blocks are the same in all of them.
+    size = min(_BLOCK_CASES, power_of_two_below(_BLOCK_VALUES // width))
+    for cases in layout.cases(design.alternatives, design.columns + extra, choices, input_order):
+        for start in range(0, len(cases), size):
+            piece = cases if len(cases) <= size else cases.between(start, start + size)
+            values = design.values(piece, layout.table)
+            if len(values.cases):
+                yield values
+
+
+def _quoted(spec: ProbitSpec, table: Table) -> ProbitSpec:
+    """With backticks around unusual column names. Every mistake that the header can show is found here."""
+
+    def quoted(value: Any, key: str) -> Any:
+        if isinstance(value, dict):
+            return {name: quoted(each, f"{key}.{name}") for name, each in value.items()}
+        if value is None:
+            return None
+        text = as_expression(value, table.source)
+        for column in Expression(text, key, None if key.startswith("model.characteristics") else "{alt}").columns:
+            if "{alt}" not in column:
+                _require(table, column, key, _advice(text))
+        return text
+
+    keys = ("attributes", "characteristics", "available")
+    return spec.model_copy(update={key: quoted(getattr(spec, key), f"model.{key}") for key in keys})
+
+
+def _advice(expression: str) -> str:
+    """For an expression that names a column that is not there."""
+    if "{alt}" in expression:
+        return " If only some alternatives have such a column, name each one's, as in {A: x_A, B: x_B}."
+    return " If it is a label, put it in quotes." if re.search("[=!]=", expression) else ""
+
+
+def _require(table: Table, column: str, key: str, advice: str = "") -> None:
+    found = table.source.find(column)  # a file that cannot be opened is not this key's fault
+    try:
+        table.source.require(column)
+    except InputError as error:
+        raise InputError(f"{key}: {error}{'' if found else advice}") from None
+
+
+def _aliases(design: Design, table: Table) -> dict[str, str]:
+    """A column that the config and the file spell in several ways is known by the config's first spelling.
+
+    Otherwise a what-if could change it in one expression and not in another.
+    """
+    first: dict[str, str] = {}
+    found = {column: first.setdefault(table.source.require(column), column) for column in design.columns}
+    return {spelling: name for spelling, name in (first | found).items() if spelling != name}
+
+
+def _check_columns(design: Design, train: Table, test: Table | None) -> None:
+    for table in filter(None, (train, test)):
+        for expression in [*design.expressions, *filter(None, [table.where])]:
+            for column in expression.columns:
+                _require(table, column, expression.key, _advice(expression.text))
+    if train.config.case in ("predicted", *(f"p_{name}" for name in design.listed)):
+        raise InputError(f"data.case: predictions have a column '{train.config.case}' of their own. Rename this one.")
+
+
+def _fill(spec: ProbitSpec, layout: Layout) -> ProbitSpec:
+    """Fill in the defaults that depend on the data."""
+    source = layout.table.source
+    alternatives = spec.alternatives or layout.observed_alternatives()
+    if len(alternatives) < 2:
+        found = f"only one alternative ({listing(alternatives)})" if alternatives else "no choices"
+        raise InputError(f"{source.name} has {found}. A choice needs two: check data.choice and data.where.")
+    covariance = spec.covariance_for(len(alternatives))
+    if isinstance(covariance, Factors) and covariance.factors >= len(alternatives):
+        raise InputError(
+            f"model.covariance: {len(alternatives)} alternatives allow at most {len(alternatives) - 1} factors."
+        )
+    first = next(iter(alternatives.values() if isinstance(alternatives, dict) else alternatives))
+    return spec.model_copy(update={"alternatives": alternatives, "base": spec.base or first, "covariance": covariance})
+
+
+def sphere_of(spec: ProbitSpec) -> Sphere:
+    return Sphere(len(spec.alternatives or []) - 1, getattr(spec.covariance, "factors", None))
+
+
+def _checked_design(spec: ProbitSpec, levels: dict[str, list[str]], aliases: dict[str, str]) -> Design:
+    for name, each in levels.items():
+        if len(each) < 2:
+            raise InputError(f"{name}: constant, with the one level {listing(each)}. Take it out of the model.")
+    others, angles = len(spec.alternatives or []) - 1, sphere_of(spec).angles
+    attributes, traits = (
+        sum(len(levels[name]) - 1 if name in levels else 1 for name in names)
+        for names in (spec.attributes, spec.characteristics)
+    )
+    traits += spec.intercepts
+    if attributes + traits * others + angles > MOST_PARAMETERS:
+        raise InputError(
+            f"The model has {attributes + traits * others:,} coefficients and {angles:,} covariance parameters; the "
+            f"limit is {MOST_PARAMETERS:,} in all. Use fewer characteristics, category levels or factors."
+        )
+    if attributes * others + traits > MOST_CASE_VALUES:
+        raise InputError(
+            f"The model has {attributes:,} attributes for each of {others + 1} alternatives; the limit is "
+            f"{MOST_CASE_VALUES:,} values for a case. Use fewer attributes, category levels or alternatives."
+        )
+    design = Design(spec, levels, aliases)
+    taken = ["chain", "draw", *(f"angle[{a + 1}]" for a in range(angles))]
+    taken += [f"sigma[{first},{second}]" for j, first in enumerate(design.others) for second in design.others[j:]]
+    if clashes := [name for name, times in Counter(design.coefficient_names + taken).items() if times > 1]:
+        raise InputError(
+            f"model: the name {listing(clashes, 3)} would stand for two things. Rename a covariate, as in "
+            "{new_name: column}, or an alternative, as in alternatives: {label: new_name}."
+        )
+    return design
+
+
+def _shift(values: Values, design: Design) -> Array:
+    """A typical design row. A median is one of the values or close to one, so a constant column becomes exactly 0."""
+    rows, offered = values.design()[:_SHIFT_CASES], values.offered[:_SHIFT_CASES]
+    others, split = len(design.others), len(design.attribute_names) * len(design.others)
+    shift = np.median(rows, axis=0) * design.spec.intercepts
+    if design.spec.intercepts:
+        shift[split] = 0
+        for j in range(others):
+            if (both := offered[:, 0] & offered[:, j + 1]).any():
+                shift[j:split:others] = np.median(rows[both, j:split:others], axis=0)
+    return shift
+
+
+@dataclass
+class _Pass:
+    """What writing the stores showed. `uses` has, for each category, [in or out, level]: how often it occurs."""
+
+    moments: Moments
+    inside: StoreWriter
+    outside: StoreWriter
+    uses: dict[str, Array]
+
+
+def _write(design: Design, levels: dict[str, list[str]], layout: Layout, holdout: Holdout, folder: Path) -> _Pass:
+    for name in ("in", "out"):
+        shutil.rmtree(folder / name, ignore_errors=True)
+    inside, outside = StoreWriter(folder / "in"), StoreWriter(folder / "out")
+    uses = {name: np.zeros((2, len(each)), int) for name, each in levels.items()}
+    moments: Moments | None = None
+    for values in blocks(design, layout, choices=True, extra=[], input_order=False):
+        moments = moments or Moments(design, _shift(values, design))
+        held = holdout.mask(values.cases.numbers)
+        for name, positions in values.levels.items():
+            for part, found in enumerate([positions[~held], positions[held]]):
+                uses[name][part] += np.bincount(found[found >= 0], minlength=len(levels[name]))
+        block = values.block(moments.shift)
+        if held.any():
+            outside.append({name: array[held] for name, array in block.items()})
+            if held.all():
+                continue
+            values, block = subset(values, ~held), {name: array[~held] for name, array in block.items()}
+        inside.append(block)
+        moments.add(values, block)
+    if moments is None or not inside.cases:
+        table = layout.table
+        causes = f"{table.dropped:,} have a missing value, and {outside.cases:,} are held out"
+        raise InputError(f"{table.source.name}: no training case is left ({causes}).")
+    return _Pass(moments, inside, outside, uses)
+
+
+def _used_levels(levels: list[str], uses: Array) -> list[str]:
+    """Those that some case needs. The first, against which the others are measured, is one that training cases have."""
+    reference = levels[int((uses[0] > 0).argmax())]
+    return [reference, *(level for level, used in zip(levels, uses[0] + uses[1]) if used and level != reference)]
+
+
+def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path) -> dict[str, Any]:
+    """Check the data and write the stores. The result is the part of a model's state that depends on the data."""
+    config, layout = train.config, Layout(train)
+    if not config.choice:
+        raise InputError("data.choice: name the column that holds the choice.")
+    for table in filter(None, (train, test)):
+        for key in ("choice", "case", "alternative"):
+            if (column := getattr(config, key)) and (table is train or key != "case" or config.alternative):
+                _require(table, column, f"data.{key}")
+    spec = _fill(_quoted(spec, train), layout)
+    plain = _checked_design(spec, {}, {})
+    _check_columns(plain, train, test)
+    levels, aliases = plain.levels_from(lambda columns: text_levels(train, columns)), _aliases(plain, train)
+    design = _checked_design(spec, levels, aliases)
+    train.watch(design.expressions)
+    for covariate, expression in design.characteristics:
+        if covariate.levels and config.alternative:
+            check_not_id(train, str(expression.bare_column), len(covariate.levels), layout.count())
+
+    holdout = Holdout(config.holdout or 0, config.holdout_seed, layout.count() if config.holdout else 0)
+    written = _write(design, levels, layout, holdout, folder)
+    used = {name: _used_levels(each, written.uses[name]) for name, each in levels.items()}
+    if used != levels:
+        levels, design = used, _checked_design(spec, used, aliases)
+        written = _write(design, levels, layout, holdout, folder)
+    moments = written.moments
+    written.inside.close({"products": moments.products})
+    unseen = [f"{name}={level}" for name in levels for level, n in zip(levels[name], written.uses[name][0]) if not n]
+    try:
+        warnings = moments.check(Store(folder / "in", memory=0), set(unseen))
+    except InputError as error:
+        raise InputError(f"{train.source.name}: {error}") from None
+    if unseen:
+        warnings.append(
+            f"Only held-out cases have {listing(unseen)}, so its coefficients follow the prior. Merge rare levels."
+        )
+    for values in blocks(design, Layout(test), choices=True, extra=[], input_order=False) if test else []:
+        written.outside.append(values.block(moments.shift))
+    if (test or holdout.share) and not written.outside.cases:
+        warnings.append("No case is held out, so there are no out-of-sample scores.")
+    written.outside.close()
+
+    centre, scale = moments.centre_and_scale()
+    return {
+        "spec": spec.model_dump(),
+        "warnings": warnings,
+        "levels": levels,
+        "aliases": aliases,
+        "holdout": [holdout.share, holdout.seed, holdout.cases],
+        "chosen": moments.chosen.tolist(),
+        "offered": moments.offered.tolist(),
+        "shift": moments.shift.tolist(),
+        "centre": centre.tolist(),
+        "scale": scale.tolist(),
+    }
+
+
+def learn_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path) -> dict[str, Any]:
+    state = read_state(spec, train, test, folder)
+    return state | {"angle_prior": calibrate(sphere_of(ProbitSpec.model_validate(state["spec"]))).table.tolist()}

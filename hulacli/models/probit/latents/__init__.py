@@ -1,0 +1,1 @@
+"""Draws of the latent utilities, and the complete-data density."""

@@ -1,0 +1,1 @@
+"""Choice probabilities with the latent utilities integrated out."""

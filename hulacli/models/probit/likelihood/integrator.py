@@ -1,0 +1,88 @@
+"""What the likelihood, the scores, prediction and effects ask of an integrator of choice probabilities."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from hulacli.data.store import Block
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.lattice import lattice
+
+
+class Point:
+    """One value of the parameters, as the kernels want it.
+
+    `coefficients` are those of the stored design: the attributes', then [characteristic, alternative].
+    """
+
+    def __init__(self, coefficients: Array, sigma: Array, attributes: int) -> None:
+        self.coefficients, self.sigma = coefficients, sigma
+        single = coefficients.astype(np.float32)
+        self.attribute, self.characteristic = single[:attributes], single[attributes:].reshape(-1, len(sigma))
+
+    @cached_property
+    def parameters(self) -> tuple[Array, Array, Array]:
+        padded = np.zeros((len(self.sigma) + 1,) * 2)
+        padded[1:, 1:] = self.sigma
+        contrast = padded - padded[:, :, None] - (padded - padded.diagonal()[:, None])[:, None, :]
+        return self.attribute, self.characteristic, contrast.astype(np.float32)
+
+    @cached_property
+    def ordering(self) -> tuple[Array, Array, Array]:
+        variances = np.maximum(self.parameters[2].diagonal(axis1=1, axis2=2), 1e-12)
+        return self.attribute, self.characteristic, np.ascontiguousarray(variances**-0.5)
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Integrals: for each, a row of `block`, an alternative, a weight, and the number that keys its shift."""
+
+    block: Block
+    rows: Array
+    alternatives: Array
+    weights: Array
+    numbers: Array
+
+    @classmethod
+    def chosen(cls, block: Block, numbers: Array, weights: Array | None = None) -> "Entries":
+        """The observed choices of a block."""
+        weights = np.ones(len(numbers), np.float32) if weights is None else weights.astype(np.float32)
+        return cls(block, np.arange(len(numbers)), block["choice"], weights, numbers)
+
+    @classmethod
+    def of(cls, block: Block, rows: Array, alternatives: Array) -> "Entries":
+        rows = np.ascontiguousarray(rows, np.int64)
+        return cls(block, rows, alternatives.astype(np.uint8), np.ones(len(rows), np.float32), rows)
+
+
+@dataclass(frozen=True)
+class Integrator(ABC):
+    """`points` [R, dimensions] of the unit cube, the stream of their shifts (0: none), and where they are placed."""
+
+    points: Array
+    key: int
+    reference: Point
+
+    @classmethod
+    def of(cls, points: int, key: int, reference: Point) -> Self:
+        """With a lattice of so many points, or with one where the integral has a closed form."""
+        size = len(reference.sigma)
+        return cls(lattice(points if size > 1 else 1, size), key, reference)
+
+    @abstractmethod
+    def log_probabilities(self, entries: Entries, point: Point) -> Array: ...
+
+    @abstractmethod
+    def totals(self, entries: Entries, point: Point) -> tuple[float, Array, Array]:
+        """The weighted sum of log probabilities, and its gradients in the coefficients and in Sigma."""
+
+    @abstractmethod
+    def derivatives(self, entries: Entries, point: Point) -> tuple[Array, Array, Array]:
+        """Each entry's log probability, and its weighted gradients in the mean utilities [K] and in Sigma [J, J]."""
+
+
+def part_totals(block: Block, first: int, point: Point, rule: Integrator) -> tuple[float, Array, Array]:
+    return rule.totals(Entries.chosen(block, np.arange(first, first + len(block["choice"]))), point)

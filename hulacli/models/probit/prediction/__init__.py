@@ -1,0 +1,1 @@
+"""Probabilities, scores and responses from posterior draws."""

@@ -1,0 +1,112 @@
+"""The probit as a `Demand`: probabilities and their derivatives, one draw at a time."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hulacli.data.layouts import Cases
+from hulacli.data.tables import Table
+from hulacli.models.choices import Term
+from hulacli.models.probit.inputs.design import Design, Values, subset
+from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Point
+from hulacli.models.probit.parameters import Parameters
+from hulacli.models.probit.prediction.predictor import Predictor
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.random import stream_key
+
+_CORRELATION_DRAWS = 200
+# The kernel fills a K x K array for each entry whose slopes are wanted, and these should stay in the cache.
+_PIECE_VALUES = 100_000
+
+
+class ProbitProbabilities:
+    def __init__(self, block: dict[str, Array], wanted: Array, numbers: Array, rule: Integrator) -> None:
+        self._block, self._numbers, self._rule = block, numbers, rule
+        self._shape, self._cells = wanted.shape, np.nonzero(wanted)
+        self._whole = self._entries(slice(None))
+
+    def _entries(self, span: slice) -> Entries:
+        rows, alternatives = (index[span] for index in self._cells)
+        return replace(Entries.of(self._block, rows, alternatives), numbers=self._numbers[rows])
+
+    @cached_property
+    def _pieces(self) -> list[Entries]:
+        size = max(64, _PIECE_VALUES // self._shape[1] ** 2 // 64 * 64)
+        return [self._entries(slice(start, start + size)) for start in range(0, len(self._cells[0]), size)]
+
+    def _table(self, logs: Array) -> Array:
+        table = np.full(self._shape, -np.inf)
+        table[self._cells] = logs
+        return table
+
+    def log_probabilities(self, draw: Point) -> Array:
+        return self._table(self._rule.log_probabilities(self._whole, draw))
+
+    def responses(self, draw: Point, directions: Array) -> tuple[Array, Array]:
+        logs, slopes = zip(*(self._rule.derivatives(piece, draw)[:2] for piece in self._pieces))
+        table, jacobian = self._table(np.concatenate(logs)), np.zeros((*self._shape, self._shape[1]))
+        jacobian[self._cells] = np.concatenate(slopes)
+        probabilities = np.exp(table - table.max(axis=1, keepdims=True))
+        probabilities /= probabilities.sum(axis=1, keepdims=True)
+
+        attributes, others = len(draw.attribute), len(draw.sigma)
+        of_attributes = np.kron(draw.coefficients[:attributes, None], np.eye(others))
+        to_utilities = np.vstack([of_attributes, draw.coefficients[attributes:].reshape(-1, others)])
+        relative = directions @ to_utilities @ jacobian[:, :, 1:].transpose(0, 2, 1)
+        # The derivative of the division by the total, so that the changes sum to 0 exactly.
+        relative -= relative @ probabilities[:, :, None]
+        return probabilities, relative * probabilities[:, None, :]
+
+
+class ProbitDemand:
+    def __init__(self, design: Design, maps: Parameters, predictor: Predictor, draws: Array) -> None:
+        self._design, self._maps, self._predictor = design, maps, predictor
+        self.alternatives, self.listed, self.centre = design.alternatives, design.listed, predictor.centre
+        self.aliases, self.coefficients = design.aliases, draws[:, : maps.count] @ maps.to_user.T
+        everyone = range(len(self.listed))
+        self.attributes = [
+            Term(covariate.name, {k: each.columns for k, each in expressions.items()}, covariate.levels)
+            for covariate, expressions in design.attributes
+        ]
+        self.characteristics = [
+            Term(covariate.name, dict.fromkeys(everyone, expression.columns), covariate.levels)
+            for covariate, expression in design.characteristics
+        ]
+        self.availability = Term("available", {k: each.columns for k, each in design.available.items()})
+        stored = [list(expressions) for covariate, expressions in design.attributes for _ in covariate.names]
+        stored += [[k] for _ in design.characteristic_names for k in everyone[1:]]
+        self.owners = dict(zip(design.coefficient_names, (stored[position] for position in maps.order)))
+
+    def representatives(self, count: int) -> list[Point]:
+        return self._predictor.representatives(min(count, len(self.coefficients)))
+
+    def choice_sets(
+        self, cases: Cases, table: Table, withdrawn: Sequence[int] = (), offered: Array | None = None
+    ) -> Values:
+        values = self._design.values(cases, table, offered)
+        return replace(values, offered=values.offered & ~np.isin(range(len(self.listed)), withdrawn))
+
+    def subset(self, sets: Any, positions: Array) -> Values:
+        return subset(sets, positions)
+
+    def integrator(self, sets: Any, points: int, alike: bool = False, only: Array | None = None) -> ProbitProbabilities:
+        wanted = sets.offered if only is None else sets.offered & only
+        numbers = sets.cases.numbers.astype(np.int64) * (not alike)
+        rule = self._maps.integrator.of(points, stream_key("effects"), self.centre)
+        return ProbitProbabilities(sets.block(self._maps.shift), wanted, numbers, rule)
+
+    def nanoseconds(self, points: int, slopes: bool) -> float:
+        others = len(self.listed) - 1
+        entry = 100 + (4 + others / 12) * others * (points if others > 1 else 1) + others**3 / 12 + 2 * others**2
+        return (others + 1) * (2.5 * entry + 12 * others**2 if slopes else entry)
+
+    def regressors(self, row: Array) -> Array:
+        return np.vstack([np.zeros(self._maps.count), self._maps.regressors(row)[:, self._maps.order]])
+
+    def correlations(self) -> tuple[list[str], Array]:
+        sigmas = np.array([draw.sigma for draw in self.representatives(_CORRELATION_DRAWS)])
+        deviations = np.sqrt(sigmas.diagonal(axis1=1, axis2=2))
+        return self._design.others, (sigmas / deviations[:, :, None] / deviations[:, None, :]).mean(axis=0)

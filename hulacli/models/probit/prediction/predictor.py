@@ -1,0 +1,138 @@
+"""Posterior predictive probabilities: integrals averaged over draws, each paired with a share of one lattice's points.
+
+Every case uses the same points, and how many points and draws it gets depends only on the case and on the run. So its
+prediction does not depend on its position or on the other rows.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from hulacli.data.store import Block
+from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Point
+from hulacli.models.probit.parameters import Parameters
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.herding import evenly_spaced, herd
+from hulacli.numerics.lattice import lattice
+from hulacli.numerics.random import generator
+
+_FEWEST_POINTS, _MOST_POINTS = 32, 4096
+_POINTS_PER_UNIT_OF_PROBABILITY = 1024
+_MOST_POINTS_PER_DRAW, _FEWEST_POINTS_PER_DRAW = 16, 4
+_MOST_DRAWS, _MOST_HERDED = 4096, 512
+# With D draws whose mean is exact, a utility of posterior variance v leaves an error of about 0.3 v / sqrt(D).
+_ROOT_DRAWS_PER_VARIANCE = 500
+
+
+def offers(block: Block, count: int) -> Array:
+    """[case, alternative]: which are available."""
+    bits = np.unpackbits(block["available"].view(np.uint8).reshape(-1, 8), axis=1, count=count, bitorder="little")
+    return bits.astype(bool)
+
+
+def _power_of_two(least: Array | float) -> Array:
+    return 2 ** np.ceil(np.log2(np.maximum(least, 1))).astype(int)
+
+
+class Predictor:
+    """Predicts from theta [draw, dimension]. `cases` is the size of the training data."""
+
+    def __init__(self, parameters: Parameters, draws: Array, cases: int) -> None:
+        self._parameters, self.count = parameters, parameters.sphere.size + 1
+        self._draws, self.integrator = draws, parameters.integrator
+        self._coefficients = draws[:, : parameters.count] @ parameters.to_stored.T
+        self._angles = draws[:, parameters.count :]
+        pieces = np.array_split(self._angles, -(-len(draws) // 512))
+        sigma = np.sum([parameters.sphere.sigmas(piece).sum(axis=0) for piece in pieces], axis=0) / len(draws)
+        self.centre = Point(self._coefficients.mean(axis=0), sigma, parameters.attributes)
+        # Few cases leave a wide posterior, which takes more draws to average over.
+        points = _power_of_two(np.clip(2e6 / cases, _FEWEST_POINTS, _MOST_POINTS))
+        self.draws = int(points // np.clip(_MOST_POINTS // points, _FEWEST_POINTS_PER_DRAW, _MOST_POINTS_PER_DRAW))
+        # Among many alternatives most are improbable, and need few points for the same absolute error.
+        self.fewest = int(max(_FEWEST_POINTS, min(points, 2 ** np.floor(np.log2(4 * _MOST_POINTS / self.count)))))
+        self._rules: dict[tuple[int, int], list[tuple[Point, Integrator]]] = {}
+        self._most_draws = min(_MOST_DRAWS, int(_power_of_two(len(draws))))
+        # [J, A + C, A + C]: the posterior covariance of the coefficients in each alternative's utility.
+        size, attributes = self.count - 1, parameters.attributes
+        deviations = self._coefficients - self.centre.coefficients
+        own = (deviations[:, np.r_[:attributes, attributes + j : parameters.count : size]] for j in range(size))
+        self._covariances = np.array([each.T @ each / len(draws) for each in own])
+
+    @cached_property
+    def _herded(self) -> Array:
+        return herd(self._draws, _MOST_HERDED)
+
+    def representatives(self, count: int) -> list[Point]:
+        """Evenly spaced draws, whose quantiles stand for the posterior's."""
+        return self._recentred(evenly_spaced(len(self._angles), count))
+
+    def _recentred(self, chosen: Array) -> list[Point]:
+        """Some draws, moved so that their mean is that of all the draws: that removes most of their error."""
+        coefficients, sigmas = self._coefficients[chosen], self._parameters.sphere.sigmas(self._angles[chosen])
+        coefficients = coefficients + self.centre.coefficients - coefficients.mean(axis=0)
+        # A congruence, unlike a shift, keeps every Sigma positive definite.
+        move = np.linalg.cholesky(self.centre.sigma) @ np.linalg.inv(np.linalg.cholesky(sigmas.mean(axis=0)))
+        return [Point(*pair, self._parameters.attributes) for pair in zip(coefficients, move @ sigmas @ move.T)]
+
+    def _rule(self, points: int, draws: int) -> list[tuple[Point, Integrator]]:
+        if (points, draws) not in self._rules:
+            size = self.count - 1
+            shifted = (lattice(points, size) + generator("prediction").random(size, np.float32)) % 1
+            few = draws <= len(self._herded)
+            chosen = (
+                self._recentred(self._herded[:draws]) if few else self.representatives(min(draws, len(self._angles)))
+            )
+            self._rules[points, draws] = [
+                (point, self.integrator(shifted[index :: draws if size > 1 else points].copy(), 0, self.centre))
+                for index, point in enumerate(chosen)
+            ]
+        return self._rules[points, draws]
+
+    def _utility_variances(self, design: Array) -> Array:
+        """[case]: the largest posterior variance among its mean utilities.
+
+        A rare level or a far price makes it large.
+        """
+        size, largest = self.count - 1, np.zeros(len(design))
+        split = self._parameters.attributes * size
+        for j, covariance in enumerate(self._covariances):
+            own = np.hstack([design[:, j:split:size], design[:, split:]]).astype(float)
+            largest = np.maximum(largest, ((own @ covariance) * own).sum(axis=1))
+        return largest
+
+    def _log_mean(self, block: Block, rows: Array, alternatives: Array, points: int, draws: int) -> Array:
+        entries, rule = Entries.of(block, rows, alternatives), self._rule(points, draws)
+        peak, total = np.full(len(rows), -np.inf), np.zeros(len(rows))
+        for point, integrator in rule:
+            logs = integrator.log_probabilities(entries, point)
+            higher = np.maximum(peak, logs)
+            peak, total = higher, total * np.exp(peak - higher) + np.exp(logs - higher)
+        return peak + np.log(total / len(rule))
+
+    def log_probabilities(self, block: Block) -> Array:
+        """[case, alternative], with the base first, and minus infinity for an unavailable alternative."""
+        rows, alternatives = np.nonzero(offers(block, self.count))
+        first = self.fewest, min(self.draws, self.fewest // _FEWEST_POINTS_PER_DRAW, self._most_draws)
+        logs = self._log_mean(block, rows, alternatives, *first)
+        # Both errors are roughly in proportion to the probability, so likely alternatives get more points and draws.
+        # Under a wide posterior the first pass cannot tell which those are.
+        variances = self._utility_variances(block["design"])[rows]
+        likely = np.where(variances > 0.1, 1.0, np.exp(logs))
+        draws = _power_of_two(np.minimum((_ROOT_DRAWS_PER_VARIANCE * variances * np.minimum(5 * likely, 1)) ** 2, 1e9))
+        points = _power_of_two(likely * _POINTS_PER_UNIT_OF_PROBABILITY * (0, 0.25, 0.5, 1)[min(self.count - 2, 3)])
+        draws = np.minimum(np.maximum(np.maximum(draws, points // 128), first[1]), self._most_draws)
+        points = np.maximum(np.maximum(points, draws * _FEWEST_POINTS_PER_DRAW), first[0])
+        tiers = points * (2 * _MOST_DRAWS) + draws
+        for code in np.unique(tiers):
+            if (effort := divmod(int(code), 2 * _MOST_DRAWS)) != first:
+                tier = tiers == code
+                logs[tier] = self._log_mean(block, rows[tier], alternatives[tier], *effort)
+        table = np.full((len(block["available"]), self.count), -np.inf)
+        table[rows, alternatives] = logs
+        table -= table.max(axis=1, keepdims=True)
+        return table - np.log(np.exp(table).sum(axis=1, keepdims=True))
+
+
+def probabilities_of(logs: Array) -> Array:
+    """Never 0 for an available alternative, however far in the tail."""
+    return np.where(np.isneginf(logs), 0.0, np.maximum(np.exp(logs), 1e-300))

@@ -1,0 +1,84 @@
+"""Log-score and hit-rate, beside those of the naive forecast."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hulacli.data.store import Block
+from hulacli.models.probit.likelihood.integrator import Entries, Point
+from hulacli.models.probit.prediction.predictor import Predictor, offers
+from hulacli.numerics.arrays import Array
+
+_PIECE = 8192
+# Up to this many integrals' dimensions in the training data, the scores are exactly those of the predictions.
+_MOST_FULL_WORK = 2e6
+_OWN_POINTS, _SCREEN_POINTS = 32, 4
+# In logs: several times the error of the screening.
+_MARGIN = 0.5
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """`chosen` [alternative] counts the training choices, whose shares are the naive forecast."""
+
+    predictor: Predictor
+    chosen: Array
+
+    def _sums(self, own: Array, hits: Array, choice: Array) -> Array:
+        """Cases, then the sums behind the four scores."""
+        # Half a choice for an alternative never chosen in training keeps the naive log-score finite.
+        naive = np.log(np.maximum(self.chosen, 0.5) / self.chosen.sum())
+        return np.array([len(choice), own.sum(), hits.sum(), naive[choice].sum(), (choice == naive.argmax()).sum()])
+
+    def totals(self, logs: Array, choice: Array) -> Array:
+        """From the predictions [case, alternative], in logs."""
+        return self._sums(logs[np.arange(len(choice)), choice], logs.argmax(axis=1) == choice, choice)
+
+    def quick_totals(self, block: Block, first: int) -> Array:
+        """For a fraction of the work: only the chosen alternative and its close rivals are integrated well.
+
+        Each case has its own shift of the lattice, so the errors average out over many cases.
+        """
+        predictor, choice = self.predictor, block["choice"]
+        cases = np.arange(len(choice))
+
+        def logs(rows: Array, alternatives: Array, points: int, draws: list[Point]) -> Array:
+            entries = replace(Entries.of(block, rows, alternatives), numbers=rows + first)
+            rules = (predictor.integrator.of(points, key, predictor.centre) for key in range(1, len(draws) + 1))
+            each = [rule.log_probabilities(entries, draw) for draw, rule in zip(draws, rules)]
+            return np.logaddexp.reduce(each, axis=0) - np.log(len(draws))
+
+        own, offered = logs(cases, choice, _OWN_POINTS, self.draws), offers(block, predictor.count)
+        # The most probable of K alternatives has at least 1 / K, and one with over a half has no rival.
+        doubtful = (own + np.log(offered.sum(axis=1)) > -_MARGIN) & (own < np.log(0.55))
+        offered[cases, choice] = False
+        rows, rivals = np.nonzero(offered & doubtful[:, None])
+        lead = logs(rows, rivals, _SCREEN_POINTS, [predictor.centre]) - own[rows]
+        hits = doubtful | (own >= np.log(0.55))
+        hits[rows[lead > _MARGIN]] = False
+        close = hits[rows] & (lead > -_MARGIN)
+        rows, rivals = rows[close], rivals[close]
+        hits[rows[logs(rows, rivals, _OWN_POINTS * len(self.draws), [predictor.centre]) > own[rows]]] = False
+        return self._sums(own, hits, choice)
+
+    @cached_property
+    def draws(self) -> list[Point]:
+        return self.predictor.representatives(min(max(2, self.predictor.draws // 2), 64))
+
+
+def part_totals(block: Block, first: int, scorer: Scorer) -> Array:
+    count, totals = scorer.predictor.count, np.zeros(5)
+    for start in range(0, len(block["choice"]), _PIECE):
+        piece = {name: array[start : start + _PIECE] for name, array in block.items()}
+        if scorer.chosen.sum() * count * (count - 1) > _MOST_FULL_WORK:
+            totals += scorer.quick_totals(piece, first + start)
+        else:
+            totals += scorer.totals(scorer.predictor.log_probabilities(piece), piece["choice"])
+    return totals
+
+
+def scores_of(totals: Array) -> dict[str, Any]:
+    means = (totals[1:] / totals[0]).tolist()
+    return {"cases": int(totals[0]), **dict(zip(("log_score", "hit_rate", "naive_log_score", "naive_hit_rate"), means))}

@@ -1,0 +1,1 @@
+"""Random coefficients: a linear regression whose coefficients vary between groups of rows."""

@@ -1,0 +1,18 @@
+"""Brings the checkpoints of earlier run formats up to date."""
+
+from typing import Any
+
+
+def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 kept the geometry in `tuning`, and all records flat. A record ignores the entries that it lacks."""
+    if "geometry" in saved:
+        return saved
+    flat = saved["tuning"]
+    geometry = flat | {
+        "integration": flat | {"gradient_correction": flat.get("tilt")},
+        "other_modes": [[theta, flat["root"], height] for theta, height in flat.get("rivals", [])],
+        "reflections": flat.get("mirrors"),
+    }
+    position = ("point", "value", "gradient", "payload")
+    chains = [chain | {"position": [chain.get(key) for key in position]} for chain in saved["chains"]]
+    return saved | {"geometry": geometry, "chains": chains}

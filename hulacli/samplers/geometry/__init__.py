@@ -1,0 +1,1 @@
+"""What the integrated methods are given: mode, curvature, integration rule, reparameterisation, other modes."""

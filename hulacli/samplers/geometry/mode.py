@@ -1,0 +1,195 @@
+"""Finds the posterior modes of a model with an integrated likelihood, on growing subsamples."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hulacli.errors import RunError
+from hulacli.models.base import Integrated, Multimodal, Posterior, Rule
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.differences import curvature
+from hulacli.numerics.random import generator, stream_key
+from hulacli.samplers.integrated.strata import Strata
+
+Density = Callable[[Array], tuple[float, Array]]
+
+SEARCH_POINTS = 8
+_FIRST_SUBSAMPLE = 16_384
+_GROWTH = 6
+_PIECE = 65_536
+_COMPARISON_POINTS = 32
+_MOST_MODES = 4
+# In log density. A mode this far behind on a subsample is not followed to more data.
+_HOPELESS = 12.0
+# The number of rival starts times the dimension.
+_RIVAL_BUDGET = 250
+
+
+def prior_curvature(posterior: Posterior, theta: Array) -> Array:
+    return curvature(lambda point: posterior.log_prior(point)[1], theta)
+
+
+def inverse_root(precision: Array) -> Array:
+    """L with L L' the inverse of a positive definite matrix."""
+    scale = np.sqrt(precision.diagonal())
+    values, vectors = np.linalg.eigh(precision / np.outer(scale, scale))
+    return vectors / scale[:, None] / np.sqrt(np.maximum(values, 1e-12))
+
+
+def climb(density: Density, theta: Array, root: Array, tolerance: float, most_steps: int = 200) -> tuple[Array, Array]:
+    """BFGS from `theta`, where `root` times its transpose is a guess at the inverse curvature.
+
+    It stops when the next step would be shorter than `tolerance` posterior deviations, rms. Returns the point reached
+    and the improved root.
+    """
+    value, gradient = density(theta)
+    if not np.isfinite(value + gradient.sum()):
+        raise RunError("The log posterior is not finite at the starting point. Look for extreme values in the data.")
+    inverse = np.eye(len(theta))
+    for _ in range(most_steps):
+        direction = inverse @ (slope := gradient @ root)
+        if slope @ direction < tolerance**2 * len(theta):
+            break
+        length = min(1.0, 1 / abs(root @ direction).max())
+        for _ in range(12):
+            new_value, new_gradient = density(trial := theta + length * root @ direction)
+            gain, new_slope = new_value - value, new_gradient @ root
+            # Near the top, rounding in the value can exceed the gain, so trust the slope there.
+            if gain > 1e-4 * length * slope @ direction or (
+                abs(gain) < 0.1 and new_slope @ direction > -slope @ direction
+            ):
+                break
+            length /= 3
+        else:
+            break
+        step, change = length * direction, slope - new_slope
+        if step @ change > 1e-10:
+            turn = np.eye(len(theta)) - np.outer(step, change) / (step @ change)
+            inverse = turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
+        theta, value, gradient = trial, new_value, new_gradient
+    values, vectors = np.linalg.eigh(inverse)
+    return theta, root @ vectors * np.sqrt(np.maximum(values, 1e-12))
+
+
+def with_prior(posterior: Posterior, likelihood: Density) -> Density:
+    def density(theta: Array) -> tuple[float, Array]:
+        with np.errstate(all="ignore"):
+            (value, gradient), (prior, slope) = likelihood(theta), posterior.log_prior(theta)
+        return value + prior, gradient + slope
+
+    return density
+
+
+def subsample_density(posterior: Integrated, cases: Array, weights: Array, rule: Rule) -> Density:
+    """The weighted log-likelihood of some cases. However many they are, only the first piece stays in memory."""
+    pieces = [slice(start, start + _PIECE) for start in range(0, len(cases), _PIECE)]
+    first = posterior.subsample(cases[:_PIECE], weights[:_PIECE], rule)
+
+    def likelihood(theta: Array) -> tuple[float, Array]:
+        rest = (posterior.subsample(cases[piece], weights[piece], rule).log_likelihood(theta) for piece in pieces[1:])
+        values, gradients = zip(first.log_likelihood(theta), *rest)
+        return sum(values), np.sum(gradients, axis=0)
+
+    return first.log_likelihood if len(pieces) == 1 else likelihood
+
+
+def search_rule(seed: int, reference: Array) -> Rule:
+    return Rule(SEARCH_POINTS, stream_key(seed, "lattice"), reference)
+
+
+def score_root(posterior: Integrated, strata: Strata, theta: Array, seed: int, share: float = 1.0) -> Array:
+    """The inverse root of the outer product of scores (BHHH) for a share of the data, with the prior's curvature."""
+    count = max(_FIRST_SUBSAMPLE, 30 * len(theta))
+    cases, weights = strata.draw(strata.allocate(count), generator(seed, "scores"))
+    information = np.zeros((len(theta), len(theta)))
+    for start in range(0, len(cases), 8192):
+        piece = slice(start, start + 8192)
+        scores = posterior.subsample(cases[piece], weights[piece], search_rule(seed, theta)).scores(theta)
+        information += scores.T @ (scores * weights[piece, None])
+    return inverse_root(share * information + prior_curvature(posterior, theta))
+
+
+class Mode(NamedTuple):
+    """`root` times its transpose is about the inverse curvature. `height` compares modes found together, in logs."""
+
+    theta: Array
+    root: Array
+    height: float = 0.0
+
+    def same_as(self, other: "Mode") -> bool:
+        gap = np.linalg.solve(self.root, self.theta - other.theta)
+        return bool(np.linalg.norm(gap) < 3 + np.sqrt(len(gap)) / 2)
+
+
+@dataclass(frozen=True)
+class _Search:
+    posterior: Integrated
+    strata: Strata
+    seed: int
+
+    def density(self, size: int, rule: Rule) -> Density:
+        """The posterior as if the data had only about `size` cases."""
+        posterior = self.posterior
+        if size == posterior.size:
+            return with_prior(posterior, lambda point: posterior.log_likelihood(point, rule))
+        cases, weights = self.strata.draw(self.strata.allocate(size), generator(self.seed, "mode", size))
+        return with_prior(posterior, subsample_density(posterior, cases, weights * size / posterior.size, rule))
+
+    def climb(self, theta: Array, size: int, steps: int) -> Mode:
+        root = score_root(self.posterior, self.strata, theta, self.seed, size / self.posterior.size)
+        tolerance = 0.1 if size == self.posterior.size else 0.2
+        return Mode(*climb(self.density(size, search_rule(self.seed, theta)), theta, root, tolerance, steps))
+
+    def rival(self, start: Array, best: Mode, size: int) -> Mode | None:
+        """The mode that a search from `start` reaches, or None as soon as it is over half way back to the best."""
+        away, found = start - best.theta, Mode(start, best.root)
+        for steps in (8, 12, 50):
+            found = self.climb(found.theta, size, steps)
+            if (found.theta - best.theta) @ away < away @ away / 2:
+                return None
+        return found
+
+    def contenders(self, modes: list[Mode], size: int) -> list[Mode]:
+        """The distinct modes that are not far below the highest, which comes first."""
+        if len(modes) == 1:
+            return modes
+        rules = (replace(search_rule(self.seed, mode.theta), points=_COMPARISON_POINTS) for mode in modes)
+        rated = [mode._replace(height=self.density(size, rule)(mode.theta)[0]) for mode, rule in zip(modes, rules)]
+        kept: list[Mode] = []
+        for mode in sorted(rated, key=lambda mode: -np.nan_to_num(mode.height, nan=-np.inf)):
+            if not kept or (mode.height > kept[0].height - _HOPELESS and not any(each.same_as(mode) for each in kept)):
+                kept.append(mode)
+        return kept[: _MOST_MODES if size < 20 * _FIRST_SUBSAMPLE else 2]
+
+    def weighed(self, mode: Mode) -> Mode:
+        """With the log of its mass, by Laplace's approximation, as its height."""
+        root = score_root(self.posterior, self.strata, mode.theta, self.seed)
+        return mode._replace(height=mode.height + np.linalg.slogdet(root)[1])
+
+
+def rival_starts(posterior: Integrated, theta: Array) -> list[Array]:
+    """Where the model expects other modes than the one at theta: as many places as can be afforded."""
+    starts = posterior.rival_starts(theta) if isinstance(posterior, Multimodal) else []
+    return starts[: max(2, _RIVAL_BUDGET // len(theta))]
+
+
+def find_modes(posterior: Integrated, theta: Array, seed: int) -> list[Mode]:
+    """The modes under a cheap rule, the one with the most mass first."""
+    search, sizes = _Search(posterior, Strata(posterior), seed), [posterior.size]
+    while sizes[0] > 2 * _FIRST_SUBSAMPLE:
+        sizes.insert(0, max(sizes[0] // _GROWTH, _FIRST_SUBSAMPLE))
+    # The first climbs are short, because the scores and the order of integration at a rough start soon go stale.
+    for steps in (5, 10, 30):
+        theta = search.climb(theta, sizes[0], steps).theta
+    modes = [search.climb(theta, sizes[0], 100)]
+    for _ in range(_MOST_MODES):
+        best = modes[0]
+        rivals = [search.rival(start, best, sizes[0]) for start in rival_starts(posterior, best.theta)]
+        modes = search.contenders(modes + [rival for rival in rivals if rival is not None], sizes[0])
+        if modes[0].same_as(best):
+            break
+    for size in sizes[1:]:
+        modes = search.contenders([search.climb(mode.theta, size, 200) for mode in modes], size)
+    return modes if len(modes) == 1 else sorted(map(search.weighed, modes), key=lambda mode: -mode.height)

@@ -1,0 +1,73 @@
+"""The phases that work out a geometry before sampling: the mode, the integration rule and the curvature."""
+
+from typing import Any
+
+import numpy as np
+
+from hulacli.models.base import Charted
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.random import generator
+from hulacli.samplers.base import Phase, Sampler
+from hulacli.samplers.geometry.integration_error import FINER, anchor_at, error_at_anchor
+from hulacli.samplers.geometry.mode import SEARCH_POINTS, find_modes
+from hulacli.samplers.geometry.record import AnchoredRule
+from hulacli.samplers.geometry.target import Target
+
+_ONE_SIDED_WORK = 1e7
+
+
+def target_of(sampler: Sampler) -> Target:
+    """A user's U refers to theta itself, so it rules out the model's chart."""
+    charted = isinstance(sampler.posterior, Charted) and sampler.settings.preconditioner is None
+    return Target(sampler.posterior, sampler.geometry, sampler.posterior.chart() if charted else None, sampler.seed)
+
+
+def preparation(target: Target, starts: Array | None, anchor: bool = True) -> list[Phase]:
+    """The search begins at the last of any `starts`. Without `anchor` the rule is left at its cheapest."""
+    mode: Phase = ("mode", lambda: _find_mode(target, target.posterior.initial() if starts is None else starts[-1]))
+    integration: Phase = ("integration", lambda: _choose_rule(target))
+    return [mode, *[integration] * anchor, ("curvature", lambda: measure_curvature(target))]
+
+
+def _find_mode(target: Target, start: Array) -> None:
+    geometry = target.geometry
+    (geometry.mode, geometry.root, height), *others = find_modes(target.posterior, start, target.seed)
+    geometry.other_modes = [other._replace(height=other.height - height) for other in others]
+    geometry.integration = AnchoredRule(geometry.mode, gradient_correction=np.zeros_like(start))
+    target.linearise(geometry.root)
+
+
+def _choose_rule(target: Target) -> None:
+    geometry = target.geometry
+    if not target.posterior.exact:
+        # The cheap rule's mode can be many deviations out, so a first correction brings the anchor closer.
+        geometry.integration.gradient_correction = error_at_anchor(target, FINER * SEARCH_POINTS)
+        target.climb()
+        target.linearise(geometry.root)
+        x = generator(target.seed, "integration").standard_normal(len(geometry.mode))
+        anchor_at(target, geometry.mode, [target.variables.theta(x)])
+    target.climb()
+
+
+def measure_curvature(target: Target) -> None:
+    """The Hessian, by differences of full gradients along the directions of the root found so far."""
+    geometry, length = target.geometry, 0.03
+    mode, root, geometry.gradient = geometry.mode, geometry.root, target.density(geometry.mode)[1]
+
+    def moved(length: float) -> Array:
+        return np.array([target.density(mode + length * column)[1] for column in root.T])
+
+    # One-sided differences halve the passes, and the more data there is, the less they miss.
+    if target.posterior.size * len(mode) > _ONE_SIDED_WORK:
+        slopes = (geometry.gradient - moved(length)) @ root / length
+    else:
+        slopes = (moved(-length) - moved(length)) @ root / (2 * length)
+    (values, vectors), inverse = np.linalg.eigh((slopes + slopes.T) / 2), np.linalg.inv(root)
+    geometry.curvature = inverse.T @ (vectors * values) @ vectors.T @ inverse
+    geometry.root = root @ vectors / np.sqrt(np.maximum(abs(values), 0.02))
+    target.linearise(geometry.root)
+
+
+def rule_used(target: Target) -> dict[str, Any]:
+    rule = target.geometry.integration
+    return {} if target.posterior.exact else {"points": rule.points, "anchor_points": rule.anchor_points or None}

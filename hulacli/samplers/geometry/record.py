@@ -1,0 +1,59 @@
+"""What is known of a posterior's shape. The phases before sampling fill it in, and checkpoints hold it."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hulacli.numerics.arrays import Array
+from hulacli.samplers.geometry.mode import SEARCH_POINTS, Mode
+from hulacli.samplers.geometry.reparameterisation import TransportMap
+
+
+def unset() -> Any:
+    """A record's array that is empty until it has been worked out."""
+    return field(default_factory=lambda: np.zeros(0))
+
+
+class Reflection(NamedTuple):
+    """Reflects a chart's points in the plane normal . point = offset, along `direction`; normal . direction = 1."""
+
+    normal: Array
+    offset: float
+    direction: Array
+
+    def __call__(self, point: Array) -> Array:
+        return point - 2 * (self.normal @ point - self.offset) * self.direction
+
+
+@dataclass
+class AnchoredRule:
+    """A rule of few `points`, and the linear `gradient_correction` that `anchor_points` add to it in the chart.
+
+    Both are made for the theta `reference`. `anchor_gradients` were measured there, by number of points.
+    """
+
+    reference: Array = unset()
+    points: int = SEARCH_POINTS
+    fewest_points: int = SEARCH_POINTS
+    gradient_correction: Array = unset()
+    anchor_points: int = 0
+    anchor_error: float = 0.0
+    anchor_gradients: dict[str, Array] = field(default_factory=dict)
+
+
+@dataclass
+class Geometry:
+    """At the `mode`, log p has the `gradient` (nearly 0) and the Hessian -`curvature`, whose inverse is `root` root'.
+
+    `other_modes` have heights relative to the mode's, and `reflections` swap it with those that hmc jumps to.
+    """
+
+    mode: Array = unset()
+    gradient: Array = unset()
+    curvature: Array = unset()
+    root: Array = unset()
+    integration: AnchoredRule = field(default_factory=AnchoredRule)
+    transport: TransportMap = TransportMap.affine(np.zeros(0), np.zeros((0, 0)))
+    other_modes: list[Mode] = field(default_factory=list)
+    reflections: list[Reflection] = field(default_factory=list)

@@ -1,0 +1,58 @@
+"""The density that the integrated methods sample: a posterior under its geometry's rule and reparameterisation."""
+
+import numpy as np
+
+from hulacli.models.base import Chart, Integrated, Rule
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.random import stream_key
+from hulacli.samplers.geometry.mode import climb, with_prior
+from hulacli.samplers.geometry.record import Geometry
+from hulacli.samplers.geometry.reparameterisation import Reparameterisation
+from hulacli.samplers.geometry.transport_fit import Evidence, fit_transport
+
+
+class Target:
+    def __init__(self, posterior: Integrated, geometry: Geometry, chart: Chart | None, seed: int) -> None:
+        self.posterior, self.geometry, self.chart, self.seed = posterior, geometry, chart, seed
+        self._rule: Rule | None = None
+
+    def rule(self, points: int | None = None) -> Rule:
+        """The same object while nothing changes, so that a model can keep what it works out from it."""
+        rule, anchored = self._rule, self.geometry.integration
+        if rule is None or rule.points != (points or anchored.points) or rule.reference is not anchored.reference:
+            rule = self._rule = Rule(points or anchored.points, stream_key(self.seed, "lattice"), anchored.reference)
+        return rule
+
+    def correction(self, theta: Array, slopes: Array | None = None) -> tuple[float, Array]:
+        """The gradient correction's value, up to a constant, and its gradient in theta."""
+        slopes = self.geometry.integration.gradient_correction if slopes is None else slopes
+        return (float(slopes @ theta), slopes) if self.chart is None else self.chart.linear(theta, slopes)
+
+    def likelihood(self, theta: Array) -> tuple[float, Array]:
+        (value, gradient), (added, slope) = self.posterior.log_likelihood(theta, self.rule()), self.correction(theta)
+        return value + added, gradient + slope
+
+    def density(self, theta: Array) -> tuple[float, Array]:
+        """The log posterior that is sampled, and its gradient: a full pass."""
+        return with_prior(self.posterior, self.likelihood)(theta)
+
+    def climb(self) -> None:
+        self.geometry.mode, _ = climb(self.density, self.geometry.mode, self.geometry.root, 0.05)
+
+    @property
+    def variables(self) -> Reparameterisation:
+        return Reparameterisation(self.geometry.transport, self.chart)
+
+    def linearise(self, root: Array) -> None:
+        """Go back to variables x with theta = mode + root x near the mode."""
+        self.geometry.transport = Reparameterisation.affine(self.geometry.mode, root, self.chart).transport
+
+    def fit_transport(self, points: Array, gradients: Array, worth: float) -> None:
+        """To points [point, dimension] of the chart, each worth that much of an independent draw."""
+        guess = Reparameterisation.affine(self.geometry.mode, self.geometry.root, self.chart).transport.axes
+        self.geometry.transport = fit_transport(Evidence(points, gradients, worth), self.geometry.transport, guess)
+
+    def probes(self, theta: Array) -> Array:
+        """Evenly spaced draws of [chain, draw, dimension]: as many as full passes can be afforded for."""
+        draws, count = theta.reshape(-1, theta.shape[2]), int(np.clip(1_000_000 // self.posterior.store.cases, 2, 16))
+        return draws[len(draws) * np.arange(1, 2 * count, 2) // (2 * count)]

@@ -1,0 +1,1 @@
+"""The methods that integrate the latent variables out."""

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from hulacli.data.frames import join_frames
+from hulacli.data.holdout import Holdout
 from hulacli.data.layouts import Cases
-from hulacli.data.tables import Holdout
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 

@@ -14,9 +14,10 @@ import pyarrow.parquet as pq
 from hulacli.analysis.market import Market
 from hulacli.analysis.sampling import sample_cases
 from hulacli.config.data import DataConfig
+from hulacli.data.holdout import Holdout
 from hulacli.data.layouts import Cases, Layout
 from hulacli.data.sources import Source
-from hulacli.data.tables import Holdout, Table
+from hulacli.data.tables import Table
 from hulacli.errors import InputError
 from hulacli.models.choices import ChoiceSets, Demand, readers
 from hulacli.models.scenario import with_numbers

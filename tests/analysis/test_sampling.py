@@ -7,8 +7,8 @@ from scipy import stats
 
 from hulacli.analysis.sampling import sample_cases
 from hulacli.data.frames import Frame
+from hulacli.data.holdout import Holdout
 from hulacli.data.layouts import Cases
-from hulacli.data.tables import Holdout
 
 
 def blocks(wide):

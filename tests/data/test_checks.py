@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from hulacli.data import sources
-from hulacli.data.tables import Holdout
+from hulacli.data.holdout import Holdout
 from hulacli.models.probit.inputs import moments, reading
 from tests.data.reading import LONG, as_csv, changed, lengthened, purchases, read, refusal
 from tests.support import simulate_choices

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hulacli.data import grouping, sources
-from hulacli.data.tables import Holdout
+from hulacli.data.holdout import Holdout
 from tests.data.reading import LONG, changed, lengthened, purchases, read, refusal
 from tests.support import simulate_choices
 

@@ -9,9 +9,10 @@ import pyarrow as pa
 from scipy import linalg
 
 from hulacli.data.cluster import spread
+from hulacli.data.holdout import Holdout
 from hulacli.data.layouts import Layout
 from hulacli.data.store import Store
-from hulacli.data.tables import Holdout, Table
+from hulacli.data.tables import Table
 from hulacli.models.base import Model, PredictOptions
 from hulacli.models.intervals import probability_intervals
 from hulacli.models.probit.covariance.factor_prior import restore_prior

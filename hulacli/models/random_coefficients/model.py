@@ -13,8 +13,9 @@ from scipy import linalg
 
 from hulacli.data.cluster import spread
 from hulacli.data.grouping import GroupIndex, id_keys
+from hulacli.data.holdout import Holdout
 from hulacli.data.store import Block, Store, StoreWriter
-from hulacli.data.tables import Holdout, Table
+from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.models.base import PredictOptions
 from hulacli.models.random_coefficients.checks import check_groups

@@ -11,7 +11,8 @@ import pyarrow as pa
 from hulacli.data.covariates import Covariate, as_expression, text_levels
 from hulacli.data.expressions import Expression
 from hulacli.data.frames import MISSING, UNKNOWN, Frame
-from hulacli.data.tables import Holdout, Table
+from hulacli.data.holdout import Holdout
+from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing
 from hulacli.models.regression.spec import RegressionSpec
 from hulacli.numerics.arrays import Array

@@ -13,9 +13,10 @@ import numpy as np
 from hulacli.data.covariates import as_expression, check_not_id, text_levels
 from hulacli.data.expressions import Expression
 from hulacli.data.frames import power_of_two_below
+from hulacli.data.holdout import Holdout
 from hulacli.data.layouts import Layout
 from hulacli.data.store import Store, StoreWriter
-from hulacli.data.tables import Holdout, Table
+from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing
 from hulacli.models.probit.covariance.angles import Sphere
 from hulacli.models.probit.covariance.factor_prior import calibrate

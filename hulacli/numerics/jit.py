@@ -4,6 +4,7 @@ import getpass
 import hashlib
 import logging
 import os
+import re
 import tempfile
 from collections.abc import Callable
 from functools import cache
@@ -15,6 +16,7 @@ from numba.core import event
 
 log = logging.getLogger("hulacli")
 
+_HELPERS = re.compile(rb"@(inlined|subroutine)")
 _HELPER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
@@ -42,7 +44,7 @@ def cache_folder() -> Path | None:
     Numba notices a change only in a kernel's own file, so the folder is named after the helpers that kernels inline.
     """
     package = Path(__file__).parents[1]
-    helpers = sorted(path for path in package.rglob("*.py") if b"@inlined" in path.read_bytes())
+    helpers = sorted(path for path in package.rglob("*.py") if _HELPERS.search(path.read_bytes()))
     intrinsics = [package / "numerics" / name for name in ("lanes.py", "moves.py")]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in helpers + intrinsics))
     home = next((home for home in _cache_homes() if _usable(home)), None)
@@ -62,6 +64,11 @@ def kernel(function: Callable[..., Any]) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper that only kernels call. It counts no references, so it must not create or return an array."""
     return numba.njit(**_HELPER, forceinline=True, _nrt=False)(function)
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """The same for a helper that is too large to compile again at each call."""
+    return numba.njit(**_HELPER, _nrt=False)(function)
 
 
 def allocating(function: Callable[..., Any]) -> Any:

@@ -26,6 +26,11 @@ def lanes(rows: int) -> Lanes:
     return as_lanes(workspace(np.int64(rows)))
 
 
+@allocating
+def grid(rows: int, columns: int) -> Lanes:
+    return as_lanes(workspace(np.int64(rows * columns)).reshape(rows, columns, WIDTH))
+
+
 @inlined
 def gather(table: Array, cases: Array, start: int, offsets: Array, block: Lanes) -> None:
     """Copy the rows of the next WIDTH cases into `block`, and leave where they begin in `offsets` [1, lane].
@@ -71,6 +76,27 @@ def mean_utilities(design: Lanes, attribute: Array, characteristic: Array, mean:
         for c in range(len(characteristic)):
             total += design[len(attribute) * others + c] * characteristic[c, j]
         mean[j + 1] = total
+
+
+@inlined
+def taste_utilities(design: Lanes, attribute: Array, constant: Array, utility: Lanes) -> None:
+    """Set `utility` [1:] to what a unit of one whitened taste adds, from its loadings [A] and its constants [J]."""
+    others = len(constant)
+    for j in range(others):
+        utility[j + 1] = splat(constant[j])
+    for a in range(len(attribute)):
+        for j in range(others if attribute[a] != 0 else 0):
+            utility[j + 1] += design[a * others + j] * attribute[a]
+
+
+@inlined
+def add_coefficient_gradient(design: Lanes, slopes: Lanes, attributes: int, total: Lanes) -> None:
+    others = len(slopes) - 1
+    for j in range(others):
+        for a in range(attributes):
+            total[a] += design[a * others + j] * slopes[j + 1]
+        for c in range(len(design) - attributes * others):
+            total[attributes + c * others + j] += design[attributes * others + c] * slopes[j + 1]
 
 
 @inlined

@@ -18,6 +18,7 @@ class Ghk(Integrator):
             point.parameters,
             self.reference.ordering,
             (self.points, self.key),
+            (entries.block.get("tastes", _NO_SLOPES), point.loadings, self.reference.loadings),
             (logs, slopes, coefficients, contrast),
         )
         return logs, coefficients

@@ -15,11 +15,13 @@ from hulacli.numerics.lattice import lattice
 class Point:
     """One value of the parameters, as the kernels want it.
 
-    `coefficients` are those of the stored design: the attributes', then [characteristic, alternative].
+    `coefficients` are those of the stored design: the attributes', then [characteristic, alternative]. `tastes`
+    [coefficient, K] is what a unit of each of a person's whitened tastes adds to them, if any are random.
     """
 
-    def __init__(self, coefficients: Array, sigma: Array, attributes: int) -> None:
+    def __init__(self, coefficients: Array, sigma: Array, attributes: int, tastes: Array | None = None) -> None:
         self.coefficients, self.sigma = coefficients, sigma
+        self.tastes = np.zeros((len(coefficients), 0)) if tastes is None else tastes
         single = coefficients.astype(np.float32)
         self.attribute, self.characteristic = single[:attributes], single[attributes:].reshape(-1, len(sigma))
 
@@ -29,6 +31,15 @@ class Point:
         padded[1:, 1:] = self.sigma
         contrast = padded - padded[:, :, None] - (padded - padded.diagonal()[:, None])[:, None, :]
         return self.attribute, self.characteristic, contrast.astype(np.float32)
+
+    @cached_property
+    def loadings(self) -> tuple[Array, Array]:
+        """The tastes' on the attributes [K, A], and on the intercepts [K, J]."""
+        split, size = len(self.attribute), len(self.sigma)
+        intercepts = (
+            self.tastes[split : split + size] if len(self.characteristic) else np.zeros((size, self.tastes.shape[1]))
+        )
+        return np.ascontiguousarray(self.tastes[:split].T, np.float32), np.ascontiguousarray(intercepts.T, np.float32)
 
     @cached_property
     def ordering(self) -> tuple[Array, Array, Array]:

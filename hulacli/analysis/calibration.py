@@ -30,8 +30,11 @@ def _compared(expected: Array, chosen: Array, count: Array | int) -> pd.DataFram
 
 
 def calibration(market: Market) -> Calibration:
-    """At the posterior mean of the parameters. Each bin holds about the same total of probability."""
-    demand = market.demand
+    """At the posterior mean of the parameters. Each bin holds about the same total of probability.
+
+    Everyone is a stranger, since their own tastes have seen these very choices.
+    """
+    demand = market.demand.population()
     sets = market.part(0, max(round(int(_NANOSECONDS / demand.nanoseconds(_POINTS, False)), -2), _FEWEST_CASES))
     probabilities = special.softmax(demand.integrator(sets, _POINTS).log_probabilities(demand.centre), axis=1)
     chosen = np.eye(len(market.names))[sets.cases.choice]

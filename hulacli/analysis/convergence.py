@@ -55,6 +55,12 @@ def summarise(blocks: Iterable[Array], names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(np.vstack(rows), pd.Index(names, name="parameter"), COLUMNS)
 
 
+def robust_summary(own: pd.DataFrame, robust: pd.DataFrame) -> pd.DataFrame:
+    """The robust figures, with the diagnostics of the sampler's `own` draws, and the ratio of the deviations."""
+    widening = (robust["sd"] / own["sd"]).where(own["sd"] > 1e-12 * own["mean"].abs())
+    return robust.assign(**{name: own[name] for name in ("ess_bulk", "ess_tail", "r_hat")}, robust_sd_ratio=widening)
+
+
 def stuck_chains(theta: Array) -> list[int]:
     """The chains of [chain, draw, dimension] that stand still for a fifth of their draws, and 50 or more."""
     stuck = []

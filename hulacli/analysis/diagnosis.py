@@ -65,7 +65,7 @@ def convergence_checks(summary: pd.DataFrame, stuck: list[int], record: dict[str
 def diagnose(summary: pd.DataFrame | None, stuck: list[int], record: dict[str, Any]) -> Diagnosis:
     """Judge a run from its run.json, with its `path`, and the summary of its draws so far (None if it has none)."""
     warnings, finished = record.get("warnings", []), record["status"] == "finished"
-    checks = [Check(**check) for check in record.get("checks", [])]
+    checks = [Check(**check) for check in record.get("checks", []) + record.get("findings", []) * finished]
     if summary is not None and record.get("markov", True):
         checks = convergence_checks(summary, stuck, record) + checks
     failed = [check for check in checks if not check.passed]
@@ -84,4 +84,8 @@ def diagnose(summary: pd.DataFrame | None, stuck: list[int], record: dict[str, A
     caveats = [f"{check.finding} {check.advice}" for check in checks if check.advice]
     if caveats:
         return Diagnosis(True, "These draws have converged, with a caveat. " + " ".join(caveats), checks, warnings)
-    return Diagnosis(True, "These draws can be trusted: every check passed. Nothing needs to change.", checks, warnings)
+    verdict = "These draws can be trusted to be this model's posterior: every check of the sampling passed."
+    robust = [check.finding for check in checks if check.name == "robust_intervals"]
+    return Diagnosis(
+        True, " ".join([verdict, *robust, "Whether the model suits the data was not checked."]), checks, warnings
+    )

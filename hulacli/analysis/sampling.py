@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from hulacli.data.frames import join_frames
-from hulacli.data.holdout import Holdout
 from hulacli.data.layouts import Cases
+from hulacli.data.people import Split
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 
@@ -23,13 +23,13 @@ def _joined(pieces: list[Cases]) -> Cases:
     )
 
 
-def sample_cases(blocks: Iterable[Cases], most: int, holdout: Holdout | None = None) -> tuple[Cases, int]:
+def sample_cases(blocks: Iterable[Cases], most: int, split: Split | None = None) -> tuple[Cases, int]:
     """Up to `most` cases in random order, so that the first few are a sample too, and how many there were."""
     pieces: list[Cases] = []
     lots: list[Array] = []
     random, bar, seen = generator("sample"), np.inf, 0
     for cases in blocks:
-        eligible = ~holdout.mask(cases.numbers) if holdout else np.ones(len(cases), bool)
+        eligible = ~split.held(cases) if split else np.ones(len(cases), bool)
         seen += int(eligible.sum())
         drawn = random.random(len(cases))
         kept = np.flatnonzero(eligible & (drawn <= bar))

@@ -22,6 +22,7 @@ from hulacli.cli import options
 @options.change
 @options.withdraw
 @click.option("--intervals", is_flag=True, help="Add lower_<name> and upper_<name>: each probability's 95% interval.")
+@click.option("--population", is_flag=True, help="Give everyone the population's tastes, and not their own.")
 @options.threads
 @options.scheduler
 @options.plugin
@@ -35,6 +36,7 @@ def predict(
     changes: tuple[str, ...],
     withdrawn: tuple[str, ...],
     intervals: bool,
+    population: bool,
     threads: int | None,
     scheduler: str | None,
 ) -> None:
@@ -63,7 +65,7 @@ def predict(
     for path in filter(None, (output, scores)):
         check_destination(path, inputs=[data, *opened.own_files()])
     request = ChoicePredictOptions(
-        scores={} if scores else None, changes=changes, withdrawn=withdrawn, intervals=intervals
+        scores={} if scores else None, changes=changes, withdrawn=withdrawn, intervals=intervals, population=population
     )
     with using_threads(threads), using_cluster(scheduler):
         tables = opened.predictions(data, request, overrides)

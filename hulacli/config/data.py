@@ -1,19 +1,22 @@
 """The `data` block of a config."""
 
+from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from hulacli.config.section import Section, Whole
+from hulacli.config.section import Section, Whole, check_distinct
 
 
 class DataConfig(Section):
     path: str | None = None
     choice: str | None = None
-    case: str | None = None
+    case: str | list[str] | None = None
+    person: str | None = None
     alternative: str | None = None
     where: str | None = None
-    holdout: Annotated[float, Field(ge=0, lt=1)] | None = None
+    holdout: Annotated[float, Field(ge=0, lt=1)] | Literal["last"] | None = None
+    holdout_by: Literal["case", "person"] | None = None
     holdout_seed: Whole = 0
     test: str | None = None
     missing: Literal["error", "drop"] = "error"
@@ -27,6 +30,21 @@ class DataConfig(Section):
     def _one_or_more(cls, value: Any) -> Any:
         return [value] if isinstance(value, str) else value
 
+    @field_validator("case", mode="before")
+    @classmethod
+    def _one_or_several(cls, value: Any) -> Any:
+        if isinstance(value, list):
+            check_distinct(value)
+        return (value[0] if value else None) if isinstance(value, list) and len(value) < 2 else value
+
+    @field_validator("holdout", mode="before")
+    @classmethod
+    def _share_or_last(cls, value: Any) -> Any:
+        with suppress(TypeError, ValueError):
+            if value == "last" or 0 <= float(value) < 1:
+                return value
+        raise ValueError(f"should be a share that is at least 0 and less than 1, or `last`, not {value!r:.40}")
+
     @field_validator("encoding")
     @classmethod
     def _known_encoding(cls, value: str) -> str:
@@ -39,9 +57,26 @@ class DataConfig(Section):
         return value
 
     @model_validator(mode="after")
-    def _one_source_of_test_cases(self) -> Self:
+    def _keys_agree(self) -> Self:
         if self.holdout and self.test:
             raise ValueError("give either `holdout` or `test`, not both")
         if self.path == self.test == "-":
             raise ValueError("only one of `path` and `test` can be standard input")
+        if not self.person and (self.holdout == "last" or self.holdout_by == "person"):
+            key = "holdout: last" if self.holdout == "last" else "holdout_by: person"
+            raise ValueError(f"`{key}` needs data.person, the column that says who chose")
+        if self.holdout == "last" and self.holdout_by == "person":
+            raise ValueError(
+                "`holdout: last` holds out one case of each person. `holdout_by: person` goes with a share"
+            )
+        if self.person and self.person in (self.choice, self.alternative):
+            raise ValueError(f"'{self.person}' cannot be both the person and the choice or the alternative")
         return self
+
+    @property
+    def case_columns(self) -> list[str]:
+        return [self.case] if isinstance(self.case, str) else self.case or []
+
+    @property
+    def holdout_share(self) -> float:
+        return self.holdout if isinstance(self.holdout, float) else 0

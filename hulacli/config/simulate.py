@@ -12,6 +12,7 @@ ColumnRule = str | list[str] | dict[str, Annotated[float, Field(ge=0)]]
 
 class SimulateConfig(Section):
     cases: Count
+    cases_per_person: Annotated[Count, Field(le=100_000)] | None = None
     seed: Whole | None = None
     columns: dict[str, ColumnRule] = {}
     parameters: dict[str, float] = {}

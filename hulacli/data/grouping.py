@@ -47,38 +47,49 @@ def id_keys(frame: Frame, column: str) -> Array:
     return keys[codes]
 
 
-class GroupIndex:
-    """The distinct ids of a table. It costs 24 bytes of memory for each."""
+def joint_keys(frame: Frame, columns: Sequence[str]) -> Array:
+    """The same for an id in one column or several."""
+    keys = id_keys(frame, columns[0])
+    for column in columns[1:]:
+        mixed = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+        for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+            mixed = (mixed ^ (mixed >> 31)) * np.uint64(multiplier)
+        keys = (mixed ^ (mixed >> 31)).view(np.int64) + id_keys(frame, column)
+    return keys
 
-    def __init__(self, table: Table, column: str) -> None:
-        self.table, self.column, self.rows = table, column, 0
+
+class GroupIndex:
+    """The distinct ids that some columns of a table hold. It costs 24 bytes of memory for each."""
+
+    def __init__(self, table: Table, *columns: str) -> None:
+        self.table, self.columns, self.rows = table, columns, 0
         keys, first_rows = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
 
         def merge() -> None:
             distinct, first = np.unique(np.concatenate(keys), return_index=True)
             keys[:], first_rows[:] = [distinct], [np.concatenate(first_rows)[first]]
 
-        for frame in table.frames([column]):
-            distinct, first = np.unique(id_keys(frame, column), return_index=True)
+        for frame in table.frames(columns):
+            distinct, first = np.unique(joint_keys(frame, columns), return_index=True)
             keys.append(distinct)
             first_rows.append(frame.rows[first])
             self.rows += len(frame)
             if sum(map(len, keys[1:])) > max(len(keys[0]), _BUCKET_ROWS):
                 merge()
         merge()
-        self.keys, self._first_rows = keys[0], first_rows[0]
+        self.keys, self.first_rows = keys[0], first_rows[0]
 
     def __len__(self) -> int:
         return len(self.keys)
 
     def groups(self, names: Sequence[str], input_order: bool) -> Iterator[Groups]:
         """All groups, in the order in which they first appear or else in the order of their numbers."""
-        number_at = np.argsort(self._first_rows) if input_order else np.arange(len(self))
+        number_at = np.argsort(self.first_rows) if input_order else np.arange(len(self))
         place_of = np.argsort(number_at)
         size = power_of_two_below(min(_BUCKET_ROWS, 4 * batch_rows(len(names) // 2)) * len(self) // self.rows)
         with tempfile.TemporaryDirectory(dir=self.table.scratch) as folder:
-            for frame in self.table.frames([self.column, *names]):
-                places = place_of[np.searchsorted(self.keys, id_keys(frame, self.column))]
+            for frame in self.table.frames([*self.columns, *names]):
+                places = place_of[np.searchsorted(self.keys, joint_keys(frame, self.columns))]
                 rows = pa.Table.from_arrays(
                     [pa.array(places), pa.array(frame.rows), *frame.columns.values()],
                     [str(i) for i in range(len(frame.columns) + 2)],

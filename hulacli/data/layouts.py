@@ -17,6 +17,7 @@ from hulacli.errors import InputError, listing, suggestion
 from hulacli.numerics.arrays import Array
 
 MOST_ALTERNATIVES = 64
+_WHOLE_ID = "Check that data.case identifies one choice; it can list several columns, as in [respondent, task]."
 
 
 @dataclass(frozen=True)
@@ -90,11 +91,10 @@ class Cases:
         frame, choice = self.frame.take(slice(start, stop)), None if self.choice is None else self.choice[start:stop]
         return Cases(frame, self.rows[: len(frame)], choice, self.numbers[start:stop], wide=True)
 
-    def ids(self, column: str | None) -> pa.Array:
-        """What identifies each case in the output: its id, or its row number."""
-        if column is None:
-            return pa.array(self.frame.rows[self.first_rows])
-        return self.frame.columns[column].take(self.first_rows)
+    def ids(self, columns: Sequence[str]) -> dict[str, pa.Array]:
+        """What identifies each case in the output: these columns, or if there are none its row number."""
+        ids = {column: self.frame.columns[column].take(self.first_rows) for column in columns}
+        return ids or {"row": pa.array(self.frame.rows[self.first_rows])}
 
 
 class Layout:
@@ -106,18 +106,18 @@ class Layout:
             raise InputError("data.case: long data needs the column that says which rows form a case.")
 
     @cached_property
-    def _index(self) -> GroupIndex:
-        index = GroupIndex(self.table, str(self.config.case))
+    def index(self) -> GroupIndex:
+        index = GroupIndex(self.table, *self.config.case_columns)
         if index.rows > MOST_ALTERNATIVES * len(index):
             raise InputError(
-                f"{self.table.source.name}: column '{self.config.case}' puts {index.rows:,} rows in {len(index):,} "
-                "cases, so a case has more than one row for an alternative. Check that data.case identifies one choice."
+                f"{self.table.source.name}: {' with '.join(map(repr, index.columns))} puts {index.rows:,} rows in "
+                f"{len(index):,} cases, so a case has more than one row for an alternative. {_WHOLE_ID}"
             )
         return index
 
     def count(self) -> int:
         if self.config.alternative:
-            return len(self._index)
+            return len(self.index)
         return sum(len(frame) for frame in self.table.frames([]))
 
     def observed_alternatives(self) -> list[str]:
@@ -150,7 +150,7 @@ class Layout:
         choice = self.config.choice if choices else None
         names = [name for name in (choice, self.config.alternative, *columns) if name]
         if self.config.alternative:
-            for groups in self._index.groups(names, input_order):
+            for groups in self.index.groups(names, input_order):
                 cases = self._long(self._decided(groups), alternatives, choice)
                 if len(cases):
                     yield cases
@@ -196,12 +196,12 @@ class Layout:
         rows[member, which] = np.arange(len(frame))
 
         def fault(row: int, involved: Array, message: str) -> InputError:
-            case = frame.columns[str(self.config.case)][int(row)]
-            return frame.fault(involved & (member == member[row]), f"{self.config.case} {case} {message}")
+            case = ", ".join(f"{column} {frame.columns[column][int(row)]}" for column in self.config.case_columns)
+            return frame.fault(involved & (member == member[row]), f"{case} {message}")
 
         if len(repeated := np.flatnonzero(rows[member, which] != np.arange(len(frame)))):
             name = alternatives.names[which[repeated[0]]]
-            advice = "Remove the repeats, or check that data.case identifies one choice."
+            advice = f"Remove the repeats. {_WHOLE_ID}"
             raise fault(repeated[0], which == which[repeated[0]], f"has more than one row for '{name}'. {advice}")
         if choice is None:
             return Cases(frame, rows, None, groups.numbers, wide=False)

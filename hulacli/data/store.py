@@ -6,8 +6,9 @@ import mmap
 import os
 import tempfile
 import threading
+import weakref
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,6 +23,7 @@ Block = Mapping[str, Array]
 
 # Python, the libraries and the compiler, before any data.
 _OVERHEAD = 450e6
+_STRETCH_BYTES = 1 << 25
 
 
 class StoreWriter:
@@ -79,13 +81,29 @@ class Store:
             with (folder / f"{name}.bin").open("r+b") as file:
                 self.arrays[name] = _mapped(file, (self.cases, *shape), dtype)
         self._exporting, self._exported = threading.Lock(), list[tuple[str, int]]()
-        self._room = (memory - _OVERHEAD) / 2
-        self._mapped_bytes = sum(array.nbytes for array in self.arrays.values())
+        self._room, self._scratch = (memory - _OVERHEAD) / 2, list[weakref.ref[Array]]()
         # Parts depend on the data alone, so that totals are added in the same order whatever the threads or workers.
-        case_bytes = max(1, self._mapped_bytes // max(self.cases, 1))
+        case_bytes = max(1, sum(array[:1].nbytes for array in self.arrays.values()))
         size = max(1024, min(max(self.cases // 8, 8192), 65_536, 2**23 // case_bytes))
         size = -(-self.cases // -(-self.cases // size)) if self.cases else 1
-        self.parts = [slice(start, min(start + size, self.cases)) for start in range(0, self.cases, size)]
+        edges = np.append(np.arange(0, self.cases, size), self.cases)
+        if self.has("starts"):
+            edges = np.unique(self.starts[self.starts.searchsorted(edges)])
+        self.parts = [slice(int(start), int(stop)) for start, stop in zip(edges, edges[1:])]
+
+    @cached_property
+    def starts(self) -> Array:
+        """Where the cases are grouped by person: each one's first, and then the number of cases. No part splits one."""
+        return self.constant("starts")
+
+    def rows_of(self, people: Array) -> tuple[Array, Array]:
+        """The cases of these people, and for each case its person's position among them."""
+        counts = self.starts[people + 1] - (firsts := self.starts[people])
+        person = np.repeat(np.arange(len(people), dtype=np.int32), counts)
+        return np.arange(len(person)) + np.repeat(firsts - np.cumsum(counts) + counts, counts), person
+
+    def has(self, constant: str) -> bool:
+        return (self.folder / f"{constant}.npy").exists()
 
     def intact(self) -> bool:
         for name, digest in self.digests.items():
@@ -106,25 +124,37 @@ class Store:
             file.truncate(size)
             if hasattr(os, "posix_fallocate"):  # a full disk must show now, not as a crash at the first write
                 os.posix_fallocate(file.fileno(), 0, size)
-            self._mapped_bytes += size
-            return _mapped(file, shape, dtype)
+            array = _mapped(file, shape, dtype)
+        self._scratch.append(weakref.ref(array))
+        return array
 
-    def rest(self, *scratch: Array) -> None:
-        """Call after touching the data, with any scratch arrays that were touched too, to stay within the budget."""
-        if self._mapped_bytes > self._room:
-            for array in (*self.arrays.values(), *scratch):
-                release(array)
+    @property
+    def _short_of_memory(self) -> bool:
+        return sum(array.nbytes for array in self._all_mapped()) > self._room
+
+    def _all_mapped(self) -> list[Array]:
+        return [*self.arrays.values(), *(array for each in self._scratch if (array := each()) is not None)]
+
+    def rest(self) -> None:
+        """Call after touching the data or scratch arrays, to stay within the budget."""
+        for array in self._all_mapped() if self._short_of_memory else []:
+            release(array)
+
+    def take_from(self, array: Array, cases: Array) -> Array:
+        """A copy of some rows of a stored or scratch array."""
+        if not self._short_of_memory:
+            return array.take(cases, 0)
+        # Touching a page maps its neighbours too, so the rows are read from one stretch of the file at a time.
+        order, taken = np.argsort(cases, kind="stable"), np.empty((len(cases), *array.shape[1:]), array.dtype)
+        stretches = cases[order] * array[:1].nbytes // _STRETCH_BYTES
+        for piece in np.split(order, np.flatnonzero(np.diff(stretches)) + 1):
+            taken[piece] = array.take(cases[piece], 0)
+            release(array)
+        return taken
 
     def take(self, cases: Array) -> Block:
         """A copy of some cases."""
-        # Touching a page maps its neighbours too, so a scattered read is made in pieces when memory is short.
-        pieces = []
-        for start in range(0, len(cases), step := 512 if self._mapped_bytes > self._room else len(cases)):
-            pieces.append({name: array.take(cases[start : start + step], 0) for name, array in self.arrays.items()})
-            self.rest()
-        if len(pieces) == 1:
-            return pieces[0]
-        return {name: np.concatenate([piece[name] for piece in pieces]) for name in self.arrays}
+        return {name: self.take_from(array, cases) for name, array in self.arrays.items()}
 
     def map(self, function: Callable[..., Result], *arguments: Any) -> list[Result]:
         """A full pass: `function(block, number of its first case, *arguments)` for each part, in order.

@@ -6,7 +6,7 @@ a scale of about 1. A posterior has any of the capabilities below, and each samp
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Protocol, Self, runtime_checkable
@@ -21,7 +21,10 @@ from hulacli.numerics.arrays import Array
 
 @runtime_checkable
 class Posterior(Protocol):
-    """`size` is n, the number of units that can be subsampled: cases, or groups of rows."""
+    """`size` is n, the number of units that can be subsampled: cases, people, or groups of rows.
+
+    It may have `obstacles`: for a method by name, why it is not to be used whatever the capabilities.
+    """
 
     store: Store
     size: int
@@ -125,6 +128,14 @@ class Integrated(Posterior, Protocol):
         """Some units, repeats allowed, with the same integration points as they have in a full pass."""
 
 
+@runtime_checkable
+class Approximated(Protocol):
+    """Its rules stay biased however many points they have, so they are held against another estimate."""
+
+    def exact_likelihood(self, theta: Array, rule: Rule) -> tuple[float, Array]:
+        """As `log_likelihood`, but it tends to the truth as the rule's points grow."""
+
+
 class Subsample(Protocol):
     def log_likelihood(self, theta: Array) -> tuple[float, Array]:
         """The weighted sum, and its gradient."""
@@ -140,6 +151,8 @@ class Model(ABC):
     coordinates   the names of theta's elements once in the user's units; a name may be a reported parameter's too
     to_user       [dimension, dimension]: the upper-triangular matrix that takes theta to the coordinates
     coefficients  how many of the coordinates, at the front, are regression coefficients
+    clustered_by  the column by which the intervals are to be robust to clustering, if they are
+    tastes        the coefficients of which each person has their own
     folder        the run folder, once the model has been restored from one
     """
 
@@ -148,6 +161,8 @@ class Model(ABC):
     coordinates: list[str]
     to_user: Array
     coefficients: int
+    clustered_by: str | None = None
+    tastes: Sequence[str] = ()
     folder: Path
 
     def __init__(self, state: dict[str, Any]) -> None:
@@ -172,6 +187,9 @@ class Model(ABC):
     @abstractmethod
     def report(self, draws: Array) -> Array:
         """From theta [draw, dimension] to the reported parameters [draw, parameter]."""
+
+    def write_people(self, store: Store, draws: Array, people: Path, tastes: Path) -> None:  # noqa: B027
+        """If it has `tastes`, write what the draws say of each person's: for users, and for its own predictions."""
 
     @abstractmethod
     def score(self, store: Store, draws: Array) -> dict[str, Any]:

@@ -51,6 +51,7 @@ class Demand(Protocol):
     centre        the draw at the posterior mean
     coefficients  [draw, coefficient] in the user's units
     owners        for each coefficient by name, the alternatives in whose utilities it appears
+    person        the column that names a training person, if cases that have it get that person's own tastes
     """
 
     alternatives: Alternatives
@@ -62,6 +63,13 @@ class Demand(Protocol):
     centre: Any
     coefficients: Array
     owners: dict[str, list[int]]
+    person: str | None
+
+    def population(self) -> "Demand":
+        """The same, with everyone a stranger."""
+
+    def taste_roots(self, draws: Array) -> Array:
+        """At these positions among the draws: R [draw, coefficient, K], with R R' the covariance across people."""
 
     def representatives(self, count: int) -> Sequence[Any]:
         """Draws that stand for the posterior."""
@@ -81,6 +89,7 @@ class Demand(Protocol):
     ) -> Probabilities:
         """With `alike` every case has the same points; otherwise their errors cancel in a sum.
 
+        With `alike`, a known person's tastes are also drawn anew with each draw, and not averaged over.
         `only` is a mask [case, alternative] of the probabilities that are wanted.
         """
 
@@ -91,7 +100,7 @@ class Demand(Protocol):
         """[alternative, coefficient] for one row of a design, up to a vector common to all alternatives."""
 
     def correlations(self) -> tuple[list[str], Array]:
-        """The alternatives but the base, and the mean correlations of their errors less the base's."""
+        """The alternatives but the base, and the mean correlations of their errors less the base's; none if fixed."""
 
 
 @runtime_checkable

@@ -27,11 +27,15 @@ _CHANGE = re.compile(
 
 @dataclass
 class ChoicePredictOptions(PredictOptions):
-    """`changes` and `withdrawn` are as the user typed them. `intervals` adds bounds for each probability."""
+    """`changes` and `withdrawn` are as the user typed them. `intervals` adds bounds for each probability.
+
+    `population` predicts everyone as a stranger.
+    """
 
     changes: Sequence[str] = ()
     withdrawn: Sequence[str] = ()
     intervals: bool = False
+    population: bool = False
 
 
 def holds_words(frame: Frame, column: str) -> bool:

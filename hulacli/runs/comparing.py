@@ -15,7 +15,7 @@ from hulacli.runs.results import read_table
 from hulacli.runs.run import Run
 from hulacli.runs.sample import open_market
 
-_NOT_ESTIMATION = {"reading", "checkpoints", "checks", "summary", "scores", "report"}
+_NOT_ESTIMATION = {"reading", "checkpoints", "checks", "summary", "people", "scores", "report"}
 _TRACE_POINTS = 300
 
 
@@ -27,7 +27,11 @@ def _data_facts(run: Run) -> dict[str, Any]:
         **{f"data.{key}": data[key] for key in ("choice", "alternative")},
         "data.case": data["case"] if data["alternative"] else None,
         "data.holdout": data["holdout"] or None,
-        "data.holdout_seed": data["holdout_seed"] if data["holdout"] else 0,
+        "data.holdout_seed": data["holdout_seed"] if data["holdout"] not in (None, 0, "last") else 0,
+        "data.holdout_by": (data.get("holdout_by") or "case") if data["holdout"] else None,
+        "data.person": data.get("person")
+        if data["holdout"] == "last" or (data["holdout"] and data.get("holdout_by") == "person")
+        else None,
         "model.outcome": record["config"]["model"].get("outcome"),
         "the number of cases dropped for missing values": record["dropped_cases"],
         "the number of cases": sum(part["cases"] for part in run.scores.values()),
@@ -134,6 +138,10 @@ def compare(runs: Sequence[Run], reference: Run, column: str | None = None, name
                 f"{name} differs from the reference in {listing(keys)}, so the two need not agree, and a parameter's "
                 "name may not mean the same in both."
             )
+        if run.model.clustered_by:
+            notes.append(f"The intervals of {name} are robust to clustering by {run.model.clustered_by}.")
+        if run.model.tastes and run.record["config"]["data"].get("person"):
+            notes.append(f"{name} scores a known person's case by their other cases. Its curves are the population's.")
         try:
             curves.append(_curves(run, column))
         except InputError as error:

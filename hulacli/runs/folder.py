@@ -15,7 +15,8 @@ from hulacli.runs.files import PARTIAL, write_json
 FORMAT_VERSION = 2
 
 RESULTS = ("draws.parquet", "burn_in.parquet", "sample_stats.parquet", "summary.csv", "scores.json")
-_OURS = (*RESULTS, "report.html", "model.json", "model.npz", "input.data", "test.data", "sample.parquet")
+PEOPLE = ("people.parquet", "tastes.npy")
+_OURS = (*RESULTS, *PEOPLE, "report.html", "model.json", "model.npz", "input.data", "test.data", "sample.parquet")
 _CHECKPOINT_PATTERNS = ("state-*.zip", "chain-*.bin", f"*{PARTIAL}")
 
 

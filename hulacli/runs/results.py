@@ -3,20 +3,24 @@
 import logging
 import shutil
 from collections.abc import Iterator
+from dataclasses import asdict
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy import linalg
 
-from hulacli.analysis.convergence import summarise
+from hulacli.analysis.clustering import robust_draws, unnamed_people
+from hulacli.analysis.convergence import robust_summary, summarise
 from hulacli.data.store import Store
 from hulacli.errors import InputError
-from hulacli.models.base import Model
+from hulacli.models.base import Integrated, Model
 from hulacli.numerics.arrays import Array
 from hulacli.runs.chains import ChainFiles
 from hulacli.runs.files import replacing, write_json
+from hulacli.runs.folder import PEOPLE
 from hulacli.runs.record import Record
 from hulacli.runs.writing import spreadsheet_text
 
@@ -83,21 +87,35 @@ def read_theta(path: Path, model: Model) -> Array:
 
 def finish(record: Record, model: Model, files: ChainFiles, stores: dict[str, Store]) -> None:
     """The draws first, then the summary and the scores."""
-    folder, dimension = record.folder, len(model.coordinates)
+    folder, dimension, seed = record.folder, len(model.coordinates), record["config"]["sampler"]["seed"]
     with record.timed("summary"):
-        for name in ("summary.csv", "scores.json", "report.html"):  # those of a run that has since been extended
+        for name in (
+            "summary.csv",
+            "scores.json",
+            "report.html",
+            *PEOPLE,
+        ):  # those of a run that has since been extended
             (folder / name).unlink(missing_ok=True)
-        rows = files.read()
-        write_draws(folder / "draws.parquet", model, rows[:, :, :dimension])
+        rows, posterior = files.read(), cast(Integrated, model.posterior(stores["in"]))
+        theta = rows[:, :, :dimension]
+        summary = summarise(reported_blocks(model, theta), model.parameters)
+        if model.clustered_by:
+            theta, findings = robust_draws(posterior, theta, seed, model.clustered_by)
+            summary = robust_summary(summary, summarise(reported_blocks(model, theta), model.parameters))
+        else:
+            findings = unnamed_people(posterior, theta.mean(axis=(0, 1)), model.coefficients, seed)
+        write_draws(folder / "draws.parquet", model, theta)
         write_statistics(folder / "sample_stats.parquet", record["statistics"], rows[:, :, dimension:])
         write_draws(folder / "burn_in.parquet", model, files.read(burn_in=True)[:, :, :dimension])
-        summary = summarise(reported_blocks(model, rows[:, :, :dimension]), model.parameters)
         with replacing(folder / "summary.csv") as partial:
             summary.rename(index=spreadsheet_text).to_csv(partial)
+    draws = read_theta(folder / "draws.parquet", model).reshape(-1, dimension)
+    if model.tastes:
+        with record.timed("people"), replacing(folder / PEOPLE[0]) as people, replacing(folder / PEOPLE[1]) as tastes:
+            model.write_people(stores["in"], draws, people, tastes)
     with record.timed("scores"):
         log.info("Scoring.")
-        draws = read_theta(folder / "draws.parquet", model).reshape(-1, dimension)
         write_json(folder / "scores.json", {part: model.score(store, draws) for part, store in stores.items()})
-    record.update(status="finished")
+    record.update(status="finished", findings=[asdict(finding) for finding in findings])
     shutil.rmtree(folder.stores, ignore_errors=True)
     files.remove_other_attempts()

@@ -128,6 +128,7 @@ class Run:
         change: str | Sequence[str] = (),
         withdraw: str | Sequence[str] = (),
         intervals: bool = False,
+        population: bool = False,
     ) -> pd.DataFrame:
         """Predictions for a DataFrame, an Arrow table or a path; by default the held-out or else the training data.
 
@@ -135,6 +136,7 @@ class Run:
         DataFrame with a row for each case have that row's index.
         """
         options = ChoicePredictOptions(changes=as_texts(change), withdrawn=as_texts(withdraw), intervals=intervals)
+        options.population = population
         with using_threads(None):
             tables = self.predictions(data, options, as_texts(overrides))
             result = pa.concat_tables(tables, promote_options="permissive").to_pandas()
@@ -150,11 +152,19 @@ class Run:
         if isinstance(options, ChoicePredictOptions):
             if options.changes or options.withdrawn or options.intervals:
                 self.choice_model("--intervals" if options.intervals else "A what-if")
+            if options.intervals and self.model.clustered_by:
+                log.info("The intervals are robust to clustering by %s.", self.model.clustered_by)
             if (options.changes or options.withdrawn) and options.scores is not None:
                 raise InputError("--scores cannot go with --change or --withdraw: the choices were made without them.")
         draws = self.theta.reshape(-1, self.theta.shape[2])
         with self.table(data, overrides) as table:
             options.held_out = data is None and "out" in self.record["cases"] and not table.config.test
+            own = self.model.tastes and table.config.person and not getattr(options, "population", False)
+            if own and options.scores is not None and data is None and not (options.held_out or table.config.test):
+                log.warning(
+                    "Warning: these scores flatter, since each person's tastes come from the very choices that are "
+                    "scored. The `in` score of scores.json leaves each case out."
+                )
             yield from self.model.predict(table, draws, options)
             for note in table.source.notes():
                 log.warning("Warning: %s", note)

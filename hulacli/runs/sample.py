@@ -14,8 +14,8 @@ import pyarrow.parquet as pq
 from hulacli.analysis.market import Market
 from hulacli.analysis.sampling import sample_cases
 from hulacli.config.data import DataConfig
-from hulacli.data.holdout import Holdout
 from hulacli.data.layouts import Cases, Layout
+from hulacli.data.people import Split
 from hulacli.data.sources import Source
 from hulacli.data.tables import Table
 from hulacli.errors import InputError
@@ -41,14 +41,18 @@ def demand_of(run: Run) -> Demand:
 
 
 def _draw(
-    demand: Demand, table: Table, extra: Sequence[str], most: int, choices: bool, holdout: Holdout | None = None
+    demand: Demand, table: Table, extra: Sequence[str], most: int, choices: bool, held: int | None = None
 ) -> tuple[ChoiceSets, int]:
-    columns = list(dict.fromkeys([*readers(demand), *extra]))
-    cases, seen = sample_cases(Layout(table).cases(demand.alternatives, columns, choices), most, holdout)
+    """For training cases, `held` is the number of units that the holdout was drawn from."""
+    config, layout = table.config, Layout(table)
+    split = None if held is None else Split(layout, held)
+    person = [demand.person] if demand.person and table.source.find(demand.person) else []
+    columns = list(dict.fromkeys([*readers(demand), *extra, *person, *(split.columns if split else [])]))
+    cases, seen = sample_cases(layout.cases(demand.alternatives, columns, choices), most, split)
     sets = demand.choice_sets(cases, table)
     if not len(sets.cases):
         raise InputError(f"{table.source.name}: every case has a missing value.")
-    parsed = with_numbers(demand, sets, keep=(table.config.choice, table.config.case, table.config.alternative))
+    parsed = with_numbers(demand, sets, keep=(config.choice, config.alternative, config.person, *config.case_columns))
     return demand.choice_sets(parsed, table), round(seen * len(sets.cases) / len(cases))
 
 
@@ -65,7 +69,7 @@ def _training(run: Run, demand: Demand, extra: Sequence[str], most: int, scratch
 
     def from_data(count: int) -> tuple[ChoiceSets, Table]:
         table = Table(run.source("path"), config, scratch)
-        return _draw(demand, table, extra, count, True, Holdout(*run.model.state["holdout"]))[0], table
+        return _draw(demand, table, extra, count, True, run.model.state["holdout"][2])[0], table
 
     def from_sample() -> tuple[ChoiceSets, Table]:
         table = Table(_Sample(str(path)), config.model_copy(update={"where": None}), scratch)

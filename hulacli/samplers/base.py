@@ -111,7 +111,8 @@ class Sampler(ABC):
     @classmethod
     def obstacle(cls, posterior: Posterior) -> str | None:
         """Why the method cannot sample this posterior, if it cannot."""
-        return None if isinstance(posterior, cls.needs) else "the model does not offer what it needs"
+        lacking = None if isinstance(posterior, cls.needs) else "the model does not offer what it needs"
+        return getattr(posterior, "obstacles", {}).get(cls.name, lacking)
 
     def validate(self) -> None:
         """Refuse settings that do not fit the problem, before any work."""

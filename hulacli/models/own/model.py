@@ -21,7 +21,7 @@ from hulacli.models.regression.model import spaced
 from hulacli.models.regression.rows import (
     HeldOut,
     Reader,
-    case_column,
+    case_columns,
     check_names,
     held_at_end,
     held_at_random,
@@ -156,8 +156,8 @@ class OwnModel(Model):
     def predict(self, table: Table, draws: Array, options: PredictOptions) -> Iterator[pa.Table]:
         if not self._offers("predict"):
             raise InputError(f"The model '{self.plugin.name}' makes no predictions. Give it a `predict` method.")
-        case, held = case_column(table), self._held_out(table) if options.held_out else None
-        read = self.reader.blocks(table, options.held_out or options.scores is not None, [case])
+        case, held = case_columns(table), self._held_out(table) if options.held_out else None
+        read = self.reader.blocks(table, options.held_out or options.scores is not None, case)
         # Rows that depend on each other have to reach the plugin together.
         if not (blocks := list(filter(len, (rows.take(held(rows)) if held else rows for rows in read)))):
             return

@@ -1,5 +1,6 @@
 """The multinomial probit as a `Model`."""
 
+import logging
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self, cast
@@ -9,23 +10,30 @@ import pyarrow as pa
 from scipy import linalg
 
 from hulacli.data.cluster import spread
-from hulacli.data.holdout import Holdout
 from hulacli.data.layouts import Layout
+from hulacli.data.people import Split
 from hulacli.data.store import Store
 from hulacli.data.tables import Table
 from hulacli.models.base import Model, PredictOptions
 from hulacli.models.intervals import probability_intervals
+from hulacli.models.probit.covariance.angles import Independent
 from hulacli.models.probit.covariance.factor_prior import restore_prior
 from hulacli.models.probit.inputs.design import Design, Values, subset
 from hulacli.models.probit.inputs.reading import blocks, learn_state, sphere_of
 from hulacli.models.probit.parameters import Parameters
+from hulacli.models.probit.people.known import Known, write_people
+from hulacli.models.probit.people.omega import PRIOR_SCALE
+from hulacli.models.probit.people.posterior import PanelPosterior
 from hulacli.models.probit.posterior import DEFAULT_PRIOR_DEVIATION, ProbitPosterior
+from hulacli.models.probit.prediction.audience import Audience
 from hulacli.models.probit.prediction.demand import ProbitDemand
 from hulacli.models.probit.prediction.predictor import Predictor, probabilities_of
 from hulacli.models.probit.prediction.scoring import Scorer, part_totals, scores_of
 from hulacli.models.probit.spec import ProbitSpec
 from hulacli.models.scenario import ChoicePredictOptions, Scenario
 from hulacli.numerics.arrays import Array
+
+log = logging.getLogger("hulacli")
 
 _PIECE = 2048
 
@@ -38,14 +46,16 @@ class Probit(Model):
         self.spec = ProbitSpec.model_validate(state["spec"])
         self.design, self.sphere = Design(self.spec, state["levels"], state["aliases"]), sphere_of(self.spec)
         self.chosen = np.array(state["chosen"])
-        origin = (np.array(state[key]) for key in ("shift", "centre", "scale"))
-        self.maps = Parameters(self.design, self.sphere, *origin)
-        self.coefficients = self.maps.count
-        self.to_user = linalg.block_diag(self.maps.to_user, np.eye(self.sphere.angles))
-        self.coordinates = self.design.coefficient_names + [f"angle[{a + 1}]" for a in range(self.sphere.angles)]
-        self._pairs, others = np.tril_indices(self.sphere.size), self.design.others
+        self.maps = Parameters(self.design, self.sphere, state)
+        tastes, others = self.maps.tastes, self.design.others
+        self.coefficients, self.tastes = self.maps.count, tastes.names if tastes else []
+        self.clustered_by = None if tastes else state.get("person")
+        own = [f"angle[{a + 1}]" for a in range(self.sphere.angles)] + (tastes.coordinates if tastes else [])
+        self.coordinates = self.design.coefficient_names + own
+        self.to_user = linalg.block_diag(self.maps.to_user, np.eye(len(own)))
+        self._pairs = np.tril_indices(0 if isinstance(self.sphere, Independent) else self.sphere.size)
         sigmas = [f"sigma[{others[j]},{others[i]}]" for i, j in zip(*self._pairs)]
-        self.parameters = self.design.coefficient_names + sigmas
+        self.parameters = self.design.coefficient_names + (tastes.parameters if tastes else []) + sigmas
 
     @classmethod
     def learn(cls, spec: Any, train: Table, test: Table | None, folder: Path) -> Self:
@@ -57,69 +67,101 @@ class Probit(Model):
             return {name: float(by_name[name] / self.chosen.sum()) for name in self.design.listed}
 
         factors, variance, offered = self.sphere.factors, self.spec.prior.coefficient_variance, self.state["offered"]
-        return {
+        facts = {
             "shares": shares(self.chosen),
             "on offer": "every alternative, in every case" if min(offered) == self.chosen.sum() else shares(offered),
             "base": self.design.alternatives.names[0],
-            "covariance": f"{factors} factor{'s' * (factors > 1)}" if factors else "full",
+            "covariance": f"{factors} factor{'s' * (factors > 1)}"
+            if factors
+            else "full"
+            if len(self._pairs[0])
+            else "independent",
             "coefficient prior": f"N(0, {variance:g})"
             if variance
             else f"N(0, {DEFAULT_PRIOR_DEVIATION:g}^2) on standardised covariates",
         }
+        if "people" in self.state:
+            facts["people"] = f"{self.state['people']:,}, " + (
+                f"by {self.state['person']}" if "person" in self.state else "one a case"
+            )
+        if self.clustered_by:
+            facts["intervals"] = f"robust to clustering by {self.clustered_by}"
+        if self.tastes:
+            facts["random"] = ", ".join(self.tastes) + (" (uncorrelated)" if self.spec.correlated is False else "")
+            facts["prior of their deviations"] = f"half-t with scale {PRIOR_SCALE:g}, on standardised covariates"
+        return facts
 
-    def posterior(self, store: Store) -> ProbitPosterior:
+    def posterior(self, store: Store) -> ProbitPosterior | PanelPosterior:
         prior = restore_prior(self.sphere, np.array(self.state["angle_prior"], float))
         counts = np.array([self.chosen, self.state["offered"]])
-        return ProbitPosterior(self.maps, store, prior, self.spec.prior.coefficient_variance, counts)
+        pooled = ProbitPosterior(self.maps, store, prior, self.spec.prior.coefficient_variance, counts)
+        return PanelPosterior(pooled) if self.tastes else pooled
 
     def report(self, draws: Array) -> Array:
         reported = np.empty((len(draws), len(self.parameters)))
         reported[:, : self.coefficients] = draws[:, : self.coefficients] @ self.maps.to_user.T
         for start in range(0, len(draws), 1024):
-            sigmas = self.sphere.sigmas(draws[start : start + 1024, self.coefficients :])
-            reported[start : start + 1024, self.coefficients :] = sigmas[:, *self._pairs]
+            angles, omegas = np.hsplit(draws[start : start + 1024, self.coefficients :], [self.sphere.angles])
+            spreads = [self.maps.tastes.report(omegas)] if self.maps.tastes else []
+            reported[start : start + 1024, self.coefficients :] = np.hstack(
+                [*spreads, self.sphere.sigmas(angles)[:, *self._pairs]]
+            )
         return reported
 
     def predictor(self, draws: Array) -> Predictor:
         return Predictor(self.maps, draws, int(self.chosen.sum()))
 
+    def _audience(self, draws: Array, population: bool = False) -> Audience:
+        if population or not (self.tastes and "person" in self.state):
+            return Audience(self.predictor(draws))
+        return Audience(self.predictor(draws), Known(self.folder, len(self.tastes)), self.state["person"])
+
     def demand(self, draws: Array) -> ProbitDemand:
-        return ProbitDemand(self.design, self.maps, self.predictor(draws), draws)
+        return ProbitDemand(self.design, self._audience(draws), draws)
+
+    def write_people(self, store: Store, draws: Array, people: Path, tastes: Path) -> None:
+        write_people(store, self.predictor(draws), list(self.tastes), people, tastes)
 
     def score(self, store: Store, draws: Array) -> dict[str, Any]:
-        return scores_of(np.sum(store.map(part_totals, Scorer(self.predictor(draws), self.chosen)), axis=0))
+        return scores_of(np.sum(store.map(part_totals, Scorer(self._audience(draws), self.chosen)), axis=0))
 
     def predict(self, table: Table, draws: Array, options: PredictOptions) -> Iterator[pa.Table]:
-        design, case = self.design, table.config.case
-        case = case if case and (table.config.alternative or table.source.find(case)) else None
-        scorer, totals = Scorer(self.predictor(draws), self.chosen), np.zeros(5)
-        names = design.alternatives.names
+        design, config, layout = self.design, table.config, Layout(table)
+        case = config.case_columns if config.alternative or all(map(table.source.find, config.case_columns)) else []
+        person = [config.person] if config.person and table.source.find(config.person) else []
         asked = options if isinstance(options, ChoicePredictOptions) else ChoicePredictOptions()
-        demand = ProbitDemand(design, self.maps, scorer.predictor, draws)
-        scenario = Scenario(demand, not table.config.alternative, asked.changes, asked.withdrawn)
-        extra = [*filter(None, [case]), *scenario.columns]
-        for values in blocks(design, Layout(table), options.scores is not None, extra, input_order=True):
-            if options.held_out:
-                values = subset(values, Holdout(*self.state["holdout"]).mask(values.cases.numbers))
-                if not len(values.cases):
-                    continue
-            ids = values.cases.ids(case)
+        audience, totals, known = self._audience(draws, asked.population), np.zeros(5), 0
+        scorer, demand = Scorer(audience, self.chosen), ProbitDemand(design, audience, draws)
+        scenario = Scenario(demand, not config.alternative, asked.changes, asked.withdrawn)
+        split = Split(layout, self.state["holdout"][2]) if options.held_out else None
+        for values in blocks(design, layout, options.scores is not None, case + person + scenario.columns, True):
+            if split and not len((values := subset(values, split.held(values.cases))).cases):
+                continue
+            ids, keys = (
+                values.cases.ids(case) | (values.cases.ids(person) if person else {}),
+                audience.keys(values.cases),
+            )
             if scenario.touched:
                 values = cast(Values, scenario.choice_sets(values, table))
-            block = values.block(self.maps.shift)
-            starts = range(0, len(values.cases), _PIECE)
+            block = audience.with_tastes(values.block(self.maps.shift) | keys)
+            starts, known = range(0, len(values.cases), _PIECE), known + int(np.sum(block.get("known", 0)))
             pieces = [{name: array[start : start + _PIECE] for name, array in block.items()} for start in starts]
-            logs = np.vstack(spread(scorer.predictor.log_probabilities, pieces))
+            logs = np.vstack(spread(audience.log_probabilities, pieces))
             if options.scores is not None:
                 totals += scorer.totals(logs, block["choice"])
                 options.scores.update(scores_of(totals))
-            probabilities = probabilities_of(logs)
-            columns = {f"p_{name}": probabilities[:, names.index(name)] for name in design.listed}
-            predicted = pa.array(names).take(logs.argmax(axis=1))
-            columns = {case or "row": ids, **columns, "predicted": predicted}
-            if asked.intervals:
-                lower, upper = probability_intervals(demand, values, probabilities)
-                for name in design.listed:
-                    columns |= {f"lower_{name}": lower[:, names.index(name)]}
-                    columns |= {f"upper_{name}": upper[:, names.index(name)]}
-            yield pa.table(columns)
+            yield pa.table(ids | self._columns(logs, demand, values if asked.intervals else None))
+        if audience.known and not known and not (options.held_out and config.holdout_by == "person"):
+            lack = f"has no column '{config.person}'" if not person else f"has no {config.person} of the training data"
+            advice = " If they should be known, check how the ids are written: 007 is not 7." * bool(person)
+            log.warning("Warning: %s %s, so everyone gets the population's tastes.%s", table.source.name, lack, advice)
+
+    def _columns(self, logs: Array, demand: ProbitDemand, for_intervals: Values | None) -> dict[str, Any]:
+        names, probabilities = self.design.alternatives.names, probabilities_of(logs)
+        columns = {f"p_{name}": probabilities[:, names.index(name)] for name in self.design.listed}
+        columns["predicted"] = pa.array(names).take(logs.argmax(axis=1))
+        if for_intervals:
+            lower, upper = probability_intervals(demand, for_intervals, probabilities)
+            for name in self.design.listed:
+                columns |= {f"lower_{name}": lower[:, names.index(name)], f"upper_{name}": upper[:, names.index(name)]}
+        return columns

@@ -1,4 +1,6 @@
-"""theta = (standardised coefficients, angles), and its maps to the user's units and to the kernels."""
+"""theta = (standardised coefficients, angles, Omega's coordinates), and its maps to the user and the kernels."""
+
+from typing import Any
 
 import numpy as np
 
@@ -6,6 +8,7 @@ from hulacli.models.probit.covariance.angles import Covariance, Sphere
 from hulacli.models.probit.inputs.design import Design
 from hulacli.models.probit.likelihood.ghk import Ghk
 from hulacli.models.probit.likelihood.integrator import Integrator, Point
+from hulacli.models.probit.people.tastes import Tastes
 from hulacli.numerics.arrays import Array
 
 
@@ -14,10 +17,12 @@ class Parameters:
 
     to_user     [r, r]: to the coefficients in the user's units, in reported order
     to_stored   [r, r]: to the coefficients of the stored design, which has `shift` taken off, in the kernels' order
+    tastes      the random coefficients, if any are; Omega's coordinates begin at `split`
     integrator  the one that every probability of this model comes from
     """
 
-    def __init__(self, design: Design, sphere: Sphere, shift: Array, centre: Array, scale: Array) -> None:
+    def __init__(self, design: Design, sphere: Sphere, state: dict[str, Any]) -> None:
+        shift, centre, scale = (np.array(state[key]) for key in ("shift", "centre", "scale"))
         self.sphere, self.shift, self.order = sphere, shift, design.reported_order
         self.attributes, self.count = len(design.attribute_names), len(design.coefficient_names)
         self.intercepts = design.spec.intercepts
@@ -25,6 +30,11 @@ class Parameters:
         scales = np.r_[scale[: self.attributes], np.repeat(scale[self.attributes :], sphere.size)]
         self.to_user = (self._moved(-centre) / scales)[np.ix_(self.order, self.order)]
         self.to_stored = (self._moved(shift - centre) / scales)[:, self.order]
+        self.split, self.tastes = self.count + sphere.angles, None
+        if design.spec.random:
+            self.tastes = Tastes(
+                design, self._moved(shift)[:, self.order], np.array(state["taste_scale"]), state["people"]
+            )
 
     def regressors(self, rows: Array) -> Array:
         """X [..., J, r] of design rows [..., W], in the kernels' order. For a handful of rows only."""
@@ -39,9 +49,25 @@ class Parameters:
             matrix[self.attributes : self.attributes + self.sphere.size] += self.regressors(origin)
         return matrix
 
+    def taste_root(self, theta: Array) -> Array:
+        """L [K, K], the Cholesky factor of Omega."""
+        return np.zeros((0, 0)) if self.tastes is None else self.tastes.omega.roots(theta[None, self.split :])[0]
+
+    def point(self, coefficients: Array, sigma: Array, root: Array) -> Point:
+        """From the stored coefficients."""
+        return Point(
+            coefficients, sigma, self.attributes, None if self.tastes is None else self.tastes.directions @ root
+        )
+
     def at(self, theta: Array) -> tuple[Point, Covariance]:
-        covariance = self.sphere.at(theta[self.count :])
-        return Point(self.to_stored @ theta[: self.count], covariance.sigma, self.attributes), covariance
+        covariance = self.sphere.at(theta[self.count : self.split])
+        return self.point(self.to_stored @ theta[: self.count], covariance.sigma, self.taste_root(theta)), covariance
+
+    def held(self, point: Point, centre: Point) -> Point:
+        """For a known person, whose tastes are measured from the centre's and do not follow the population's."""
+        assert self.tastes is not None
+        move = self.tastes.directions @ self.tastes.from_stored @ (centre.coefficients - point.coefficients)
+        return Point(point.coefficients + move, point.sigma, self.attributes, centre.tastes)
 
     def gradient(self, covariance: Covariance, in_coefficients: Array, in_sigma: Array) -> Array:
         """The gradient in theta, from those in the stored coefficients [..., r] and in Sigma [..., J, J]."""

@@ -30,20 +30,35 @@ class ProbitSpec(Section):
     attributes: dict[str, PerAlternative] = {}
     characteristics: dict[str, str] = {}
     available: PerAlternative | None = None
-    covariance: Factors | Literal["full"] | None = None
+    covariance: Factors | Literal["full", "independent"] | None = None
+    random: list[str] | Literal["all"] | None = None
+    correlated: bool | None = None
     prior: Prior = Prior()
 
     _lists = field_validator("attributes", "characteristics", mode="before")(named)
 
     def covariance_for(self, alternatives: int) -> Factors | str:
+        if self.random and not self.covariance:
+            return "independent"
         return self.covariance or ("full" if alternatives <= _LARGEST_FULL_BY_DEFAULT else Factors(factors=1))
 
     @field_validator("covariance", mode="before")
     @classmethod
     def _covariance(cls, value: Any) -> Any:
-        if value != "full" and not (isinstance(value, dict) and set(value) == {"factors"}):
-            raise ValueError(f"should be full or {{factors: 1}} with any number of factors, not {value!r}")
+        if value not in ("full", "independent") and not (isinstance(value, dict) and set(value) == {"factors"}):
+            raise ValueError(
+                f"should be full, independent, or {{factors: 1}} with any number of factors, not {value!r}"
+            )
         return value
+
+    @field_validator("random", mode="before")
+    @classmethod
+    def _random(cls, value: Any) -> Any:
+        names = [value] if isinstance(value, str) else value
+        if not isinstance(names, list) or any(isinstance(name, dict | list) for name in names):
+            raise ValueError("should be `all`, or a list of names such as [intercept, price]. Tastes are always normal")
+        check_distinct(names)
+        return value if value == "all" else [str(name).strip("`") for name in names] or None
 
     @field_validator("alternatives", mode="before")
     @classmethod
@@ -76,6 +91,8 @@ class ProbitSpec(Section):
     def _covariates(self) -> Self:
         if not (self.intercepts or self.attributes or self.characteristics):
             raise ValueError("with no intercepts, attributes or characteristics there is nothing to estimate")
+        if self.correlated is not None and not self.random:
+            raise ValueError("`correlated` is about random coefficients. List them in `random`, or remove it")
         if (count := len(self.attributes) + len(self.characteristics)) > MOST_PARAMETERS:
             raise ValueError(f"there are {count:,} covariates; the limit is {MOST_PARAMETERS:,} parameters in all")
         for block in ("attributes", "characteristics"):

@@ -62,14 +62,14 @@ def _random_names(spec: GroupedSpec, reader: Reader) -> list[str]:
 
 
 def _holdout(index: GroupIndex) -> Holdout:
-    return Holdout(index.table.config.holdout or 0, index.table.config.holdout_seed, len(index))
+    return Holdout(index.table.config.holdout_share, index.table.config.holdout_seed, len(index))
 
 
 def _held_groups(index: GroupIndex) -> HeldOut:
     holdout = _holdout(index)
     if not holdout.share:
         return lambda rows: np.zeros(len(rows), bool)
-    return lambda rows: holdout.mask(index.keys.searchsorted(id_keys(rows.frame, index.column)))
+    return lambda rows: holdout.mask(index.keys.searchsorted(id_keys(rows.frame, index.columns[0])))
 
 
 class RandomCoefficients(Regression):

@@ -14,7 +14,7 @@ from hulacli.data.store import Block, Store, StoreWriter
 from hulacli.data.tables import Table
 from hulacli.models.base import Model, PredictOptions
 from hulacli.models.regression.posterior import COEFFICIENT_DEVIATION, SPREAD_DEVIATION
-from hulacli.models.regression.rows import HeldOut, Reader, Rows, case_column, check_names
+from hulacli.models.regression.rows import HeldOut, Reader, Rows, case_columns, check_names
 from hulacli.models.regression.scaling import Scaling
 from hulacli.models.regression.spec import RegressionSpec
 from hulacli.numerics.arrays import Array
@@ -96,7 +96,7 @@ class Regression(Model):
         return {"cases": store.cases, "log_score": log_score, "naive_log_score": naive, **errors}
 
     def predict(self, table: Table, draws: Array, options: PredictOptions) -> Iterator[pa.Table]:
-        predictor, case = self._predictor(spaced(draws, self.state["rows"])), case_column(table)
+        predictor, case = self._predictor(spaced(draws, self.state["rows"])), case_columns(table)
         if options.scores is not None:
             with tempfile.TemporaryDirectory(dir=table.scratch) as folder:
                 self._store_new(table, writer := StoreWriter(Path(folder)), options.held_out)
@@ -104,6 +104,6 @@ class Regression(Model):
                 options.scores.update(self.score(Store(Path(folder)), draws) if writer.cases else {})
         held = self._held_out(table) if options.held_out else None
         outcome = options.held_out or options.scores is not None
-        for rows in self.reader.blocks(table, outcome, [case, *self._id_columns()]):
+        for rows in self.reader.blocks(table, outcome, [*case, *self._id_columns()]):
             if len(rows := rows.take(held(rows)) if held else rows):
                 yield rows.labelled(case, predictor(rows))

@@ -106,7 +106,7 @@ class LinearPosterior(ABC):
             if sweeps:
                 latents[chosen] = self.draw(block, theta, generator(key, part.start))
             totals = self.totals(block, latents[chosen])
-            self.store.rest(latents)
+            self.store.rest()
             return totals
 
         return np.sum(parallel_map(visit, self.store.parts), axis=0)

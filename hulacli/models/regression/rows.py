@@ -43,10 +43,10 @@ class Rows:
             return self
         return Rows(self.frame.take(np.flatnonzero(mask)), self.numbers[mask], self.x[mask], self.y[mask])
 
-    def labelled(self, case: str | None, columns: dict[str, Array | pa.Array]) -> pa.Table:
-        """A table of predictions, led by the case column or else the row number."""
-        ids = self.frame.columns[case] if case else self.frame.rows
-        return pa.table([ids, *columns.values()], [case or "row", *columns])
+    def labelled(self, case: list[str], columns: dict[str, Array | pa.Array]) -> pa.Table:
+        """A table of predictions, led by the case columns or else the row number."""
+        ids = [self.frame.columns[column] for column in case] or [self.frame.rows]
+        return pa.table([*ids, *columns.values()], [*(case or ["row"]), *columns])
 
 
 HeldOut = Callable[[Rows], Array]
@@ -54,12 +54,12 @@ HeldOut = Callable[[Rows], Array]
 
 def held_at_random(table: Table) -> HeldOut:
     config = table.config
-    holdout = Holdout(config.holdout or 0, config.holdout_seed, _count(table) if config.holdout else 0)
+    holdout = Holdout(config.holdout_share, config.holdout_seed, _count(table) if config.holdout else 0)
     return lambda rows: holdout.mask(rows.numbers)
 
 
 def held_at_end(table: Table) -> HeldOut:
-    share = table.config.holdout
+    share = table.config.holdout_share
     first = (count := _count(table)) - round(share * count) if share else np.inf
     return lambda rows: rows.numbers >= first
 
@@ -68,17 +68,17 @@ def _count(table: Table) -> int:
     return sum(map(len, table.frames([])))
 
 
-def case_column(table: Table) -> str | None:
-    """New data need not have the config's case column."""
-    return table.config.case if table.config.case and table.source.find(table.config.case) else None
+def case_columns(table: Table) -> list[str]:
+    """New data need not have the config's case columns."""
+    return table.config.case_columns if all(map(table.source.find, table.config.case_columns)) else []
 
 
 def check_data_keys(table: Table, model: str) -> None:
-    for key in ("choice", "alternative"):
+    for key in ("choice", "alternative", "person"):
         if getattr(table.config, key):
             raise InputError(f"data.{key}: a {model} model cannot use this key. Remove it; model.outcome names y.")
-    if table.config.case:
-        table.source.require(table.config.case)
+    for column in table.config.case_columns:
+        table.source.require(column)
 
 
 def check_names(names: Sequence[str]) -> None:

@@ -15,7 +15,7 @@ from hulacli.data.tables import Table
 from hulacli.errors import InputError
 from hulacli.models.base import Model, PredictOptions
 from hulacli.models.regression.model import spaced
-from hulacli.models.regression.rows import Reader, Rows, case_column, held_at_end
+from hulacli.models.regression.rows import Reader, Rows, case_columns, held_at_end
 from hulacli.models.regression.spec import RegressionSpec
 from hulacli.models.volatility.approximation import fit_series
 from hulacli.models.volatility.filtering import paths
@@ -133,8 +133,8 @@ class StochasticVolatility(Model):
         return self._scores(returns, logs[-len(returns) :])
 
     def predict(self, table: Table, draws: Array, options: PredictOptions) -> Iterator[pa.Table]:
-        case, held = case_column(table), held_at_end(table) if options.held_out else None
-        blocks = list(self.reader.blocks(table, extra=[case]))
+        case, held = case_columns(table), held_at_end(table) if options.held_out else None
+        blocks = list(self.reader.blocks(table, extra=case))
         returns = _joined(blocks) / self.scale
         blocks = [rows.take(held(rows)) for rows in blocks] if held else blocks
         if not (count := sum(map(len, blocks))):

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hulacli.models.base import Approximated
 from hulacli.numerics.arrays import Array
 from hulacli.samplers import tolerances
 from hulacli.samplers.base import Check
@@ -19,21 +20,25 @@ FINER = 4
 _MOST_POINTS, _MOST_ANCHOR_POINTS, _MOST_AVERAGED = 256, 2048, 30
 
 
-def _gradient(target: Target, theta: Array, points: int) -> Array:
-    return target.posterior.log_likelihood(theta, target.rule(points))[1]
+def _gradient(target: Target, theta: Array, points: int, fine: bool = True) -> Array:
+    """Under the rule with so many points or, if it is to be `fine`, under the best estimate that the model has."""
+    posterior, rule = target.posterior, target.rule(points)
+    exact = fine and isinstance(posterior, Approximated)
+    return (posterior.exact_likelihood if exact else posterior.log_likelihood)(theta, rule)[1]  # type: ignore[attr-defined]
 
 
-def _at_anchor(target: Target, points: int) -> Array:
+def _at_anchor(target: Target, points: int, fine: bool = True) -> Array:
     rule = target.geometry.integration
-    if str(points) not in rule.anchor_gradients:
-        rule.anchor_gradients[str(points)] = _gradient(target, rule.reference, points)
-    return rule.anchor_gradients[str(points)]
+    name = f"{points} exact" if fine and isinstance(target.posterior, Approximated) else str(points)
+    if name not in rule.anchor_gradients:
+        rule.anchor_gradients[name] = _gradient(target, rule.reference, points, fine)
+    return rule.anchor_gradients[name]
 
 
 def error_at_anchor(target: Target, fine: int) -> Array:
     """What so many points add to the rule's gradient, in the chart."""
     rule, chart = target.geometry.integration, target.chart
-    error = _at_anchor(target, fine) - _at_anchor(target, rule.points)
+    error = _at_anchor(target, fine) - _at_anchor(target, rule.points, fine=False)
     if chart is None:
         return error
     point = chart.point(rule.reference)
@@ -49,7 +54,7 @@ def _drift(target: Target, thetas: Sequence[Array] | Array) -> float:
     points = target.geometry.integration.points
     known, sizes = error_at_anchor(target, FINER * points), []
     for theta in thetas:
-        error = _gradient(target, theta, FINER * points) - _gradient(target, theta, points)
+        error = _gradient(target, theta, FINER * points) - _gradient(target, theta, points, fine=False)
         sizes.append(_size(target, theta, error - target.correction(theta, known)[1]))
     return float(np.median(sizes))
 

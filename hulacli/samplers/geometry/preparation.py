@@ -58,7 +58,7 @@ def measure_curvature(target: Target) -> None:
         return np.array([target.density(mode + length * column)[1] for column in root.T])
 
     # One-sided differences halve the passes, and the more data there is, the less they miss.
-    if target.posterior.size * len(mode) > _ONE_SIDED_WORK:
+    if target.posterior.store.cases * len(mode) > _ONE_SIDED_WORK:
         slopes = (geometry.gradient - moved(length)) @ root / length
     else:
         slopes = (moved(-length) - moved(length)) @ root / (2 * length)

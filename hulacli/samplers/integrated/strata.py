@@ -24,7 +24,7 @@ class Strata:
                 found = start + np.flatnonzero(piece == label)
                 self._members[ends[position] : ends[position] + len(found)] = found
                 ends[position] += len(found)
-            self._store.rest(self._members)
+            self._store.rest()
 
     def allocate(self, total: float, spreads: Array | None = None) -> Array:
         """How many of about `total` units to take from each stratum: in proportion to its size times its spread.
@@ -47,5 +47,5 @@ class Strata:
         runs = np.arange(len(which)) - (np.cumsum(counts) - counts)[which]
         offsets = np.minimum(((runs + random.random(len(which))) * weights).astype(int), self.sizes[which] - 1)
         cases = self._members[self._starts[which] + offsets].astype(np.int64)
-        self._store.rest(self._members)
+        self._store.rest()
         return cases, weights

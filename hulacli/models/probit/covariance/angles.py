@@ -77,6 +77,21 @@ class Sphere:
         return Covariance(self, *_point_and_jacobian(np.ascontiguousarray(angles), self.upper, math.sqrt(self.size)))
 
 
+class Independent(Sphere):
+    """Just the one covariance (I + 11') / 2, which independent errors of equal size give."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(size, None)
+        self.angles, point = 0, np.linalg.cholesky((np.eye(size) + 1) / 2)[self.rows, self.columns]
+        self._only = Covariance(self, point, np.zeros((0, len(point))))
+
+    def sigmas(self, angles: Array) -> Array:
+        return np.tile(self._only.sigma, (len(angles), 1, 1))
+
+    def at(self, angles: Array) -> "Covariance":
+        return self._only
+
+
 class Covariance:
     """Sigma at one value of the angles, with its derivatives."""
 

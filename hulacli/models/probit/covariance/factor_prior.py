@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from hulacli.models.probit.covariance.angles import Sphere
+from hulacli.models.probit.covariance.angles import Independent, Sphere
 from hulacli.models.probit.covariance.full_prior import WishartPrior
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import kernel
@@ -111,6 +111,8 @@ class _Reference:
 
 
 def calibrate(sphere: Sphere) -> Prior:
+    if isinstance(sphere, Independent):
+        return AnglePrior(np.zeros((5, 0)))
     if not sphere.factors:
         return WishartPrior.calibrated(sphere)
     reference = _Reference(sphere)
@@ -124,7 +126,7 @@ def calibrate(sphere: Sphere) -> Prior:
 
 
 def restore_prior(sphere: Sphere, table: Array) -> Prior:
-    return AnglePrior(table) if sphere.factors else WishartPrior(sphere, table)
+    return AnglePrior(table) if sphere.factors or isinstance(sphere, Independent) else WishartPrior(sphere, table)
 
 
 def _centred(prior: AnglePrior, sphere: Sphere) -> AnglePrior:

@@ -89,6 +89,16 @@ class Moments:
         names = design.attribute_names + design.characteristic_names
         return mean + self.shift, np.where([name in dummies for name in names], 1.0, scale)
 
+    def taste_scale(self, names: list[str]) -> Array:
+        """For these coefficients: the root mean square of a number's differences from the base, and otherwise 1."""
+        design, cases = self.design, self.chosen.sum()
+        squares = (np.diag(self.products) + 2 * self.shift * self.sums) / cases + self.shift**2
+        sizes = dict(
+            zip(design.attribute_names, np.sqrt(squares[: self.split].reshape(-1, len(design.others)).mean(axis=1)))
+        )
+        numbers = {covariate.name for covariate, _ in design.attributes if not covariate.levels}
+        return np.array([sizes[name] if name in numbers else 1.0 for name in names])
+
     def check(self, store: Store, unseen: set[str]) -> list[str]:
         """Raise if some coefficients cannot be estimated, and return warnings about those that barely can.
 
@@ -121,7 +131,7 @@ class Moments:
             if times < min(_HARDLY_CHOSEN, self.chosen.sum() / len(names) / 4)
         ]
         warnings += separation_warnings(design, store, self.extremes.findings(unseen), bool(self.chosen.all()))
-        if not design.attribute_names and len(design.others) > 1:
+        if not design.attribute_names and len(design.others) > 1 and design.spec.covariance != "independent":
             warnings.append(
                 "No attribute varies by alternative, so only the prior identifies Sigma. Probabilities are sound; "
                 "do not interpret the sigma parameters or the substitution that they imply."

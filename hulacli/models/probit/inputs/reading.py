@@ -3,7 +3,7 @@
 import re
 import shutil
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,15 +13,17 @@ import numpy as np
 from hulacli.data.covariates import as_expression, check_not_id, text_levels
 from hulacli.data.expressions import Expression
 from hulacli.data.frames import power_of_two_below
-from hulacli.data.holdout import Holdout
 from hulacli.data.layouts import Layout
+from hulacli.data.people import Split
 from hulacli.data.store import Store, StoreWriter
 from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing
-from hulacli.models.probit.covariance.angles import Sphere
+from hulacli.models.probit.covariance.angles import Independent, Sphere
 from hulacli.models.probit.covariance.factor_prior import calibrate
 from hulacli.models.probit.inputs.design import Design, Values, subset
 from hulacli.models.probit.inputs.moments import Moments
+from hulacli.models.probit.inputs.persons import Persons
+from hulacli.models.probit.people.tastes import random_names, spread_names
 from hulacli.models.probit.spec import MOST_PARAMETERS, Factors, ProbitSpec
 from hulacli.numerics.arrays import Array
 
@@ -90,8 +92,9 @@ def _check_columns(design: Design, train: Table, test: Table | None) -> None:
         for expression in [*design.expressions, *filter(None, [table.where])]:
             for column in expression.columns:
                 _require(table, column, expression.key, _advice(expression.text))
-    if train.config.case in ("predicted", *(f"p_{name}" for name in design.listed)):
-        raise InputError(f"data.case: predictions have a column '{train.config.case}' of their own. Rename this one.")
+    for key, columns in (("case", train.config.case_columns), ("person", [train.config.person])):
+        for taken in set(columns) & {"predicted", *(f"p_{name}" for name in design.listed)}:
+            raise InputError(f"data.{key}: predictions have a column '{taken}' of their own. Rename this one.")
 
 
 def _fill(spec: ProbitSpec, layout: Layout) -> ProbitSpec:
@@ -111,7 +114,12 @@ def _fill(spec: ProbitSpec, layout: Layout) -> ProbitSpec:
 
 
 def sphere_of(spec: ProbitSpec) -> Sphere:
-    return Sphere(len(spec.alternatives or []) - 1, getattr(spec.covariance, "factors", None))
+    size = len(spec.alternatives or []) - 1
+    return (
+        Independent(size)
+        if spec.covariance == "independent"
+        else Sphere(size, getattr(spec.covariance, "factors", None))
+    )
 
 
 def _checked_design(spec: ProbitSpec, levels: dict[str, list[str]], aliases: dict[str, str]) -> Design:
@@ -136,6 +144,13 @@ def _checked_design(spec: ProbitSpec, levels: dict[str, list[str]], aliases: dic
         )
     design = Design(spec, levels, aliases)
     taken = ["chain", "draw", *(f"angle[{a + 1}]" for a in range(angles))]
+    spreads, coordinates = spread_names(random_names(design), spec.correlated is not False)
+    if len(design.coefficient_names) + angles + len(spreads) > MOST_PARAMETERS:
+        raise InputError(
+            f"With the {len(spreads):,} of model.random, the model is over the limit of {MOST_PARAMETERS:,} "
+            "parameters. Use fewer covariates, or set model.correlated to false."
+        )
+    taken += spreads + coordinates
     taken += [f"sigma[{first},{second}]" for j, first in enumerate(design.others) for second in design.others[j:]]
     if clashes := [name for name, times in Counter(design.coefficient_names + taken).items() if times > 1]:
         raise InputError(
@@ -166,33 +181,35 @@ class _Pass:
     inside: StoreWriter
     outside: StoreWriter
     uses: dict[str, Array]
+    persons: Persons
 
 
-def _write(design: Design, levels: dict[str, list[str]], layout: Layout, holdout: Holdout, folder: Path) -> _Pass:
+def _write(design: Design, levels: dict[str, list[str]], layout: Layout, split: Split, folder: Path) -> _Pass:
     for name in ("in", "out"):
         shutil.rmtree(folder / name, ignore_errors=True)
     inside, outside = StoreWriter(folder / "in"), StoreWriter(folder / "out")
     uses = {name: np.zeros((2, len(each)), int) for name, each in levels.items()}
     moments: Moments | None = None
-    for values in blocks(design, layout, choices=True, extra=[], input_order=False):
+    persons = Persons(design, layout.config, split.people)
+    for values in blocks(design, layout, choices=True, extra=persons.columns, input_order=False):
         moments = moments or Moments(design, _shift(values, design))
-        held = holdout.mask(values.cases.numbers)
+        held = split.held(values.cases)
         for name, positions in values.levels.items():
             for part, found in enumerate([positions[~held], positions[held]]):
                 uses[name][part] += np.bincount(found[found >= 0], minlength=len(levels[name]))
         block = values.block(moments.shift)
         if held.any():
-            outside.append({name: array[held] for name, array in block.items()})
+            outside.append({name: array[held] for name, array in (block | persons.to_predict(values.cases)).items()})
             if held.all():
                 continue
             values, block = subset(values, ~held), {name: array[~held] for name, array in block.items()}
-        inside.append(block)
+        inside.append(block | persons.add(values.cases))
         moments.add(values, block)
     if moments is None or not inside.cases:
         table = layout.table
         causes = f"{table.dropped:,} have a missing value, and {outside.cases:,} are held out"
         raise InputError(f"{table.source.name}: no training case is left ({causes}).")
-    return _Pass(moments, inside, outside, uses)
+    return _Pass(moments, inside, outside, uses, persons)
 
 
 def _used_levels(levels: list[str], uses: Array) -> list[str]:
@@ -207,11 +224,14 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
     if not config.choice:
         raise InputError("data.choice: name the column that holds the choice.")
     for table in filter(None, (train, test)):
-        for key in ("choice", "case", "alternative"):
-            if (column := getattr(config, key)) and (table is train or key != "case" or config.alternative):
+        needed: dict[str, Sequence[str | None]] = {"choice": [config.choice], "alternative": [config.alternative]}
+        needed |= {"case": config.case_columns} if table is train or config.alternative else {}
+        needed |= {"person": [config.person]} if table is train or spec.random else {}
+        for key, columns in needed.items():
+            for column in filter(None, columns):
                 _require(table, column, f"data.{key}")
     spec = _fill(_quoted(spec, train), layout)
-    plain = _checked_design(spec, {}, {})
+    plain = _checked_design(spec.model_copy(update={"random": None}), {}, {})
     _check_columns(plain, train, test)
     levels, aliases = plain.levels_from(lambda columns: text_levels(train, columns)), _aliases(plain, train)
     design = _checked_design(spec, levels, aliases)
@@ -220,14 +240,14 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
         if covariate.levels and config.alternative:
             check_not_id(train, str(expression.bare_column), len(covariate.levels), layout.count())
 
-    holdout = Holdout(config.holdout or 0, config.holdout_seed, layout.count() if config.holdout else 0)
-    written = _write(design, levels, layout, holdout, folder)
+    split = Split(layout, with_people=True)
+    written = _write(design, levels, layout, split, folder)
     used = {name: _used_levels(each, written.uses[name]) for name, each in levels.items()}
     if used != levels:
         levels, design = used, _checked_design(spec, used, aliases)
-        written = _write(design, levels, layout, holdout, folder)
+        written = _write(design, levels, layout, split, folder)
     moments = written.moments
-    written.inside.close({"products": moments.products})
+    written.inside.close({"products": moments.products} | written.persons.groupings(train))
     unseen = [f"{name}={level}" for name in levels for level, n in zip(levels[name], written.uses[name][0]) if not n]
     try:
         warnings = moments.check(Store(folder / "in", memory=0), set(unseen))
@@ -237,25 +257,31 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
         warnings.append(
             f"Only held-out cases have {listing(unseen)}, so its coefficients follow the prior. Merge rare levels."
         )
-    for values in blocks(design, Layout(test), choices=True, extra=[], input_order=False) if test else []:
-        written.outside.append(values.block(moments.shift))
-    if (test or holdout.share) and not written.outside.cases:
+    people = written.persons.finish(folder, warnings)
+    for values in blocks(design, Layout(test), True, written.persons.known_by, input_order=False) if test else []:
+        written.outside.append(values.block(moments.shift) | written.persons.to_predict(values.cases))
+    if (test or config.holdout) and not written.outside.cases:
         warnings.append("No case is held out, so there are no out-of-sample scores.")
     written.outside.close()
 
     centre, scale = moments.centre_and_scale()
-    return {
-        "spec": spec.model_dump(),
-        "warnings": warnings,
-        "levels": levels,
-        "aliases": aliases,
-        "holdout": [holdout.share, holdout.seed, holdout.cases],
-        "chosen": moments.chosen.tolist(),
-        "offered": moments.offered.tolist(),
-        "shift": moments.shift.tolist(),
-        "centre": centre.tolist(),
-        "scale": scale.tolist(),
-    }
+    tastes = {"taste_scale": moments.taste_scale(random_names(design)).tolist()} if spec.random else {}
+    return (
+        people
+        | tastes
+        | {
+            "spec": spec.model_dump(),
+            "warnings": warnings,
+            "levels": levels,
+            "aliases": aliases,
+            "holdout": [split.holdout.share, split.holdout.seed, split.holdout.cases],
+            "chosen": moments.chosen.tolist(),
+            "offered": moments.offered.tolist(),
+            "shift": moments.shift.tolist(),
+            "centre": centre.tolist(),
+            "scale": scale.tolist(),
+        }
+    )
 
 
 def learn_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path) -> dict[str, Any]:

@@ -18,7 +18,17 @@ from hulacli.models.probit.parameters import Parameters
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
 
-_SETTLING_SWEEPS = 10
+SETTLING_SWEEPS = 10
+
+
+def conditionals(precision: Array) -> Array:
+    """As the Gibbs kernel takes them."""
+    diagonal = precision.diagonal()
+    conditional = np.empty((len(diagonal), len(diagonal) + 1), np.float32)
+    conditional[:, :-1] = precision / -diagonal[:, None]
+    conditional[:, -1] = diagonal**-0.5
+    conditional.flat[:: len(diagonal) + 2] = 0
+    return conditional
 
 
 class Latents:
@@ -46,11 +56,7 @@ class Latents:
     def _sweep(
         self, point: Point, precision: Array, latents: Array, key: int, cases: Array | None, sweeps: int
     ) -> Array:
-        diagonal = precision.diagonal()
-        conditional = np.empty((len(diagonal), len(diagonal) + 1), np.float32)
-        conditional[:, :-1] = precision / -diagonal[:, None]
-        conditional[:, -1] = diagonal**-0.5
-        conditional.flat[:: len(diagonal) + 2] = 0
+        conditional = conditionals(precision)
 
         def visit(part: slice) -> Array:
             if cases is None:
@@ -58,7 +64,7 @@ class Latents:
             else:
                 chosen = cases[slice(*cases.searchsorted([part.start, part.stop]))]
             sums = gibbs(self._data, chosen, latents, (point.attribute, point.characteristic, conditional), key, sweeps)
-            self.store.rest(latents)
+            self.store.rest()
             return sums
 
         first, *others = parallel_map(visit, self.store.parts)
@@ -78,7 +84,7 @@ class Latents:
     def initial_latents(self, theta: Array, key: int) -> Array:
         # All zeros is a tie, which is on the edge of every choice's region.
         latents = self.store.scratch((self.size, self.parameters.sphere.size), np.float32)
-        self.draw_gradient(theta, latents, key, None, _SETTLING_SWEEPS)
+        self.draw_gradient(theta, latents, key, None, SETTLING_SWEEPS)
         return latents
 
     def draw_gradient(self, theta: Array, latents: Array, key: int, cases: Array | None, sweeps: int) -> Array:
@@ -88,6 +94,14 @@ class Latents:
         count = self.size if cases is None else len(cases)
         return self.parameters.gradient(covariance, *self._gradients(precision, sums, count))
 
+    def gradient_of(self, theta: Array, sums: Array, cases: int) -> Array:
+        point, covariance = self.parameters.at(theta)
+        return self.parameters.gradient(covariance, *self._gradients(np.linalg.inv(point.sigma), sums, cases))
+
+    def totals_of(self, theta: Array, sums: Array, whole: bool) -> Array:
+        """From the sums of all the cases, or else the change in the totals from a change in the sums."""
+        return self._moved(sums, self._mean_matrix(self.parameters.at(theta)[0]), self._products * whole)
+
     def draw_totals(self, theta: Array, latents: Array, key: int, sweeps: int) -> Array:
         point, _ = self.parameters.at(theta)
         sums = self._sweep(point, np.linalg.inv(point.sigma), latents, key, None, sweeps)
@@ -95,10 +109,8 @@ class Latents:
 
     def draw_change(self, theta: Array, latents: Array, key: int, cases: Array, sweeps: int) -> Array:
         point, _ = self.parameters.at(theta)
-        precision = np.linalg.inv(point.sigma)
-        before = self._sweep(point, precision, latents, key, cases, 0)
-        after = self._sweep(point, precision, latents, key, cases, sweeps)
-        return self._moved(after - before, self._mean_matrix(point), np.zeros_like(self._products))
+        before, after = (self._sweep(point, np.linalg.inv(point.sigma), latents, key, cases, n) for n in (0, sweeps))
+        return self.totals_of(theta, after - before, whole=False)
 
     def complete_density(self, theta: Array, totals: Array) -> tuple[float, Array]:
         point, covariance = self.parameters.at(theta)
@@ -153,7 +165,7 @@ class Latents:
         def visit(part: slice) -> tuple[float, Array]:
             cases = np.arange(part.start, part.stop)
             result = langevin(self._data, cases, (latents, moved), parameters, step.key, step.reflect)
-            self.store.rest(latents, moved)
+            self.store.rest()
             return result
 
         ratio, sums = (np.sum(each, axis=0) for each in zip(*parallel_map(visit, self.store.parts)))

@@ -1,5 +1,6 @@
 """The probit as a `Demand`: probabilities and their derivatives, one draw at a time."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -8,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from hulacli.data.layouts import Cases
+from hulacli.data.store import Block
 from hulacli.data.tables import Table
 from hulacli.models.choices import Term
+from hulacli.models.probit.covariance.angles import Independent
 from hulacli.models.probit.inputs.design import Design, Values, subset
 from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Point
-from hulacli.models.probit.parameters import Parameters
-from hulacli.models.probit.prediction.predictor import Predictor
+from hulacli.models.probit.people.known import unpacked
+from hulacli.models.probit.prediction.audience import Audience
 from hulacli.numerics.arrays import Array
-from hulacli.numerics.random import stream_key
+from hulacli.numerics.random import generator, stream_key
 
 _CORRELATION_DRAWS = 200
 # The kernel fills a K x K array for each entry whose slopes are wanted, and these should stay in the cache.
@@ -23,7 +26,7 @@ _PIECE_VALUES = 100_000
 
 
 class ProbitProbabilities:
-    def __init__(self, block: dict[str, Array], wanted: Array, numbers: Array, rule: Integrator) -> None:
+    def __init__(self, block: Block, wanted: Array, numbers: Array, rule: Integrator) -> None:
         self._block, self._numbers, self._rule = block, numbers, rule
         self._shape, self._cells = wanted.shape, np.nonzero(wanted)
         self._whole = self._entries(slice(None))
@@ -45,8 +48,20 @@ class ProbitProbabilities:
     def log_probabilities(self, draw: Point) -> Array:
         return self._table(self._rule.log_probabilities(self._whole, draw))
 
+    def _derivatives(self, piece: Entries, draw: Point) -> tuple[Array, Array, Array | None]:
+        """Also the gradient [entry, A J] in the attributes, as far as they move the mean and the spread of tastes."""
+        logs, slopes, in_sigma = self._rule.derivatives(piece, draw)
+        if "tastes" not in piece.block:
+            return logs, slopes, None
+        (on_attributes, on_intercepts), others = draw.loadings, len(draw.sigma)
+        mean, root = unpacked(piece.block["tastes"][piece.rows], len(on_attributes))
+        attributes = piece.block["design"][piece.rows, : on_attributes.shape[1] * others].reshape(len(logs), -1, others)
+        utilities = root.mT @ (on_attributes @ attributes + on_intercepts)
+        in_utilities = mean[:, :, None] * slopes[:, None, 1:] + 2 * root @ utilities @ in_sigma
+        return logs, slopes, (on_attributes.T @ in_utilities).reshape(len(logs), -1)
+
     def responses(self, draw: Point, directions: Array) -> tuple[Array, Array]:
-        logs, slopes = zip(*(self._rule.derivatives(piece, draw)[:2] for piece in self._pieces))
+        logs, slopes, of_tastes = zip(*(self._derivatives(piece, draw) for piece in self._pieces))
         table, jacobian = self._table(np.concatenate(logs)), np.zeros((*self._shape, self._shape[1]))
         jacobian[self._cells] = np.concatenate(slopes)
         probabilities = np.exp(table - table.max(axis=1, keepdims=True))
@@ -56,14 +71,48 @@ class ProbitProbabilities:
         of_attributes = np.kron(draw.coefficients[:attributes, None], np.eye(others))
         to_utilities = np.vstack([of_attributes, draw.coefficients[attributes:].reshape(-1, others)])
         relative = directions @ to_utilities @ jacobian[:, :, 1:].transpose(0, 2, 1)
+        if "tastes" in self._block:
+            in_attributes = np.zeros((*self._shape, attributes * others))
+            in_attributes[self._cells] = np.concatenate(of_tastes)
+            relative += directions[:, :, : attributes * others] @ in_attributes.mT
         # The derivative of the division by the total, so that the changes sum to 0 exactly.
         relative -= relative @ probabilities[:, :, None]
         return probabilities, relative * probabilities[:, None, :]
 
 
+class _OwnProbabilities:
+    """Takes a known person's tastes as drawn with the parameters, so that an interval holds the doubt about them."""
+
+    def __init__(self, audience: Audience, block: Block, wanted: Array, rule: Integrator) -> None:
+        self._predictor, self._block, self._wanted, self._rule = audience.predictor, block, wanted, rule
+        self._numbers, self._known = np.zeros(len(wanted), np.int64), block["known"][:, None]
+        self._strangers = ProbitProbabilities(block, wanted & ~self._known, self._numbers, rule)
+        self._mean, self._root = unpacked(block["tastes"], audience.predictor.centre.tastes.shape[1])
+        self.responses = self._strangers.responses
+
+    def log_probabilities(self, draw: Point) -> Array:
+        size = int(self._mean.shape[1])
+        noise = generator("tastes", zlib.crc32(draw.coefficients.tobytes())).standard_normal(size)
+        tastes = np.zeros_like(self._block["tastes"])
+        tastes[:, :size] = self._mean + self._root @ noise
+        known = ProbitProbabilities(
+            {**self._block, "tastes": tastes}, self._wanted & self._known, self._numbers, self._rule
+        )
+        own = known.log_probabilities(self._predictor.parameters.held(draw, self._predictor.centre))
+        return np.where(self._known, own, self._strangers.log_probabilities(draw))
+
+
 class ProbitDemand:
-    def __init__(self, design: Design, maps: Parameters, predictor: Predictor, draws: Array) -> None:
-        self._design, self._maps, self._predictor = design, maps, predictor
+    def __init__(self, design: Design, audience: Audience, draws: Array) -> None:
+        predictor, maps = audience.predictor, audience.predictor.parameters
+        self._design, self._maps, self._predictor, self._audience, self._draws = (
+            design,
+            maps,
+            predictor,
+            audience,
+            draws,
+        )
+        self.person = audience.person
         self.alternatives, self.listed, self.centre = design.alternatives, design.listed, predictor.centre
         self.aliases, self.coefficients = design.aliases, draws[:, : maps.count] @ maps.to_user.T
         everyone = range(len(self.listed))
@@ -92,21 +141,40 @@ class ProbitDemand:
     def subset(self, sets: Any, positions: Array) -> Values:
         return subset(sets, positions)
 
-    def integrator(self, sets: Any, points: int, alike: bool = False, only: Array | None = None) -> ProbitProbabilities:
+    def integrator(self, sets: Any, points: int, alike: bool = False, only: Array | None = None) -> Any:
         wanted = sets.offered if only is None else sets.offered & only
         numbers = sets.cases.numbers.astype(np.int64) * (not alike)
         rule = self._maps.integrator.of(points, stream_key("effects"), self.centre)
-        return ProbitProbabilities(sets.block(self._maps.shift), wanted, numbers, rule)
+        block = self._audience.with_tastes(sets.block(self._maps.shift) | self._audience.keys(sets.cases))
+        if alike and np.any(block.get("known")):
+            return _OwnProbabilities(self._audience, block, wanted, rule)
+        return ProbitProbabilities(block, wanted, numbers, rule)
+
+    def population(self) -> "ProbitDemand":
+        return ProbitDemand(self._design, Audience(self._predictor), self._draws) if self.person else self
+
+    def taste_roots(self, draws: Array) -> Array:
+        tastes = self._maps.tastes
+        roots = np.zeros((len(draws), self._maps.count, len(tastes.names) if tastes else 0))
+        if tastes:
+            roots[:, tastes.positions] = (
+                tastes.omega.roots(self._draws[draws, self._maps.split :]) / tastes.scale[:, None]
+            )
+        return roots
 
     def nanoseconds(self, points: int, slopes: bool) -> float:
         others = len(self.listed) - 1
         entry = 100 + (4 + others / 12) * others * (points if others > 1 else 1) + others**3 / 12 + 2 * others**2
+        size = self.centre.tastes.shape[1]
+        entry += size * others * (size + others) * (1.2 if slopes else 0.15)
         return (others + 1) * (2.5 * entry + 12 * others**2 if slopes else entry)
 
     def regressors(self, row: Array) -> Array:
         return np.vstack([np.zeros(self._maps.count), self._maps.regressors(row)[:, self._maps.order]])
 
     def correlations(self) -> tuple[list[str], Array]:
+        if isinstance(self._maps.sphere, Independent):
+            return [], np.zeros((0, 0))
         sigmas = np.array([draw.sigma for draw in self.representatives(_CORRELATION_DRAWS)])
         deviations = np.sqrt(sigmas.diagonal(axis1=1, axis2=2))
         return self._design.others, (sigmas / deviations[:, :, None] / deviations[:, None, :]).mean(axis=0)

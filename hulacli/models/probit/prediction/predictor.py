@@ -4,6 +4,7 @@ Every case uses the same points, and how many points and draws it gets depends o
 prediction does not depend on its position or on the other rows.
 """
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -35,16 +36,21 @@ def _power_of_two(least: Array | float) -> Array:
 
 
 class Predictor:
-    """Predicts from theta [draw, dimension]. `cases` is the size of the training data."""
+    """Predicts from theta [draw, dimension]. `cases` is the size of the training data.
+
+    With random coefficients a block needs `tastes`, which are the population's unless this predictor is `for_known`.
+    """
 
     def __init__(self, parameters: Parameters, draws: Array, cases: int) -> None:
-        self._parameters, self.count = parameters, parameters.sphere.size + 1
+        self.parameters, self.count = parameters, parameters.sphere.size + 1
         self._draws, self.integrator = draws, parameters.integrator
         self._coefficients = draws[:, : parameters.count] @ parameters.to_stored.T
-        self._angles = draws[:, parameters.count :]
+        self._angles = draws[:, parameters.count : parameters.split]
         pieces = np.array_split(self._angles, -(-len(draws) // 512))
         sigma = np.sum([parameters.sphere.sigmas(piece).sum(axis=0) for piece in pieces], axis=0) / len(draws)
-        self.centre = Point(self._coefficients.mean(axis=0), sigma, parameters.attributes)
+        omegas = ((roots := self._roots(piece)) @ roots.mT for piece in np.array_split(draws, len(pieces)))
+        self._root = np.linalg.cholesky(np.sum([omega.sum(axis=0) for omega in omegas], axis=0) / len(draws))
+        self.centre, self._known = parameters.point(self._coefficients.mean(axis=0), sigma, self._root), False
         # Few cases leave a wide posterior, which takes more draws to average over.
         points = _power_of_two(np.clip(2e6 / cases, _FEWEST_POINTS, _MOST_POINTS))
         self.draws = int(points // np.clip(_MOST_POINTS // points, _FEWEST_POINTS_PER_DRAW, _MOST_POINTS_PER_DRAW))
@@ -58,6 +64,16 @@ class Predictor:
         own = (deviations[:, np.r_[:attributes, attributes + j : parameters.count : size]] for j in range(size))
         self._covariances = np.array([each.T @ each / len(draws) for each in own])
 
+    def _roots(self, draws: Array) -> Array:
+        tastes = self.parameters.tastes
+        return np.zeros((len(draws), 0, 0)) if tastes is None else tastes.omega.roots(draws[:, self.parameters.split :])
+
+    def for_known(self) -> "Predictor":
+        """For people whose tastes are as known.py has them."""
+        other = copy.copy(self)
+        other._known, other._rules = True, {}
+        return other
+
     @cached_property
     def _herded(self) -> Array:
         return herd(self._draws, _MOST_HERDED)
@@ -68,23 +84,27 @@ class Predictor:
 
     def _recentred(self, chosen: Array) -> list[Point]:
         """Some draws, moved so that their mean is that of all the draws: that removes most of their error."""
-        coefficients, sigmas = self._coefficients[chosen], self._parameters.sphere.sigmas(self._angles[chosen])
+        coefficients, sigmas = self._coefficients[chosen], self.parameters.sphere.sigmas(self._angles[chosen])
         coefficients = coefficients + self.centre.coefficients - coefficients.mean(axis=0)
         # A congruence, unlike a shift, keeps every Sigma positive definite.
         move = np.linalg.cholesky(self.centre.sigma) @ np.linalg.inv(np.linalg.cholesky(sigmas.mean(axis=0)))
-        return [Point(*pair, self._parameters.attributes) for pair in zip(coefficients, move @ sigmas @ move.T)]
+        roots = self._roots(self._draws[chosen])
+        roots = self._root @ np.linalg.inv(np.linalg.cholesky((roots @ roots.mT).mean(axis=0))) @ roots
+        points = [self.parameters.point(*each) for each in zip(coefficients, move @ sigmas @ move.T, np.tril(roots))]
+        return [self.parameters.held(point, self.centre) for point in points] if self._known else points
+
+    def best_draws(self, count: int) -> list[Point]:
+        """Up to so many draws, whose moments stand for the posterior's."""
+        few = count <= len(self._herded)
+        return self._recentred(self._herded[:count]) if few else self.representatives(min(count, len(self._angles)))
 
     def _rule(self, points: int, draws: int) -> list[tuple[Point, Integrator]]:
         if (points, draws) not in self._rules:
             size = self.count - 1
             shifted = (lattice(points, size) + generator("prediction").random(size, np.float32)) % 1
-            few = draws <= len(self._herded)
-            chosen = (
-                self._recentred(self._herded[:draws]) if few else self.representatives(min(draws, len(self._angles)))
-            )
             self._rules[points, draws] = [
                 (point, self.integrator(shifted[index :: draws if size > 1 else points].copy(), 0, self.centre))
-                for index, point in enumerate(chosen)
+                for index, point in enumerate(self.best_draws(draws))
             ]
         return self._rules[points, draws]
 
@@ -94,7 +114,7 @@ class Predictor:
         A rare level or a far price makes it large.
         """
         size, largest = self.count - 1, np.zeros(len(design))
-        split = self._parameters.attributes * size
+        split = self.parameters.attributes * size
         for j, covariance in enumerate(self._covariances):
             own = np.hstack([design[:, j:split:size], design[:, split:]]).astype(float)
             largest = np.maximum(largest, ((own @ covariance) * own).sum(axis=1))

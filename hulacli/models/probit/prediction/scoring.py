@@ -1,13 +1,14 @@
 """Log-score and hit-rate, beside those of the naive forecast."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from hulacli.data.store import Block
 from hulacli.models.probit.likelihood.integrator import Entries, Point
+from hulacli.models.probit.likelihood.panel.people import Histories
+from hulacli.models.probit.prediction.audience import Audience
 from hulacli.models.probit.prediction.predictor import Predictor, offers
 from hulacli.numerics.arrays import Array
 
@@ -23,7 +24,7 @@ _MARGIN = 0.5
 class Scorer:
     """`chosen` [alternative] counts the training choices, whose shares are the naive forecast."""
 
-    predictor: Predictor
+    audience: Audience
     chosen: Array
 
     def _sums(self, own: Array, hits: Array, choice: Array) -> Array:
@@ -36,13 +37,13 @@ class Scorer:
         """From the predictions [case, alternative], in logs."""
         return self._sums(logs[np.arange(len(choice)), choice], logs.argmax(axis=1) == choice, choice)
 
-    def quick_totals(self, block: Block, first: int) -> Array:
+    def quick_totals(self, predictor: Predictor, block: Block, first: int) -> Array:
         """For a fraction of the work: only the chosen alternative and its close rivals are integrated well.
 
         Each case has its own shift of the lattice, so the errors average out over many cases.
         """
-        predictor, choice = self.predictor, block["choice"]
-        cases = np.arange(len(choice))
+        choice, cases = block["choice"], np.arange(len(block["choice"]))
+        some = predictor.representatives(min(max(2, predictor.draws // 2), 64))
 
         def logs(rows: Array, alternatives: Array, points: int, draws: list[Point]) -> Array:
             entries = replace(Entries.of(block, rows, alternatives), numbers=rows + first)
@@ -50,7 +51,7 @@ class Scorer:
             each = [rule.log_probabilities(entries, draw) for draw, rule in zip(draws, rules)]
             return np.logaddexp.reduce(each, axis=0) - np.log(len(draws))
 
-        own, offered = logs(cases, choice, _OWN_POINTS, self.draws), offers(block, predictor.count)
+        own, offered = logs(cases, choice, _OWN_POINTS, some), offers(block, predictor.count)
         # The most probable of K alternatives has at least 1 / K, and one with over a half has no rival.
         doubtful = (own + np.log(offered.sum(axis=1)) > -_MARGIN) & (own < np.log(0.55))
         offered[cases, choice] = False
@@ -60,22 +61,30 @@ class Scorer:
         hits[rows[lead > _MARGIN]] = False
         close = hits[rows] & (lead > -_MARGIN)
         rows, rivals = rows[close], rivals[close]
-        hits[rows[logs(rows, rivals, _OWN_POINTS * len(self.draws), [predictor.centre]) > own[rows]]] = False
+        hits[rows[logs(rows, rivals, _OWN_POINTS * len(some), [predictor.centre]) > own[rows]]] = False
         return self._sums(own, hits, choice)
-
-    @cached_property
-    def draws(self) -> list[Point]:
-        return self.predictor.representatives(min(max(2, self.predictor.draws // 2), 64))
 
 
 def part_totals(block: Block, first: int, scorer: Scorer) -> Array:
-    count, totals = scorer.predictor.count, np.zeros(5)
+    """A person's training case is predicted from their other cases, so that the score is comparable with a test's."""
+    audience, totals = scorer.audience, np.zeros(5)
+    count, centre = audience.predictor.count, audience.predictor.centre
+    if "person" in block and audience.known:
+        histories = Histories(block, np.arange(len(block["choice"])))
+        tastes = histories.cavities(centre, histories.sites(centre))
+        block = {
+            **block,
+            "tastes": tastes,
+            "known": np.repeat(np.diff(histories.starts) > 1, np.diff(histories.starts)),
+        }
     for start in range(0, len(block["choice"]), _PIECE):
         piece = {name: array[start : start + _PIECE] for name, array in block.items()}
         if scorer.chosen.sum() * count * (count - 1) > _MOST_FULL_WORK:
-            totals += scorer.quick_totals(piece, first + start)
+            totals += sum(
+                scorer.quick_totals(predictor, part, first + start) for _, predictor, part in audience.parted(piece)
+            )
         else:
-            totals += scorer.totals(scorer.predictor.log_probabilities(piece), piece["choice"])
+            totals += scorer.totals(audience.log_probabilities(piece), piece["choice"])
     return totals
 
 

@@ -25,6 +25,7 @@ from hulacli.numerics.random import generator
 log = logging.getLogger("hulacli")
 
 DEFAULT_RULE, DEFAULT_AVAILABILITY = "lognormal(0, 0.5)", "bernoulli(0.9)"
+DEFAULT_CASES_PER_PERSON = 8
 _BLOCK_VALUES = 1_000_000
 
 
@@ -47,15 +48,21 @@ class Simulation:
             raise InputError("data.choice: name the column that is to hold the choice.")
         if data.alternative and not data.case:
             raise InputError("data.case: long data needs the column that says which rows form a case.")
+        if config.cases_per_person and not data.person:
+            raise InputError("simulate.cases_per_person: name the column that is to say who chose, in data.person.")
         self.data, self.cases, self.seed = data, config.cases, seed
+        self._each = (config.cases_per_person or DEFAULT_CASES_PER_PERSON) if data.person else 1
+        spec = spec.model_copy(update={"covariance": spec.covariance_for(len(spec.alternatives))})
         plain = Design(spec, {})
         self._filtered = Expression(data.where, "data.where").columns if data.where else []
         self.columns = self._columns(plain, config)
-        self._per_case = self._case_columns(plain) if data.alternative else set()
+        of_people = {name for _, expression in plain.characteristics for name in expression.columns}
+        self._per_case = self._behind(of_people.union(self._filtered)) if data.alternative else set()
+        self._per_person = self._behind(of_people) if data.person else set()
         self.design = Design(spec, self._levels(plain))
         if len(set(self.design.coefficient_names)) < len(self.design.coefficient_names):
             raise InputError("model: two covariates have the same name. Rename one, as in {new_name: column}.")
-        factors = getattr(spec.covariance_for(len(plain.listed)), "factors", None)
+        factors = getattr(spec.covariance, "factors", None)
         self.truth = choose_truth(self.design, config, factors, seed)
         self.chosen = np.zeros(len(plain.listed), int)
         self._codes = pa.array(plain.alternatives.codes)
@@ -63,7 +70,7 @@ class Simulation:
 
     def _columns(self, design: Design, config: SimulateConfig) -> dict[str, Column]:
         data, listed = self.data, expand(config.columns, design.listed, self.seed)
-        own = [name for name in (data.case, data.alternative, data.choice) if name]
+        own = [name for name in (*self._ids(np.zeros(0, int), np.zeros(0, int)), data.alternative, data.choice) if name]
         if taken := [name for name in own if name in listed or own.count(name) > 1]:
             raise InputError(f"simulate: the column '{taken[0]}' has two roles. The `data` block's are made for you.")
         given = [name for name in own if name != data.choice]
@@ -83,9 +90,19 @@ class Simulation:
         check_order(columns, given)
         return columns
 
-    def _case_columns(self, design: Design) -> set[str]:
-        """In long data, those that are the same in all of a case's rows."""
-        names = {*self._filtered, *(name for _, expression in design.characteristics for name in expression.columns)}
+    def _ids(self, people: Array, numbers: Array) -> dict[str, Array]:
+        """The columns that name cases. Beside the person, a case's id starts again for each of them."""
+        data = self.data
+        if data.person in data.case_columns and len(data.case_columns) > 1:
+            numbers = np.arange(len(people)) - people.searchsorted(people)
+        elif data.person in data.case_columns and data.alternative:
+            raise InputError("data.case: the person alone cannot name a case. Add a column, as in [person, task].")
+        person = {data.person: people + 1} if data.person else {}
+        return person | {name: numbers + 1 for name in data.case_columns if name != data.person}
+
+    def _behind(self, names: set[str]) -> set[str]:
+        """These columns, and those from which they are computed."""
+        names = set(names)
         for column in reversed(self.columns.values()):
             if column.name in names and column.expression:
                 names.update(column.expression.columns)
@@ -105,19 +122,23 @@ class Simulation:
                 raise InputError(f"simulate.columns.{name}: data.categorical has this column, so list its values.")
         return design.levels_from(lambda columns: text)
 
-    def _draw_cases(self, first: int, count: int) -> Cases:
+    def _draw_cases(self, first: int, count: int, drawn: int) -> Cases:
+        """`first` cases have been kept before these, out of so many `drawn`. Their `numbers` are their people's."""
         alternatives = len(self._listed)
         height = alternatives if self.data.alternative else 1
         owner = np.repeat(np.arange(count), height)
-        frame = self._frame({self.data.case: pa.array(owner + first + 1)} if self.data.case else {}, len(owner))
+        people = (drawn + np.arange(count)) // self._each
+        ids = self._ids(people, np.arange(first, first + count))
+        frame = self._frame({name: pa.array(values[owner]) for name, values in ids.items()}, len(owner))
         if self.data.alternative:
             frame.columns[self.data.alternative] = self._codes.take(np.tile(self._listed, count))
         for name, column in self.columns.items():
             values = column.draw(frame)
-            frame.columns[name] = values.take(owner * height) if name in self._per_case else values
+            sharing = self._each if name in self._per_person else int(name in self._per_case)
+            frame.columns[name] = values.take(owner // sharing * sharing * height) if sharing else values
         rows = np.arange(count)[:, None] * height + (np.argsort(self._listed) if self.data.alternative else 0)
         rows = np.broadcast_to(rows, (count, alternatives))
-        return Cases(frame, rows, None, np.arange(first, first + count), wide=not self.data.alternative)
+        return Cases(frame, rows, None, people, wide=not self.data.alternative)
 
     def _with_an_offer(self, cases: Cases) -> Cases:
         if len(self.design.available) < len(self._listed):
@@ -137,6 +158,13 @@ class Simulation:
         noise = random.standard_normal((len(values.cases), others)) @ np.linalg.cholesky(self.truth.sigma).T
         utility = np.einsum("cak,a->ck", values.attributes, stored[:count])
         utility[:, 1:] += values.characteristics @ stored[count:].reshape(-1, others) + noise
+        if self.truth.random:
+            people = values.cases.numbers - values.cases.numbers[0]
+            tastes = np.zeros((people[-1] + 1, len(stored)))
+            places = self.design.reported_order[[self.design.coefficient_names.index(x) for x in self.truth.random]]
+            tastes[:, places] = random.standard_normal((len(tastes), len(places))) @ self.truth.taste_root.T
+            utility += np.einsum("cak,ca->ck", values.attributes, tastes[people, :count])
+            utility[:, 1:] += tastes[people, count : count + others] if self.design.spec.intercepts else 0
         if not np.isfinite(utility).all():
             raise InputError("simulate: the utilities overflow. Use smaller columns or parameters.")
         return np.where(values.offered, utility, -np.inf).argmax(axis=1)
@@ -144,7 +172,8 @@ class Simulation:
     def _table(self, cases: Cases, choice: Array, first: int) -> pa.Table:
         data, columns = self.data, cases.frame.columns
         height = len(cases.frame) // len(cases)
-        lead = {data.case: pa.array(np.repeat(np.arange(len(cases)), height) + first + 1)} if data.case else {}
+        ids = self._ids(cases.numbers, first + np.arange(len(cases)))
+        lead = {name: pa.array(np.repeat(values, height)) for name, values in ids.items()}
         if data.alternative:
             flags = (choice[:, None] == self._listed).ravel().astype(np.int64)
             lead |= {data.alternative: columns[data.alternative], str(data.choice): pa.array(flags)}
@@ -158,14 +187,15 @@ class Simulation:
         width = len(self._listed) * (len(design.attribute_names) + 1) + len(design.characteristic_names)
         width += len(self.columns) * (len(self._listed) if self.data.alternative else 1)
         size = max(256, min(_BLOCK_VALUES // width, self.cases))
+        size, drawn = size + -size % self._each, 0
         while done < self.cases:
-            cases = self._with_an_offer(self._draw_cases(done, size))
+            cases = self._with_an_offer(self._draw_cases(done, size, drawn))
             if done + len(cases) > self.cases:
                 cases = cases.take(np.arange(self.cases - done))
             choice = self._choose(design.values(cases, _Unread()), random)
             self.chosen += np.bincount(choice, minlength=len(self.chosen))
             yield self._table(cases, choice, done)
-            done += len(cases)
+            done, drawn = done + len(cases), drawn + size
 
     def record(self) -> dict[str, Any]:
         """What the data came from, and the shares that it has so far."""

@@ -9,6 +9,7 @@ import numpy as np
 from hulacli.config.simulate import SimulateConfig
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.models.probit.inputs.design import Design
+from hulacli.models.probit.people.tastes import random_names, spread_names
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 
@@ -19,17 +20,40 @@ DRAWN_DEVIATION = 0.5
 
 @dataclass(frozen=True)
 class Truth:
-    """`coefficients` [r] in reported order and `sigma` [J, J], with trace J; `drawn` names those left to chance."""
+    """`coefficients` [r] in reported order and `sigma` [J, J], with trace J; `drawn` names those left to chance.
+
+    The `random` coefficients have `deviations` and `correlations` across people.
+    """
 
     design: Design
     coefficients: Array
     sigma: Array
     drawn: list[str]
+    random: list[str]
+    deviations: Array
+    correlations: Array
+
+    @property
+    def taste_root(self) -> Array:
+        return self.deviations[:, None] * np.linalg.cholesky(self.correlations)
 
     def reported(self) -> dict[str, float]:
         others, pairs = self.design.others, zip(*np.tril_indices(len(self.sigma)))
         sigma = {f"sigma[{others[j]},{others[i]}]": float(self.sigma[i, j]) for i, j in pairs}
-        return dict(zip(self.design.coefficient_names, self.coefficients.tolist())) | sigma
+        names = self.design.coefficient_names + spread_names(self.random, self.design.spec.correlated is not False)[0]
+        values = np.r_[self.coefficients, self.deviations, self.correlations[np.tril_indices(len(self.random), -1)]]
+        return dict(zip(names, values.tolist())) | ({} if self.design.spec.covariance == "independent" else sigma)
+
+
+def _correlations(given: dict[str, float], pairs: dict[str, tuple[int, int]], size: int) -> Array:
+    correlations = np.eye(size)
+    for name in given.keys() & pairs.keys():
+        if correlations[pairs[name]] not in (0, given[name]):
+            raise InputError(f"simulate.parameters.{name}: its mirror image differs. Keep one.")
+        correlations[pairs[name]] = correlations[pairs[name][::-1]] = given[name]
+    if size and np.linalg.eigvalsh(correlations)[0] <= 1e-12:
+        raise InputError("simulate.parameters: no tastes can have these correlations. Those left out are 0.")
+    return correlations
 
 
 def _in_order(given: dict[str, Any], others: list[str], key: str) -> list[Any]:
@@ -69,14 +93,22 @@ def choose_truth(design: Design, config: SimulateConfig, factors: int | None, se
     """`factors` is that of the model to be fitted, None for a full covariance."""
     others, names, given = design.others, design.coefficient_names, config.parameters
     entries = {f"sigma[{a},{b}]": (i, j) for i, a in enumerate(others) for j, b in enumerate(others)}
+    random = random_names(design)
+    deviations = [f"sd[{name}]" for name in random]
+    places = list(enumerate(random)) if design.spec.correlated is not False else []
+    pairs = {f"cor[{a},{b}]": (i, j) for i, a in places for j, b in places if i != j}
     for name in given:
-        if name not in names and name not in entries:
-            hint = suggestion(name, [*names, *entries])
+        if name in deviations and given[name] < 0:
+            raise InputError(f"simulate.parameters.{name}: a deviation cannot be negative.")
+        if name not in (known := [*names, *deviations, *pairs, *entries]):
+            hint = suggestion(name, known)
             raise InputError(
                 f"simulate.parameters: the model has no parameter '{name}'.{hint} It has "
-                f"{listing([*names, *entries])}; the base, {design.alternatives.names[0]}, has none."
+                f"{listing(known)}; the base, {design.alternatives.names[0]}, has none."
             )
     given_entries = {name: value for name, value in given.items() if name in entries}
+    if design.spec.covariance == "independent" and (given_entries or config.loadings):
+        log.warning("Warning: model.covariance is independent, so a fit cannot recover the Sigma that is given.")
     if config.loadings is None:
         sigma = _entry_sigma(given_entries, entries, len(others), factors)
     elif given_entries:
@@ -91,6 +123,11 @@ def choose_truth(design: Design, config: SimulateConfig, factors: int | None, se
         )
 
     drawn = {name: generator(seed, "truth", name).normal(0, DRAWN_DEVIATION) for name in names if name not in given}
+    drawn |= {
+        name: generator(seed, "truth", name).uniform(0.5, 1.5) * DRAWN_DEVIATION
+        for name in deviations
+        if name not in given
+    }
     variance = np.trace(sigma) / len(others)
     rescaled = abs(variance - 1) > 0.001  # less than that is the rounding of a Sigma that was meant to have trace J
     if rescaled:
@@ -99,5 +136,6 @@ def choose_truth(design: Design, config: SimulateConfig, factors: int | None, se
             "Sigma divided by %.4g, and the coefficients by %.4g.",
             *(np.trace(sigma), len(others), variance, variance**0.5),
         )
-    coefficients = np.array([drawn[name] if name in drawn else given[name] for name in names])
-    return Truth(design, coefficients / (variance**0.5 if rescaled else 1), sigma / variance, list(drawn))
+    values = np.array([(drawn | given)[name] for name in names + deviations]) / (variance**0.5 if rescaled else 1)
+    tastes = random, values[len(names) :], _correlations(given, pairs, len(random))
+    return Truth(design, values[: len(names)], sigma / variance, list(drawn), *tastes)

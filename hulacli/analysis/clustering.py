@@ -1,0 +1,141 @@
+"""Cases that are not independent: intervals that allow for it, and a search for people who are not named."""
+
+import numpy as np
+
+from hulacli.data.repeats import names_a_person
+from hulacli.models.base import Charted, Integrated, Rule
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.random import generator, stream_key
+from hulacli.samplers.base import Check
+from hulacli.samplers.geometry.mode import climb, score_root, subsample_density, with_prior
+from hulacli.samplers.geometry.reparameterisation import Reparameterisation
+from hulacli.samplers.integrated.strata import Strata
+from hulacli.samplers.preconditioner import square_root
+
+_POINTS, _CURVATURE_CASES, _PIECE = 32, 100_000, 32_768
+# A sandwich is too narrow when it rests on few clusters.
+_FEWEST_PEOPLE, _PEOPLE_PER_PARAMETER = 50, 3
+# The factor by which the draws may be wider than the curvature says, in any direction, for a linear map to make sense.
+_NEARLY_NORMAL = 2.5
+# The correlation of two cases' scores that counts as far more than chance: for a column named like a person, for any
+# other, and in standard errors.
+_AGREEMENT, _UNNAMED_AGREEMENT, _SURE = 0.03, 0.1, 6.0
+_SCORED_CASES = 20_000
+
+
+def _score_products(posterior: Integrated, theta: Array, rule: Rule) -> Array:
+    """The sum over people of their centred score times its transpose."""
+    starts, products, total = posterior.store.starts, np.zeros((len(theta), len(theta))), np.zeros(len(theta))
+    piece, people = min(_PIECE, 4_000_000 // len(theta)), len(starts) - 1
+    cuts = np.flatnonzero(np.diff(starts[:-1] // piece, prepend=-1, append=-1))
+    for first, stop in zip(cuts, cuts[1:]):
+        cases = np.arange(starts[first], starts[stop])
+        scores = posterior.subsample(cases, np.ones(len(cases)), rule).scores(theta)
+        sums = np.add.reduceat(scores, starts[first:stop] - starts[first])
+        products, total = products + sums.T @ sums, total + sums.sum(axis=0)
+    return (products - np.outer(total, total) / people) * people / (people - 1)
+
+
+def robust_draws(posterior: Integrated, theta: Array, seed: int, person: str) -> tuple[Array, list[Check]]:
+    """Draws [chain, draw, dimension], mapped linearly so that a covariance H^-1 becomes H^-1 (V + P) H^-1.
+
+    H is the curvature at the mode, P the prior's share of it, and V the scores' products by person.
+    """
+    draws, strata = theta.reshape(-1, theta.shape[2]), Strata(posterior)
+    chart = posterior.chart() if isinstance(posterior, Charted) else None
+    points = draws if chart is None else np.array([chart.point(draw) for draw in draws])
+    centre = points.mean(axis=0) if chart is None else chart.theta(points.mean(axis=0))
+    rule, size = Rule(_POINTS, stream_key(seed, "lattice"), centre), len(centre)
+    sample = strata.draw(strata.allocate(_CURVATURE_CASES, np.ones(len(strata.sizes))), generator(seed, "sandwich"))
+    density = with_prior(posterior, subsample_density(posterior, *sample, rule))
+    root = score_root(posterior, strata, centre, seed)
+    if posterior.size <= _CURVATURE_CASES:  # beyond that the mean is the mode, and a subsample's would be another
+        centre, root = climb(density, centre, root, 0.02)
+    variables = Reparameterisation.affine(centre, root, chart)
+
+    def curvature(function: object) -> Array:
+        def gradient(x: Array) -> Array:
+            return variables.pull_back(x, function(variables.theta(x))[1])[1]  # type: ignore[operator]
+
+        slopes = np.array([gradient(-move) - gradient(move) for move in 0.1 * np.eye(size)]) / 0.2
+        values, vectors = np.linalg.eigh((slopes + slopes.T) / 2)
+        return (vectors * abs(values)) @ vectors.T
+
+    hessian, jacobian = curvature(density) + 1e-3 * np.eye(size), variables.jacobian(np.zeros(size))
+    meat = jacobian.T @ _score_products(posterior, centre, rule) @ jacobian + curvature(posterior.log_prior)
+    # In coordinates where H is the identity, the symmetric root moves the draws the least.
+    axes = variables.transport.axes @ (whiten := np.linalg.inv(square_root(hessian)))
+    offsets = np.linalg.solve(axes, (points - points.mean(axis=0)).T).T
+    moved = points.mean(axis=0) + offsets @ square_root(whiten @ meat @ whiten) @ axes.T
+    moved = moved if chart is None else np.array([chart.theta(point) for point in moved])
+
+    people, advice = len(posterior.store.starts) - 1, ""
+    finding = f"The intervals are robust to clustering by {person}, from {people:,} people."
+    if people < max(_FEWEST_PEOPLE, _PEOPLE_PER_PARAMETER * size):
+        advice = (
+            f"Those are few people for {size} parameters, so the intervals may be too narrow. Consider model.random."
+        )
+    elif len(draws) > 10 * size and np.linalg.eigvalsh(offsets.T @ offsets / len(draws))[-1] > _NEARLY_NORMAL**2:
+        advice = "They are rough, because the draws are far from normal. A simpler covariance would make them exact."
+    return moved.reshape(theta.shape), [Check("robust_intervals", True, finding, advice, float(people))]
+
+
+def _agreement(scores: Array, groups: Array) -> tuple[Array, Array, Array]:
+    """For each parameter: the correlation of scores within a group, its z-score, and that between neighbouring groups.
+
+    Neighbours agree too if the column measures something that the model leaves out. Neighbouring ids do not.
+    """
+    order = np.argsort(groups, kind="stable")
+    starts, scores = np.flatnonzero(np.diff(groups[order], prepend=-1)), (scores - scores.mean(axis=0))[order]
+    sizes = np.diff(starts, append=len(order))[:, None]
+    sums, squares, fourths = (np.add.reduceat(scores**power, starts) for power in (1, 2, 4))
+    pairs, total = ((sums**2 - squares) / (sizes - 1)).sum(axis=0), squares.sum(axis=0) + 1e-300
+    chance = np.sqrt((2 * (squares**2 - fourths) / (sizes - 1) ** 2).sum(axis=0)) + 1e-300
+    shared = np.minimum(sizes[1:], sizes[:-1])
+    between = (shared * (sums / sizes)[1:] * (sums / sizes)[:-1]).sum(axis=0) / shared.sum() * len(order)
+    return pairs / total, pairs / chance, between / total
+
+
+def unnamed_people(posterior: Integrated, theta: Array, coefficients: int, seed: int) -> list[Check]:
+    """A caveat if some column groups the cases, and within its groups the model's errors agree far more than chance."""
+    store, found = posterior.store, []
+    if not store.has("grouping_names"):
+        return []
+    cases, rule = store.constant("grouping_cases"), Rule(8, stream_key(seed, "lattice"), theta)
+    picks = {}
+    for name, groups in zip(store.constant("grouping_names").tolist(), store.constant("groupings")):
+        sizes = np.bincount(groups + 1)
+        sizes[0], sizes[sizes == 1] = 0, 0
+        kept = (sizes > 0) & (np.cumsum(sizes) - sizes < _SCORED_CASES)
+        if kept.sum() > 2:
+            picks[name] = groups, kept[groups + 1]
+    if not picks:
+        return []
+    scored = np.flatnonzero(np.any([kept for _, kept in picks.values()], axis=0))
+    pieces = np.array_split(cases[scored], len(scored) * len(theta) // 2_000_000 + 1)
+    scores = np.vstack(
+        [
+            posterior.subsample(x, np.ones(len(x)), rule).scores(theta)[:, :coefficients].astype(np.float32)
+            for x in pieces
+        ]
+    )
+    for name, (groups, kept) in picks.items():
+        within, z, between = _agreement(scores[kept[scored]].astype(float), groups[kept])
+        named = names_a_person(name)
+        strong = (
+            within > _AGREEMENT if named else (within - between.clip(0) > _UNNAMED_AGREEMENT) & (between < within / 2)
+        )
+        if (strong := strong & (z > _SURE)).any():
+            found.append((named, float(within[strong].max()), name))
+    if not found:
+        return []
+    _, correlation, name = max(found)
+    finding = (
+        f"The data looks like a panel: cases that share a value of '{name}' agree far more than chance (a "
+        f"correlation of up to {correlation:.2f}). The model takes them as independent, so its intervals are too "
+        "narrow."
+    )
+    advice = (
+        f"Set `data.person: {name}` for robust intervals, and add model.random to give each person their own tastes."
+    )
+    return [Check("panel", True, finding, advice, correlation)]

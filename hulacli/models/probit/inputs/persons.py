@@ -1,0 +1,87 @@
+"""Keeps track of who made each training case while the stores are written."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from hulacli.config.data import DataConfig
+from hulacli.data.frames import joined
+from hulacli.data.layouts import Cases
+from hulacli.data.people import People, group_store, person_keys
+from hulacli.data.repeats import FIRST_ROWS, groupings
+from hulacli.data.tables import Table
+from hulacli.errors import InputError, listing
+from hulacli.models.probit.inputs.design import Design
+from hulacli.models.probit.people.tastes import random_names
+from hulacli.numerics.arrays import Array
+
+_NEARLY_ALL = 0.9
+
+
+class Persons:
+    """With random coefficients and no `people`, each case is its own person.
+
+    `columns` have to be read with the training cases, and `known_by` with those that are to be predicted.
+    """
+
+    def __init__(self, design: Design, config: DataConfig, people: People | None) -> None:
+        self._design, self._config, self._people, self._tastes = design, config, people, random_names(design)
+        self.columns = [people.column] if people else config.case_columns if self._tastes else []
+        self.known_by = self.columns if people and self._tastes else []
+        self._count, self._ids, self._rows, self._early = 0, list[dict[str, pa.Array]](), list[Array](), list[Array]()
+        names = [*(self.columns or ["row"]), "cases", *self._tastes]
+        if self._tastes and (clashes := {name for name in names if names.count(name) > 1}):
+            raise InputError(f"people.parquet would have two columns named {listing(clashes)}. Rename one of them.")
+
+    def add(self, cases: Cases) -> dict[str, Array]:
+        """What to store with the next training cases."""
+        positions, self._count = np.arange(self._count, self._count + len(cases)), self._count + len(cases)
+        if self._people:
+            return {"person": self._people.numbers(cases).astype(np.int32)}
+        rows = cases.frame.rows[cases.first_rows]
+        self._early.append(np.array([positions, rows])[:, rows <= FIRST_ROWS])
+        if not self._tastes:
+            return {}
+        self._ids.append(cases.ids(self.columns))
+        self._rows.append(rows)
+        return {"person": positions.astype(np.int32)}
+
+    def to_predict(self, cases: Cases) -> dict[str, Array]:
+        """What to store with cases that are to be scored."""
+        return {"key": person_keys(cases, self.known_by[0])} if self.known_by else {}
+
+    def groupings(self, table: Table) -> dict[str, Array]:
+        """If no person is named: constants for the store, with the columns that might be one."""
+        if self._people:
+            return {}
+        (positions, rows), config = np.hstack(self._early), self._config
+        used = [config.choice, config.alternative, *self._design.columns]
+        found = groupings(table.source, list(filter(None, used)), rows)
+        named = {"grouping_names": np.array(list(found)), "groupings": np.array(list(found.values()))}
+        return named | {"grouping_cases": positions} if found else {}
+
+    def finish(self, folder: Path, warnings: list[str]) -> dict[str, Any]:
+        """Group the store `folder`/in by person. Returns entries for the model's state, and adds any warnings."""
+        if (people := self._people) is None:
+            if not self._tastes:
+                return {}
+            ids = pa.table({name: joined([each[name] for each in self._ids]) for name in self._ids[0]})
+            group_store(folder / "in", ids, np.concatenate(self._rows))
+            if any(name.startswith("intercept[") for name in self._tastes):
+                warnings.append(
+                    "Without data.person each case is its own person, so random intercepts are just more error. Their "
+                    "sd and cor rest largely on the prior."
+                )
+            return {"people": self._count}
+        order = group_store(folder / "in", pa.table({people.column: people.ids}), people.first_rows)
+        if self._tastes:
+            np.savez(folder / "model.npz", people=people.keys[order])
+        if (single := np.mean(np.diff(np.load(folder / "in" / "starts.npy")) == 1)) >= _NEARLY_ALL:
+            effect = "their tastes are hard to tell from chance" if self._tastes else "there is little to cluster"
+            warnings.append(
+                f"{single:.0%} of the people in column '{people.column}' have a single case, so {effect}. Check that "
+                "data.person names who chose, and not the case."
+            )
+        return {"person": people.column, "people": len(order)}

@@ -1,0 +1,1 @@
+"""Random coefficients: people whose tastes are normal about the population's."""

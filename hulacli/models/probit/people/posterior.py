@@ -1,0 +1,192 @@
+"""The random-coefficient probit bound to its training cases. Its units are people."""
+
+import threading
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hulacli.data.cluster import on_cluster
+from hulacli.data.store import Block
+from hulacli.models.base import Rule
+from hulacli.models.probit.likelihood.integrator import Point
+from hulacli.models.probit.likelihood.panel.kernel import BY_CASE, BY_INEQUALITY, BY_SAMPLING
+from hulacli.models.probit.likelihood.panel.people import Effort, Histories
+from hulacli.models.probit.people.latents import PanelLatents
+from hulacli.models.probit.posterior import ProbitPosterior
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.threads import parallel_map
+
+# How many GHK points a case gets in the exact likelihood, over all its draws, for each point of the rule.
+_WALKS_PER_POINT = 8
+_PIECE_CASES = 16_384
+_on_worker: dict[int, tuple[bytes, Array]] = {}
+
+
+@dataclass
+class _Start:
+    """Where EP starts under a rule: its fixed point at the rule's reference.
+
+    Sites are worked out whenever they are needed until that has cost about a pass. From then on they are in `table`.
+    """
+
+    reference: Array
+    point: Point
+    table: Array | None = None
+    spent: int = 0
+
+
+def _sites_of_part(histories: Histories, point: Point) -> Array:
+    """A worker keeps them for as long as it keeps the part that it has read."""
+    name, design = (
+        b"".join(each.tobytes() for each in (point.coefficients, point.sigma, point.tastes)),
+        histories.block["design"],
+    )
+    if id(design) not in _on_worker:
+        weakref.finalize(design, _on_worker.pop, id(design), None)
+    if (kept := _on_worker.get(id(design))) is None or kept[0] != name:
+        kept = _on_worker[id(design)] = name, histories.sites(point)
+    return kept[1]
+
+
+def part_estimates(block: Block, first: int, point: Point, start: Point | Array, effort: Effort) -> Array:
+    histories = Histories(block, np.arange(first, first + len(block["choice"])))
+    sites = (
+        _sites_of_part(histories, start) if isinstance(start, Point) else start[first : first + len(block["choice"])]
+    )
+    return histories.estimates(point, sites, effort, np.ones(len(histories.starts) - 1))
+
+
+class PanelPosterior(PanelLatents):
+    """`pooled` is the posterior with no random coefficient, whose theta leads this one's."""
+
+    exact = False
+    obstacles = dict.fromkeys(("vb", "ula", "mala"), "it does not handle model.random")
+
+    def __init__(self, pooled: ProbitPosterior) -> None:
+        super().__init__(pooled.parameters, pooled.store)
+        self._pooled, self._lock = pooled, threading.Lock()
+        self._start: _Start | None = None
+        self.strata = (2 * np.log2(np.diff(self.store.starts))).astype(np.uint8)
+        size, parameters = pooled.parameters.sphere.size, pooled.parameters
+        # The gradient in a random coefficient's mean comes from the tastes, where it is the more accurate.
+        fixed = parameters.count > self.tastes.omega.size
+        self._gradients = parameters.count * fixed, size * (size + 1) // 2 * bool(parameters.sphere.angles)
+        self._pairs, self._sigma_places = np.tril_indices(self.tastes.omega.size), np.zeros((size, size), int)
+        self._sigma_places[np.tril_indices(size)] = self._sigma_places.T[np.tril_indices(size)] = range(
+            size * (size + 1) // 2
+        )
+
+    def initial(self) -> Array:
+        return np.r_[self._pooled.initial(), self.tastes.omega.initial()]
+
+    def log_prior(self, theta: Array) -> tuple[float, Array]:
+        (value, gradient), split = self._pooled.log_prior(theta[: self.split]), self.split
+        added, slopes = self.tastes.omega.log_prior(theta[split:])
+        return value + added, np.concatenate([gradient, slopes])
+
+    def rival_starts(self, theta: Array) -> list[Array]:
+        return [np.r_[start, theta[self.split :]] for start in self._pooled.rival_starts(theta[: self.split])]
+
+    def _effort(self, rule: Rule) -> Effort:
+        """With a fixed Sigma the first rules need no points at all."""
+        if not self._gradients[1] and rule.points <= 16:
+            return Effort(BY_INEQUALITY, rule.points // 8, 1, rule.key, self._gradients)
+        return Effort(BY_CASE, 1 if rule.points <= 16 else 2, rule.points, rule.key, self._gradients)
+
+    def _start_for(self, rule: Rule, cases: int) -> _Start:
+        """For work on so many cases."""
+        with self._lock:
+            start = self._start
+            if start is None or not np.array_equal(start.reference, rule.reference):
+                start = self._start = _Start(rule.reference, self.parameters.at(rule.reference)[0])
+            start.spent += cases
+            if (
+                start.table is None
+                and start.spent >= self.store.cases
+                and not (on_cluster() and cases >= self.store.cases)
+            ):
+                start.table = self._all_sites(start.point)
+            return start
+
+    def _all_sites(self, point: Point) -> Array:
+        table = self.store.scratch((self.store.cases, 2 * len(point.sigma)), np.float32)
+
+        def visit(part: slice) -> None:
+            block = {name: array[part] for name, array in self.store.arrays.items()}
+            table[part] = Histories(block, np.arange(part.start, part.stop)).sites(point)
+            self.store.rest()
+
+        parallel_map(visit, self.store.parts)
+        return table
+
+    def evaluate(self, theta: Array, rows_at: Callable[[Point], Any]) -> tuple[Array, Array]:
+        """The values [row] and gradients in theta [row, dimension] of the kernel's rows at a point."""
+        parameters, tastes, size = self.parameters, self.tastes, self.tastes.omega.size
+        covariance, root = parameters.sphere.at(theta[parameters.count : self.split]), parameters.taste_root(theta)
+        rows = rows_at(parameters.point(parameters.to_stored @ theta[: parameters.count], covariance.sigma, root))
+        inverse, split = tastes.omega.inverse(root), 1 + size * (size + 3) // 2
+        moments, in_stored = np.zeros((len(rows), size, size)), rows[:, split : split + self._gradients[0]]
+        moments[:, *self._pairs] = rows[:, 1 + size : split]
+        parts = [rows[:, 1 : 1 + size] @ (inverse @ self.to_mean)]
+        if self._gradients[0]:
+            parts[0] += in_stored @ self.to_fixed
+        if self._gradients[1]:
+            parts.append(covariance.pull_back(rows[:, split + self._gradients[0] + self._sigma_places]))
+        parts.append(tastes.omega.pull_back(theta[self.split :], root, inverse.T @ moments))
+        return rows[:, 0], np.concatenate(parts, axis=1)
+
+    def _full_pass(self, theta: Array, rule: Rule, effort: Effort) -> tuple[float, Array]:
+        start = self._start_for(rule, self.store.cases)
+        sites = start.point if on_cluster() else start.table
+        values, gradients = self.evaluate(
+            theta, lambda point: sum(self.store.map(part_estimates, point, sites, effort))
+        )
+        return float(values[0]), gradients[0]
+
+    def log_likelihood(self, theta: Array, rule: Rule) -> tuple[float, Array]:
+        return self._full_pass(theta, rule, self._effort(rule))
+
+    def exact_likelihood(self, theta: Array, rule: Rule) -> tuple[float, Array]:
+        return self._full_pass(
+            theta, rule, Effort(BY_SAMPLING, 2, _WALKS_PER_POINT * rule.points, rule.key, self._gradients)
+        )
+
+    def subsample(self, people: Array, weights: Array, rule: Rule) -> "PanelSubsample":
+        order = np.argsort(people, kind="stable")  # the store is sorted by length, which keeps the lanes full
+        counts = self.store.starts[people[order] + 1] - self.store.starts[people[order]]
+        start, sample = self._start_for(rule, int(counts.sum())), PanelSubsample(self, order, self._effort(rule))
+
+        def piece(members: Array) -> tuple[Histories, Array, Array]:
+            rows, person = self.store.rows_of(people[members])
+            histories = Histories({**self.store.take(rows), "person": person}, rows)
+            sites = histories.sites(start.point) if start.table is None else self.store.take_from(start.table, rows)
+            return histories, sites, weights[members].astype(float)
+
+        cuts = np.flatnonzero(np.diff(np.cumsum(counts) // _PIECE_CASES)) + 1
+        sample.pieces = parallel_map(piece, np.split(order, cuts))
+        return sample
+
+
+@dataclass
+class PanelSubsample:
+    """The people are in `order`. A piece has some of their histories, sites and weights."""
+
+    posterior: PanelPosterior
+    order: Array
+    effort: Effort
+    pieces: list[tuple[Histories, Array, Array]] = field(default_factory=list)
+
+    def _rows(self, point: Point, summed: bool) -> list[Array]:
+        return parallel_map(lambda x: x[0].estimates(point, x[1], self.effort, x[2] if summed else None), self.pieces)
+
+    def log_likelihood(self, theta: Array) -> tuple[float, Array]:
+        values, gradients = self.posterior.evaluate(theta, lambda point: sum(self._rows(point, True)))
+        return float(values[0]), gradients[0]
+
+    def scores(self, theta: Array) -> Array:
+        return self.posterior.evaluate(theta, lambda point: np.vstack(self._rows(point, False)))[1][
+            np.argsort(self.order)
+        ]

@@ -1,13 +1,16 @@
 """Cases that are not independent: intervals that allow for it, and a search for people who are not named."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hulacli.data.repeats import names_a_person
-from hulacli.models.base import Charted, Integrated, Rule
+from hulacli.models.base import Charted, Integrated, Model, Rule
 from hulacli.numerics.arrays import Array
+from hulacli.numerics.herding import evenly_spaced
 from hulacli.numerics.random import generator, stream_key
 from hulacli.samplers.base import Check
-from hulacli.samplers.geometry.mode import climb, score_root, subsample_density, with_prior
+from hulacli.samplers.geometry.mode import Density, climb, score_root, subsample_density, with_prior
 from hulacli.samplers.geometry.reparameterisation import Reparameterisation
 from hulacli.samplers.integrated.strata import Strata
 from hulacli.samplers.preconditioner import square_root
@@ -36,7 +39,23 @@ def _score_products(posterior: Integrated, theta: Array, rule: Rule) -> Array:
     return (products - np.outer(total, total) / people) * people / (people - 1)
 
 
-def robust_draws(posterior: Integrated, theta: Array, seed: int, person: str) -> tuple[Array, list[Check]]:
+def _recentred(moved: Array, report: Callable[[Array], Array], wanted: Array) -> Array:
+    """The shift that brings the reported means of some points nearest to those `wanted`.
+
+    The constraints bend the coordinates, so widening alone would move the estimates.
+    """
+    some, root = moved[evenly_spaced(len(moved), min(len(moved), 500))], square_root(np.atleast_2d(np.cov(moved.T)))
+    some, shift = some + moved.mean(axis=0) - some.mean(axis=0), np.zeros(len(root))
+    scale = np.maximum(report(some).std(axis=0), 1e-9)
+    for _ in range(2):
+        ahead, behind = (report(some.mean(axis=0) + shift + sign * 0.1 * root) for sign in (1, -1))
+        slopes = (ahead - behind) / 0.2 / scale
+        miss = (wanted - report(some + shift).mean(axis=0)) / scale
+        shift = shift + root @ np.linalg.solve(slopes @ slopes.T + 0.05 * np.eye(len(root)), slopes @ miss)
+    return shift
+
+
+def robust_draws(model: Model, posterior: Integrated, theta: Array, seed: int) -> tuple[Array, list[Check]]:
     """Draws [chain, draw, dimension], mapped linearly so that a covariance H^-1 becomes H^-1 (V + P) H^-1.
 
     H is the curvature at the mode, P the prior's share of it, and V the scores' products by person.
@@ -53,9 +72,9 @@ def robust_draws(posterior: Integrated, theta: Array, seed: int, person: str) ->
         centre, root = climb(density, centre, root, 0.02)
     variables = Reparameterisation.affine(centre, root, chart)
 
-    def curvature(function: object) -> Array:
+    def curvature(function: Density) -> Array:
         def gradient(x: Array) -> Array:
-            return variables.pull_back(x, function(variables.theta(x))[1])[1]  # type: ignore[operator]
+            return variables.pull_back(x, function(variables.theta(x))[1])[1]
 
         slopes = np.array([gradient(-move) - gradient(move) for move in 0.1 * np.eye(size)]) / 0.2
         values, vectors = np.linalg.eigh((slopes + slopes.T) / 2)
@@ -67,17 +86,23 @@ def robust_draws(posterior: Integrated, theta: Array, seed: int, person: str) ->
     axes = variables.transport.axes @ (whiten := np.linalg.inv(square_root(hessian)))
     offsets = np.linalg.solve(axes, (points - points.mean(axis=0)).T).T
     moved = points.mean(axis=0) + offsets @ square_root(whiten @ meat @ whiten) @ axes.T
-    moved = moved if chart is None else np.array([chart.theta(point) for point in moved])
+
+    def thetas(points: Array) -> Array:
+        return points if chart is None else np.array([chart.theta(point) for point in points])
+
+    if len(draws) > 10 * size:
+        wanted = model.report(draws[:: len(draws) // 4000 + 1]).mean(axis=0)
+        moved += _recentred(moved, lambda points: model.report(thetas(points)), wanted)
 
     people, advice = len(posterior.store.starts) - 1, ""
-    finding = f"The intervals are robust to clustering by {person}, from {people:,} people."
+    finding = f"The intervals are robust to clustering by {model.clustered_by}, from {people:,} people."
     if people < max(_FEWEST_PEOPLE, _PEOPLE_PER_PARAMETER * size):
         advice = (
             f"Those are few people for {size} parameters, so the intervals may be too narrow. Consider model.random."
         )
     elif len(draws) > 10 * size and np.linalg.eigvalsh(offsets.T @ offsets / len(draws))[-1] > _NEARLY_NORMAL**2:
         advice = "They are rough, because the draws are far from normal. A simpler covariance would make them exact."
-    return moved.reshape(theta.shape), [Check("robust_intervals", True, finding, advice, float(people))]
+    return thetas(moved).reshape(theta.shape), [Check("robust_intervals", True, finding, advice, float(people))]
 
 
 def _agreement(scores: Array, groups: Array) -> tuple[Array, Array, Array]:

@@ -104,21 +104,25 @@ class Rule:
     """Fixes a numerical integral, so that it is a smooth function of theta.
 
     It has `points` points for each case, shifted by the stream `key`, and makes its discrete choices at `reference`.
+    `exact` asks an `approximate` posterior for the estimate that tends to the truth as the points grow.
     """
 
     points: int
     key: int
     reference: Array
+    exact: bool = False
 
 
 @runtime_checkable
 class Integrated(Posterior, Protocol):
     """Integrates the latents out. If it is `exact`, the rule is ignored.
 
+    If it is `approximate`, its usual estimate stays biased however many points a rule has.
     `strata` [size] holds small integers; units that share one have similar scores.
     """
 
     exact: bool
+    approximate: bool
     strata: Array
 
     def log_likelihood(self, theta: Array, rule: Rule) -> tuple[float, Array]:
@@ -126,14 +130,6 @@ class Integrated(Posterior, Protocol):
 
     def subsample(self, cases: Array, weights: Array, rule: Rule) -> "Subsample":
         """Some units, repeats allowed, with the same integration points as they have in a full pass."""
-
-
-@runtime_checkable
-class Approximated(Protocol):
-    """Its rules stay biased however many points they have, so they are held against another estimate."""
-
-    def exact_likelihood(self, theta: Array, rule: Rule) -> tuple[float, Array]:
-        """As `log_likelihood`, but it tends to the truth as the rule's points grow."""
 
 
 class Subsample(Protocol):

@@ -29,13 +29,14 @@ _CHANGE = re.compile(
 class ChoicePredictOptions(PredictOptions):
     """`changes` and `withdrawn` are as the user typed them. `intervals` adds bounds for each probability.
 
-    `population` predicts everyone as a stranger.
+    `population` predicts everyone as a stranger. The intervals come from any `robust_draws`.
     """
 
     changes: Sequence[str] = ()
     withdrawn: Sequence[str] = ()
     intervals: bool = False
     population: bool = False
+    robust_draws: Array | None = None
 
 
 def holds_words(frame: Frame, column: str) -> bool:

@@ -127,7 +127,7 @@ absolute, floor, sqrt = _elementwise("fabs"), _elementwise("floor"), _elementwis
 
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
-    """The same number in every lane."""
+    """The same number in every lane. Lanes stay as they are."""
     return FLOATS(value), lambda context, builder, call, values: _spread(context, builder, values[0], value, FLOATS)
 
 

@@ -1,6 +1,6 @@
-"""Symmetric and triangular matrices in lanes, packed by rows: entry (i, k) is at `packed(i) + k`."""
+"""Small matrices in lanes. Triangles are packed by rows: entry (i, k) is at `packed(i) + k`."""
 
-from hulacli.numerics.jit import inlined
+from hulacli.numerics.jit import inlined, subroutine
 from hulacli.numerics.lanes import Lanes, splat, sqrt
 from hulacli.numerics.normal import at_least, log
 
@@ -71,7 +71,7 @@ def solve_upper(factor: Lanes, inverse: Lanes, vector: Lanes) -> None:
         vector[i] = rest * inverse[i]
 
 
-@inlined
+@subroutine
 def invert(factor: Lanes, inverse: Lanes) -> None:
     """Replace a Cholesky factor by the inverse of the matrix that it came from."""
     size = len(inverse)
@@ -102,11 +102,6 @@ def log_product(values: Lanes) -> Lanes:
 
 
 @inlined
-def symmetric(matrix: Lanes, i: int, k: int) -> Lanes:
-    return matrix[packed(max(i, k)) + min(i, k)]
-
-
-@inlined
 def dot(left: Lanes, right: Lanes) -> Lanes:
     """Over the length of `left`."""
     total = splat(0.0)
@@ -116,7 +111,7 @@ def dot(left: Lanes, right: Lanes) -> Lanes:
 
 
 @inlined
-def fill(values: Lanes, value: float) -> None:
+def fill(values: Lanes, value: Lanes) -> None:
     for k in range(len(values)):
         values[k] = splat(value)
 
@@ -125,3 +120,59 @@ def fill(values: Lanes, value: float) -> None:
 def copy(source: Lanes, target: Lanes) -> None:
     for k in range(len(source)):
         target[k] = source[k]
+
+
+@inlined
+def _add_product(left: Lanes, right: Lanes, out: Lanes, keep: bool, lower: bool) -> None:
+    for i in range(0, len(left), 2):
+        j = min(i + 1, len(left) - 1)
+        for k in range(0, j + 1 if lower else len(right), 2):
+            m = min(k + 1, len(right) - 1)
+            ik = im = jk = jm = splat(0.0)
+            if keep:
+                ik, im, jk, jm = out[i, k], out[i, m], out[j, k], out[j, m]
+            first, second, third, fourth = left[i], left[j], right[k], right[m]
+            for n in range(len(first)):
+                ik, im = ik + first[n] * third[n], im + first[n] * fourth[n]
+                jk, jm = jk + second[n] * third[n], jm + second[n] * fourth[n]
+            out[i, k], out[i, m], out[j, k], out[j, m] = ik, im, jk, jm
+
+
+@subroutine
+def multiply(left: Lanes, right: Lanes, out: Lanes) -> None:
+    """out = left right'. Memory is the bottleneck, so it goes two rows by two, which halves the loads."""
+    _add_product(left, right, out, False, False)
+
+
+@subroutine
+def add_symmetric(left: Lanes, right: Lanes, out: Lanes) -> None:
+    """out += left right', in the lower triangle of a square. What is above it is left meaningless."""
+    _add_product(left, right, out, True, True)
+
+
+@inlined
+def mirror(square: Lanes) -> None:
+    for i in range(len(square)):
+        for k in range(i):
+            square[k, i] = square[i, k]
+
+
+@inlined
+def unpack(triangle: Lanes, square: Lanes) -> None:
+    for i in range(len(square)):
+        for k in range(i + 1):
+            square[i, k] = square[k, i] = triangle[packed(i) + k]
+
+
+@inlined
+def pack(square: Lanes, triangle: Lanes) -> None:
+    for i in range(len(square)):
+        for k in range(i + 1):
+            triangle[packed(i) + k] = square[i, k]
+
+
+@subroutine
+def factorise(factor: Lanes, inverse: Lanes) -> Lanes:
+    """`cholesky`, which also returns minus half the log of the determinant."""
+    cholesky(factor, inverse)
+    return log_product(inverse)

@@ -15,7 +15,7 @@ from hulacli.errors import InputError
 from hulacli.models.base import Model
 from hulacli.models.registry import restore_model
 from hulacli.runs.files import write_json
-from hulacli.runs.folder import FORMAT_VERSION, PEOPLE, RESULTS, RunFolder
+from hulacli.runs.folder import FORMAT_VERSION, RESULTS, RunFolder
 from hulacli.runs.inputs import COPIES, Inputs
 from hulacli.runs.interrupts import Interrupts
 from hulacli.runs.loop import Loop
@@ -84,7 +84,7 @@ class _Setup:
         self.record.reopen(earlier, wanted)
         self.record["config"]["data"] |= self._paths()
         self.record["config"]["output"] = str(folder.path.absolute())
-        results = RESULTS + (PEOPLE if "people" in earlier["timings"] else ())
+        results = [*RESULTS, *earlier.get("other_results", [])]
         whole = earlier["status"] == "finished" and all((folder / name).exists() for name in results)
         if whole and (wanted or 0) <= earlier["iterations"]:
             log.info("%s is already finished.", folder.path)

@@ -16,7 +16,19 @@ FORMAT_VERSION = 2
 
 RESULTS = ("draws.parquet", "burn_in.parquet", "sample_stats.parquet", "summary.csv", "scores.json")
 PEOPLE = ("people.parquet", "tastes.npy")
-_OURS = (*RESULTS, *PEOPLE, "report.html", "model.json", "model.npz", "input.data", "test.data", "sample.parquet")
+# The sampler's, where draws.parquet has been made robust to clustering.
+OWN_DRAWS = "sampler_draws.parquet"
+_OURS = (
+    *RESULTS,
+    *PEOPLE,
+    OWN_DRAWS,
+    "report.html",
+    "model.json",
+    "model.npz",
+    "input.data",
+    "test.data",
+    "sample.parquet",
+)
 _CHECKPOINT_PATTERNS = ("state-*.zip", "chain-*.bin", f"*{PARTIAL}")
 
 

@@ -20,7 +20,7 @@ from hulacli.models.base import Integrated, Model
 from hulacli.numerics.arrays import Array
 from hulacli.runs.chains import ChainFiles
 from hulacli.runs.files import replacing, write_json
-from hulacli.runs.folder import PEOPLE
+from hulacli.runs.folder import OWN_DRAWS, PEOPLE
 from hulacli.runs.record import Record
 from hulacli.runs.writing import spreadsheet_text
 
@@ -100,7 +100,8 @@ def finish(record: Record, model: Model, files: ChainFiles, stores: dict[str, St
         theta = rows[:, :, :dimension]
         summary = summarise(reported_blocks(model, theta), model.parameters)
         if model.clustered_by:
-            theta, findings = robust_draws(posterior, theta, seed, model.clustered_by)
+            write_draws(folder / OWN_DRAWS, model, theta)
+            theta, findings = robust_draws(model, posterior, theta, seed)
             summary = robust_summary(summary, summarise(reported_blocks(model, theta), model.parameters))
         else:
             findings = unnamed_people(posterior, theta.mean(axis=(0, 1)), model.coefficients, seed)
@@ -109,13 +110,14 @@ def finish(record: Record, model: Model, files: ChainFiles, stores: dict[str, St
         write_draws(folder / "burn_in.parquet", model, files.read(burn_in=True)[:, :, :dimension])
         with replacing(folder / "summary.csv") as partial:
             summary.rename(index=spreadsheet_text).to_csv(partial)
-    draws = read_theta(folder / "draws.parquet", model).reshape(-1, dimension)
+    draws = read_theta(folder / (OWN_DRAWS if model.clustered_by else "draws.parquet"), model).reshape(-1, dimension)
     if model.tastes:
         with record.timed("people"), replacing(folder / PEOPLE[0]) as people, replacing(folder / PEOPLE[1]) as tastes:
             model.write_people(stores["in"], draws, people, tastes)
     with record.timed("scores"):
         log.info("Scoring.")
         write_json(folder / "scores.json", {part: model.score(store, draws) for part, store in stores.items()})
-    record.update(status="finished", findings=[asdict(finding) for finding in findings])
+    others = [*PEOPLE] * bool(model.tastes) + [OWN_DRAWS] * bool(model.clustered_by)
+    record.update(status="finished", other_results=others, findings=[asdict(finding) for finding in findings])
     shutil.rmtree(folder.stores, ignore_errors=True)
     files.remove_other_attempts()

@@ -26,7 +26,7 @@ from hulacli.models.scenario import ChoicePredictOptions
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import using_threads
 from hulacli.runs.chains import ChainFiles
-from hulacli.runs.folder import RunFolder
+from hulacli.runs.folder import OWN_DRAWS, RunFolder
 from hulacli.runs.inputs import COPIES
 from hulacli.runs.results import read_table, read_theta, reported_blocks
 
@@ -157,6 +157,8 @@ class Run:
             if (options.changes or options.withdrawn) and options.scores is not None:
                 raise InputError("--scores cannot go with --change or --withdraw: the choices were made without them.")
         draws = self.theta.reshape(-1, self.theta.shape[2])
+        if self.model.clustered_by and isinstance(options, ChoicePredictOptions):
+            options.robust_draws, draws = draws, read_theta(self.folder / OWN_DRAWS, self.model).reshape(draws.shape)
         with self.table(data, overrides) as table:
             options.held_out = data is None and "out" in self.record["cases"] and not table.config.test
             own = self.model.tastes and table.config.person and not getattr(options, "population", False)

@@ -131,7 +131,8 @@ class Probit(Model):
         person = [config.person] if config.person and table.source.find(config.person) else []
         asked = options if isinstance(options, ChoicePredictOptions) else ChoicePredictOptions()
         audience, totals, known = self._audience(draws, asked.population), np.zeros(5), 0
-        scorer, demand = Scorer(audience, self.chosen), ProbitDemand(design, audience, draws)
+        scorer, robust = Scorer(audience, self.chosen), asked.robust_draws if asked.intervals else None
+        demand = ProbitDemand(design, audience, draws) if robust is None else self.demand(robust)
         scenario = Scenario(demand, not config.alternative, asked.changes, asked.withdrawn)
         split = Split(layout, self.state["holdout"][2]) if options.held_out else None
         for values in blocks(design, layout, options.scores is not None, case + person + scenario.columns, True):
@@ -150,18 +151,21 @@ class Probit(Model):
             if options.scores is not None:
                 totals += scorer.totals(logs, block["choice"])
                 options.scores.update(scores_of(totals))
-            yield pa.table(ids | self._columns(logs, demand, values if asked.intervals else None))
+            columns = ids | self._columns(logs)
+            if asked.intervals:
+                logs = logs if robust is None else np.vstack(spread(demand.audience.log_probabilities, pieces))
+                columns |= self._bounds(*probability_intervals(demand, values, probabilities_of(logs)))
+            yield pa.table(columns)
         if audience.known and not known and not (options.held_out and config.holdout_by == "person"):
             lack = f"has no column '{config.person}'" if not person else f"has no {config.person} of the training data"
             advice = " If they should be known, check how the ids are written: 007 is not 7." * bool(person)
             log.warning("Warning: %s %s, so everyone gets the population's tastes.%s", table.source.name, lack, advice)
 
-    def _columns(self, logs: Array, demand: ProbitDemand, for_intervals: Values | None) -> dict[str, Any]:
+    def _columns(self, logs: Array) -> dict[str, Any]:
         names, probabilities = self.design.alternatives.names, probabilities_of(logs)
         columns = {f"p_{name}": probabilities[:, names.index(name)] for name in self.design.listed}
-        columns["predicted"] = pa.array(names).take(logs.argmax(axis=1))
-        if for_intervals:
-            lower, upper = probability_intervals(demand, for_intervals, probabilities)
-            for name in self.design.listed:
-                columns |= {f"lower_{name}": lower[:, names.index(name)], f"upper_{name}": upper[:, names.index(name)]}
-        return columns
+        return columns | {"predicted": pa.array(names).take(logs.argmax(axis=1))}
+
+    def _bounds(self, lower: Array, upper: Array) -> dict[str, Array]:
+        position, ends = self.design.alternatives.names.index, {"lower": lower, "upper": upper}
+        return {f"{end}_{name}": ends[end][:, position(name)] for name in self.design.listed for end in ends}

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hulacli.models.probit.covariance.angles import Covariance, Sphere
+from hulacli.models.probit.covariance.angles import Covariance, Independent, Sphere
 from hulacli.models.probit.inputs.design import Design
 from hulacli.models.probit.likelihood.ghk import Ghk
 from hulacli.models.probit.likelihood.integrator import Integrator, Point
@@ -53,15 +53,17 @@ class Parameters:
         """L [K, K], the Cholesky factor of Omega."""
         return np.zeros((0, 0)) if self.tastes is None else self.tastes.omega.roots(theta[None, self.split :])[0]
 
-    def point(self, coefficients: Array, sigma: Array, root: Array) -> Point:
-        """From the stored coefficients."""
-        return Point(
-            coefficients, sigma, self.attributes, None if self.tastes is None else self.tastes.directions @ root
-        )
+    def point(self, coefficients: Array, sigma: Array, root: Array, error_root: Array | None = None) -> Point:
+        """From the stored coefficients, L, and any F of which Sigma is made."""
+        tastes = None if self.tastes is None else self.tastes.directions @ root
+        if error_root is None and isinstance(self.sphere, Independent):
+            error_root = self.sphere.at(np.zeros(0)).root
+        errors = None if tastes is None or error_root is None else self.sphere.errors(error_root)
+        return Point(coefficients, sigma, self.attributes, tastes, errors)
 
     def at(self, theta: Array) -> tuple[Point, Covariance]:
-        covariance = self.sphere.at(theta[self.count : self.split])
-        return self.point(self.to_stored @ theta[: self.count], covariance.sigma, self.taste_root(theta)), covariance
+        covariance, coefficients = self.sphere.at(theta[self.count : self.split]), self.to_stored @ theta[: self.count]
+        return self.point(coefficients, covariance.sigma, self.taste_root(theta), covariance.root), covariance
 
     def held(self, point: Point, centre: Point) -> Point:
         """For a known person, whose tastes are measured from the centre's and do not follow the population's."""

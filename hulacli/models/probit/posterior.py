@@ -31,6 +31,8 @@ class ProbitPosterior(Latents):
     `counts` [2, alternative] says in how many cases each is chosen, and in how many it is offered.
     """
 
+    approximate = False
+
     def __init__(self, parameters: Parameters, store: Store, prior: Prior, variance: float | None, counts: Array):
         super().__init__(parameters, store)
         self.dimension = parameters.count + parameters.sphere.angles

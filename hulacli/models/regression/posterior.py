@@ -52,7 +52,7 @@ class LinearPosterior(ABC):
     `rows` is the number of rows in all the units.
     """
 
-    exact = True
+    exact, approximate = True, False
     subsampling_obstacle: str | None = None
     strata: Array
     latent_shape: tuple[int, ...] = ()

@@ -7,29 +7,32 @@ deviations moves a mode as far.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from hulacli.models.base import Approximated
 from hulacli.numerics.arrays import Array
+from hulacli.numerics.threads import parallel_map
 from hulacli.samplers import tolerances
 from hulacli.samplers.base import Check
+from hulacli.samplers.geometry.curvature_correction import fit_quadratic
 from hulacli.samplers.geometry.target import Target
 
 FINER = 4
 _MOST_POINTS, _MOST_ANCHOR_POINTS, _MOST_AVERAGED = 256, 2048, 30
+# The rules that an approximate likelihood tries, and the factor by which a dearer one has to lower the drift.
+_APPROXIMATE_POINTS, _WORTHWHILE = (8, 16, 32, 64), 1.33
 
 
 def _gradient(target: Target, theta: Array, points: int, fine: bool = True) -> Array:
     """Under the rule with so many points or, if it is to be `fine`, under the best estimate that the model has."""
-    posterior, rule = target.posterior, target.rule(points)
-    exact = fine and isinstance(posterior, Approximated)
-    return (posterior.exact_likelihood if exact else posterior.log_likelihood)(theta, rule)[1]  # type: ignore[attr-defined]
+    rule = replace(target.rule(points), exact=True) if fine and target.posterior.approximate else target.rule(points)
+    return target.posterior.log_likelihood(theta, rule)[1]
 
 
 def _at_anchor(target: Target, points: int, fine: bool = True) -> Array:
     rule = target.geometry.integration
-    name = f"{points} exact" if fine and isinstance(target.posterior, Approximated) else str(points)
+    name = f"{points} exact" if fine and target.posterior.approximate else str(points)
     if name not in rule.anchor_gradients:
         rule.anchor_gradients[name] = _gradient(target, rule.reference, points, fine)
     return rule.anchor_gradients[name]
@@ -49,12 +52,23 @@ def _size(target: Target, theta: Array, error: Array) -> float:
     return float(np.sqrt(np.mean(target.variables.whiten(theta, error) ** 2)))
 
 
-def _drift(target: Target, thetas: Sequence[Array] | Array) -> float:
-    """How much the rule's error at these points typically differs from its error at the anchor."""
-    points = target.geometry.integration.points
-    known, sizes = error_at_anchor(target, FINER * points), []
-    for theta in thetas:
-        error = _gradient(target, theta, FINER * points) - _gradient(target, theta, points, fine=False)
+def _finer_points(target: Target) -> int:
+    """What the drift is measured against. An exact likelihood's noise does not depend on the rule."""
+    rule = target.geometry.integration
+    return rule.anchor_points // 2 if target.posterior.approximate else FINER * rule.points
+
+
+def _drift(target: Target, thetas: Sequence[Array] | Array, finer: dict[int, list[Array]]) -> float:
+    """How much the rule's error at these points typically differs from its error at the anchor.
+
+    `finer` keeps the finer gradients there, by number of points.
+    """
+    points, fine = target.geometry.integration.points, _finer_points(target)
+    if fine not in finer:
+        finer[fine] = parallel_map(lambda theta: _gradient(target, theta, fine), list(thetas))
+    known, sizes = error_at_anchor(target, fine), []
+    for theta, gradient in zip(thetas, finer[fine]):
+        error = gradient - _gradient(target, theta, points, fine=False)
         sizes.append(_size(target, theta, error - target.correction(theta, known)[1]))
     return float(np.median(sizes))
 
@@ -72,8 +86,26 @@ def _drift_aim(target: Target) -> float:
 
 def _set_points(target: Target, points: int) -> None:
     rule = target.geometry.integration
-    rule.points, rule.anchor_points = points, max(rule.anchor_points, FINER * points)
+    rule.points = points
+    rule.anchor_points = max(rule.anchor_points, _finer_points(target))
     rule.gradient_correction = error_at_anchor(target, rule.anchor_points)
+
+
+def _refine_approximation(target: Target, probes: Sequence[Array] | Array) -> None:
+    """Take more points only as far as they help, and correct the curvature for the bias that is left."""
+    rule, finer, drifts = target.geometry.integration, dict[int, list[Array]](), {}
+    aim = np.hypot(_drift_aim(target), rule.anchor_error / 2)  # the exact likelihood's noise is part of the drift
+    for points in _APPROXIMATE_POINTS:
+        _set_points(target, points)
+        drifts[points] = _drift(target, probes, finer)
+        if drifts[points] <= aim:
+            break
+    enough = max(aim, _WORTHWHILE * min(drifts.values()))
+    _set_points(target, min((points for points in drifts if drifts[points] <= enough), default=rule.points))
+    if drifts[rule.points] > aim:
+        rule.curvature_corrections = [fit_quadratic(target, rule.gradient_correction)]
+        if not _drift(target, probes, finer) < drifts[rule.points]:
+            rule.curvature_corrections = []
 
 
 def anchor_at(target: Target, theta: Array, probes: Sequence[Array] | Array) -> None:
@@ -86,8 +118,12 @@ def anchor_at(target: Target, theta: Array, probes: Sequence[Array] | Array) -> 
         rule.anchor_points *= 2
         change = _at_anchor(target, rule.anchor_points) - _at_anchor(target, rule.anchor_points // 2)
         rule.anchor_error = _size(target, theta, change)
+    rule.curvature_corrections = []
     _set_points(target, rule.fewest_points)
-    while rule.points < _MOST_POINTS and _drift(target, probes) > _drift_aim(target):
+    if target.posterior.approximate:
+        _refine_approximation(target, probes)
+        return
+    while rule.points < _MOST_POINTS and _drift(target, probes, {}) > _drift_aim(target):
         _set_points(target, 2 * rule.points)
 
 
@@ -96,9 +132,14 @@ def integration_checks(target: Target, theta: Array, may_refine: bool) -> tuple[
     if target.posterior.exact:
         return [], ""
     rule = target.geometry.integration
-    drift, points = _drift(target, target.probes(theta)), rule.points
+    drift, points = _drift(target, target.probes(theta), {}), rule.points
     error = float(np.hypot(drift, rule.anchor_error))
-    if drift > tolerances.DRIFT and points < _MOST_POINTS and may_refine:
+    refine = drift > tolerances.DRIFT and may_refine
+    if refine and target.posterior.approximate and not rule.refinements:
+        rule.refinements += 1
+        anchor_at(target, theta.mean(axis=(0, 1)), target.probes(theta))
+        return [], f"the likelihood's approximation was off by {error:.2f} deviations, so it is corrected anew"
+    if refine and not target.posterior.approximate and points < _MOST_POINTS:
         rule.fewest_points = 2 * points
         _set_points(target, 2 * points)
         return [], f"{points} integration points left an error of {error:.2f} deviations, so they are doubled"
@@ -108,4 +149,8 @@ def integration_checks(target: Target, theta: Array, may_refine: bool) -> tuple[
     )
     passed = error <= np.hypot(tolerances.DRIFT, tolerances.ANCHOR_ERROR)
     advice = "Leave sampler.iterations unset, so that more points can be tried; failing that, use fewer factors."
+    if target.posterior.approximate:
+        advice = (
+            "Leave sampler.iterations unset, so that it can be corrected; failing that, name fewer in model.random."
+        )
     return [Check.of("integration_error", passed, finding, advice, error)], ""

@@ -7,7 +7,7 @@ import numpy as np
 
 from hulacli.numerics.arrays import Array
 from hulacli.samplers.geometry.mode import SEARCH_POINTS, Mode
-from hulacli.samplers.geometry.reparameterisation import TransportMap
+from hulacli.samplers.geometry.reparameterisation import REACH, TransportMap
 
 
 def unset() -> Any:
@@ -26,17 +26,35 @@ class Reflection(NamedTuple):
         return point - 2 * (self.normal @ point - self.offset) * self.direction
 
 
+class Quadratic(NamedTuple):
+    """pull . y + y' slopes y / 2, for y = `whiten` (theta - `centre`). It levels off far beyond where it was fitted."""
+
+    centre: Array
+    whiten: Array
+    pull: Array
+    slopes: Array
+
+    def __call__(self, theta: Array) -> tuple[float, Array]:
+        y = self.whiten @ (theta - self.centre)
+        shrink = (1 + (y / REACH) ** 4) ** -0.25
+        bent = self.slopes @ (level := y * shrink)
+        return float(self.pull @ y + level @ bent / 2), (self.pull + bent * shrink**5) @ self.whiten
+
+
 @dataclass
 class AnchoredRule:
     """A rule of few `points`, and the linear `gradient_correction` that `anchor_points` add to it in the chart.
 
     Both are made for the theta `reference`. `anchor_gradients` were measured there, by number of points.
+    An approximate likelihood may need `curvature_corrections` too: none, or one.
     """
 
     reference: Array = unset()
     points: int = SEARCH_POINTS
     fewest_points: int = SEARCH_POINTS
     gradient_correction: Array = unset()
+    curvature_corrections: list[Quadratic] = field(default_factory=list)
+    refinements: int = 0
     anchor_points: int = 0
     anchor_error: float = 0.0
     anchor_gradients: dict[str, Array] = field(default_factory=dict)

@@ -24,9 +24,12 @@ class Target:
         return rule
 
     def correction(self, theta: Array, slopes: Array | None = None) -> tuple[float, Array]:
-        """The gradient correction's value, up to a constant, and its gradient in theta."""
+        """The corrections' value, up to a constant, and their gradient in theta."""
         slopes = self.geometry.integration.gradient_correction if slopes is None else slopes
-        return (float(slopes @ theta), slopes) if self.chart is None else self.chart.linear(theta, slopes)
+        value, gradient = (float(slopes @ theta), slopes) if self.chart is None else self.chart.linear(theta, slopes)
+        for added, slope in (quadratic(theta) for quadratic in self.geometry.integration.curvature_corrections):
+            value, gradient = value + added, gradient + slope
+        return value, gradient
 
     def likelihood(self, theta: Array) -> tuple[float, Array]:
         (value, gradient), (added, slope) = self.posterior.log_likelihood(theta, self.rule()), self.correction(theta)

@@ -27,6 +27,8 @@ _REFLECTION_WINDOW, _REANCHOR_WINDOW, _LEVEL_WINDOW = 1, 3, 4
 _MOST_DOUBLINGS, _BURN_IN_DOUBLINGS = 9, 5
 _POINTS_PER_TRAJECTORY, _MOST_POINTS = 5, 1000
 _CAUTIOUS_ACCEPTANCE = 0.96
+# An approximation's gradient is not quite its value's, which costs some acceptance however short the steps are.
+_LENIENT_ACCEPTANCE = 0.8
 _JUMP_TRIES = 3
 
 
@@ -62,7 +64,10 @@ class Hmc(Sampler):
 
     @property
     def _acceptance(self) -> float:
-        return float(self.tuning.target_acceptance or self.settings.target_acceptance or 0)
+        lenient = self.posterior.approximate and "target_acceptance" not in self.given
+        return self.tuning.target_acceptance or (
+            _LENIENT_ACCEPTANCE if lenient else self.settings.target_acceptance or 0
+        )
 
     def _position(self, point: Array) -> Position:
         variables = self.target.variables
@@ -128,13 +133,21 @@ class Hmc(Sampler):
             if iteration == self.barriers()[_REANCHOR_WINDOW]:
                 # With few cases the mode can lie far from the bulk of the posterior.
                 centre = self.target.variables.theta(np.zeros(thetas.shape[1]))
+                first_anchor = not self.geometry.integration.anchor_points
                 anchor_at(self.target, centre, thetas[:: len(thetas) // 12 + 1])
+                if self.posterior.approximate and first_anchor:  # its corrections change the very shape
+                    self._correct(states)
             if iteration == self.barriers()[_LEVEL_WINDOW]:
                 level_modes(self.target, thetas, points)
         for state in states:
             state.position = self._position(self.target.variables.x(state.theta))
             state.log_step, state.log_step_sum, state.tuned = log_step, 0.0, 0
         self.tuning.leap_size, self.tuning.restart_at = math.exp(log_step), np.array([state.theta for state in states])
+
+    def _correct(self, states: list[HmcChain]) -> None:
+        for state in states:
+            thetas, gradients = np.hsplit(state.evidence, 2)
+            state.evidence = np.hstack([thetas, gradients + [self.target.correction(theta)[1] for theta in thetas]])
 
     def interim(self, kept: Kept) -> None:
         share, free = kept.statistics["diverging"].mean(), "target_acceptance" not in self.given

@@ -55,6 +55,12 @@ class Sphere:
         roots[..., self.rows, self.columns] = points
         return roots
 
+    def errors(self, root: Array) -> tuple[Array, Array]:
+        """From F: loadings [J, factor], and each alternative's own variance [J + 1], the base's first."""
+        if not self.factors:
+            return root, np.zeros(self.size + 1)
+        return root[:, : self.factors], np.append(0, root[:, self.factors :].diagonal() ** 2)
+
     def sigmas(self, angles: Array) -> Array:
         """Sigma [draw, J, J] from xi [draw, angle]."""
         kappa, ones = self.upper * special.ndtr(angles), np.ones((len(angles), 1))
@@ -84,6 +90,9 @@ class Independent(Sphere):
         super().__init__(size, None)
         self.angles, point = 0, np.linalg.cholesky((np.eye(size) + 1) / 2)[self.rows, self.columns]
         self._only = Covariance(self, point, np.zeros((0, len(point))))
+
+    def errors(self, root: Array) -> tuple[Array, Array]:
+        return root[:, :0], np.full(self.size + 1, 0.5)
 
     def sigmas(self, angles: Array) -> Array:
         return np.tile(self._only.sigma, (len(angles), 1, 1))

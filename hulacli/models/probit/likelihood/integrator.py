@@ -17,9 +17,18 @@ class Point:
 
     `coefficients` are those of the stored design: the attributes', then [characteristic, alternative]. `tastes`
     [coefficient, K] is what a unit of each of a person's whitened tastes adds to them, if any are random.
+    `factors` are as `errors` gives them, if Sigma has fewer than a Cholesky factor does.
     """
 
-    def __init__(self, coefficients: Array, sigma: Array, attributes: int, tastes: Array | None = None) -> None:
+    def __init__(
+        self,
+        coefficients: Array,
+        sigma: Array,
+        attributes: int,
+        tastes: Array | None = None,
+        factors: tuple[Array, Array] | None = None,
+    ) -> None:
+        self._factors = factors
         self.coefficients, self.sigma = coefficients, sigma
         self.tastes = np.zeros((len(coefficients), 0)) if tastes is None else tastes
         single = coefficients.astype(np.float32)
@@ -31,6 +40,12 @@ class Point:
         padded[1:, 1:] = self.sigma
         contrast = padded - padded[:, :, None] - (padded - padded.diagonal()[:, None])[:, None, :]
         return self.attribute, self.characteristic, contrast.astype(np.float32)
+
+    @cached_property
+    def errors(self) -> tuple[Array, Array]:
+        """Loadings [factor, J], and each alternative's own variance [J + 1], the base's first."""
+        loadings, variances = self._factors or (np.linalg.cholesky(self.sigma), np.zeros(len(self.sigma) + 1))
+        return np.ascontiguousarray(loadings.T, np.float32), variances.astype(np.float32)
 
     @cached_property
     def loadings(self) -> tuple[Array, Array]:

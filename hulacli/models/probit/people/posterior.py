@@ -21,7 +21,7 @@ from hulacli.numerics.threads import parallel_map
 
 # How many GHK points a case gets in the exact likelihood, over all its draws, for each point of the rule.
 _WALKS_PER_POINT = 8
-_PIECE_CASES = 16_384
+_PIECE_CASES, _MANY_PEOPLE = 16_384, 2000
 _on_worker: dict[int, tuple[bytes, Array]] = {}
 
 
@@ -62,7 +62,7 @@ def part_estimates(block: Block, first: int, point: Point, start: Point | Array,
 class PanelPosterior(PanelLatents):
     """`pooled` is the posterior with no random coefficient, whose theta leads this one's."""
 
-    exact = False
+    exact, approximate = False, True
     obstacles = dict.fromkeys(("vb", "ula", "mala"), "it does not handle model.random")
 
     def __init__(self, pooled: ProbitPosterior) -> None:
@@ -91,10 +91,17 @@ class PanelPosterior(PanelLatents):
         return [np.r_[start, theta[self.split :]] for start in self._pooled.rival_starts(theta[: self.split])]
 
     def _effort(self, rule: Rule) -> Effort:
-        """With a fixed Sigma the first rules need no points at all."""
+        """With a fixed Sigma the first rules need no points at all.
+
+        Few people leave a wide posterior, over which the sites move far from their start. And `hmc` takes long steps
+        only if the gradient is the value's, which it is once the sites have settled.
+        """
+        if rule.exact:
+            return Effort(BY_SAMPLING, 2, _WALKS_PER_POINT * rule.points, rule.key, self._gradients)
+        sweeps = min(rule.points.bit_length() - 3, 3) + 2 * (self.size < _MANY_PEOPLE)
         if not self._gradients[1] and rule.points <= 16:
-            return Effort(BY_INEQUALITY, rule.points // 8, 1, rule.key, self._gradients)
-        return Effort(BY_CASE, 1 if rule.points <= 16 else 2, rule.points, rule.key, self._gradients)
+            return Effort(BY_INEQUALITY, sweeps, 1, rule.key, self._gradients)
+        return Effort(BY_CASE, min(sweeps, 3), rule.points, rule.key, self._gradients)
 
     def _start_for(self, rule: Rule, cases: int) -> _Start:
         """For work on so many cases."""
@@ -126,7 +133,9 @@ class PanelPosterior(PanelLatents):
         """The values [row] and gradients in theta [row, dimension] of the kernel's rows at a point."""
         parameters, tastes, size = self.parameters, self.tastes, self.tastes.omega.size
         covariance, root = parameters.sphere.at(theta[parameters.count : self.split]), parameters.taste_root(theta)
-        rows = rows_at(parameters.point(parameters.to_stored @ theta[: parameters.count], covariance.sigma, root))
+        rows = rows_at(
+            parameters.point(parameters.to_stored @ theta[: parameters.count], covariance.sigma, root, covariance.root)
+        )
         inverse, split = tastes.omega.inverse(root), 1 + size * (size + 3) // 2
         moments, in_stored = np.zeros((len(rows), size, size)), rows[:, split : split + self._gradients[0]]
         moments[:, *self._pairs] = rows[:, 1 + size : split]
@@ -138,21 +147,13 @@ class PanelPosterior(PanelLatents):
         parts.append(tastes.omega.pull_back(theta[self.split :], root, inverse.T @ moments))
         return rows[:, 0], np.concatenate(parts, axis=1)
 
-    def _full_pass(self, theta: Array, rule: Rule, effort: Effort) -> tuple[float, Array]:
-        start = self._start_for(rule, self.store.cases)
+    def log_likelihood(self, theta: Array, rule: Rule) -> tuple[float, Array]:
+        start, effort = self._start_for(rule, self.store.cases), self._effort(rule)
         sites = start.point if on_cluster() else start.table
         values, gradients = self.evaluate(
             theta, lambda point: sum(self.store.map(part_estimates, point, sites, effort))
         )
         return float(values[0]), gradients[0]
-
-    def log_likelihood(self, theta: Array, rule: Rule) -> tuple[float, Array]:
-        return self._full_pass(theta, rule, self._effort(rule))
-
-    def exact_likelihood(self, theta: Array, rule: Rule) -> tuple[float, Array]:
-        return self._full_pass(
-            theta, rule, Effort(BY_SAMPLING, 2, _WALKS_PER_POINT * rule.points, rule.key, self._gradients)
-        )
 
     def subsample(self, people: Array, weights: Array, rule: Rule) -> "PanelSubsample":
         order = np.argsort(people, kind="stable")  # the store is sorted by length, which keeps the lanes full

@@ -105,7 +105,7 @@ class _OwnProbabilities:
 class ProbitDemand:
     def __init__(self, design: Design, audience: Audience, draws: Array) -> None:
         predictor, maps = audience.predictor, audience.predictor.parameters
-        self._design, self._maps, self._predictor, self._audience, self._draws = (
+        self._design, self._maps, self._predictor, self.audience, self._draws = (
             design,
             maps,
             predictor,
@@ -145,9 +145,9 @@ class ProbitDemand:
         wanted = sets.offered if only is None else sets.offered & only
         numbers = sets.cases.numbers.astype(np.int64) * (not alike)
         rule = self._maps.integrator.of(points, stream_key("effects"), self.centre)
-        block = self._audience.with_tastes(sets.block(self._maps.shift) | self._audience.keys(sets.cases))
+        block = self.audience.with_tastes(sets.block(self._maps.shift) | self.audience.keys(sets.cases))
         if alike and np.any(block.get("known")):
-            return _OwnProbabilities(self._audience, block, wanted, rule)
+            return _OwnProbabilities(self.audience, block, wanted, rule)
         return ProbitProbabilities(block, wanted, numbers, rule)
 
     def population(self) -> "ProbitDemand":

@@ -20,10 +20,10 @@ from hulacli.models.probit.blocks import (
 )
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import allocating, inlined, subroutine
-from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, where
-from hulacli.numerics.triangles import fill, packed
+from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, sqrt, where
+from hulacli.numerics.triangles import add_symmetric, fill, packed
 
-_MOST_SLOTS = 32
+_LONG, _MOST_SLOTS = 64, 32
 FIRST, END, ROW = range(3)
 
 
@@ -31,7 +31,8 @@ class Group(NamedTuple):
     """Inequality j is the chosen alternative against alternative j + 1, or against the base if that is the chosen.
 
     places                            [3, lane]: its first row, the end of its person's rows, and the current row
-    slopes, bounds, covariance        [slot, ...]: H, m and C
+    slopes, bounds                    [slot, ...]: H and m
+    loadings, variances               [slot, ...]: F and d, where C = F F' + diag(d)
     chosen, active                    [slot, J]: whether j + 1 is chosen, and whether the inequality counts
     sites                             [slot, 2 J]: the precisions, then the pulls
     tightness                         [slot, J]: the precisions at the reference, by which GHK orders the inequalities
@@ -43,7 +44,8 @@ class Group(NamedTuple):
     places: Array
     slopes: Lanes
     bounds: Lanes
-    covariance: Lanes
+    loadings: Lanes
+    variances: Lanes
     chosen: Lanes
     active: Lanes
     sites: Lanes
@@ -62,13 +64,13 @@ class Group(NamedTuple):
 
 
 @allocating
-def new_group(slots: int, others: int, size: int, columns: int) -> Group:
-    slopes = as_lanes(workspace(slots * others * size).reshape(slots, others, size, WIDTH))
+def new_group(slots: int, others: int, size: int, factors: int, columns: int) -> Group:
     return Group(
         np.zeros((3, WIDTH), np.int64),
-        slopes,
+        as_lanes(workspace(slots * others * size).reshape(slots, others, size, WIDTH)),
         grid(slots, others),
-        grid(slots, packed(others)),
+        as_lanes(workspace(slots * others * factors).reshape(slots, others, factors, WIDTH)),
+        grid(slots, others),
         grid(slots, others),
         grid(slots, others),
         grid(slots, 2 * others),
@@ -95,7 +97,7 @@ def next_people(person: Array, start: int, places: Array) -> tuple[int, int, int
         stop, own = start + 1, 1
         while stop < len(person) and person[stop] == person[start]:
             stop += 1
-        while own < WIDTH and own * _MOST_SLOTS < stop - start:
+        while stop - start > _LONG and own < WIDTH and own * _MOST_SLOTS < stop - start:
             own *= 2
         if people and own != span:
             break
@@ -142,26 +144,11 @@ def _contrast(utility: Lanes, chosen: Lanes, gaps: Lanes) -> None:
         gaps[j] = where(chosen[j] > 0.0, own, own - utility[j + 1])
 
 
-@inlined
-def _contrast_covariance(sigma: Array, chosen: Lanes, with_own: Lanes, covariance: Lanes) -> None:
-    own = splat(0.0)
-    for i in range(len(chosen)):
-        total = splat(0.0)
-        for k in range(len(chosen)):
-            total += chosen[k] * sigma[i, k]
-        own += chosen[i] * total
-        with_own[i] = where(chosen[i] > 0.0, 0.0, total)
-    for i in range(len(chosen)):
-        for k in range(i + 1):
-            rivals = where(chosen[i] + chosen[k] > 0.0, 0.0, sigma[i, k])
-            covariance[packed(i) + k] = rivals + own - with_own[i] - with_own[k]
-
-
 @subroutine
 def load(group: Group, slot: int, span: int, data: tuple[Array, ...], parameters: tuple[Array, ...]) -> None:
     """Work out one slot's inequalities."""
     design, available, choice = data
-    attribute, characteristic, sigma, on_attributes, on_intercepts = parameters
+    attribute, characteristic, loadings, variances, on_attributes, on_intercepts = parameters
     live, rows, chosen = visit(group, slot, span), group.places[ROW], group.chosen[slot]
     gather(design, rows, 0, group.offsets, group.design)
     gather_offers(available, rows, 0, group.keys, group.offered)
@@ -175,7 +162,25 @@ def load(group: Group, slot: int, span: int, data: tuple[Array, ...], parameters
     for k in range(len(on_attributes)):
         taste_utilities(group.design, on_attributes[k], on_intercepts[k], group.utility)
         _contrast(group.utility, chosen, group.slopes[slot, :, k])
-    _contrast_covariance(sigma, chosen, group.utility, group.covariance[slot])
+    for factor in range(len(loadings)):
+        for j in range(len(chosen)):
+            group.utility[j + 1] = splat(loadings[factor, j])
+        _contrast(group.utility, chosen, group.loadings[slot, :, factor])
+    # The chosen alternative's own error is in every inequality, so it is the last factor.
+    own = splat(variances[0])
+    for j in range(len(chosen)):
+        own = where(chosen[j] > 0.0, variances[j + 1], own)
+        group.variances[slot, j] = where(chosen[j] > 0.0, variances[0], variances[j + 1])
+    fill(group.loadings[slot, :, len(loadings)], sqrt(own))
+
+
+@subroutine
+def case_covariance(group: Group, slot: int, square: Lanes) -> None:
+    """C's lower triangle."""
+    for j in range(len(square)):
+        fill(square[j, : j + 2], 0.0)
+        square[j, j] = group.variances[slot, j]
+    add_symmetric(group.loadings[slot], group.loadings[slot], square)
 
 
 @subroutine

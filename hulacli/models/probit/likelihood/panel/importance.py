@@ -6,7 +6,7 @@ import numpy as np
 
 from hulacli.models.probit.blocks import grid, lanes
 from hulacli.models.probit.likelihood.ghk_kernel import walk, walk_back
-from hulacli.models.probit.likelihood.panel.group import FIRST, Group, fold, visit
+from hulacli.models.probit.likelihood.panel.group import FIRST, Group, case_covariance, fold, visit
 from hulacli.models.probit.likelihood.panel.orthants import Orthant, arrange, in_order, order_case, read_gradient
 from hulacli.models.probit.likelihood.panel.propagation import Case, factor_spread
 from hulacli.numerics.arrays import Array
@@ -14,7 +14,7 @@ from hulacli.numerics.jit import allocating, subroutine
 from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, floor, splat
 from hulacli.numerics.normal import at_least, at_most, draw_below, exp, log
 from hulacli.numerics.random import set_case_key, uniform
-from hulacli.numerics.triangles import cholesky, dot, fill, invert, log_product, packed, solve_upper
+from hulacli.numerics.triangles import dot, factorise, fill, invert, packed, solve_upper
 
 # The true tails are the prior's. So the proposal has only this share of the sites' precision, and every _RARELY-th
 # draw is _WIDER times as far out.
@@ -41,23 +41,22 @@ def new_draws(count: int, slots: int, others: int, size: int) -> Draws:
 def _propose(group: Group, span: int, case: Case, draws: Draws, rule: tuple[Array, int, Array]) -> None:
     """Mirrored quasi-random draws, each with the log of the prior over the proposal as its weight."""
     points, key, numbers = rule
-    size, count = len(case.row), len(draws.weights)
-    factor, one = case.natural[size:], splat(1.0)
-    factor_spread(group, factor, case.inverse)
+    size, count = len(case.pull), len(draws.weights)
+    factor, one = case.triangle, splat(1.0)
+    factor_spread(group, case)
     invert(factor, case.inverse)
     for k in range(size):
         for m in range(k + 1):
             factor[packed(k) + m] = _TEMPERING * factor[packed(k) + m] + (1 - _TEMPERING if k == m else 0.0)
-    cholesky(factor, case.inverse)
-    log_volume = log_product(case.inverse)
+    log_volume = factorise(factor, case.inverse)
     for lane in range(WIDTH):
         set_case_key(group.keys, lane, key + 1, numbers[group.places[FIRST, lane // span * span]])
     for k in range(size):
-        case.row[k] = uniform(as_lanes(group.keys), k)
+        case.pull[k] = uniform(as_lanes(group.keys), k)
     for pair in range(count // 2):
         taste, mirrored = draws.tastes[2 * pair], draws.tastes[2 * pair + 1]
         for k in range(size):
-            moved = case.row[k] + points[pair, k]
+            moved = case.pull[k] + points[pair, k]
             inside = 2.0**-23 + (1 - 2.0**-22) * (moved - floor(moved))
             taste[k] = draw_below(splat(12.0), inside, one, splat(0.0), one) * (1 if pair // 2 % _RARELY else _WIDER)
         half = 0.5 * dot(taste, taste)
@@ -81,12 +80,13 @@ def _visit_draws(
     """
     case, orthant, draws = scratch
     points, shuffles, key, numbers = rule
-    others, size, count = len(case.bounds), len(case.row), len(draws.weights)
+    others, size, count = len(case.bounds), len(case.pull), len(draws.weights)
     each = len(points) // count
     for j in range(others):
         case.bounds[j] = group.bounds[slot, j] + dot(group.mean, group.slopes[slot, j])
     order_case(group, slot, span, numbers, key, orthant)
-    arrange(case.bounds, group.covariance[slot], group.active[slot], orthant)
+    case_covariance(group, slot, case.covariance)
+    arrange(case.bounds, case.covariance, group.active[slot], orthant)
     for k in range(size):
         in_order(group.slopes[slot, :, k], orthant, case.slopes[:, k])
     for j in range(others):
@@ -96,7 +96,7 @@ def _visit_draws(
     for draw in range(count):
         first, level, total = shuffles[slot % len(shuffles), draw], splat(-1e30), splat(0.0)
         for j in range(others):
-            orthant.bound[j], case.column[j] = draws.centre[j] + dot(case.slopes[j], draws.tastes[draw]), in_bounds[j]
+            orthant.bound[j], case.steps[j] = draws.centre[j] + dot(case.slopes[j], draws.tastes[draw]), in_bounds[j]
             # The lanes of one person would otherwise share the deal.
             draws.shift[j] = uniform(as_lanes(group.keys), draw * others + j) if span > 1 else orthant.shift[j]
         for point in range(each):
@@ -112,7 +112,7 @@ def _visit_draws(
             draws.logs[slot, draw] = live * (level + log(total / each))
         for j in range(others if taped else 0):
             for k in range(size):
-                draws.pulls[draw, k] += (in_bounds[j] - case.column[j]) * case.slopes[j, k]
+                draws.pulls[draw, k] += (in_bounds[j] - case.steps[j]) * case.slopes[j, k]
     if taped:
         read_gradient(orthant, splat(1.0), group, slot)
 
@@ -141,16 +141,16 @@ def by_sampling(
     """
     case, _, draws = scratch
     for_tastes, for_cases, shuffles, key, numbers = rule
-    size, count = len(case.row), len(draws.weights)
+    size, count = len(case.pull), len(draws.weights)
     _propose(group, span, case, draws, (for_tastes, key, numbers))
     for slot in range(slots):
         _visit_draws(group, slot, span, scratch, (for_cases, shuffles, key, numbers), np.bool_(False))
     for draw in range(count):
-        case.row[0] = splat(0.0)
+        case.pull[0] = splat(0.0)
         for slot in range(slots):
-            case.row[0] += draws.logs[slot, draw]
-        fold(case.row[:1], span, group.table)
-        draws.weights[draw] += case.row[0]
+            case.pull[0] += draws.logs[slot, draw]
+        fold(case.pull[:1], span, group.table)
+        draws.weights[draw] += case.pull[0]
     value = _normalise(draws.weights)
     for slot in range(slots):
         _visit_draws(group, slot, span, scratch, (for_cases, shuffles, key, numbers), np.bool_(True))

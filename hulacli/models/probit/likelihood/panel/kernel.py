@@ -1,7 +1,8 @@
 """The kernel that goes through people a group at a time. A person's cases are consecutive rows with one `person`.
 
 data        design, available and choice, as blocks.py describes them
-parameters  attribute [A], characteristic [C, J], Sigma [J, J], and the tastes' loadings [K, A] and [K, J]
+parameters  attribute [A], characteristic [C, J], the errors' loadings [factor, J] and own variances [J + 1], and the
+            tastes' loadings [K, A] and [K, J]
 sites       [case, 2 J]: where EP starts
 results     the people's weights, and rows for them: log p, E[v], E[v v'] - I, then the gradients in the coefficients
             and in Sigma, where the row has room. With weights there is one row, for their weighted sum
@@ -79,15 +80,19 @@ def people_kernel(
     `wanted` has the lengths of the two gradients, 0 for none. SITES and CAVITIES fill `by_row` [case, value] instead.
     """
     sweeps, for_tastes, for_cases, shuffles, key, numbers = rule
-    others, size, places = len(parameters[2]), len(parameters[3]), np.zeros((3, WIDTH), np.int64)
-    start, most = 0, 1
+    (factors, others), size, places = parameters[2].shape, len(parameters[4]), np.zeros((3, WIDTH), np.int64)
+    start, most = np.int64(0), 1
     while start < len(person):
         start, _, _, slots = next_people(person, start, places)
         most = max(most, slots)
-    group, case, orthant = new_group(most, others, size, data[0].shape[1]), new_case(others, size), new_orthant(others)
+    group, case, orthant = (
+        new_group(most, others, size, factors + 1, data[0].shape[1]),
+        new_case(others, size, factors + 1),
+        new_orthant(others),
+    )
     cavities, shared = new_cavities(most * (task == BY_CASE), size), 1 + size + packed(size)
     table = workspace(shared + wanted[0] + wanted[1])
-    row, start, first = as_lanes(table), 0, 0
+    row, start, first = as_lanes(table), np.int64(0), np.int64(0)
     while start < len(person):
         start, people, span, slots = next_people(person, start, group.places)
         _prepare(group, slots, span, data, parameters, sites)

@@ -13,7 +13,7 @@ from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, to_integers, w
 from hulacli.numerics.moves import put, take
 from hulacli.numerics.normal import at_least, at_most
 from hulacli.numerics.random import set_case_key, uniform
-from hulacli.numerics.triangles import cholesky, cholesky_adjoint, copy, packed
+from hulacli.numerics.triangles import cholesky_adjoint, factorise, pack, packed
 
 
 class Orthant(NamedTuple):
@@ -83,10 +83,10 @@ def arrange(bounds: Lanes, covariance: Lanes, active: Lanes, orthant: Orthant) -
     for j in range(len(bounds)):
         orthant.pulls[j] = where(active[j] > 0.0, bounds[j], UNBOUNDED)
     in_order(orthant.pulls, orthant, orthant.bound)
-    copy(covariance, as_lanes(orthant.table))
-    for entry in range(len(covariance)):
+    pack(covariance, as_lanes(orthant.table))
+    for entry in range(len(orthant.factor)):
         orthant.factor[entry] = take(orthant.table, orthant.offsets, entry, 0)
-    cholesky(orthant.factor, orthant.inverse)
+    factorise(orthant.factor, orthant.inverse)
 
 
 @subroutine

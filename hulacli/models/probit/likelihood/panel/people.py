@@ -55,7 +55,7 @@ class Histories:
             effort.task,
             (block["design"][span], block["available"][span], block["choice"][span]),
             block["person"][span],
-            (point.attribute, point.characteristic, point.sigma.astype(np.float32), *point.loadings),
+            (point.attribute, point.characteristic, *point.errors, *point.loadings),
             sites[span],
             (effort.sweeps, *tables, options.get("shuffles", _NO_SHUFFLES), effort.key, self.numbers[span]),
             effort.gradients,

@@ -6,27 +6,27 @@ inequality are off by about 1% in log p, which would swamp the little that choic
 
 from typing import NamedTuple
 
-import numpy as np
-
 from hulacli.models.probit.blocks import grid, lanes
 from hulacli.models.probit.likelihood.ghk_kernel import integrate
-from hulacli.models.probit.likelihood.panel.group import Group, fold, visit, write_cases
+from hulacli.models.probit.likelihood.panel.group import Group, case_covariance, fold, visit, write_cases
 from hulacli.models.probit.likelihood.panel.orthants import Orthant, arrange, order_case, read_gradient
-from hulacli.models.probit.likelihood.panel.propagation import Case, condition, factor_spread
+from hulacli.models.probit.likelihood.panel.propagation import Case, add_site, clear_sites, condition, factor_spread
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import allocating, subroutine
 from hulacli.numerics.lanes import Lanes, splat
 from hulacli.numerics.triangles import (
-    cholesky,
+    add_symmetric,
     copy,
     dot,
+    factorise,
     fill,
     invert,
-    log_product,
+    multiply,
+    pack,
     packed,
     solve_lower,
     solve_upper,
-    symmetric,
+    unpack,
 )
 
 
@@ -43,61 +43,68 @@ def new_cavities(slots: int, size: int) -> Cavities:
 
 
 @subroutine
-def _remove(group: Group, slot: int, case: Case, precision: Lanes) -> Lanes:
-    """Leave in `case.natural` R^-1 times the case's pull on v, and R, the Cholesky factor of the cavity's precision."""
-    size = len(case.row)
-    fill(case.natural, 0.0)
-    condition(group, slot, case, np.bool_(True))
-    factor = case.natural[size:]
-    for entry in range(len(factor)):
-        factor[entry] = precision[entry] - factor[entry]
-    cholesky(factor, case.inverse)
-    solve_lower(factor, case.inverse, case.natural)
-    return 0.5 * dot(case.natural[:size], case.natural) + log_product(case.inverse)
+def _invert_spread(group: Group, case: Case, precision: Lanes) -> Lanes:
+    log_volume = factor_spread(group, case)
+    invert(case.triangle, case.inverse)
+    copy(case.triangle, precision)
+    return log_volume
 
 
 @subroutine
-def _departure(group: Group, slot: int, case: Case, departure: Lanes) -> None:
+def _remove(group: Group, slot: int, case: Case, precision: Lanes) -> Lanes:
+    """The cavity: `case.triangle` gets its covariance, and `case.pull` how far its mean is below the group's.
+
+    Returns minus the log of its density at the group's mean, up to a constant.
+    """
+    clear_sites(case)
+    add_site(group, slot, case)
+    pack(case.precision, case.triangle)
+    for entry in range(len(precision)):
+        case.triangle[entry] = precision[entry] - case.triangle[entry]
+    value = factorise(case.triangle, case.inverse)
+    solve_lower(case.triangle, case.inverse, case.pull)
+    value += 0.5 * dot(case.pull, case.pull)
+    solve_upper(case.triangle, case.inverse, case.pull)
+    invert(case.triangle, case.inverse)
+    return value
+
+
+@subroutine
+def _departure(group: Group, slot: int, case: Case, live: Lanes, departure: Lanes) -> None:
     """The first two moments of v about the Gaussian's mean, under the cavity times the case, less the Gaussian's."""
-    others, size, in_bounds = len(case.bounds), len(case.row), group.in_bounds[slot]
-    factor, bend = case.natural[size:], case.covariance
-    solve_upper(factor, case.inverse, case.natural)
+    others, size, in_bounds, bend = len(case.bounds), len(case.pull), group.in_bounds[slot], case.covariance
     for j in range(others):
-        solve_upper(factor, case.inverse, case.crossed[j])
         for i in range(j + 1):
-            bend[packed(j) + i] = 2.0 * group.in_covariance[slot, packed(j) + i] - in_bounds[i] * in_bounds[j]
-    invert(factor, case.inverse)
+            bend[j, i] = bend[i, j] = 2.0 * group.in_covariance[slot, packed(j) + i] - in_bounds[i] * in_bounds[j]
+    multiply(bend, case.crossed.T, case.slopes)
+    add_symmetric(case.slopes.T, case.crossed.T, case.precision)
     for k in range(size):
-        departure[k] = dot(in_bounds, case.crossed[:, k]) - case.natural[k]
-        for j in range(others):
-            total = splat(0.0)
-            for i in range(others):
-                total += symmetric(bend, j, i) * case.crossed[i, k]
-            case.column[j] = total
+        departure[k] = live * (dot(in_bounds, case.crossed[:, k]) - case.pull[k])
         for m in range(k + 1):
-            spread = factor[packed(k) + m] - group.spread[k, m] + dot(case.column, case.crossed[:, m])
-            departure[size + packed(k) + m] = spread + departure[k] * departure[m]
+            spread = case.precision[k, m] - group.spread[k, m]
+            departure[size + packed(k) + m] = live * spread + departure[k] * departure[m]
 
 
 @subroutine
 def _through_site(group: Group, slot: int, case: Case, departure: Lanes) -> None:
     """Add the gradient that reaches the other cases' terms through this one's site in their cavities."""
-    others, size, sites, residual, moved = len(case.bounds), len(case.row), group.sites[slot], case.column, case.steps
-    condition(group, slot, case, np.bool_(False))
-    for entry in range(len(departure)):
-        case.natural[entry] = group.moments[entry] - departure[entry]
-    second = case.natural[size:]
+    others, size, sites, residual, moved = len(case.bounds), len(case.pull), group.sites[slot], case.gains, case.steps
+    condition(group, slot, case)
+    for k in range(size):
+        case.pull[k] = group.moments[k] - departure[k]
+    for entry in range(len(case.triangle)):
+        case.triangle[entry] = group.moments[size + entry] - departure[size + entry]
+    unpack(case.triangle, case.precision)
+    multiply(case.slopes, case.precision, case.crossed)
+    for j in range(others):
+        fill(case.covariance[j, : j + 2], 0.0)
+    add_symmetric(case.crossed, case.slopes, case.covariance)
     for j in range(others):
         residual[j] = sites[others + j] - sites[j] * case.bounds[j]
-        moved[j] = sites[j] * dot(case.slopes[j], case.natural)
+        moved[j] = sites[j] * dot(case.slopes[j], case.pull)
         group.in_bounds[slot, j] -= moved[j]
-        for k in range(size):
-            total = dot(second[packed(k) : packed(k + 1)], case.slopes[j])
-            for m in range(k + 1, size):
-                total += second[packed(m) + k] * case.slopes[j, m]
-            case.row[k] = total * sites[j]
         for i in range(j + 1):
-            square = dot(case.row, case.slopes[i]) * sites[i] - residual[i] * moved[j] - moved[i] * residual[j]
+            square = case.covariance[j, i] * sites[j] * sites[i] - residual[i] * moved[j] - moved[i] * residual[j]
             group.in_covariance[slot, packed(j) + i] += 0.5 * square
 
 
@@ -108,20 +115,17 @@ def by_case(
     """The cases' share of log p, and its gradients with the sites held. `rule` is a lattice, a key and case numbers."""
     case, cavities, orthant = scratch
     points, key, numbers = rule
-    size, value = len(case.row), splat(0.0)
-    log_volume = factor_spread(group, cavities.precision, case.inverse)
-    invert(cavities.precision, case.inverse)
+    value, log_volume = splat(0.0), _invert_spread(group, case, cavities.precision)
     fill(group.moments, 0.0)
     for slot in range(slots):
         removed, departure = _remove(group, slot, case, cavities.precision), cavities.departures[slot]
+        unpack(case.triangle, case.precision)
+        multiply(group.slopes[slot], case.precision, case.crossed)
+        case_covariance(group, slot, case.covariance)
+        add_symmetric(case.crossed, group.slopes[slot], case.covariance)
         for j in range(len(case.bounds)):
-            slopes = case.crossed[j]
-            copy(group.slopes[slot, j], slopes)
-            centre = group.bounds[slot, j] + dot(slopes, group.mean)
-            solve_lower(case.natural[size:], case.inverse, slopes)
-            case.bounds[j] = centre - dot(slopes, case.natural)
-            for i in range(j + 1):
-                case.covariance[packed(j) + i] = group.covariance[slot, packed(j) + i] + dot(slopes, case.crossed[i])
+            slopes = group.slopes[slot, j]
+            case.bounds[j] = group.bounds[slot, j] + dot(slopes, group.mean) - dot(slopes, case.pull)
         order_case(group, slot, span, numbers, key, orthant)
         arrange(case.bounds, case.covariance, group.active[slot], orthant)
         tapes = orthant.inverse, orthant.tape, orthant.pulls, orthant.adjoint
@@ -129,9 +133,8 @@ def by_case(
         live = visit(group, slot, span)
         read_gradient(orthant, live / total, group, slot)
         value += live * (log_probability + removed - log_volume)
-        _departure(group, slot, case, departure)
+        _departure(group, slot, case, live, departure)
         for entry in range(len(departure)):
-            departure[entry] *= live
             group.moments[entry] += departure[entry]
     fold(group.moments, span, group.table)
     for slot in range(slots if slots > 1 else 0):
@@ -142,15 +145,12 @@ def by_case(
 @subroutine
 def write_cavities(group: Group, slots: int, span: int, case: Case, precision: Lanes, target: Array) -> None:
     """For each case, the mean and the packed root of v given the person's other cases."""
-    size = len(case.row)
-    factor = case.natural[size:]
-    factor_spread(group, precision, case.inverse)
-    invert(precision, case.inverse)
+    size, values = len(case.pull), group.moments
+    _invert_spread(group, case, precision)
     for slot in range(slots):
         _remove(group, slot, case, precision)
-        solve_upper(factor, case.inverse, case.natural)
+        factorise(case.triangle, case.inverse)
+        copy(case.triangle, values[size:])
         for k in range(size):
-            case.natural[k] = group.mean[k] - case.natural[k]
-        invert(factor, case.inverse)
-        cholesky(factor, case.inverse)
-        write_cases(group, slot, span, case.natural, target)
+            values[k] = group.mean[k] - case.pull[k]
+        write_cases(group, slot, span, values, target)

@@ -17,15 +17,16 @@ class DataConfig(Section):
     holdout_seed: Whole = 0
     test: str | None = None
     missing: Literal["error", "drop"] = "error"
+    missing_codes: list[str] | None = None
     categorical: list[str] | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
 
-    @field_validator("categorical", mode="before")
+    @field_validator("categorical", "missing_codes", mode="before")
     @classmethod
     def _one_or_more(cls, value: Any) -> Any:
-        return [value] if isinstance(value, str) else value
+        return [value] if isinstance(value, str | int | float) else value
 
     @field_validator("encoding")
     @classmethod

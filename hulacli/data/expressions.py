@@ -11,8 +11,10 @@ from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from hulacli.data.frames import Frame, Labels
+from hulacli.data.amounts import amounts_in
+from hulacli.data.frames import CODES, Frame, Labels
 from hulacli.data.spelling import MISSING_MARKS, is_number, loose_form
 from hulacli.errors import InputError, suggestion
 from hulacli.numerics.arrays import Array
@@ -24,7 +26,7 @@ KEYWORDS = ("and", "or", "not", "true", "false")
 _TOKEN = re.compile(
     r"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.{]))
         |(?P<name>(?:[^\W\d]|\{alt\})(?:[\w.]|\{alt\})*)
-        |`(?P<column>[^`]+)`|(?P<text>'[^']*'|"[^"]*")|(?P<symbol>\*\*|[<>=!]=|[-+*/%^<>(),]))""",
+        |`(?P<column>[^`]+)`|(?P<text>'[^']*'|"[^"]*")|(?P<symbol>\*\*|[<>=!]=|&&?|\|\|?|[-+*/%^<>(),[\]]))""",
     re.VERBOSE,
 )
 _ORDERS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
@@ -34,7 +36,9 @@ _FUNCTIONS = {"log": np.log, "log1p": np.log1p, "exp": np.exp, "sqrt": np.sqrt, 
 _EXTREMES = {"min": np.minimum, "max": np.maximum}
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d|$)")
 _ANY_DATE = re.compile(r"\d{4}-\d\d$|\d+[-/. ]\w+[-/. ]\d+")
-_BINDING = {"or": 1, "and": 2, **dict.fromkeys(_COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "**": 8}
+_TESTS = (*_COMPARISONS, "in", "not in")
+_BINDING = {"or": 1, "and": 2, **dict.fromkeys(_TESTS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "**": 8}
+_SYNONYMS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or"}
 
 
 @dataclass(frozen=True)
@@ -71,9 +75,11 @@ class _Parser:
                     "a column with an unusual name in backticks"
                 )
             kind = str(match.lastgroup)
-            value = match[kind].replace("^", "**") if kind == "symbol" else match[kind]
+            value = _SYNONYMS.get(match[kind], match[kind]) if kind == "symbol" else match[kind]
             self.tokens.append(("symbol" if kind == "name" and value in ("and", "or", "not") else kind, value))
             position = match.end()
+            if self.tokens[-3:] == [("symbol", "%"), ("name", "in"), ("symbol", "%")]:
+                raise _Invalid("write x in [a, b] in place of R's %in%")
         self.tokens = [("end", ""), *reversed(self.tokens)]
 
     def accept(self, symbol: str) -> bool:
@@ -103,14 +109,39 @@ class _Parser:
         self.nesting += 1
         self.check_depth(self.nesting)
         left, compared = self.operand(), False
-        while self.tokens[-1][0] == "symbol" and _BINDING.get(self.tokens[-1][1], 0) > floor:
-            symbol = self.tokens.pop()[1]
-            if compared and symbol in _COMPARISONS:
+        while _BINDING.get(symbol := self.operator(), 0) > floor:
+            del self.tokens[-len(symbol.split()) :]
+            if compared and symbol in _TESTS:
                 raise _Invalid("comparisons cannot be chained; write a < b and b < c")
-            compared = symbol in _COMPARISONS
-            left = self.apply(symbol, left, self.expression(6 if symbol == "**" else _BINDING[symbol]))
+            compared = symbol in _TESTS
+            if symbol in ("in", "not in"):
+                left = self.apply("in", left, *self.members())
+                left = left if symbol == "in" else self.apply("not", left)
+            else:
+                left = self.apply(symbol, left, self.expression(6 if symbol == "**" else _BINDING[symbol]))
         self.nesting -= 1
         return left
+
+    def operator(self) -> str:
+        """The one that comes next, if any. `in` is one only after a value, so a column may have that name."""
+        if self.tokens[-2:] == [("name", "in"), ("symbol", "not")]:
+            return "not in"
+        kind, value = self.tokens[-1]
+        return value if kind == "symbol" or (kind, value) == ("name", "in") else ""
+
+    def members(self) -> list[_Node]:
+        if not self.accept("["):
+            raise _Invalid("`in` takes a list in square brackets, as in x in [1, 2] or x in ['a', 'b']")
+        members = self.separated()
+        if not self.accept("]"):
+            raise _Invalid("a list needs commas between its values, quotes around labels, and a closing ]")
+        return members
+
+    def separated(self) -> list[_Node]:
+        nodes = [self.expression(0)]
+        while self.accept(","):
+            nodes.append(self.expression(0))
+        return nodes
 
     def operand(self) -> _Node:
         if self.accept("not"):
@@ -137,9 +168,7 @@ class _Parser:
         known = [*_FUNCTIONS, *_EXTREMES]
         if name not in known:
             raise _Invalid(f"there is no function '{name}'.{suggestion(name, known)} There are {', '.join(known)}")
-        arguments = [self.expression(0)]
-        while self.accept(","):
-            arguments.append(self.expression(0))
+        arguments = self.separated()
         if (len(arguments) == 1) != (name in _FUNCTIONS):
             raise _Invalid(f"{name} takes {'one argument' if name in _FUNCTIONS else 'two or more arguments'}")
         return self.closed(self.apply(name, *arguments))
@@ -196,10 +225,16 @@ class Expression:
         return self._value(self._tree) if self._tree.kind == "column" else None
 
     @property
+    def constants(self) -> list[float]:
+        """The numbers that it spells out, without their signs."""
+        return [float(node.value) for node in self._tree.walk() if node.kind == "number"]
+
+    @property
     def sought_labels(self) -> list[tuple[str, str]]:
         """Each column that is tested for being equal or unequal to a quoted text, with that text."""
-        tests = (node.operands for node in self._tree.walk() if node.kind in ("==", "!="))
-        sides = ({side.kind: self._value(side) for side in operands} for operands in tests)
+        tests = (node.operands for node in self._tree.walk() if node.kind in ("==", "!=", "in"))
+        pairs = ((left, right) for left, *others in tests for right in others)
+        sides = ({side.kind: self._value(side) for side in pair} for pair in pairs)
         return [(side["column"], side["text"]) for side in sides if set(side) == {"column", "text"}]
 
     def numbers(self, frame: Frame, used: Array | None = None) -> Array:
@@ -216,6 +251,8 @@ class Expression:
             if is_number(self._value(node)):
                 return np.float64(self._value(node))
             raise self._fault("quoted text can only be compared with a column. Put a column's name in backticks")
+        if node.kind == "in":
+            return self._is_member(node, frame, used)
         if node.kind in _COMPARISONS and self._compares_text(node, frame):
             return self._compare_text(node, frame, used)
         values = [self._evaluate(operand, frame, used) for operand in node.operands]
@@ -231,6 +268,19 @@ class Expression:
         if node.kind == "or":
             return np.where((abs(values[0]) > 0) | (abs(values[1]) > 0), 1.0, np.where(unknown, np.nan, 0.0))
         return np.where(unknown, np.nan, (_ARITHMETIC | _COMPARISONS)[node.kind](*values))
+
+    def _is_member(self, node: _Node, frame: Frame, used: Array | None) -> Any:
+        """As `x == a or x == b` is."""
+        left, *members = node.operands
+        if left.kind not in ("column", "text"):
+            value, others = self._evaluate(left, frame, used), [self._evaluate(each, frame, used) for each in members]
+            tests = [np.where(np.isnan(value) | np.isnan(other), np.nan, value == other) for other in others]
+        else:
+            if any(each.kind == "text" for each in members) and self._value(left) + CODES not in frame.columns:
+                # In [1, 2, '3+'], the numbers are labels too.
+                members = [_Node("text", each.value) if each.kind == "number" else each for each in members]
+            tests = [self._evaluate(_Node("==", "", (left, each)), frame, used) for each in members]
+        return np.where(reduce(np.fmax, tests) == 1, 1.0, reduce(np.maximum, tests))
 
     def _compares_text(self, node: _Node, frame: Frame) -> bool:
         if any(side.kind not in ("text", "column") for side in node.operands):
@@ -251,6 +301,11 @@ class Expression:
             for side in node.operands
         ]
         forms = [[loose_form(level) for level in side.levels] for side in sides]
+        for operand, other in zip(node.operands, forms[::-1]):
+            if operand.kind == "column" and not pa.types.is_string(frame.columns[self._value(operand)].type):
+                # '8 GB' still finds its rows once the column has been turned into numbers, as a what-if turns it.
+                values = amounts_in(other).either.tolist() if not all(map(is_number, other)) else []
+                other[: len(values)] = [form if np.isnan(x) else loose_form(repr(x)) for form, x in zip(other, values)]
         ranks = {form: rank for rank, form in enumerate(sorted({*forms[0], *forms[1]}))}
         if node.kind in _ORDERS and any(map(_ANY_DATE.match, ranks)):
             ranks |= dict.fromkeys(MISSING_MARKS, -1)

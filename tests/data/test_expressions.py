@@ -10,12 +10,14 @@ from hypothesis import strategies as st
 from hulacli.data.expressions import Expression
 from hulacli.data.frames import Frame
 from hulacli.errors import InputError
+from tests.data.reading import purchases, read
 
 COLUMNS = {
     "a": [1.5, -2.0, 0.0, 3.0],
     "b": [2.0, 0.5, -1.0, 3.0],
     "gap": [1.0, 0.0, None, None],
     "price.skw": [1, 2, 3, 4],
+    "in": ["1.0", "2", "3+", None],
     "my cost (€)": ["10", "9", " 1e1 ", "NA"],
     "city": ["Köln", " köln", "Bonn", None],
     "day": ["2024-01-31", "2024-02-01T00:00:00", "2024-02-01 08:00", "NA"],
@@ -41,7 +43,8 @@ def _arithmetic(inner):
 
 SUMS = st.recursive(st.sampled_from(["a", "b", "2.", ".5", "3e0"]), _arithmetic, max_leaves=6)
 CONDITIONS = st.recursive(
-    st.tuples(SUMS, st.sampled_from(["<", "<=", ">", ">=", "==", "!="]), SUMS).map(" ".join),
+    st.tuples(SUMS, st.sampled_from(["<", "<=", ">", ">=", "==", "!="]), SUMS).map(" ".join)
+    | st.tuples(SUMS, st.sampled_from(["in", "not in"]), SUMS, SUMS).map(lambda x: "{} {} [{}, {}]".format(*x)),
     lambda inner: st.one_of(
         st.tuples(inner, st.sampled_from([" and ", " or "]), inner).map("".join),
         inner.map("not {}".format),
@@ -79,6 +82,9 @@ PIECES = [
     "min",
     " and ",
     " not ",
+    " in [",
+    "&",
+    "|",
     "==",
     "{alt}",
     "1e999",
@@ -110,7 +116,23 @@ def test_any_text_gives_numbers_or_an_input_error(text):
         ("a != 0 and gap", [1, 0, 0, NAN]),
         ("a != 0 or gap", [1, 1, NAN, 1]),
         ("true + log1p(0)", [1, 1, 1, 1]),
+        ("a > 1 & b < 3", [1, 0, 0, 0]),
+        ("a < 0 | a > 1 & b > 2", [0, 1, 0, 1]),
+        ("a > 1 && b < 3 || a == 0", [1, 0, 1, 0]),
+        ("a in [-2, 1.5]", [1, 1, 0, 0]),
+        ("a + 1 not in [1, b + 1]", [1, 1, 0, 0]),
+        ("not a in [0] & b > 0", [1, 1, 0, 1]),
+        ("gap in [1, 7]", [1, 0, NAN, NAN]),
+        ("2 * gap not in [2]", [0, 1, NAN, NAN]),
+        ("a in [gap, 3]", [0, 0, NAN, 1]),
+        ("city in ['KÖLN', 'Ulm']", [1, 1, 0, NAN]),
+        ("city not in ['Bonn']", [1, 1, 0, NAN]),
+        ("'Bonn' in [city]", [0, 0, 1, NAN]),
+        ("in in [1, '3+']", [1, 0, 1, NAN]),
+        ("price.skw == '2 GB'", [0, 1, 0, 0]),
+        ("a in [" + "7, " * 500 + "3]", [0, 0, 0, 1]),
     ],
+    ids=lambda each: str(each)[:30],
 )
 def test_values(text, expected):
     np.testing.assert_array_equal(value(text), expected)
@@ -120,7 +142,12 @@ def test_values(text, expected):
     ("text", "message"),
     [
         ("a = 1", "Compare with =="),
-        ("a & b", "join with `and`"),
+        ("a in (1, 2)", "square brackets"),
+        ("a %in% c(1, 2)", "x in [a, b]"),
+        ("a in [1, 2", "closing ]"),
+        ("a in []", "a value is missing"),
+        ("a in [1] == 1", "cannot be chained"),
+        ("city in [1, 2]", "holds 'Köln', not a number"),
         ("0 < a < 2", "cannot be chained"),
         ("__import__('os')", "no function '__import__'"),
         ("lg(a)", "Did you mean 'log'?"),
@@ -139,3 +166,9 @@ def test_refusals(text, message):
     with pytest.raises(InputError) as caught:
         value(text)
     assert message in str(caught.value)
+
+
+def test_a_listed_label_that_is_never_found_is_reported():
+    reading = read(purchases(), where="region not in ['Suoth', 'east']")
+    assert reading == read(purchases(), {"characteristics": ["income", "region"]}, where="region != 'East'")
+    assert "never holds 'Suoth'. Did you mean 'South'?" in reading.warnings and "east" not in reading.warnings

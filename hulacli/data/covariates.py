@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hulacli.data.amounts import amounts_in
 from hulacli.data.compared_labels import taken_as_label
 from hulacli.data.expressions import KEYWORDS, Expression
-from hulacli.data.frames import MISSING, Frame
+from hulacli.data.frames import CODES, MISSING, Frame
 from hulacli.data.sources import Source
 from hulacli.data.spelling import MISSING_MARKS, folded, is_number, looks_like_number, loose_form, merge_spellings
 from hulacli.data.tables import Table
@@ -50,18 +51,50 @@ def is_declared_category(table: Table, column: str) -> bool:
     return folded(column) in map(folded, table.config.categorical or [])
 
 
-def check_not_id(table: Table, column: str, levels: int, units: float) -> None:
-    """Refuse a category with too many levels, outright or for the `units` rows or cases that it describes."""
+def _excess(table: Table, column: str, levels: int, units: float) -> str | None:
+    """How a category has too many levels, outright or for the `units` rows or cases that it describes."""
     if levels > MOST_LEVELS:
-        size = f"more than {MOST_LEVELS} levels, the limit for a category"
-    elif levels > max(4, units / 2) and not is_declared_category(table, column):
-        size = f"{levels} levels in {units:,.0f} cases, too many for a category"
-    else:
-        return
-    raise InputError(
-        f"{table.source.name}: the text column '{column}' has {size}. If it is an id, take it out of the model. If it "
-        "holds amounts, store them as plain numbers, with no units or thousands separators."
-    )
+        return f"more than {MOST_LEVELS} levels, the limit for a category"
+    if levels > max(4, units / 2) and not is_declared_category(table, column):
+        return f"{levels} levels in {units:,.0f} cases, too many for a category"
+    return None
+
+
+def check_not_id(table: Table, column: str, levels: int, units: float) -> None:
+    if size := _excess(table, column, levels, units):
+        raise InputError(
+            f"{table.source.name}: the text column '{column}' has {size}. If it is an id, take it out of the model. If "
+            f"it holds amounts, write `1 * {as_expression(column, table.source)}`."
+        )
+
+
+def _is_measured(table: Table, column: str, counts: Counter[str]) -> bool:
+    """Whether labels such as 12 min are numbers. They are if they are too many for a category; else there is a note."""
+    labels = [label for label in counts if label.lower() not in (*MISSING_MARKS, "none")]
+    amounts = amounts_in(labels)
+    units = set(amounts.units[amounts.valid]) - {""}
+    if not units or amounts.valid.mean() < 0.9:
+        return False
+    if _excess(table, column, len(merge_spellings(counts)[0]), counts.total()):
+        return True
+    if len(units) == 1 and amounts.valid.all():
+        table.notes.append(
+            f"Column '{column}' is taken as a category, with levels such as {labels[0]!r}. For one coefficient on the "
+            f"number, write `1 * {as_expression(column, table.source)}`; to keep the category, list it in "
+            "data.categorical."
+        )
+    return False
+
+
+def _note_codes(table: Table, column: str, frame: Frame) -> None:
+    """For value labels such as $5 or 10%, which make a column look like numbers that are not the ones it stores."""
+    labels = frame.labels(column)
+    spelt = np.append(amounts_in(labels.levels).either, np.nan)[labels.codes]
+    if (differs := abs(spelt - frame.numbers(column)) > 1e-6 * abs(spelt)).any():
+        table.notes.append(
+            f"Column '{column}' is taken as a number, by its codes and not by its value labels, such as "
+            f"{labels.levels[labels.codes[differs.argmax()]]!r}. For a category, list it in data.categorical."
+        )
 
 
 def text_levels(table: Table, columns: Iterable[str]) -> dict[str, list[str]]:
@@ -71,8 +104,11 @@ def text_levels(table: Table, columns: Iterable[str]) -> dict[str, list[str]]:
     declared = {name: is_declared_category(table, name) for name in columns}
     counts = {name: Counter[str]() for name in declared if declared[name] or not table.source.stores_numbers(name)}
     pending, typed = list(counts), dict.fromkeys(counts, True)
+    coded: dict[str, Frame] = {}
     for frame in table.frames(pending) if pending else []:
         for name in list(pending):
+            if name + CODES in frame.columns:
+                coded.setdefault(name, frame)
             text = frame.is_text(name)
             typed[name] &= frame.typed and text
             if not (declared[name] or text) and np.isfinite(frame.numbers(name)).sum() >= _ENOUGH_NUMBERS:
@@ -85,11 +121,13 @@ def text_levels(table: Table, columns: Iterable[str]) -> dict[str, list[str]]:
             break
     levels = {}
     for name, found in counts.items():
-        if declared[name] or not _is_numeric(found, typed[name]):
+        if declared[name] or not (_is_numeric(found, typed[name]) or _is_measured(table, name, found)):
             if all(is_number(label) or label.lower() in MISSING_MARKS for label in found):
                 found = Counter({label: count for label, count in found.items() if is_number(label)})
             levels[name] = in_order(distinct_labels(table, name, found))
             check_not_id(table, name, len(levels[name]), found.total())
+        elif name in coded:
+            _note_codes(table, name, coded[name])
     return levels
 
 

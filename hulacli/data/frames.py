@@ -1,17 +1,19 @@
 """A batch of rows, whose columns can be read as numbers or as labels."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hulacli.data.spelling import loose_form, number_advice, parse_numbers, tidy
+from hulacli.data.notation import Notation, NotNumbers
+from hulacli.data.spelling import loose_form, parse_numbers, tidy
 from hulacli.errors import InputError
 from hulacli.numerics.arrays import Array
 
-# A Stata column with value labels holds the labels, and its numbers travel beside it under its name plus this.
+# A column with value labels holds the labels, and its numbers travel beside it under its name plus this.
 CODES = "\0codes"
 MISSING, UNKNOWN = -1, -2
 
@@ -54,12 +56,15 @@ class Frame:
     """`rows` numbers each row within the whole input, from 1, and `locate` words such numbers for a message.
 
     Columns are int64, float64 or string. Unless the file is `typed`, a string may just be how it stores a number.
+    All the frames of a source share their `notations`. `watcher` is shown each column that is read as numbers.
     """
 
     columns: dict[str, pa.Array]
     rows: Array
     locate: Callable[[Array], str]
     typed: bool
+    notations: defaultdict[str, Notation] = field(default_factory=lambda: defaultdict(Notation))
+    watcher: Callable[[str, Array, Array, Array | None], None] | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -90,7 +95,13 @@ class Frame:
     def holds_numbers(self, name: str) -> bool:
         """Whether `numbers` would succeed."""
         column = self._numeric(name)
-        return not pa.types.is_string(column.type) or parse_numbers(column)[1] is None
+        if pa.types.is_string(column.type):
+            notation = self.notations[name]
+            try:
+                replace(notation, examples=dict(notation.examples)).numbers(column, self.rows, None)
+            except NotNumbers:
+                return False
+        return True
 
     def _numeric(self, name: str) -> pa.Array:
         column = self.columns[name]
@@ -99,18 +110,16 @@ class Frame:
     def numbers(self, name: str, used: Array | None = None) -> Array:
         """The column as float64, with NaN for missing values. Only the rows in the mask `used` have to be valid."""
         column = self._numeric(name)
-        if not pa.types.is_string(column.type):
-            return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-        parsed, junk = parse_numbers(column)
-        if junk is not None and (bad := junk.to_numpy(zero_copy_only=False) & (True if used is None else used)).any():
-            first = int(np.flatnonzero(bad)[self.rows[bad].argmin()])
-            word = column[first].as_py().strip()
-            raise self.fault(
-                bad,
-                f"column '{name}' holds {word[:60]!r}, not a number. {number_advice(word)} A covariate that mixes "
-                "numbers and words is a category only if data.categorical lists it.",
-            )
-        return parsed.to_numpy(zero_copy_only=False)
+        if pa.types.is_string(column.type):
+            try:
+                values = self.notations[name].numbers(column, self.rows, used)
+            except NotNumbers as error:
+                raise self.fault(error.rows, f"column '{name}' {error}") from None
+        else:
+            values = column.to_numpy(zero_copy_only=False).astype(np.float64, copy=False)
+        if self.watcher:
+            self.watcher(name, values, self.rows, used)
+        return values
 
     def labels(self, name: str) -> Labels:
         column = self.columns[name]
@@ -145,7 +154,7 @@ def joined(pieces: Sequence[pa.Array]) -> pa.Array:
 def join_frames(frames: Sequence[Frame]) -> Frame:
     columns = {name: joined([frame.columns[name] for frame in frames]) for name in frames[0].columns}
     rows = np.concatenate([frame.rows for frame in frames])
-    return Frame(columns, rows, frames[0].locate, all(frame.typed for frame in frames))
+    return replace(frames[0], columns=columns, rows=rows, typed=all(frame.typed for frame in frames))
 
 
 def even_batches(frames: Iterable[Frame], size: int) -> Iterator[Frame]:

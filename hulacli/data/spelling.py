@@ -37,7 +37,7 @@ def is_number(label: str) -> bool:
 
 
 def looks_like_number(label: str) -> bool:
-    """True also for a number that hula would not read, such as 1,200 or $5."""
+    """True also for 1,200 or $5, but not for 8 GB, which may well be a label."""
     return is_number(loose_form(label)) or bool(_NUMBER_LIKE.fullmatch(label))
 
 
@@ -83,10 +83,8 @@ def parse_numbers(text: pa.Array, answers: bool = True) -> tuple[pa.Array, pa.Ar
 
 def number_advice(word: str) -> str:
     """What to do about a cell that should have been a number."""
-    if re.fullmatch(r"[-+]?\d*,\d+", word):
-        return 'If the comma is a decimal mark, set `data.decimal: ","`; if it separates thousands, remove it.'
     if re.match(r"\d{4}-\d\d-\d\d", word):
         return "A date can be compared with one in quotes, as in date < '2024-03-01'."
-    if re.search(r"\d", word):
-        return "Write plain numbers such as -1234.5, with no units, brackets or thousands separators."
-    return "Correct it, or empty the cell if the value is missing."
+    if re.search(r"\d", word) and not word.startswith("#"):  # as #DIV/0! does
+        return "Write one number in each cell, in full, such as -1234.5, $1,234.50, 15% or 12 min."
+    return "Correct it, or list it in data.missing_codes if the value is missing."

@@ -2,7 +2,8 @@
 
 import hashlib
 import re
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -13,15 +14,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hulacli.config.data import DataConfig
-from hulacli.data.formats.columnar import Part, plain
+from hulacli.data.formats.columnar import Part, ValueLabels, plain
 from hulacli.data.formats.decoding import Unreadable
 from hulacli.data.formats.detection import find_files, open_part, partition_values, spool_stream, spool_table
 from hulacli.data.frames import BATCH_ROWS, CODES, Frame, as_text, batch_rows
+from hulacli.data.missing_codes import MissingCodes
+from hulacli.data.notation import Notation, NotNumbers
+from hulacli.data.separators import AmbiguousPoint, Separators
 from hulacli.data.spelling import folded, tidy
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.numerics.arrays import Array
 
 MOST_COLUMNS = 100_000
+_MOST_NOTES = 6
 
 
 @contextmanager
@@ -51,6 +56,7 @@ class _File:
         constants = {key: value for key, value in constants.items() if key not in part.columns}
         self.columns = [*part.columns, *constants]
         self.constants = dict(enumerate(constants.values(), len(part.columns)))
+        self.separators: dict[int, Separators] = {}
         self._positions: dict[str, list[int]] = {}
         for position, column in enumerate(self.columns):
             self._positions.setdefault(folded(column), []).append(position)
@@ -74,13 +80,49 @@ class _File:
             raise InputError(f"{self.name} has no column '{name}'.{hint}{listed}")
         return found[0]
 
-    def batches(self, positions: Sequence[int]) -> Iterator[tuple[int, dict[int, pa.Array]]]:
-        stored = sorted(set(positions) - set(self.constants))
+    def batches(self, positions: Sequence[int], config: DataConfig) -> Iterator[tuple[int, dict[int, pa.Array]]]:
+        stored, row = sorted(set(positions) - set(self.constants)), 1
+        labels = _ids(config) | set(map(folded, config.categorical or []))
+        for position in set(stored) - set(self.separators):
+            facts = position in self.part.with_fractions, folded(self.columns[position]) in labels
+            self.separators[position] = Separators(self.part.convention(config.decimal), *facts)
         with _reading(self.name):
-            for batch in self.part.batches(stored or [0]):
-                columns = {position: plain(column, self.columns[position]) for position, column in zip(stored, batch)}
+            for batch in self.part.batches(stored or [self._any_column()]):
+                columns = {position: self._plain(column, position, row) for position, column in zip(stored, batch)}
                 added = {key: pa.repeat(value, len(batch[0])) for key, value in self.constants.items()}
                 yield len(batch[0]), columns | added
+                row += len(batch[0])
+
+    def notes(self) -> list[str]:
+        return self.part.notes() + [
+            f"in column '{self.columns[position]}', text such as 1.234 was read as a fraction, although data.decimal "
+            "is a comma. If the points separate thousands, remove them."
+            for position, separators in self.separators.items()
+            if separators.defies_config
+        ]
+
+    def _any_column(self) -> int:
+        """One by which to count the rows."""
+        return next(filter(self.part.readable, range(len(self.part.columns))), 0)
+
+    def _plain(self, column: pa.Array, position: int, row: int) -> pa.Array:
+        name, separators = self.columns[position], self.separators[position]
+        column = plain(column, name)
+        try:
+            return separators.settled(column) if pa.types.is_string(column.type) else column
+        except AmbiguousPoint as error:
+            row += error.position
+            place, cell = self.part.place(row) or f"row {row:,}", column[error.position].as_py()
+            raise Unreadable(
+                f"on {place}, column '{name}' holds {cell!r}, where the point could be a decimal mark or separate "
+                f"thousands. {separators.advice()}"
+            ) from None
+
+
+def _ids(config: DataConfig) -> set[str]:
+    """The columns that identify rows, in which 99 is somebody's number and not a missing value."""
+    keys: list[Any] = [config.case, config.alternative, getattr(config, "person", None)]
+    return {folded(name) for key in filter(None, keys) for name in ([key] if isinstance(key, str) else key)}
 
 
 class Source:
@@ -91,11 +133,13 @@ class Source:
         with _reading(self.name):
             self._root, self.files = find_files(path)
         self._first_rows: list[int] = []
+        self.notations: defaultdict[str, Notation] = defaultdict(Notation)
 
     def configure(self, config: DataConfig) -> None:
-        if any(getattr(config, key) != getattr(self.config, key) for key in ("encoding", "decimal", "sheet")):
+        keys = ("encoding", "decimal", "sheet", "missing_codes")
+        if any(getattr(config, key) != getattr(self.config, key) for key in keys):
             vars(self).pop("_opened", None)
-        self.config = config
+        self.config, self.notations = config, defaultdict(Notation)
 
     def _name_of(self, file: Path) -> str:
         return self.name if file == Path(self.path) else str(file)
@@ -146,7 +190,9 @@ class Source:
 
     def notes(self) -> list[str]:
         """What had to be assumed in reading so far."""
-        return [f"{file.name}: {note}" for file in vars(self).get("_opened", []) for note in file.part.notes()][:3]
+        notes = [f"{file.name}: {note}" for file in vars(self).get("_opened", []) for note in file.notes()]
+        more = len(notes) - _MOST_NOTES
+        return notes[:_MOST_NOTES] + [f"{self.name}: there are {more:,} more notes like these."] * (more > 0)
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
@@ -172,24 +218,49 @@ class Source:
         return min(BATCH_ROWS, batch_rows(len(names)))
 
     def frames(self, names: Sequence[str]) -> Iterator[Frame]:
-        files = self._opened
+        files, ids = self._opened, _ids(self.config)
+        missing = MissingCodes(self.config.missing_codes or [])
+        emptied = {name for name in names if self.config.missing_codes and folded(name) not in ids}
         positions = [{name: file.position(name) for name in names} for file in files]
-        coded = {
-            name for name in names if all(at[name] in file.part.value_labels for file, at in zip(files, positions))
-        }
+        labels = [
+            {
+                name: each
+                for name in names
+                if (each := _value_labels(file, at[name], missing if name in emptied else None))
+            }
+            for file, at in zip(files, positions)
+        ]
+        coded = [name for name in sorted(set(names)) if all(name in each for each in labels)]
         self._first_rows, row = [], 1
-        for file, at in zip(files, positions):
+        for file, at, labelled in zip(files, positions, labels):
             self._first_rows.append(row)
-            for count, batch in file.batches(list(at.values())):
+            for count, batch in file.batches(list(at.values()), self.config):
                 columns = {name: batch[position] for name, position in at.items()}
-                columns |= {name + CODES: columns[name] for name in sorted(coded)}
-                for name, position in at.items():
-                    if position in file.part.value_labels:
-                        columns[name] = _labelled(columns[name], file.part.value_labels[position])
-                frame = Frame(columns, np.arange(row, row + count), self.locate, file.part.typed)
+                for name in emptied:
+                    columns[name] = missing.emptied(columns[name], file.part.value_labels.get(at[name], {}))
+                columns |= {name + CODES: columns[name] for name in coded}
+                columns |= {name: _labelled(columns[name], each) for name, each in labelled.items()}
+                frame = Frame(columns, np.arange(row, row + count), self.locate, file.part.typed, self.notations)
+                self._note_notations(frame, file, at)
                 for start in range(0, count, size := self.batch_rows(names)):
                     yield frame.take(slice(start, start + size))
                 row += count
+
+    def _note_notations(self, frame: Frame, file: _File, positions: Mapping[str, int]) -> None:
+        for name, position in positions.items():
+            if position in file.separators:
+                self.notations[name].files[self._first_rows[-1]] = file.separators[position]
+            if not pa.types.is_string(frame.columns[name].type):
+                try:
+                    self.notations[name].meet_stored(frame.columns[name], frame.rows)
+                except NotNumbers as error:
+                    raise frame.fault(error.rows, f"column '{name}' {error}") from None
+
+
+def _value_labels(file: _File, position: int, missing: MissingCodes | None) -> ValueLabels:
+    """An age whose only label is 99 for "refused" is a number once that is missing."""
+    labels = file.part.value_labels.get(position, {})
+    return {code: label for code, label in labels.items() if not (missing and missing.covers(code, label))}
 
 
 @contextmanager
@@ -202,9 +273,12 @@ def explained(*sources: Source) -> Iterator[None]:
         raise InputError("\n".join([str(error), *notes])) from error
 
 
-def _labelled(codes: pa.Array, labels: dict[float, str]) -> pa.Array:
+def _labelled(codes: pa.Array, labels: ValueLabels) -> pa.Array:
     """Each code's label, or the code itself if it has none."""
-    found = pc.index_in(codes.cast(pa.float64()), pa.array(map(float, labels), pa.float64()))
+    if pa.types.is_string(codes.type):
+        found = pc.index_in(codes, pa.array(map(str, labels), pa.string()))
+    else:
+        found = pc.index_in(codes.cast(pa.float64()), pa.array(map(float, labels), pa.float64()))
     return pc.coalesce(pa.array(labels.values(), pa.string()).take(found), as_text(codes))
 
 

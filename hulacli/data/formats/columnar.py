@@ -1,8 +1,10 @@
 """What a source needs of each of its files, and the files that store typed columns."""
 
+import importlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -10,17 +12,23 @@ import pyarrow.parquet as pq
 
 from hulacli.data.formats.decoding import Unreadable
 from hulacli.data.frames import batch_rows
+from hulacli.data.separators import Convention
 
 Batch = list[pa.Array]
+ValueLabels = dict[Any, str]
 
 
 class Part(ABC):
-    """`value_labels` has, for the position of a column that stores codes, the label of each code."""
+    """`value_labels` has, for the position of a column that stores codes, the label of each code.
+
+    `with_fractions` are the positions of text columns in which some cells were numbers, and were written with a point.
+    """
 
     typed = True
     header_place = ""
     columns: list[str]
-    value_labels: dict[int, dict[float, str]] = {}
+    value_labels: dict[int, ValueLabels] = {}
+    with_fractions: Collection[int] = ()
 
     @abstractmethod
     def batches(self, positions: list[int]) -> Iterator[Batch]:
@@ -34,6 +42,10 @@ class Part(ABC):
         """Whether a column holds numbers or text, and not lists, say."""
         return True
 
+    def convention(self, decimal: str | None) -> Convention:
+        """How its text writes numbers, given data.decimal."""
+        return Convention(decimal, ".")
+
     def place(self, row: int) -> str:
         """Where a program that shows the file has the row with this number, if that is somewhere else."""
         return ""
@@ -41,6 +53,20 @@ class Part(ABC):
     def notes(self) -> list[str]:
         """What had to be assumed in reading it."""
         return []
+
+
+def optional_library(name: str, kind: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise Unreadable(
+            f"it is {kind}, which needs {name}. Run `pip install {name}`, or install hula with its [formats] extra"
+        ) from None
+
+
+def from_series(series: Any) -> pa.Array:
+    column = pa.array(series, from_pandas=True)
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
 def _is_numeric(kind: pa.DataType) -> bool:
@@ -140,5 +166,4 @@ class StataFile(Part):
 
         with StataReader(self.path, convert_categoricals=False, chunksize=batch_rows(len(self.columns))) as reader:
             for chunk in reader:
-                columns = (pa.array(chunk.iloc[:, position], from_pandas=True) for position in positions)
-                yield [each.combine_chunks() if isinstance(each, pa.ChunkedArray) else each for each in columns]
+                yield [from_series(chunk.iloc[:, position]) for position in positions]

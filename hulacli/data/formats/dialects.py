@@ -6,14 +6,14 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
+from hulacli.data.amounts import amounts_in
 from hulacli.data.formats.decoding import LONGEST_RECORD, Unreadable
+from hulacli.data.separators import FRACTION, GROUPED
 from hulacli.data.spelling import looks_like_number, tidy
 
 SAMPLE_ROWS = 200
-# These could be a fraction or a whole number with its thousands marked.
-GROUPED = {mark: rf"[-+]?[1-9][0-9]{{0,2}}(?:[{mark}][0-9]{{3}})+" for mark in ".,"}
-FRACTION = {mark: rf"([-+−]?[0-9]*)[{mark}]([0-9]+(?:[eE][-+]?[0-9]+)?)" for mark in ".,"}
 
 csv.field_size_limit(max(csv.field_size_limit(), LONGEST_RECORD))
 
@@ -35,13 +35,24 @@ class Row:
 
 @dataclass(frozen=True)
 class Dialect:
-    """`columns` has "" for a column without a name. `decimal` is None if 1.234 could be either of two numbers."""
+    """`columns` has "" for a column without a name. `decimal` is None if 1.234 could be either of two numbers.
+
+    `body` is the first rows under the header.
+    """
 
     delimiter: str
     header: Row
     columns: list[str]
     decimal: str | None
     spaces_before_quotes: bool
+    body: list[Row]
+
+    @cached_property
+    def shown_decimal(self) -> str | None:
+        """The mark that the first rows prove, unless the delimiter suggests the other: 1,3 may be two answers."""
+        amounts = amounts_in(list({cell for row in self.body for cell in row.cells if "." in cell or "," in cell}))
+        marks = [mark for mark in ".," if amounts.showing(mark).any()]
+        return marks[0] if len(marks) == 1 and (marks[0], self.delimiter) not in ((",", ","), (".", ";")) else None
 
 
 def single_spaced(text: bytes) -> bytes:
@@ -123,4 +134,4 @@ def sniff(text: bytes, decimal: str | None, delimiter: str | None = None) -> Dia
     chosen, rows, row, names = max(found, key=lambda each: each[2].words)
     body = [later for later in rows if later.line > row.line]
     padded = b' "' in text and chosen != " " and rows != _sample(text, chosen, skip_spaces=False)
-    return Dialect(chosen, row, [tidy(name) for name in names], _decimal_mark(body, chosen, decimal), padded)
+    return Dialect(chosen, row, [tidy(name) for name in names], _decimal_mark(body, chosen, decimal), padded, body)

@@ -1,20 +1,35 @@
 """Streams the columns of a delimited text file."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.csv as pa_csv
 
 from hulacli.config.data import DataConfig
 from hulacli.data.formats.columnar import Batch, Part
 from hulacli.data.formats.decoding import Records, Unreadable
-from hulacli.data.formats.dialects import FRACTION, GROUPED, SAMPLE_ROWS, Row, rows_of, single_spaced, sniff
+from hulacli.data.formats.dialects import SAMPLE_ROWS, Row, rows_of, single_spaced, sniff
+from hulacli.data.formats.margins import MOST_MARGIN_ROWS, Foot, extra_headings, find_foot
+from hulacli.data.separators import Convention
 
 CHUNK_BYTES = 1 << 22
 _SAMPLE_BYTES = 1 << 17
+_LAST_ROWS = MOST_MARGIN_ROWS + 3
+
+
+def _last_lines(chunk: bytes, most: int) -> list[tuple[int, bytes]]:
+    """The last lines that are not empty, each with where it starts."""
+    lines: list[tuple[int, bytes]] = []
+    end = len(chunk) - 1
+    while end > 0 and len(lines) < most:
+        start = chunk.rfind(b"\n", 0, end) + 1
+        if start < end:
+            lines.append((start, chunk[start:end]))
+        end = start - 1
+    return lines[::-1]
 
 
 class TextFile(Part):
@@ -30,26 +45,86 @@ class TextFile(Part):
             if sample.count(b"\n") > (SAMPLE_ROWS if len(sample) < CHUNK_BYTES else 5):
                 break
         if re.match(rb'\s*(\[\s*)?\{\s*"|\s*<(!doctype|html|\?xml)', sample[:200], re.IGNORECASE):
-            raise Unreadable("it holds JSON, HTML or XML, not a table. Save the data as CSV or Parquet")
+            raise Unreadable("it holds JSON, HTML or XML, not a table. Save the data as CSV, Parquet or JSON Lines")
         self.dialect = sniff(sample, config.decimal, delimiter)
         self.columns = self.dialect.columns
+        if self.columns[0].startswith('{"'):
+            raise Unreadable(f"it holds JSON from line {self.dialect.header.line} on. Remove the lines above that")
         self.header_place = f" ({self.line_word} {self.dialect.header.line} was taken as the header)"
         self._chunk_rows: list[int] = []
+        body = self.dialect.body
+        named = [[cell for cell, name in zip(row.cells, self.columns) if name] for row in body]  # without row names
+        self._headings = body[: extra_headings(named, config.missing_codes or [])]
+        # The foot is judged when it is first reached.
+        self._foot: Foot | None = None
+        self._last_rows: list[Row] = []
         # In a file of one column, "" is how a missing value is written.
         quotes = '|""' if len(self.columns) > 1 else ""
         self._empty_rows = re.compile(f"\n(?:[ \t{self.dialect.delimiter}]{quotes})++(?=\n)".encode())
 
+    def convention(self, decimal: str | None) -> Convention:
+        return Convention(decimal, self.dialect.decimal, self.dialect.shown_decimal, self.dialect.decimal == ",")
+
     def notes(self) -> list[str]:
-        if not (line := self._records.guessed_at):
-            return []
-        return [f"line {line:,} is not UTF-8, and was read as Windows cp1252. If that is wrong, set data.encoding."]
+        notes = []
+        if line := self._records.guessed_at:
+            notes.append(
+                f"line {line:,} is not UTF-8, and was read as Windows cp1252. If that is wrong, set data.encoding."
+            )
+        if self._headings:
+            notes.append(f"skipped {self._described(self._headings)}, taken as more of the header.")
+        if self._foot and self._foot.rows:
+            notes.append(f"skipped {self._described(self._last_rows[-self._foot.rows :])}, taken as totals.")
+        if self._foot and self._foot.doubtful:
+            notes.append(
+                f"{self._described(self._last_rows[-1:])} was read as data, since its numbers do not sum up the rows "
+                "above. If it is a row of totals, remove it."
+            )
+        return notes
+
+    def _described(self, rows: list[Row]) -> str:
+        lines = f"s {rows[0].line} to {rows[-1].last_line}" if len(rows) > 1 else f" {rows[0].line}"
+        return f"{self.line_word}{lines} ({', '.join(filter(None, rows[0].cells))[:40]!r})"
 
     def _chunks(self) -> Iterator[tuple[int, bytes]]:
-        """The text below the header, with nothing left on the lines that hold no value."""
-        dialect = self.dialect
+        """The text between the header and the foot."""
+        chunks = self._below_header()
+        held = next(chunks, (0, b"\n"))
+        for line, chunk in chunks:
+            # A chunk with few rows joins the one before, so that the last has the whole foot.
+            if len(_last_lines(chunk, _LAST_ROWS)) < _LAST_ROWS and len(held[1]) < 8 * CHUNK_BYTES:
+                held = held[0], held[1] + chunk[1:]
+            else:
+                yield held
+                held = line, chunk
+        line, chunk = held
+        lines = _last_lines(chunk, _LAST_ROWS)
+        self._foot = self._foot or self._judged_foot(line, chunk, lines)
+        yield line, chunk[: lines[-self._foot.rows][0]] if self._foot.rows else chunk
+
+    def _judged_foot(self, line: int, chunk: bytes, lines: list[tuple[int, bytes]]) -> Foot:
+        # A line with an odd quote may be the end of a longer row.
+        lines = list(itertools.takewhile(lambda each: each[1].count(b'"') % 2 == 0, reversed(lines)))[::-1]
+        if not lines:
+            return Foot()
+        rows = self._last_rows = list(self._rows(line + chunk.count(b"\n", 0, lines[0][0]), chunk[lines[0][0] :]))
+
+        def above(left_out: int) -> Iterator[Batch]:
+            earlier = itertools.takewhile(lambda each: each[0] < line, self._below_header())
+            for each in itertools.chain(earlier, [(line, chunk[: lines[-left_out][0]])]):
+                yield self._parsed(*each, list(range(len(self.columns))))
+
+        sample = [row.cells for row in self.dialect.body[len(self._headings) :] if row.line < rows[0].line]
+        return find_foot([row.cells for row in rows], sample, len(self.columns), above)
+
+    def _below_header(self) -> Iterator[tuple[int, bytes]]:
+        """With nothing left on the lines that hold no value. Each chunk starts with a line break."""
+        dialect, header = self.dialect, [self.dialect.header, *self._headings][-1]
         for line, chunk in self._records.chunks(CHUNK_BYTES):
-            if (above := dialect.header.last_line + 1 - line) > 0:
+            if (above := header.last_line + 1 - line) > 0:
                 line, chunk = line + above, b"".join(chunk.split(b"\n", above)[above:])
+                if not chunk:
+                    continue
             if dialect.delimiter == " ":
                 chunk = single_spaced(chunk)
             if dialect.spaces_before_quotes:
@@ -60,6 +135,14 @@ class TextFile(Part):
         return (row for row in rows_of(chunk, self.dialect.delimiter, line, skip_spaces=False) if row.cells)
 
     def batches(self, positions: list[int]) -> Iterator[Batch]:
+        self._chunk_rows = []
+        for line, chunk in self._chunks():
+            batch = self._parsed(line, chunk, positions)
+            self._chunk_rows.append(len(batch[0]))
+            if len(batch[0]):
+                yield batch
+
+    def _parsed(self, line: int, chunk: bytes, positions: list[int]) -> Batch:
         names = [str(position) for position in range(len(self.columns))]
         wanted = [names[position] for position in positions]
         parsing = pa_csv.ParseOptions(delimiter=self.dialect.delimiter, newlines_in_values=True)
@@ -70,17 +153,13 @@ class TextFile(Part):
             strings_can_be_null=True,
             check_utf8=False,
         )
-        self._chunk_rows = []
-        for line, chunk in self._chunks():
-            reading = pa_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(chunk) + 1)
-            try:
-                table = pa_csv.read_csv(pa.BufferReader(chunk), reading, parsing, converting)
-            except pa.ArrowInvalid:
-                self._check_widths(line, chunk)
-                raise
-            self._chunk_rows.append(len(table))
-            if len(table):
-                yield [self._with_points(table[name].combine_chunks(), int(name), line, chunk) for name in wanted]
+        reading = pa_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(chunk) + 1)
+        try:
+            table = pa_csv.read_csv(pa.BufferReader(chunk), reading, parsing, converting)
+        except pa.ArrowInvalid:
+            self._check_widths(line, chunk)
+            raise
+        return [table[name].combine_chunks() for name in wanted]
 
     def _check_widths(self, line: int, chunk: bytes) -> None:
         for row in self._rows(line, chunk):
@@ -95,23 +174,6 @@ class TextFile(Part):
                     f"line {row.line:,} ({start!r}) has {len(row.cells)} field{'s' * (len(row.cells) > 1)}, but the "
                     f"header on line {self.dialect.header.line} has {len(self.columns)}. {advice}"
                 )
-
-    def _with_points(self, column: pa.Array, position: int, line: int, chunk: bytes) -> pa.Array:
-        """The column with decimal points in place of decimal commas."""
-        if self.dialect.decimal == ".":
-            return column
-        first = pc.index(pc.match_substring_regex(column, rf"^\s*{GROUPED['.']}\s*$"), True).as_py()
-        if first >= 0:
-            row = next(row for number, row in enumerate(self._rows(line, chunk)) if number == first)
-            advice = "The file has decimal commas, so" if self.dialect.decimal else 'Set `data.decimal: "."`, or'
-            raise Unreadable(
-                f"on {self.line_word} {row.line:,}, column '{self.columns[position]}' holds {row.cells[position]!r}, "
-                f"where the point could be a decimal mark or separate thousands. {advice} remove the thousands "
-                "separators"
-            )
-        if not self.dialect.decimal:
-            return column
-        return pc.replace_substring_regex(column, rf"^\s*{FRACTION[',']}\s*$", r"\1.\2")
 
     def place(self, row: int) -> str:
         for count, (line, chunk) in zip(self._chunk_rows, self._chunks()):

@@ -2,16 +2,24 @@
 
 import datetime
 import itertools
+import re
 import tempfile
 import warnings
 import weakref
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
+
+import pyarrow.compute as pc
 
 from hulacli.config.data import DataConfig
+from hulacli.data.formats.columnar import Batch
 from hulacli.data.formats.decoding import Unreadable
+from hulacli.data.formats.margins import UNSAVED
 from hulacli.data.formats.text import TextFile
+from hulacli.data.separators import Convention
 from hulacli.data.spelling import folded
 from hulacli.errors import listing
 
@@ -56,7 +64,8 @@ class Workbook(TextFile):
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # some programs record them wrongly
             sheet = self._sheet(book.worksheets, config.sheet)
-            _save(sheet, Path(folder.name, "ragged"), Path(folder.name, "sheet"))
+            rows = _rows(sheet, *_merges_and_unsaved(sheet, bool(book.calculation and book.calculation.fullCalcOnLoad)))
+            self.with_fractions = _save(rows, Path(folder.name, "ragged"), Path(folder.name, "sheet"))
         super().__init__(Path(folder.name, "sheet"), config, "\t")
 
     def _sheet(self, sheets: list[Any], name: str | None) -> Any:
@@ -71,15 +80,91 @@ class Workbook(TextFile):
             self._notes = [f"the sheet '{tables[0].title}' was read. To read another ({others}), set data.sheet."]
         return tables[0]
 
+    def convention(self, decimal: str | None) -> Convention:
+        """The points of its number cells say nothing about how its text cells were typed."""
+        if self.dialect.decimal == ",":
+            return Convention(decimal, ",", ",", commas=True)
+        return Convention(decimal, ".")
+
     def notes(self) -> list[str]:
-        return self._notes
+        return self._notes + super().notes()
+
+    def batches(self, positions: list[int]) -> Iterator[Batch]:
+        row = 1
+        for batch in super().batches(positions):
+            for position, column in zip(positions, batch):
+                if (first := pc.index(column, UNSAVED).as_py()) >= 0:
+                    raise Unreadable(
+                        f"on {self.place(row + first)}, column '{self.columns[position]}' has a formula with no saved "
+                        "value. Open the workbook in Excel or LibreOffice and save it, which works out its formulas"
+                    )
+            yield batch
+            row += len(batch[0])
 
 
-def _save(sheet: Any, ragged: Path, padded: Path) -> None:
-    """A line for each row. The table's width is known only after the last."""
-    tabs = 0
+def _mentions(sheet: Any, pattern: bytes) -> bool:
+    with sheet._get_source() as source:
+        last = b""
+        while block := source.read(1 << 20):
+            if re.search(pattern, last[-20:] + block):
+                return True
+            last = block
+    return False
+
+
+def _merges_and_unsaved(sheet: Any, never_calculated: bool) -> tuple[dict[int, dict[int, int]], dict[int, list[int]]]:
+    """By row: the last row of each merged range that starts in it, by column; and the columns of unsaved formulas.
+
+    openpyxl gives neither for a sheet that it streams, so they are taken from the sheet's XML.
+    """
+    from openpyxl.utils.cell import coordinate_to_tuple, range_boundaries
+
+    merges: dict[int, dict[int, int]] = {}
+    empty, zero, calculated = list[str](), list[str](), False
+    with sheet._get_source() as source:
+        for _, element in ElementTree.iterparse(source) if _mentions(sheet, rb"[<:](?:f[ >/]|mergeCell )") else []:
+            tag = element.tag.rpartition("}")[2]
+            if tag == "mergeCell":
+                column, first, _, last = range_boundaries(element.get("ref"))
+                merges.setdefault(first, {})[column - 1] = last
+            elif tag == "row":
+                for cell in (cell for cell in element if cell.find("{*}f") is not None and "r" in cell.attrib):
+                    value = cell.findtext("{*}v")
+                    if value == "0":
+                        zero.append(cell.attrib["r"])
+                    elif value or (value == "" and cell.get("t") == "str") or cell.find("{*}is") is not None:
+                        calculated = True
+                    else:
+                        empty.append(cell.attrib["r"])
+                element.clear()
+    unsaved: dict[int, list[int]] = {}
+    # Some libraries save 0 for every formula, and ask Excel to work them out on opening.
+    for row, column in map(coordinate_to_tuple, empty + zero * (never_calculated and not calculated)):
+        unsaved.setdefault(row, []).append(column - 1)
+    return merges, unsaved
+
+
+def _rows(sheet: Any, merges: dict[int, dict[int, int]], unsaved: dict[int, list[int]]) -> Iterator[list[Any]]:
+    """A merged cell is repeated down its rows. It is not repeated across, or a title would pass for the header."""
+    merged: dict[int, tuple[int, Any]] = {}
+    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        starting = merges.get(number, {})
+        merged = {column: each for column, each in merged.items() if each[0] >= number}
+        row = [*values, *[None] * (max([*merged, *starting], default=-1) + 1 - len(values))]
+        for column in unsaved.get(number, []):
+            row[column] = UNSAVED
+        merged |= {column: (last, row[column]) for column, last in starting.items()}
+        for column, (_, value) in merged.items():
+            row[column] = value
+        yield row
+
+
+def _save(rows: Iterator[list[Any]], ragged: Path, padded: Path) -> set[int]:
+    """Write a line for each row, and return the columns that have fractions. The width is known only after the last."""
+    tabs, with_fractions = 0, set[int]()
     with ragged.open("wb") as file:
-        for row in sheet.iter_rows(values_only=True):
+        for row in rows:
+            with_fractions.update(column for column, cell in enumerate(row) if isinstance(cell, float) and cell % 1)
             line = "\t".join(map(_text, row)).rstrip("\t")
             tabs = max(tabs, line.count("\t"))
             file.write(line.encode() + b"\n")
@@ -87,3 +172,4 @@ def _save(sheet: Any, ragged: Path, padded: Path) -> None:
         for content in lines:
             file.write(content[:-1] + b"\t" * (tabs - content.count(b"\t")) * (len(content) > 1) + b"\n")
     ragged.unlink()
+    return with_fractions

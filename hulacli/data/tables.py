@@ -1,6 +1,7 @@
 """A source with the config's filter and its rule for missing values."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,8 @@ from hulacli.data.compared_labels import SoughtLabels
 from hulacli.data.expressions import Expression
 from hulacli.data.frames import Frame, even_batches
 from hulacli.data.sources import Source
-from hulacli.errors import InputError
+from hulacli.data.suspect_codes import SuspectCodes
+from hulacli.errors import InputError, listing
 from hulacli.numerics.arrays import Array
 
 
@@ -28,13 +30,17 @@ class Table:
         self.filtered = self.dropped = 0
         self.notes: list[str] = []
         self.filter_advice = ""
-        self._sought = SoughtLabels()
-        self.watch(filter(None, [self.where]))
+        self._sought, self._suspects = SoughtLabels(), SuspectCodes()
+        self._watched: list[Expression] = []
+        self._sought.watch(filter(None, [self.where]))
         source.configure(config)
 
     def watch(self, expressions: Iterable[Expression]) -> None:
-        """Have `warnings` cover the labels that these compare with."""
+        """Have `warnings` cover the labels that a model's expressions compare with, and the numbers that they use."""
+        expressions = list(expressions)
+        self._watched += expressions
         self._sought.watch(expressions)
+        self._suspects.watch(expressions)
 
     def frames(self, names: Sequence[str]) -> Iterator[Frame]:
         """The rows that pass the filter. In long data, so do those that it cannot judge: their whole case has to go."""
@@ -56,7 +62,7 @@ class Table:
                 self.filtered += int((verdict == 0).sum())
                 frame = frame if keep.all() else frame.take(np.flatnonzero(keep))
             kept += len(frame)
-            yield frame
+            yield replace(frame, watcher=self._suspects.look)
         if not kept and self.filtered + self.dropped:
             advice = self.filter_advice or " ".join(self._sought.never_found()) or "Correct data.where."
             raise InputError(
@@ -69,10 +75,29 @@ class Table:
     def warnings(self) -> list[str]:
         """What the user should know once the whole table has been read."""
         sought = self._sought.never_found() + self._sought.missing_marks()
-        return list(dict.fromkeys([*self.source.notes(), *sought, *self.notes]))
+        numbers = self._suspects.warnings() + self._mixed_units()
+        return list(dict.fromkeys([*self.source.notes(), *sought, *numbers, *self.notes]))
+
+    def _mixed_units(self) -> list[str]:
+        """In wide data one attribute has a column for each alternative, and each may keep to a unit of its own."""
+        found: dict[str, dict[tuple[str, ...], str]] = {}
+        for expression in self._watched:
+            notations = {column: self.source.notations[column] for column in expression.columns}
+            if units := tuple(sorted({each.unit for each in notations.values() if each.unit})):
+                cells = (
+                    f"{column} holds {each.examples[each.unit]}" for column, each in notations.items() if each.unit
+                )
+                found.setdefault(expression.key, {}).setdefault(units, listing(cells))
+        return [
+            f"{key}: the alternatives differ in their units ({listing(examples.values())}), and nothing is converted. "
+            "Check that their numbers can be compared."
+            for key, examples in found.items()
+            if len(examples) > 1
+        ]
 
     def check_missing(self, frame: Frame, rows: Array, what: str, more: str = "") -> None:
         """Refuse missing values in these rows (positions or a mask), unless the config says to drop them."""
         if self.config.missing == "error" and len(frame.rows[rows]):
             advice = "Correct the data, or set `data.missing: drop` to leave such cases out."
+            advice += " A cell with one of data.missing_codes counts as empty." * bool(self.config.missing_codes)
             raise frame.fault(rows, f"{what}. {advice}{more}")

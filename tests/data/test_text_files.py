@@ -115,9 +115,12 @@ def test_a_mark_that_could_separate_thousands_is_not_guessed(save, mark, delimit
     assert read(path, model, decimal=mark) == read(table, model)
 
 
-def test_thousands_points_among_decimal_commas_are_refused(save):
-    path = save(changed(TABLE, "id", 3, "1.234").to_csv(index=False, sep=";", decimal=","))
-    assert "on line 5, column 'id' holds '1.234'" in refusal(path, {"characteristics": ["id"]})
+def test_a_point_among_decimal_commas_separates_thousands_unless_the_column_has_decimal_points(save):
+    table, model = changed(TABLE, "id", 3, "1.234"), {"characteristics": ["id"]}
+    options = {"index": False, "sep": ";", "decimal": ","}
+    assert read(save(table.to_csv(**options)), model) == read(changed(TABLE, "id", 3, 1234), model)
+    path = save(changed(changed(table, "id", 5, "1.5"), "id", 6, "2,5").to_csv(**options))
+    assert "on line 5, column 'id' holds '1.234'" in refusal(path, model)
 
 
 @pytest.mark.parametrize("chunk", [1 << 22, 997])
@@ -140,9 +143,10 @@ BROKEN = {
     "never closed": TEXT + 'A,1,1,1,1,"East',
     "truncated or corrupt": gzip.compress(TEXT.encode())[:-200],
     "not text": bytes(3000),
+    "JSON from line 2": "# exported\n" + TABLE.to_json(orient="records", lines=True),
     "JSON": TABLE.to_json(orient="records"),
     r"\(\.xls\)": b"\xd0\xcf\x11\xe0" + bytes(100),
-    "R data": gzip.compress(b"X\n\0\0\0\3"),
+    "SPSS or SAS file that has to be unpacked": gzip.compress(b"$FL2@(#)"),
     "2 columns that could be 'income'": TEXT.replace("id", "income", 1),
 }
 

@@ -14,6 +14,7 @@ from typing import Any
 import pyarrow as pa
 
 LONGEST_RECORD = 16_000_000
+FORMATS = "CSV, Parquet, Feather, Arrow, JSON Lines, .xlsx, and the data files of Stata, SPSS, SAS and R"
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -61,7 +62,7 @@ def _wide_encoding(start: bytes) -> str | None:
     return "utf-16-be" if re.match(rb"(?:\0[\t-~]){4}", start) else None
 
 
-def _blocks(path: Path, size: int) -> Iterator[bytes]:
+def text_blocks(path: Path, size: int) -> Iterator[bytes]:
     """Bytes in an encoding that extends ASCII, with every line ending in \\n."""
     with decompressed(path) as file:
         block = file.read(size).removeprefix(codecs.BOM_UTF8)
@@ -108,11 +109,9 @@ class Records:
     def chunks(self, size: int) -> Iterator[tuple[int, bytes]]:
         """Chunks of about `size` bytes, each with the number of its first line."""
         line, rest = 1, b""
-        for block in _blocks(self.path, size):
+        for block in text_blocks(self.path, size):
             if line == 1 and block.count(b"\0", 0, 1024) > 16:
-                raise Unreadable(
-                    "it is not text, or it is damaged. hula reads CSV, Parquet, Feather, Arrow, .xlsx and .dta files"
-                )
+                raise Unreadable(f"it is not text, or it is damaged. hula reads {FORMATS}")
             rest += block
             if end := _whole_records(rest):
                 yield line, self._utf8(rest[:end], line)

@@ -12,8 +12,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hulacli.config.data import DataConfig
+from hulacli.data.formats import r_data, spss_sas
 from hulacli.data.formats.columnar import ArrowFile, ParquetFile, Part, StataFile
-from hulacli.data.formats.decoding import Unreadable, decompressed
+from hulacli.data.formats.decoding import FORMATS, Unreadable, decompressed
+from hulacli.data.formats.json_lines import JsonLinesFile, is_json_lines
 from hulacli.data.formats.text import TextFile
 from hulacli.data.formats.workbooks import Workbook, is_workbook
 from hulacli.errors import InputError, suggestion
@@ -21,13 +23,13 @@ from hulacli.errors import InputError, suggestion
 _NOT_DATA = (".crc", ".json", ".yaml", ".yml", ".md", ".html", ".log", ".pdf", ".png", ".py", ".r", ".db", ".partial")
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel file",
-    rb"\$FL[23]@": "an SPSS file",
-    rb"RD[XA]\d\n|X\n\0\0\0": "an R data file",
+    rb"\*\*COMPRESSED\*\*": "a SAS file written by PROC CPORT",
     rb"FEA1": "a Feather file of version 1",
     rb"SQLite format": "an SQLite database",
     rb"\x80[\x02-\x05]": "a Python pickle",
     rb"version https://git-lfs": "a Git LFS pointer to the data",
     rb"PAR1|ARROW1|<stata_dta>|PK\x03\x04": "a compressed copy of a file that is not text",
+    b"|".join(each for _, each in spss_sas.SIGNATURES.values()): "an SPSS or SAS file that has to be unpacked first",
 }
 
 
@@ -84,7 +86,7 @@ def partition_values(file: Path, root: Path) -> dict[str, str | None]:
 def open_part(path: Path, config: DataConfig) -> Part:
     """The format is told from the first bytes, so a wrong or absent extension does no harm."""
     with path.open("rb") as file:
-        start = file.read(16)
+        start = file.read(256)
     if not start:
         raise Unreadable("it is empty. Export the data again")
     if start.startswith(b"PAR1"):
@@ -95,12 +97,17 @@ def open_part(path: Path, config: DataConfig) -> Part:
         return StataFile(path)
     if start.startswith(b"PK\x03\x04") and is_workbook(path):
         return Workbook(path, config)
+    for kind, (_, signature) in spss_sas.SIGNATURES.items():
+        if re.match(signature, start):
+            return spss_sas.ReadStatFile(path, kind, config.encoding)
     with decompressed(path) as file:
-        start = file.read(32)
+        start = file.read(256)
+    if re.match(r_data.SIGNATURE, start):
+        return r_data.RFile(path, config)
     for signature, kind in _FOREIGN.items():
         if re.match(signature, start):
-            raise Unreadable(f"it is {kind}. Save the data as CSV, Parquet, Feather, .xlsx or .dta")
-    return TextFile(path, config)
+            raise Unreadable(f"it is {kind}. hula reads {FORMATS}")
+    return JsonLinesFile(path, config.encoding) if is_json_lines(path) else TextFile(path, config)
 
 
 def spool_stream(path: str, spool: Path) -> None:

@@ -1,0 +1,111 @@
+"""Reads JSON Lines: an object on each line, whose keys are the columns."""
+
+import json
+import re
+import tempfile
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.feather as feather
+
+from hulacli.data.formats.columnar import Batch, Part
+from hulacli.data.formats.decoding import LONGEST_RECORD, Unreadable, text_blocks
+
+CHUNK_BYTES = 1 << 22
+_OTHER_JSON = "Other JSON is not read: save the data with one object on each line, or as CSV or Parquet"
+
+
+def is_json_lines(path: Path) -> bool:
+    return bool(re.match(rb'\s*\{\s*"', next(text_blocks(path, 1024), b"")))
+
+
+def _lines(path: Path) -> Iterator[list[tuple[int, bytes]]]:
+    """Those that are not empty, with their numbers, some at a time."""
+    first, rest = 1, b""
+    for block in text_blocks(path, CHUNK_BYTES):
+        *lines, rest = (rest + block).split(b"\n")
+        yield [(number, line) for number, line in enumerate(lines, first) if line.strip()]
+        first += len(lines)
+        if len(rest) > LONGEST_RECORD:
+            raise Unreadable(f"line {first:,} is longer than the limit of {LONGEST_RECORD:,} bytes. {_OTHER_JSON}")
+    yield [(first, rest)] if rest.strip() else []
+
+
+def _record(number: int, line: bytes, encoding: str | None) -> dict[str, Any]:
+    try:
+        try:
+            text = line.decode()
+        except UnicodeDecodeError:
+            text = line.decode(encoding or "utf-8")
+        if isinstance(record := json.loads(text), dict):
+            return record
+    except UnicodeDecodeError:
+        raise Unreadable(f"line {number:,} is not UTF-8. Set data.encoding") from None
+    except ValueError:
+        pass
+    raise Unreadable(f"line {number:,} is not one whole JSON object. Is the file cut short? {_OTHER_JSON}")
+
+
+def _columns(records: list[dict[str, Any]], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
+    """An object within an object gives columns such as price.A."""
+    for key in dict.fromkeys(key for record in records for key in record):
+        cells = [record.get(key) for record in records]
+        if dict in set(map(type, cells)):
+            yield from _columns([cell if isinstance(cell, dict) else {} for cell in cells], f"{prefix}{key}.")
+            cells = [None if isinstance(cell, dict) else cell for cell in cells]
+            if all(cell is None for cell in cells):
+                continue
+        yield prefix + key, cells
+
+
+def _array(cells: list[Any]) -> pa.Array:
+    """Text can hold a mixture of types, or an id that is too long for a number."""
+    try:
+        return pa.array(cells)
+    except (pa.ArrowException, OverflowError):
+        return pa.array([cell if cell is None or isinstance(cell, str) else json.dumps(cell) for cell in cells])
+
+
+class JsonLinesFile(Part):
+    """Any line may bring a new key, so the whole file is parsed first, into temporary files of columns."""
+
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        folder = tempfile.TemporaryDirectory()
+        weakref.finalize(self, folder.cleanup)
+        self._path, self._lists = path, set[str]()
+        self._chunks: list[tuple[Path, int, set[str]]] = []
+        names: dict[str, None] = {}
+        for lines in filter(None, _lines(path)):
+            records, columns = [_record(*each, encoding) for each in lines], {}
+            if len(records) == 1 and not names and all(isinstance(cell, dict | list) for cell in records[0].values()):
+                raise Unreadable(f"it holds JSON, but not a row on each line. {_OTHER_JSON}")
+            for name, cells in _columns(records):
+                names[name] = None
+                if list in set(map(type, cells)):
+                    self._lists.add(name)
+                else:
+                    columns[name] = _array(cells)
+            self._chunks.append((Path(folder.name, str(len(self._chunks))), len(records), set(columns)))
+            feather.write_feather(pa.table(columns), self._chunks[-1][0], chunksize=len(records))
+        self.columns = list(names)
+
+    def readable(self, position: int) -> bool:
+        return self.columns[position] not in self._lists
+
+    def batches(self, positions: list[int]) -> Iterator[Batch]:
+        names = [self.columns[position] for position in positions]
+        if lists := self._lists.intersection(names):
+            raise Unreadable(f"column '{min(lists)}' holds lists. Give each value a key of its own")
+        for path, rows, present in self._chunks:
+            table = feather.read_table(path, [name for name in names if name in present], use_threads=False)
+            yield [table[name].combine_chunks() if name in present else pa.nulls(rows) for name in names]
+
+    def place(self, row: int) -> str:
+        for lines in _lines(self._path):
+            if row <= len(lines):
+                return f"line {lines[row - 1][0]}"
+            row -= len(lines)
+        return ""

@@ -45,7 +45,7 @@ class Labels:
             for label, position in exact.items():
                 loose[loose_form(label)] = UNKNOWN if loose_form(label) in loose else position
             found = [exact.get(level, loose.get(loose_form(level), UNKNOWN)) for level in self.levels]
-        return np.array([*found, MISSING])[self.codes]
+        return np.take([*found, MISSING], self.codes)
 
     def counts(self, weights: Array | None = None) -> dict[str, float]:
         return dict(zip(self.levels, np.bincount(self.codes + 1, weights, len(self.levels) + 1)[1:].tolist()))
@@ -128,7 +128,7 @@ class Frame:
         encoded = column.dictionary_encode()
         codes = {"": MISSING}
         recoded = [codes.setdefault(tidy(label), len(codes) - 1) for label in as_text(encoded.dictionary).to_pylist()]
-        return Labels(np.array([*recoded, MISSING])[encoded.indices.fill_null(-1).to_numpy()], list(codes)[1:])
+        return Labels(np.take([*recoded, MISSING], encoded.indices.fill_null(-1).to_numpy()), list(codes)[1:])
 
 
 def as_text(column: pa.Array) -> pa.Array:

@@ -12,7 +12,7 @@ from hulacli.numerics.random import generator, stream_key
 from hulacli.samplers.base import Check
 from hulacli.samplers.geometry.mode import Density, climb, score_root, subsample_density, with_prior
 from hulacli.samplers.geometry.reparameterisation import Reparameterisation
-from hulacli.samplers.integrated.strata import Strata
+from hulacli.samplers.integrated.strata import Strata, proportional_sample
 from hulacli.samplers.preconditioner import square_root
 
 _POINTS, _CURVATURE_CASES, _PIECE = 32, 100_000, 32_768
@@ -65,7 +65,7 @@ def robust_draws(model: Model, posterior: Integrated, theta: Array, seed: int) -
     points = draws if chart is None else np.array([chart.point(draw) for draw in draws])
     centre = points.mean(axis=0) if chart is None else chart.theta(points.mean(axis=0))
     rule, size = Rule(_POINTS, stream_key(seed, "lattice"), centre), len(centre)
-    sample = strata.draw(strata.allocate(_CURVATURE_CASES, np.ones(len(strata.sizes))), generator(seed, "sandwich"))
+    sample = proportional_sample(posterior, _CURVATURE_CASES, generator(seed, "sandwich"))
     density = with_prior(posterior, subsample_density(posterior, *sample, rule))
     root = score_root(posterior, strata, centre, seed)
     if posterior.size <= _CURVATURE_CASES:  # beyond that the mean is the mode, and a subsample's would be another

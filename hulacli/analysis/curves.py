@@ -81,5 +81,6 @@ def curves(market: Market, name: str, between: tuple[float, float] | None = None
         "curves",
         "Choice probabilities against a column, with the other columns at their mean",
         probability_curves(market, own or levers, between, own=bool(own)),
-        notes=["Categories are at their commonest level."] * any(market.levels(lever) for lever in market.levers()),
+        notes=["Categories are at their commonest level."] * any(market.levels(lever) for lever in market.levers())
+        + ["They are averaged over the population's tastes."] * bool(market.demand.random),
     )

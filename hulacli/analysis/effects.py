@@ -38,11 +38,15 @@ def _table(market: Market, key: str, labels: Sequence[str], found: Estimates) ->
 
 
 def _sampling_note(market: Market, found: Estimates) -> str:
+    whose = ""
+    if market.demand.random:
+        own = market.demand.person in market.sets.cases.frame.columns
+        whose = " Training people have their own tastes." if own else " Everyone has the population's tastes."
     if found.cases >= market.population:
-        return f"Averaged over all {market.population:,} {market.origin}."
+        return f"Averaged over all {market.population:,} {market.origin}.{whose}"
     return (
         f"Averaged over a random {found.cases:,} of the {market.population:,} {market.origin}. That adds a standard "
-        f"error of up to {np.nan_to_num(found.error).max():.2g}, which the intervals include; --cases uses more."
+        f"error of up to {np.nan_to_num(found.error).max():.2g}, which the intervals include; --cases uses more.{whose}"
     )
 
 

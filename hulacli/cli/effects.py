@@ -101,6 +101,7 @@ def effects(
             result = analysis.marginal_effects(market, levers, bool(cases))
         else:
             result = analysis.elasticities(market, levers, bool(cases))
+    result.notes.extend(filter(None, [opened.model.interval_note]))
     if plot:
         from hulacli.reports.effect_plots import plot_effects
 

@@ -1,5 +1,6 @@
 """`hula export`."""
 
+import logging
 from pathlib import Path
 
 import click
@@ -53,12 +54,14 @@ def export(run: str | None, output: str | None, requested: str | None) -> None:
     opened = open_run(run)
     if output:
         check_destination(output, inputs=opened.own_files())
+    if kind == "csv" and opened.model.interval_note:
+        logging.getLogger("hulacli").info("%s", opened.model.interval_note)
     if kind == "netcdf":
         netcdf.write_netcdf(opened, Path(str(output)))
     elif kind == "csv":
         write_tables([read_table(opened.folder / "draws.parquet")], output)
     else:
-        text = (markup.latex if kind == "latex" else markup.markdown)(opened.summary)
+        text = (markup.latex if kind == "latex" else markup.markdown)(opened.summary, opened.model.interval_note)
         if output:
             write_text(Path(output), text + "\n")
         else:

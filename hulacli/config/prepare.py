@@ -27,6 +27,13 @@ class PurchasesConfig(FileConfig):
     where: str | None = None
     keep: list[str] = []
 
+    @property
+    def kept(self) -> list[str]:
+        """The shopper is kept too, for `data.person`, unless the output has a column of that name."""
+        return self.keep + [self.shopper] * (
+            self.shopper.casefold() not in map(str.casefold, ["row", "brand", *self.keep])
+        )
+
 
 class ProductsConfig(FileConfig):
     product: str | None = None

@@ -10,6 +10,7 @@ import numpy as np
 from hulacli.data.frames import Frame, batch_rows, join_frames
 from hulacli.data.grouping import id_keys
 from hulacli.data.layouts import MOST_ALTERNATIVES
+from hulacli.data.repeats import names_a_person
 from hulacli.data.sources import Source
 from hulacli.data.spelling import folded, is_number, loose_form
 from hulacli.errors import InputError, listing
@@ -19,6 +20,7 @@ _MOST_COLUMNS = 2000
 CHOICE_NAME = re.compile(r"choice|chosen|choose|selected|picked|decision|bought|^y$", re.IGNORECASE)
 AVAILABILITY_NAME = re.compile(r"avail|offered|(?<![a-z])av(?![a-z])", re.IGNORECASE)
 _ALTERNATIVE_NAME = re.compile(r"(?<![a-z])alt|mode|brand|option|product|item|party|vote", re.IGNORECASE)
+_TASK_NAME = re.compile(r"task|question|set|scenario|card|round|situation|occasion|trip|wave", re.IGNORECASE)
 _CASE_NAME = re.compile(r"case|chid|obs|trip|situation|task|occasion|basket|individual|id$", re.IGNORECASE)
 
 
@@ -63,12 +65,25 @@ class Column:
 
 
 @dataclass
+class Within(Column):
+    """A column whose values start again for each of the `people`."""
+
+    people: Column
+
+    @cached_property
+    def codes(self) -> Array:
+        own = Column(self.name, self.frame)
+        return np.unique(self.people.codes * own.distinct + own.codes, return_inverse=True)[1]
+
+
+@dataclass
 class Roles:
     """`alternative` is None for wide data. `others` are the columns that have no role yet."""
 
     choice: Column
     case: Column | None = None
     alternative: Column | None = None
+    person: Column | None = None
     others: list[Column] = field(default_factory=list)
 
 
@@ -99,11 +114,14 @@ def _long_roles(columns: list[Column], choice: str | None) -> Roles | None:
     rows = len(columns[0].codes)
     flags = [column for column in columns if column.is_flag and choice in (None, column.name)]
     cases = [column for column in columns if 1.2 <= rows / column.distinct <= MOST_ALTERNATIVES and column.whole]
+    for people in [column for column in columns if names_a_person(column.name) and column.whole][:2]:
+        tasks = (Within(each.name, each.frame, people) for each in _first(columns, _TASK_NAME)[:20] if each.whole)
+        cases += [task for task in tasks if task.distinct > people.distinct and rows / task.distinct >= 1.2]
     labels = sorted((column for column in columns if len(column.labels) > 1), key=lambda column: column.numeric)
     for flag in _first(flags, CHOICE_NAME)[:20]:
         chosen = flag.frame.numbers(flag.name) == 1
-        for case in _first(cases, _CASE_NAME)[:50]:
-            if case is flag or (np.bincount(case.codes, chosen) == 1).mean() < 0.9:
+        for case in sorted(_first(cases, _CASE_NAME), key=lambda case: isinstance(case, Within))[:90]:
+            if case.name == flag.name or (np.bincount(case.codes, chosen) == 1).mean() < 0.9:
                 continue
             for label in _first(labels, _ALTERNATIVE_NAME):
                 if (
@@ -161,6 +179,21 @@ def _wide_choice(source: Source, columns: list[Column]) -> Column:
     return candidates[int(np.argmax(scores))]
 
 
+def _person(roles: Roles, columns: list[Column]) -> Column | None:
+    """A column named like one, whose values are each case's own and come back in other cases."""
+    if isinstance(roles.case, Within):
+        return roles.case.people
+    case = roles.case if roles.alternative else None
+    cases = case.distinct if case else len(roles.choice.codes)
+    found = [
+        each
+        for each in columns
+        if names_a_person(each.name) and each.whole and each is not roles.choice and 2 < each.distinct < cases
+        if case is None or each.pairs_with(case) == cases
+    ]
+    return min(found, key=lambda each: each.distinct, default=None)
+
+
 def guess_roles(source: Source, choice: str | None) -> Roles:
     choice = choice and source.require(choice)
     names = list(dict.fromkeys([*_readable_columns(source), *filter(None, [choice])]))
@@ -183,8 +216,9 @@ def guess_roles(source: Source, choice: str | None) -> Roles:
         chosen = next(each for each in columns if each.name == choice) if choice else _wide_choice(source, columns)
         ids = [each for each in columns if each.distinct == len(each.codes) and each.whole and each is not chosen]
         roles = Roles(chosen, next((each for each in ids if _CASE_NAME.search(each.name)), None))
-    taken = (roles.choice, roles.case, roles.alternative)
-    roles.others = [each for each in columns if not any(each is other for other in taken) and not each.is_counter]
+    roles.person = _person(roles, columns)
+    taken = {each.name for each in (roles.choice, roles.case, roles.alternative, roles.person) if each}
+    roles.others = [each for each in columns if each.name not in taken and not each.is_counter]
     return roles
 
 

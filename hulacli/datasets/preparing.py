@@ -72,7 +72,7 @@ class _Preparation:
                 log.warning("Warning: only %s brands were bought, not %s.", len(names), wanted)
         if len(self.brands) < 2:
             raise InputError(f"Only one brand, {self.brands[0]}, is left, and a choice needs two. Check the filters.")
-        names = ["row", "brand", *(f"price_{name}" for name in self.brands), *self.config.purchases.keep]
+        names = ["row", "brand", *(f"price_{name}" for name in self.brands), *self.config.purchases.kept]
         if taken := [name for name, count in Counter(names).items() if count > 1]:
             raise InputError(f"purchases.keep: the output already has a column '{taken[0]}'. Take it off the list.")
         among = {name: position for position, name in enumerate(self.brands)}

@@ -60,7 +60,7 @@ class Purchases:
 
     def _note_kinds(self, frame: Frame) -> None:
         """A fit takes text in a Parquet file for a category, so numbers from a CSV file have to become numbers."""
-        for name in () if frame.typed else self.config.keep:
+        for name in () if frame.typed else self.config.kept:
             column = frame.columns[name]
             if frame.is_text(name) or pc.any(pc.match_substring_regex(column, r"^\s*-?(0\d|\d{16})")).as_py():
                 self.kinds[name] = "string"
@@ -71,7 +71,7 @@ class Purchases:
 
     def tables(self) -> Iterator[pa.Table]:
         config = self.config
-        names = [config.product, config.shopper, *self._places, *config.keep]
+        names = [config.product, config.shopper, *self._places, *config.kept]
         names += [*self._where.columns, *self._spend.columns, *self._quantity.columns]
         for whole in self.source.frames(names):
             self.rows += len(whole)
@@ -90,12 +90,12 @@ class Purchases:
             }
             for i, level in enumerate(self.levels):
                 columns[f"cell{i}"] = _cells([keys[name] for name in level], len(frame))
-            yield pa.table(columns | {f"kept{i}": frame.columns[name] for i, name in enumerate(config.keep)})
+            yield pa.table(columns | {f"kept{i}": frame.columns[name] for i, name in enumerate(config.kept)})
 
     def kept_columns(self, frame: Frame) -> dict[str, pa.Array]:
         """The user's columns, from a frame of the tables above."""
         columns = {}
-        for i, name in enumerate(self.config.keep):
+        for i, name in enumerate(self.config.kept):
             kind = self.kinds.get(name, "string")
             as_is = frame.columns[f"kept{i}"]
             columns[name] = (

@@ -105,12 +105,14 @@ class Rule:
 
     It has `points` points for each case, shifted by the stream `key`, and makes its discrete choices at `reference`.
     `exact` asks an `approximate` posterior for the estimate that tends to the truth as the points grow.
+    `roaming` tells it that theta may go much further from the reference than a draw would.
     """
 
     points: int
     key: int
     reference: Array
     exact: bool = False
+    roaming: bool = False
 
 
 @runtime_checkable
@@ -163,6 +165,12 @@ class Model(ABC):
 
     def __init__(self, state: dict[str, Any]) -> None:
         self.state = state
+
+    @property
+    def interval_note(self) -> str:
+        """What every output with intervals has to say of them, if anything."""
+        person = " ".join((self.clustered_by or "").split())
+        return f"The intervals are robust to clustering by {person}." if person else ""
 
     @classmethod
     @abstractmethod

@@ -51,6 +51,7 @@ class Demand(Protocol):
     centre        the draw at the posterior mean
     coefficients  [draw, coefficient] in the user's units
     owners        for each coefficient by name, the alternatives in whose utilities it appears
+    random        the coefficients of which each person has their own
     person        the column that names a training person, if cases that have it get that person's own tastes
     """
 
@@ -63,6 +64,7 @@ class Demand(Protocol):
     centre: Any
     coefficients: Array
     owners: dict[str, list[int]]
+    random: list[str]
     person: str | None
 
     def population(self) -> "Demand":

@@ -10,16 +10,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from hulacli.data.amounts import amounts_in
 from hulacli.data.expressions import Expression
 from hulacli.data.frames import CODES, Frame, as_text
 from hulacli.data.layouts import Cases
+from hulacli.data.spelling import is_number
 from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.models.base import PredictOptions
 from hulacli.models.choices import ChoiceSets, Demand, categorical_columns, readers
 from hulacli.numerics.arrays import Array
 
-_NUMBER = re.compile(r"[-+]?\.?\d")
 _CHANGE = re.compile(
     r"\s*(?P<column>`[^`]+`|[^=\[`]+?)\s*(?:\[(?P<alternative>.+?)\])?\s*(?P<operator>[-+*/]?)=(?!=)\s*(?P<value>.+?)\s*"
 )
@@ -58,7 +59,9 @@ def with_numbers(demand: Demand, sets: ChoiceSets, keep: Collection[str | None] 
         used = np.zeros(len(frame), bool)
         used[cases.rows[:, users][sets.offered[:, users]]] = True
         levels = frame.take(np.flatnonzero(used)).labels(column).levels
-        if not levels or any(_NUMBER.match(level) for level in levels):
+        # $5 or 8 GB is a number only if the model has read it as one; otherwise it is a label that is compared.
+        measured = frame.notations[column].examples and amounts_in(levels).valid.any()
+        if not levels or measured or any(map(is_number, levels)):
             with suppress(InputError):  # it mixes numbers and words, so it can only be compared
                 parsed[column] = pa.array(frame.numbers(column, used))
     return replace(cases, frame=replace(frame, columns=frame.columns | parsed))

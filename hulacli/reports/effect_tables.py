@@ -1,5 +1,7 @@
 """Effects as tables for the terminal."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -62,10 +64,13 @@ def _curves(table: pd.DataFrame, width: int) -> str:
 
 def _willingness(table: pd.DataFrame, width: int) -> str:
     keys = ["coefficient", "alternative"] if table["alternative"].any() else ["coefficient"]
-    rows = [[*keys, "median", "2.5%", "97.5%"]]
+    across = [key for key in table if re.fullmatch(r"q\d+", key)]
+    rows = [[*keys, "median", "2.5%", "97.5%", *across, *["wrong_sign"] * bool(across)]]
     for _, row in table.iterrows():
-        figures = [text.number(row[key], row["upper"] - row["lower"]) for key in ("estimate", "lower", "upper")]
-        rows.append([*row[keys], *figures])
+        figures = [
+            text.number(row[key], row["upper"] - row["lower"]) for key in ("estimate", "lower", "upper", *across)
+        ]
+        rows.append([*row[keys], *figures, *([f"{row['wrong_sign']:.1%}"] if across else [])])
     return text.table(rows, len(keys))
 
 

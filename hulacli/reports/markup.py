@@ -27,10 +27,15 @@ def _rows(summary: pd.DataFrame) -> list[list[str]]:
     ]
 
 
-def markdown(summary: pd.DataFrame) -> str:
-    rows = [[re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", name), *rest] for name, *rest in _rows(summary)]
+def _markdown_text(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", text)
+
+
+def markdown(summary: pd.DataFrame, note: str = "") -> str:
+    rows = [[_markdown_text(name), *rest] for name, *rest in _rows(summary)]
     rows.insert(1, [":---", *["---:"] * (len(rows[0]) - 1)])
-    return table([[f"| {name}", *(cell for each in rest for cell in ("|", each)), "|"] for name, *rest in rows])
+    below = f"\n\n{_markdown_text(note)}" if note else ""
+    return table([[f"| {name}", *(cell for each in rest for cell in ("|", each)), "|"] for name, *rest in rows]) + below
 
 
 def _latex_text(text: str) -> str:
@@ -45,10 +50,11 @@ def _latex_number(text: str) -> str:
     return "$" + re.sub(r"e([-+]\d+)", lambda power: rf" \times 10^{{{int(power[1])}}}", text) + "$"
 
 
-def latex(summary: pd.DataFrame) -> str:
+def latex(summary: pd.DataFrame, note: str = "") -> str:
     """A `tabular` that needs no package."""
     header, *rows = _rows(summary)
     cells = [list(map(_latex_text, header)), *([_latex_text(name), *map(_latex_number, rest)] for name, *rest in rows)]
     top, *lines = (" & ".join(row) + r" \\" for row in cells)
     opening = rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}"
-    return "\n".join([opening, r"\hline", top, r"\hline", *lines, r"\hline", r"\end{tabular}"])
+    below = [rf"\multicolumn{{{len(header)}}}{{l}}{{{_latex_text(note)}}} \\"] if note else []
+    return "\n".join([opening, r"\hline", top, r"\hline", *lines, r"\hline", *below, r"\end{tabular}"])

@@ -78,7 +78,7 @@ def write_netcdf(run: Run, path: Path) -> None:
         "inference_library_version": record["versions"]["hulacli"],
         "method": record["method"],
         "verdict": run.diagnose().verdict,
-    }
+    } | ({"intervals": model.interval_note} if model.interval_note else {})
     with replacing(path) as partial:
         for position, (name, group) in enumerate(groups.items()):
             group.assign_attrs(attributes).to_netcdf(partial, "a" if position else "w", group=name, engine="h5netcdf")

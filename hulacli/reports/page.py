@@ -13,6 +13,7 @@ from hulacli.reports.chain_charts import MOST_CHAINS, rank_chart, trace_chart, t
 from hulacli.reports.choice_charts import choice_sections
 from hulacli.reports.html import COLOURS, render
 from hulacli.reports.svg import element, interval_bar, span_of
+from hulacli.reports.taste_charts import taste_charts
 from hulacli.runs.files import write_text
 from hulacli.runs.results import read_table
 from hulacli.runs.run import Run
@@ -123,6 +124,8 @@ def write_report(run: Run) -> None:
         scores=text.score_rows(scores),
         score_names=list(scores["training"]),
         choices=choice_sections(run) if isinstance(run.model, ChoiceModel) else None,
+        tastes=taste_charts(run),
+        robust=run.model.clustered_by,
         config=(run.folder / "config.yaml").read_text(encoding="utf-8"),
     )
     write_text(run.folder / "report.html", page)

@@ -139,7 +139,7 @@ def compare(runs: Sequence[Run], reference: Run, column: str | None = None, name
                 "name may not mean the same in both."
             )
         if run.model.clustered_by:
-            notes.append(f"The intervals of {name} are robust to clustering by {run.model.clustered_by}.")
+            notes.append(f"{name}: {run.model.interval_note}")
         if run.model.tastes and run.record["config"]["data"].get("person"):
             notes.append(f"{name} scores a known person's case by their other cases. Its curves are the population's.")
         try:

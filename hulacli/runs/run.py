@@ -33,7 +33,7 @@ from hulacli.runs.results import read_table, read_theta, reported_blocks
 log = logging.getLogger("hulacli")
 
 # The keys of `data` that may differ for new data.
-_READING_KEYS = ("where", "missing", "encoding", "decimal", "sheet")
+_READING_KEYS = ("where", "missing", "missing_codes", "encoding", "decimal", "sheet")
 
 
 def as_texts(given: Any) -> list[str]:
@@ -153,7 +153,7 @@ class Run:
             if options.changes or options.withdrawn or options.intervals:
                 self.choice_model("--intervals" if options.intervals else "A what-if")
             if options.intervals and self.model.clustered_by:
-                log.info("The intervals are robust to clustering by %s.", self.model.clustered_by)
+                log.info("%s", self.model.interval_note)
             if (options.changes or options.withdrawn) and options.scores is not None:
                 raise InputError("--scores cannot go with --change or --withdraw: the choices were made without them.")
         draws = self.theta.reshape(-1, self.theta.shape[2])

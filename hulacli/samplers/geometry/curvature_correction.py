@@ -15,26 +15,20 @@ from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.geometry.mode import subsample_density
 from hulacli.samplers.geometry.record import Quadratic
 from hulacli.samplers.geometry.target import Target
-from hulacli.samplers.integrated.strata import Strata
+from hulacli.samplers.integrated.strata import proportional_sample
 
 _POINTS, _FEWEST_PAIRS, _MOST_CASES = 32, 32, 12_000
 
 
 def fit_quadratic(target: Target, at_anchor: Array) -> Quadratic:
     """What the exact log-likelihood adds to the rule's, beyond the gradient `at_anchor`. The target has no chart."""
-    posterior, size, rule, strata = (
-        target.posterior,
-        target.posterior.dimension,
-        target.rule(),
-        Strata(target.posterior),
-    )
+    posterior, size, rule = target.posterior, target.posterior.dimension, target.rule()
     whole, count = posterior.store.cases <= _MOST_CASES, max(size, _FEWEST_PAIRS)
-    counts = strata.allocate(_MOST_CASES * posterior.size / posterior.store.cases, np.ones(len(strata.sizes)))
     design = np.linalg.qr(generator(target.seed, "pairs").standard_normal((count, size))).Q * np.sqrt(count)
     pairs = np.array([[target.variables.theta(x), target.variables.theta(-x)] for x in design])
 
     def errors(index: int) -> Array:
-        units = strata.draw(counts, generator(target.seed, "pair", index))
+        units = proportional_sample(posterior, _MOST_CASES, generator(target.seed, "pair", index))
         exact = replace(rule, points=_POINTS, key=stream_key(target.seed, "pair", index), exact=True)
         fine, rough = (subsample_density(posterior, *units, each) for each in (exact, rule))
         return np.array([fine(theta)[1] - rough(theta)[1] for theta in pairs[index]])

@@ -8,25 +8,32 @@ deviations moves a mode as far.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from hulacli.numerics.arrays import Array
+from hulacli.numerics.random import generator
 from hulacli.numerics.threads import parallel_map
 from hulacli.samplers import tolerances
 from hulacli.samplers.base import Check
 from hulacli.samplers.geometry.curvature_correction import fit_quadratic
+from hulacli.samplers.geometry.mode import subsample_density
 from hulacli.samplers.geometry.target import Target
+from hulacli.samplers.integrated.strata import proportional_sample
 
 FINER = 4
 _MOST_POINTS, _MOST_ANCHOR_POINTS, _MOST_AVERAGED = 256, 2048, 30
 # The rules that an approximate likelihood tries, and the factor by which a dearer one has to lower the drift.
-_APPROXIMATE_POINTS, _WORTHWHILE = (8, 16, 32, 64), 1.33
+_APPROXIMATE_POINTS, _WORTHWHILE = (8, 16, 32), 1.33
+_DRIFT_CASES = 80_000
 
 
-def _gradient(target: Target, theta: Array, points: int, fine: bool = True) -> Array:
-    """Under the rule with so many points or, if it is to be `fine`, under the best estimate that the model has."""
+def _gradient(target: Target, theta: Array, points: int, fine: bool = True, units: Any = None) -> Array:
+    """With so many points and, if it is to be `fine`, the model's best estimate. `units` are a weighted subsample."""
     rule = replace(target.rule(points), exact=True) if fine and target.posterior.approximate else target.rule(points)
+    if units:
+        return subsample_density(target.posterior, units[0], units[1], rule)(theta)[1]
     return target.posterior.log_likelihood(theta, rule)[1]
 
 
@@ -63,13 +70,18 @@ def _drift(target: Target, thetas: Sequence[Array] | Array, finer: dict[int, lis
 
     `finer` keeps the finer gradients there, by number of points.
     """
-    points, fine = target.geometry.integration.points, _finer_points(target)
+    posterior, rule, fine, units = target.posterior, target.geometry.integration, _finer_points(target), None
+    if posterior.approximate and posterior.store.cases > _DRIFT_CASES:
+        # The exact likelihood is dear. A drift is an error in the curvature, which a subsample shows as well.
+        units, thetas = (
+            proportional_sample(posterior, _DRIFT_CASES, generator(target.seed, "drift")),
+            [*thetas, rule.reference],
+        )
     if fine not in finer:
-        finer[fine] = parallel_map(lambda theta: _gradient(target, theta, fine), list(thetas))
-    known, sizes = error_at_anchor(target, fine), []
-    for theta, gradient in zip(thetas, finer[fine]):
-        error = gradient - _gradient(target, theta, points, fine=False)
-        sizes.append(_size(target, theta, error - target.correction(theta, known)[1]))
+        finer[fine] = parallel_map(lambda theta: _gradient(target, theta, fine, True, units), list(thetas))
+    errors = [best - _gradient(target, theta, rule.points, False, units) for theta, best in zip(thetas, finer[fine])]
+    known = errors.pop() if units else error_at_anchor(target, fine)
+    sizes = [_size(target, theta, error - target.correction(theta, known)[1]) for theta, error in zip(thetas, errors)]
     return float(np.median(sizes))
 
 
@@ -94,9 +106,10 @@ def _set_points(target: Target, points: int) -> None:
 def _refine_approximation(target: Target, probes: Sequence[Array] | Array) -> None:
     """Take more points only as far as they help, and correct the curvature for the bias that is left."""
     rule, finer, drifts = target.geometry.integration, dict[int, list[Array]](), {}
+    rule.curvature_corrections = []
     aim = np.hypot(_drift_aim(target), rule.anchor_error / 2)  # the exact likelihood's noise is part of the drift
     for points in _APPROXIMATE_POINTS:
-        _set_points(target, points)
+        rule.points = points
         drifts[points] = _drift(target, probes, finer)
         if drifts[points] <= aim:
             break
@@ -118,11 +131,10 @@ def anchor_at(target: Target, theta: Array, probes: Sequence[Array] | Array) -> 
         rule.anchor_points *= 2
         change = _at_anchor(target, rule.anchor_points) - _at_anchor(target, rule.anchor_points // 2)
         rule.anchor_error = _size(target, theta, change)
-    rule.curvature_corrections = []
-    _set_points(target, rule.fewest_points)
     if target.posterior.approximate:
         _refine_approximation(target, probes)
         return
+    _set_points(target, rule.fewest_points)
     while rule.points < _MOST_POINTS and _drift(target, probes, {}) > _drift_aim(target):
         _set_points(target, 2 * rule.points)
 

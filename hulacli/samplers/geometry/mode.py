@@ -38,11 +38,13 @@ def inverse_root(precision: Array) -> Array:
     return vectors / scale[:, None] / np.sqrt(np.maximum(values, 1e-12))
 
 
-def climb(density: Density, theta: Array, root: Array, tolerance: float, most_steps: int = 200) -> tuple[Array, Array]:
+def climb(
+    density: Density, theta: Array, root: Array, tolerance: float, most_steps: int = 200, slack: float = 0.1
+) -> tuple[Array, Array]:
     """BFGS from `theta`, where `root` times its transpose is a guess at the inverse curvature.
 
     It stops when the next step would be shorter than `tolerance` posterior deviations, rms. Returns the point reached
-    and the improved root.
+    and the improved root. The value may be off by `slack` from what the gradient implies.
     """
     value, gradient = density(theta)
     if not np.isfinite(value + gradient.sum()):
@@ -58,7 +60,7 @@ def climb(density: Density, theta: Array, root: Array, tolerance: float, most_st
             gain, new_slope = new_value - value, new_gradient @ root
             # Near the top, rounding in the value can exceed the gain, so trust the slope there.
             if gain > 1e-4 * length * slope @ direction or (
-                abs(gain) < 0.1 and new_slope @ direction > -slope @ direction
+                abs(gain) < slack and new_slope @ direction > -slope @ direction
             ):
                 break
             length /= 3
@@ -71,6 +73,16 @@ def climb(density: Density, theta: Array, root: Array, tolerance: float, most_st
         theta, value, gradient = trial, new_value, new_gradient
     values, vectors = np.linalg.eigh(inverse)
     return theta, root @ vectors * np.sqrt(np.maximum(values, 1e-12))
+
+
+def slack_of(posterior: Integrated) -> float:
+    """For `climb`. An approximation's gradient is not quite its value's, the less so the more data there is."""
+    return 0.1 + posterior.approximate * posterior.dimension * posterior.size / 1e6
+
+
+def first_subsample(posterior: Integrated) -> int:
+    """Fewer units where each has many cases."""
+    return int(np.clip(2 * _FIRST_SUBSAMPLE * posterior.size // posterior.store.cases, 2048, _FIRST_SUBSAMPLE))
 
 
 def with_prior(posterior: Posterior, likelihood: Density) -> Density:
@@ -96,12 +108,12 @@ def subsample_density(posterior: Integrated, cases: Array, weights: Array, rule:
 
 
 def search_rule(seed: int, reference: Array) -> Rule:
-    return Rule(SEARCH_POINTS, stream_key(seed, "lattice"), reference)
+    return Rule(SEARCH_POINTS, stream_key(seed, "lattice"), reference, roaming=True)
 
 
 def score_root(posterior: Integrated, strata: Strata, theta: Array, seed: int, share: float = 1.0) -> Array:
     """The inverse root of the outer product of scores (BHHH) for a share of the data, with the prior's curvature."""
-    count = max(_FIRST_SUBSAMPLE, 30 * len(theta))
+    count = max(first_subsample(posterior), 30 * len(theta))
     cases, weights = strata.draw(strata.allocate(count), generator(seed, "scores"))
     information = np.zeros((len(theta), len(theta)))
     for start in range(0, len(cases), 8192):
@@ -140,7 +152,16 @@ class _Search:
     def climb(self, theta: Array, size: int, steps: int) -> Mode:
         root = score_root(self.posterior, self.strata, theta, self.seed, size / self.posterior.size)
         tolerance = 0.1 if size == self.posterior.size else 0.2
-        return Mode(*climb(self.density(size, search_rule(self.seed, theta)), theta, root, tolerance, steps))
+        return Mode(
+            *climb(
+                self.density(size, search_rule(self.seed, theta)),
+                theta,
+                root,
+                tolerance,
+                steps,
+                slack_of(self.posterior),
+            )
+        )
 
     def rival(self, start: Array, best: Mode, size: int) -> Mode | None:
         """The mode that a search from `start` reaches, or None as soon as it is over half way back to the best."""
@@ -178,8 +199,8 @@ def rival_starts(posterior: Integrated, theta: Array) -> list[Array]:
 def find_modes(posterior: Integrated, theta: Array, seed: int) -> list[Mode]:
     """The modes under a cheap rule, the one with the most mass first."""
     search, sizes = _Search(posterior, Strata(posterior), seed), [posterior.size]
-    while sizes[0] > 2 * _FIRST_SUBSAMPLE:
-        sizes.insert(0, max(sizes[0] // _GROWTH, _FIRST_SUBSAMPLE))
+    while sizes[0] > 2 * first_subsample(posterior):
+        sizes.insert(0, max(sizes[0] // _GROWTH, first_subsample(posterior)))
     # The first climbs are short, because the scores and the order of integration at a rough start soon go stale.
     for steps in (5, 10, 30):
         theta = search.climb(theta, sizes[0], steps).theta

@@ -41,7 +41,8 @@ def _choose_rule(target: Target) -> None:
     geometry = target.geometry
     if not target.posterior.exact:
         # The cheap rule's mode can be many deviations out, so a first correction brings the anchor closer.
-        geometry.integration.gradient_correction = error_at_anchor(target, FINER * SEARCH_POINTS)
+        first = SEARCH_POINTS * (1 if target.posterior.approximate else FINER)
+        geometry.integration.gradient_correction = error_at_anchor(target, first)
         target.climb()
         target.linearise(geometry.root)
         x = generator(target.seed, "integration").standard_normal(len(geometry.mode))

@@ -5,7 +5,7 @@ import numpy as np
 from hulacli.models.base import Chart, Integrated, Rule
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import stream_key
-from hulacli.samplers.geometry.mode import climb, with_prior
+from hulacli.samplers.geometry.mode import climb, slack_of, with_prior
 from hulacli.samplers.geometry.record import Geometry
 from hulacli.samplers.geometry.reparameterisation import Reparameterisation
 from hulacli.samplers.geometry.transport_fit import Evidence, fit_transport
@@ -40,7 +40,9 @@ class Target:
         return with_prior(self.posterior, self.likelihood)(theta)
 
     def climb(self) -> None:
-        self.geometry.mode, _ = climb(self.density, self.geometry.mode, self.geometry.root, 0.05)
+        self.geometry.mode, _ = climb(
+            self.density, self.geometry.mode, self.geometry.root, 0.05, slack=slack_of(self.posterior)
+        )
 
     @property
     def variables(self) -> Reparameterisation:

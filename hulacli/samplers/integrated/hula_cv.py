@@ -28,7 +28,7 @@ from hulacli.samplers.integrated.strata import Strata
 from hulacli.samplers.preconditioner import STABILITY_LIMIT, square_root, step_value, stiffness
 
 _LONGEST_STEP = 0.7
-_SMALLEST_SUBSAMPLE = 1024
+_FEWEST_CASES, _FEWEST_UNITS = 1024, 320
 # The variance of the gradients to which the transport map is fitted.
 _DESIGN_NOISE = 0.03
 _SMALL_MISFIT = 0.45
@@ -91,6 +91,11 @@ class HulaCv(Sampler):
         offset = state.theta - self.geometry.mode
         return float(np.sqrt(abs(offset @ self.geometry.curvature @ offset) / len(offset)))
 
+    @property
+    def _fewest(self) -> int:
+        """The smallest subsample worth taking."""
+        return max(_FEWEST_CASES * self.posterior.size // self.posterior.store.cases, _FEWEST_UNITS)
+
     @cached_property
     def strata(self) -> Strata:
         return Strata(self.posterior, self.tuning.strata)
@@ -132,7 +137,7 @@ class HulaCv(Sampler):
 
     def _stratify(self) -> None:
         size, noise = self.posterior.size, self._noise()
-        noisy = noise.needed(_SMALLEST_SUBSAMPLE, _DESIGN_NOISE, np.inf) > max(8 * _SMALLEST_SUBSAMPLE, size / 20)
+        noisy = noise.needed(self._fewest, _DESIGN_NOISE, np.inf) > max(8 * self._fewest, size / 20)
         if noisy or size * self.posterior.dimension <= _CHEAP_SCORES:
             self.tuning.strata = self._estimator.strata_by_influence(self._probes(2))
             self.strata = Strata(self.posterior, self.tuning.strata)
@@ -140,7 +145,7 @@ class HulaCv(Sampler):
     def _explore(self, noise: Noise, radius: float, count: int, name: str, turn: int) -> tuple[Array, Array]:
         """At points drawn by the map: their misfits, and the chart's points and gradients [point, 2, dimension]."""
         most = max(self.posterior.size / 20, 1024)
-        counts = noise.allocate(min(noise.needed(_SMALLEST_SUBSAMPLE / 2, _DESIGN_NOISE * radius**2, np.inf), most))
+        counts = noise.allocate(min(noise.needed(self._fewest / 2, _DESIGN_NOISE * radius**2, np.inf), most))
 
         def probe(index: int) -> tuple[float, Array]:
             random, transport = generator(self.seed, name, turn, index), self.geometry.transport
@@ -176,7 +181,9 @@ class HulaCv(Sampler):
         """Take enough cases, in the right strata, that their noise barely widens the posterior."""
         noise, size, step = self._noise(), self.posterior.size, self.tuning.step
         # In a small model, a smaller subsample would save next to nothing of an iteration's time.
-        fewest = max(_SMALLEST_SUBSAMPLE, min(30_000 / self.posterior.dimension, size / 20))
+        fewest = max(
+            self._fewest, min(30_000 / self.posterior.dimension * (size / self.posterior.store.cases), size / 20)
+        )
 
         def needed(step: float) -> float:
             return noise.needed(fewest, *(2 * inflation / step for inflation in tolerances.SUBSAMPLE_NOISE))

@@ -49,3 +49,11 @@ class Strata:
         cases = self._members[self._starts[which] + offsets].astype(np.int64)
         self._store.rest()
         return cases, weights
+
+
+def proportional_sample(posterior: Integrated, cases: int, random: np.random.Generator) -> tuple[Array, Array]:
+    """Units that hold about so many cases, or all of them, with their weights."""
+    strata = Strata(posterior)
+    return strata.draw(
+        strata.allocate(cases * posterior.size / posterior.store.cases, np.ones(len(strata.sizes))), random
+    )

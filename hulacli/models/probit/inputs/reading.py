@@ -66,7 +66,7 @@ def _advice(expression: str) -> str:
     """For an expression that names a column that is not there."""
     if "{alt}" in expression:
         return " If only some alternatives have such a column, name each one's, as in {A: x_A, B: x_B}."
-    return " If it is a label, put it in quotes." if re.search("[=!]=", expression) else ""
+    return " If it is a label, put it in quotes." if re.search(r"[=!]=|\bin\s*\[", expression) else ""
 
 
 def _require(table: Table, column: str, key: str, advice: str = "") -> None:

@@ -6,12 +6,15 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
 from hulacli.config.data import DataConfig
 from hulacli.data.covariates import as_expression
-from hulacli.data.guessing import AVAILABILITY_NAME, CHOICE_NAME, Roles, describes_cases, families, guess_roles
+from hulacli.data.grouping import id_keys
+from hulacli.data.guessing import AVAILABILITY_NAME, CHOICE_NAME, Roles, Within, describes_cases, families, guess_roles
 from hulacli.data.layouts import Layout
+from hulacli.data.people import MOST_CASES_EACH, People
 from hulacli.data.sources import Source
 from hulacli.data.spelling import folded, is_number
 from hulacli.data.tables import Table
@@ -150,7 +153,7 @@ def _line(text: str, comment: str = "") -> str:
     return f"{text:<34}  # {''.join(filter(str.isprintable, comment))}" if comment else text
 
 
-def _data_lines(draft: _Draft, path: str) -> list[str]:
+def _data_lines(draft: _Draft, path: str, doubtful: str | None) -> list[str]:
     data, long = draft.data, bool(draft.data.alternative)
     lines = ["data:", f"  path: {_yaml(path)}"]
     meaning = "marks the chosen row of each case" if long else "the chosen alternative; each row is a case"
@@ -163,6 +166,12 @@ def _data_lines(draft: _Draft, path: str) -> list[str]:
         lines.append(_line(f"  alternative: {_yaml(data.alternative)}", "an absent row is an unavailable alternative"))
     elif len(draft.alternatives) == 2:
         lines.append("  # If each row is an alternative instead, name the `case` and `alternative` columns.")
+    if data.person:
+        lines.append(_line(f"  person: {_yaml(data.person)}", "who chose; the intervals allow for repeated choices"))
+    elif doubtful:
+        lines.append(_line(f"  # person: {_yaml(doubtful)}", "left out, because some cases have none, or two"))
+    else:
+        lines.append(_line("  # person: household", "who chose, if anyone chose more than once"))
     if draft.dropped:
         lines.append(_line("  missing: drop", f"cases with a missing value, now {draft.dropped:,}, are left out"))
     lines += [f"  {key}: {_yaml(value)}" for key in ("encoding", "decimal", "sheet") if (value := getattr(data, key))]
@@ -201,15 +210,35 @@ def _model_lines(draft: _Draft) -> list[str]:
         "  # Characteristics vary by case, and get a coefficient for each alternative but the base:",
         f"  # characteristics: {suggested}",
         _line("  # covariance: full", "or {factors: 1}, the default above 4 alternatives"),
+        *[_line("  # random: all", "gives each person their own coefficients")] * bool(draft.data.person),
     ]
+
+
+def _names_everyone(table: Table) -> bool:
+    """Whether each case has one person."""
+    layout, column = Layout(table), str(table.config.person)
+    try:
+        people = People(layout, column)
+        for groups in layout.index.groups([column], input_order=False) if table.config.alternative else []:
+            pairs = np.unique([groups.member, id_keys(groups.frame, column)], axis=1)
+            if pairs.shape[1] > len(groups.numbers):
+                return False
+    except InputError:
+        return False
+    return bool(people.cases.max() <= MOST_CASES_EACH)
 
 
 def starter_config(source: Source, path: str, given: DataConfig, scratch: Path) -> str:
     """`path` is how the config is to name the data. `given` has what the user said about it."""
     source.configure(given)
+    doubtful = None
     roles = guess_roles(source, given.choice)
-    columns = {"choice": roles.choice, "case": roles.case, "alternative": roles.alternative}
+    columns = {"choice": roles.choice, "case": roles.case, "alternative": roles.alternative, "person": roles.person}
     data = given.model_copy(update={key: column.name for key, column in columns.items() if column})
+    if isinstance(roles.case, Within):
+        data = data.model_copy(update={"case": [roles.case.people.name, roles.case.name]})
+    elif data.person and not _names_everyone(Table(source, data, scratch)):
+        data, doubtful = data.model_copy(update={"person": None}), data.person
     try:
         alternatives = Layout(Table(source, data, scratch)).observed_alternatives()
         if len(alternatives) < 2:
@@ -223,7 +252,7 @@ def starter_config(source: Source, path: str, given: DataConfig, scratch: Path) 
         raise InputError(str(error) if given.choice else f"{error}\n{guessed}") from None
     lines = [
         "# A starting point, guessed from the columns. Check it with `hula fit --dry-run`.",
-        *_data_lines(draft, path),
+        *_data_lines(draft, path, doubtful),
         *_model_lines(draft),
         "# sampler:",
         _line("#   seed: 1", "for the same draws every time"),

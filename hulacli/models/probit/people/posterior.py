@@ -98,10 +98,10 @@ class PanelPosterior(PanelLatents):
         """
         if rule.exact:
             return Effort(BY_SAMPLING, 2, _WALKS_PER_POINT * rule.points, rule.key, self._gradients)
-        sweeps = min(rule.points.bit_length() - 3, 3) + 2 * (self.size < _MANY_PEOPLE)
+        sweeps = min(rule.points.bit_length() - 3, 3) + (3 if rule.roaming else 2 * (self.size < _MANY_PEOPLE))
         if not self._gradients[1] and rule.points <= 16:
             return Effort(BY_INEQUALITY, sweeps, 1, rule.key, self._gradients)
-        return Effort(BY_CASE, min(sweeps, 3), rule.points, rule.key, self._gradients)
+        return Effort(BY_CASE, min(sweeps, 3 + rule.roaming), rule.points, rule.key, self._gradients)
 
     def _start_for(self, rule: Rule, cases: int) -> _Start:
         """For work on so many cases."""

@@ -112,7 +112,7 @@ class ProbitDemand:
             audience,
             draws,
         )
-        self.person = audience.person
+        self.person, self.random = audience.person, maps.tastes.names if maps.tastes else []
         self.alternatives, self.listed, self.centre = design.alternatives, design.listed, predictor.centre
         self.aliases, self.coefficients = design.aliases, draws[:, : maps.count] @ maps.to_user.T
         everyone = range(len(self.listed))

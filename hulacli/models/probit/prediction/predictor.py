@@ -58,11 +58,26 @@ class Predictor:
         self.fewest = int(max(_FEWEST_POINTS, min(points, 2 ** np.floor(np.log2(4 * _MOST_POINTS / self.count)))))
         self._rules: dict[tuple[int, int], list[tuple[Point, Integrator]]] = {}
         self._most_draws = min(_MOST_DRAWS, int(_power_of_two(len(draws))))
-        # [J, A + C, A + C]: the posterior covariance of the coefficients in each alternative's utility.
-        size, attributes = self.count - 1, parameters.attributes
+
+    @cached_property
+    def _covariances(self) -> Array:
+        """[2, J, A + C, A + C]: of the coefficients in each utility, over the posterior and then across people."""
+        parameters, size, tastes = self.parameters, self.count - 1, self.centre.tastes.T
         deviations = self._coefficients - self.centre.coefficients
-        own = (deviations[:, np.r_[:attributes, attributes + j : parameters.count : size]] for j in range(size))
-        self._covariances = np.array([each.T @ each / len(draws) for each in own])
+        if self._known and parameters.tastes:
+            deviations, tastes = (
+                deviations - deviations @ (parameters.tastes.directions @ parameters.tastes.from_stored).T,
+                0 * tastes,
+            )
+        places = [
+            np.r_[: parameters.attributes, parameters.attributes + j : parameters.count : size] for j in range(size)
+        ]
+        return np.array(
+            [
+                [x[:, own].T @ x[:, own] / count for own in places]
+                for x, count in ((deviations, len(deviations)), (tastes, 1))
+            ]
+        )
 
     def _roots(self, draws: Array) -> Array:
         tastes = self.parameters.tastes
@@ -72,6 +87,7 @@ class Predictor:
         """For people whose tastes are as known.py has them."""
         other = copy.copy(self)
         other._known, other._rules = True, {}
+        vars(other).pop("_covariances", None)
         return other
 
     @cached_property
@@ -109,15 +125,16 @@ class Predictor:
         return self._rules[points, draws]
 
     def _utility_variances(self, design: Array) -> Array:
-        """[case]: the largest posterior variance among its mean utilities.
+        """[case]: the largest posterior variance among its mean utilities, over their variance across people.
 
         A rare level or a far price makes it large.
         """
         size, largest = self.count - 1, np.zeros(len(design))
         split = self.parameters.attributes * size
-        for j, covariance in enumerate(self._covariances):
+        for j, (covariance, across) in enumerate(zip(*self._covariances)):
             own = np.hstack([design[:, j:split:size], design[:, split:]]).astype(float)
-            largest = np.maximum(largest, ((own @ covariance) * own).sum(axis=1))
+            noise = 1 + ((own @ across) * own).sum(axis=1) if across.any() else 1
+            largest = np.maximum(largest, ((own @ covariance) * own).sum(axis=1) / noise)
         return largest
 
     def _log_mean(self, block: Block, rows: Array, alternatives: Array, points: int, draws: int) -> Array:

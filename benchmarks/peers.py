@@ -98,3 +98,37 @@ def sample(peer: str, data: Path, iterations: int, size: int) -> tuple[np.ndarra
     return np.hstack([coefficients / np.sqrt(scale), sigma / scale]), Measured(
         float(measured.output), measured.megabytes, ""
     )
+
+
+def hierarchical_logit(data: Path, alternatives: int, iterations: int) -> tuple[np.ndarray, float]:
+    """bayesm's rhierMnlRwMixture on long data with the columns person, chosen, and then the attributes.
+
+    Returns draws of the population's means, deviations and correlations after a fifth of burn-in, and the seconds.
+    """
+    path = data.with_name("hierarchical.csv")
+    code = f"""
+set.seed(1); library(bayesm); d <- read.csv('{data}')
+people <- lapply(split(d, d$person), function(x) list(
+  y = apply(matrix(x$chosen, {alternatives}), 2, which.max), X = as.matrix(x[-(1:2)])))
+seconds <- system.time(capture.output(out <- rhierMnlRwMixture(list(p = {alternatives}, lgtdata = people),
+  list(ncomp = 1), list(R = {iterations}, keep = 5, nprint = 0))))[[3]]
+write.csv(t(sapply(out$nmix$compdraw, function(draw) {{
+  omega <- solve(tcrossprod(draw[[1]]$rooti))
+  c(draw[[1]]$mu, sqrt(diag(omega)), cov2cor(omega)[lower.tri(omega)])
+}})), '{path}')
+cat(seconds)
+"""
+    seconds = float(measure(["Rscript", "-e", code]).output)
+    draws = pd.read_csv(path, index_col=0).to_numpy()
+    return draws[len(draws) // 5 :], seconds
+
+
+def camera(path: Path) -> Path:
+    """bayesm's conjoint study of cameras, in long form: 332 people, 16 tasks, five alternatives, ten attributes."""
+    code = f"""
+data(camera, package = "bayesm")
+write.csv(do.call(rbind, lapply(seq_along(camera), function(i) with(camera[[i]], data.frame(
+  person = i, chosen = as.integer(rep(y, each = 5) == 1:5), X, row.names = NULL)))), '{path}', row.names = FALSE)
+"""
+    measure(["Rscript", "-e", code])
+    return path

@@ -3,8 +3,9 @@
     python benchmarks/performance.py                     iteration, detergent and pasta: about 5 minutes
     python benchmarks/performance.py pasta tenfold       any of the parts
     python benchmarks/performance.py twenty fifty
+    python benchmarks/performance.py camera panel small_panel
 
-It needs R with MNP and bayesm, and installs nothing. Data other than detergent is simulated. A unit is one iteration of
+It needs R with MNP and bayesm, and installs nothing. Data other than detergent and camera is simulated. A unit is one iteration of
 MNP on 856,320 cases, timed in the same run on 50,000 and scaled.
 """
 
@@ -34,8 +35,9 @@ from hulacli.samplers.registry import filled
 
 ROOT = Path(__file__).parents[1]
 PASTA = ROOT / "configs" / "pasta-simulated.yaml"
+PANEL = ROOT / "configs" / "panel-simulated.yaml"
 PAPER_CASES, ALL_CASES, PEER_CASES = 856_320, 1_070_436, 50_000
-PEER_ITERATIONS = {"MNP": 12_000, "bayesm": 6_000}
+PEER_ITERATIONS = {"MNP": 12_000, "bayesm": 6_000, "hierarchical": 20_000}
 
 
 def show(header: list[str], *rows: list[str]) -> None:
@@ -70,6 +72,7 @@ class Benchmark:
         path, _ = self.simulated(PASTA, 2000)
         for method in ("hula", "hmc"):
             self.fit("warm", PASTA, f"data.path={path}", f"sampler.method={method}", "sampler.iterations=4")
+        self.fit("warm", PANEL, f"data.path={self.simulated(PANEL, 600)[0]}", "sampler.iterations=4")
 
     def iteration(self) -> None:
         seconds = {"MNP": self.unit, "bayesm": self.peer_iteration("bayesm")}
@@ -127,6 +130,48 @@ class Benchmark:
             *rows,
         )
 
+    def camera(self) -> None:
+        data = peers.camera(self.folder / "camera.csv")
+        draws, seconds = peers.hierarchical_logit(data, 5, PEER_ITERATIONS["hierarchical"])
+        ess = summarise([draws[None]], list(map(str, range(draws.shape[1]))))["ess_bulk"].min()
+        table = pd.read_csv(data)
+        table.assign(task=table.index // 5, concept=table.index % 5).to_csv(data, index=False)
+        config = {
+            "data": {
+                "path": str(data),
+                "person": "person",
+                "case": "task",
+                "alternative": "concept",
+                "choice": "chosen",
+            },
+            "model": {"intercepts": False, "attributes": list(table)[2:], "random": "all"},
+            "sampler": {"seed": 1},
+        }
+        (path := self.folder / "camera.yaml").write_text(yaml.safe_dump(config))
+        run, measured = self.fit("camera", path)
+        results = {"bayesm": (ess, seconds), "hula": (run.summary["ess_bulk"].min(), measured.seconds)}
+        rows = (
+            [
+                name,
+                f"{time:.0f}",
+                f"{time / self.unit:.0f}",
+                f"{own:,.0f}",
+                f"{own / time:.3g}",
+                f"{own / time / (ess / seconds):.3g}",
+            ]
+            for name, (own, time) in results.items()
+        )
+        show(
+            ["camera, ten random coefficients", "seconds", "units", "smallest ESS", "ESS a second", "over bayesm"],
+            *rows,
+        )
+
+    def panel(self) -> None:
+        self.recover("panel", PANEL, 1_000_000)
+
+    def small_panel(self) -> None:
+        self.recover("small_panel", PANEL, 100_000)
+
     def recover(self, name: str, config: Path, cases: int) -> None:
         unit, (path, truth) = self.unit, self.simulated(config, cases)
         run, measured = self.fit(name, config, f"data.path={path}")
@@ -180,7 +225,7 @@ class Benchmark:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    known = ["iteration", "detergent", "pasta", "tenfold", "twenty", "fifty"]
+    known = ["iteration", "detergent", "pasta", "tenfold", "twenty", "fifty", "camera", "panel", "small_panel"]
     parser.add_argument("parts", nargs="*", default=known[:3], help=", ".join(known))
     parser.add_argument("--folder", type=Path, help="keep the data and the runs here")
     given = parser.parse_args()

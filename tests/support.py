@@ -75,3 +75,38 @@ def differences(function, point, step):
     return np.array([function(point + move) - function(point - move) for move in step * np.eye(len(point))]) / (
         2 * step
     )
+
+
+def simulate_panel(people, visits, alternatives=3, seed=0, deviations=(0.8, 0.5), sigma=None):
+    """`simulate_choices` with a `household`, whose intercepts and price coefficient have these two deviations.
+
+    `visits` is a number, or one for each household. The households' rows are interleaved.
+    """
+    random = np.random.default_rng(seed)
+    household = random.permutation(np.repeat(np.arange(people), visits))
+    table, others = simulate_choices(len(household), alternatives, seed + 1000), alternatives - 1
+    sigma = (np.eye(others) + 1) / 2 if sigma is None else np.asarray(sigma)
+    logs = np.log(table.filter(like="price_").to_numpy())
+    intercepts = np.linspace(0.3, -0.3, others) + deviations[0] * random.normal(size=(people, others))
+    slopes = -1 + deviations[1] * random.normal(size=(people, 1))
+    utility = intercepts[household] + slopes[household] * (logs[:, 1:] - logs[:, :1])
+    utility += random.normal(size=utility.shape) @ np.linalg.cholesky(sigma).T
+    names = np.array([column.removeprefix("price_") for column in table.filter(like="price_")])
+    return table.assign(brand=names[np.c_[np.zeros(len(table)), utility].argmax(axis=1)], household=household + 100)
+
+
+def panel_config(table, sampler=None, data=None, **model):
+    """The config that matches `simulate_panel`. By default it has a short run of hmc."""
+    sampler = {"iterations": 90, "burn_in": 40, "chains": 1, "seed": 1} if sampler is None else sampler
+    config = choice_config(table, sampler, **{"random": ["intercept", "log_price"]} | model)
+    return config | {"data": {"choice": "brand", "person": "household"} | (data or {})}
+
+
+def long_form(table, alternatives="ABC"):
+    """A row for each alternative of each `task`, which counts a household's cases."""
+    table = table.assign(task=table.groupby("household").cumcount() + 1)
+    rows = [
+        table[["household", "task"]].assign(alt=name, price=table[f"price_{name}"], chosen=(table["brand"] == name) * 1)
+        for name in alternatives
+    ]
+    return pd.concat(rows).sort_index(kind="stable").reset_index(drop=True)

@@ -6,7 +6,7 @@ import yaml
 
 from hulacli.data import guessing
 from tests.data.reading import as_csv, changed, lengthened, purchases
-from tests.support import hula
+from tests.support import hula, long_form, simulate_panel
 
 WIDE = purchases()
 LONG = lengthened(WIDE)
@@ -86,3 +86,13 @@ def test_a_file_is_written_once_with_a_relative_path(tmp_path):
 
 def test_standard_input():
     assert yaml.safe_load(hula("init", "-", stdin=WIDE.to_csv()).stdout)["data"]["path"] == "-"
+
+
+@pytest.mark.parametrize("long", [False, True])
+def test_the_person_is_found_and_a_task_that_starts_again_for_each(tmp_path, long):
+    table = simulate_panel(80, 6)
+    (long_form(table) if long else table).to_csv(tmp_path / "panel.csv", index=False)
+    config = yaml.safe_load(hula("init", tmp_path / "panel.csv").stdout)
+    assert config["data"]["person"] == "household"
+    assert config["data"].get("case") == (["household", "task"] if long else None)
+    assert list(config["model"]["attributes"]) == ["price"]

@@ -159,3 +159,22 @@ def test_the_pasta_config_has_the_shares_that_it_states(tmp_path):
     truth = simulate(ROOT / "configs/pasta-simulated.yaml", tmp_path / "a.parquet", overrides=["simulate.cases=2e4"])
     assert not truth["drawn"] and truth["parameters"]["log_price"] == -0.7
     assert 0.28 < truth["shares"]["A"] < 0.32 and 0.008 < truth["shares"]["J"] < 0.02
+
+
+@pytest.mark.parametrize("long", [False, True])
+def test_simulated_people_have_the_tastes_that_a_fit_recovers(tmp_path, long):
+    data = {"path": str(tmp_path / "panel.parquet"), "choice": "pick", "person": "who"}
+    data |= {"case": ["who", "task"], "alternative": "option"} if long else {}
+    given = {"cost": -1, "sd[cost]": 0.6, "sd[intercept[B]]": 0.9, "cor[cost,intercept[B]]": 0.5}
+    model = {"alternatives": ["A", "B"], "attributes": {"cost": "cost" if long else "cost_{alt}"}, "random": "all"}
+    config = {
+        "data": data,
+        "model": model | {"characteristics": ["age"]},
+        "sampler": {"seed": 1, "chains": 1, "iterations": 200},
+        "simulate": {"cases": 4000, "cases_per_person": 10, "seed": 1, "parameters": given},
+    }
+    truth = pd.Series(simulate(config)["parameters"])
+    table, summary = pd.read_parquet(data["path"]), hulacli.fit(config, output=tmp_path / "run").summary
+    assert table["who"].nunique() == 400 and table.groupby("who")["age"].nunique().max() == 1
+    assert list(truth.index) == list(summary.index) and truth["cor[intercept[B],cost]"] == 0.5
+    assert (abs(summary["mean"] - truth) < 4 * summary["sd"]).all()

@@ -43,6 +43,9 @@ def write_runs(folder):
     configs = {name: {"model": {"type": name} | model, "sampler": SAMPLER} for name, model in models.items()}
     for name, covariance in {"full": "full", "factor": {"factors": 1}}.items():
         configs[name] = choice_config(table, SAMPLER, characteristics=["region"], covariance=covariance)
+    for name, random in {"clustered": None, "panel": ["intercept", "log_price"]}.items():
+        configs[name] = choice_config(table, SAMPLER, random=random)
+        configs[name]["data"] |= {"person": "shop", "holdout": "last"}
     for name, config in configs.items():
         run = hulacli.fit(config, table, output=folder / "finished" / name)
         run.predict().to_parquet(run.path / "expected.parquet")
@@ -50,6 +53,8 @@ def write_runs(folder):
         config = choice_config(table, SAMPLER | {"method": method})
         with stopped_half_way(method), suppress(KeyboardInterrupt):
             hulacli.fit(config, table, output=folder / "unfinished" / method)
+    with stopped_half_way("hmc"), suppress(KeyboardInterrupt):
+        hulacli.fit(configs["panel"], table, output=folder / "unfinished" / "panel")
 
 
 if __name__ == "__main__":

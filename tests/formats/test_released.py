@@ -26,8 +26,9 @@ def test_finished_runs_predict_as_they_did_and_can_be_extended(released):
         pd.testing.assert_frame_equal(
             run.predict().select_dtypes("number"), expected.select_dtypes("number"), atol=2e-3
         )
-        before, longer = run.draws, hulacli.fit(folder / "config.yaml", overrides=["sampler.iterations=90"])
-        pd.testing.assert_frame_equal(longer.draws[: len(before)], before)
+        own = folder / ("sampler_draws.parquet" if run.model.clustered_by else "draws.parquet")
+        before, longer = pd.read_parquet(own), hulacli.fit(folder / "config.yaml", overrides=["sampler.iterations=90"])
+        pd.testing.assert_frame_equal(pd.read_parquet(own)[: len(before)], before)
         assert len(longer.draws) == len(before) + 10
 
 

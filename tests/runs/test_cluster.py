@@ -12,7 +12,7 @@ from hulacli.data.cluster import using_cluster
 from hulacli.models.base import Rule
 from hulacli.models.probit import posterior
 from hulacli.models.probit.likelihood import integrator
-from tests.support import choice_config, hula, learn, simulate_choices, write_case
+from tests.support import choice_config, hula, learn, panel_config, simulate_choices, simulate_panel, write_case
 
 TABLE = simulate_choices(30_000)
 
@@ -25,8 +25,11 @@ def address():
         yield cluster.scheduler_address
 
 
-def test_a_fit_and_its_predictions_equal_those_of_one_machine(tmp_path, address):
-    config = write_case(tmp_path, TABLE, choice_config(TABLE, {"method": "hula-cv", "iterations": 60, "seed": 1}))
+@pytest.mark.parametrize("panel", [False, True])
+def test_a_fit_and_its_predictions_equal_those_of_one_machine(tmp_path, address, panel):
+    table, sampler = simulate_panel(3000, 6, 2) if panel else TABLE, {"method": "hula-cv", "iterations": 60, "seed": 1}
+    config = panel_config(table, sampler, {"holdout": "last"}) if panel else choice_config(table, sampler)
+    config = write_case(tmp_path, table, config)
     assert hula("fit", config, "--scheduler", address).exit_code == 0
     spread, alone = hulacli.load(config), hulacli.fit(config, output=tmp_path / "alone")
     assert spread.draws.equals(alone.draws)

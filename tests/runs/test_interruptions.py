@@ -15,18 +15,32 @@ import hulacli
 from hulacli.runs.chains import ChainFiles
 from hulacli.runs.checkpoint import Checkpoints
 from hulacli.samplers.geometry import preparation
-from tests.support import ENVIRONMENT, HULA, QUICK, choice_config, hula, simulate_choices, write_case
+from tests.support import (
+    ENVIRONMENT,
+    HULA,
+    QUICK,
+    choice_config,
+    hula,
+    panel_config,
+    simulate_choices,
+    simulate_panel,
+    write_case,
+)
 
 OFTEN = {"checkpoint_seconds": 0, "seed": 1, "chains": 2}
 SAMPLERS = {
     "hula": (9000, QUICK | OFTEN | {"subsample": 0.5, "iterations": 400}),
     "hmc": (200, OFTEN | {"method": "hmc", "burn_in": 60, "iterations": 200}),
     "hula-cv": (9000, OFTEN | {"method": "hula-cv", "subsample": 0.02, "iterations": 300}),
+    "panel": (60, OFTEN | {"burn_in": 50, "iterations": 120}),
 }
 
 
 def case(folder, method, **changes):
     cases, sampler = SAMPLERS[method]
+    if method == "panel":
+        table = simulate_panel(cases, 6)
+        return write_case(folder, table, panel_config(table, sampler | changes, covariance="full"))
     table = simulate_choices(cases)
     return write_case(folder, table, choice_config(table, sampler | changes))
 

@@ -104,21 +104,23 @@ def _set_points(target: Target, points: int) -> None:
 
 
 def _refine_approximation(target: Target, probes: Sequence[Array] | Array) -> None:
-    """Take more points only as far as they help, and correct the curvature for the bias that is left."""
+    """Take the cheapest rule that is good enough. If none is, correct a rule's curvature."""
     rule, finer, drifts = target.geometry.integration, dict[int, list[Array]](), {}
-    rule.curvature_corrections = []
-    aim = np.hypot(_drift_aim(target), rule.anchor_error / 2)  # the exact likelihood's noise is part of the drift
-    for points in _APPROXIMATE_POINTS:
-        rule.points = points
-        drifts[points] = _drift(target, probes, finer)
-        if drifts[points] <= aim:
-            break
-    enough = max(aim, _WORTHWHILE * min(drifts.values()))
-    _set_points(target, min((points for points in drifts if drifts[points] <= enough), default=rule.points))
-    if drifts[rule.points] > aim:
+    noise, rule.curvature_corrections = rule.anchor_error / 2, []  # the exact likelihood's is part of any drift
+    for rule.points in _APPROXIMATE_POINTS:
+        drifts[rule.points] = _drift(target, probes, finer)
+        if drifts[rule.points] <= np.hypot(_drift_aim(target), noise):
+            _set_points(target, rule.points)
+            return
+    cheapest, best = _APPROXIMATE_POINTS[0], _WORTHWHILE * min(drifts.values())
+    for points in dict.fromkeys([cheapest, next((points for points in drifts if drifts[points] <= best), cheapest)]):
+        rule.curvature_corrections = []
+        _set_points(target, points)
         rule.curvature_corrections = [fit_quadratic(target, rule.gradient_correction)]
-        if not _drift(target, probes, finer) < drifts[rule.points]:
+        if not (drift := _drift(target, probes, finer)) < drifts[points]:
             rule.curvature_corrections = []
+        elif drift <= np.hypot(tolerances.DRIFT_AIM, noise):
+            return
 
 
 def anchor_at(target: Target, theta: Array, probes: Sequence[Array] | Array) -> None:

@@ -1,5 +1,6 @@
 """The phases that work out a geometry before sampling: the mode, the integration rule and the curvature."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 from hulacli.samplers.base import Phase, Sampler
 from hulacli.samplers.geometry.integration_error import FINER, anchor_at, error_at_anchor
-from hulacli.samplers.geometry.mode import SEARCH_POINTS, find_modes
+from hulacli.samplers.geometry.mode import SEARCH_POINTS, climb, find_modes, score_root, slack_of, with_prior
 from hulacli.samplers.geometry.record import AnchoredRule
 from hulacli.samplers.geometry.target import Target
+from hulacli.samplers.integrated.strata import Strata
 
 _ONE_SIDED_WORK = 1e7
 
@@ -37,13 +39,24 @@ def _find_mode(target: Target, start: Array) -> None:
     target.linearise(geometry.root)
 
 
+def _approach(target: Target) -> None:
+    """An approximation's curvature is off too, so a linear correction could lead astray. Climb the exact likelihood."""
+    geometry, posterior, rule = target.geometry, target.posterior, replace(target.rule(), exact=True, roaming=True)
+    density = with_prior(posterior, lambda theta: posterior.log_likelihood(theta, rule))
+    root = score_root(posterior, Strata(posterior), geometry.mode, target.seed)
+    geometry.mode, _ = climb(density, geometry.mode, root, 0.3, 20, 4 * slack_of(posterior))
+    geometry.root = score_root(posterior, Strata(posterior), geometry.mode, target.seed)
+
+
 def _choose_rule(target: Target) -> None:
     geometry = target.geometry
     if not target.posterior.exact:
         # The cheap rule's mode can be many deviations out, so a first correction brings the anchor closer.
-        first = SEARCH_POINTS * (1 if target.posterior.approximate else FINER)
-        geometry.integration.gradient_correction = error_at_anchor(target, first)
-        target.climb()
+        if target.posterior.approximate:
+            _approach(target)
+        else:
+            geometry.integration.gradient_correction = error_at_anchor(target, FINER * SEARCH_POINTS)
+            target.climb()
         target.linearise(geometry.root)
         x = generator(target.seed, "integration").standard_normal(len(geometry.mode))
         anchor_at(target, geometry.mode, [target.variables.theta(x)])

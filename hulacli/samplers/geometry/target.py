@@ -40,9 +40,8 @@ class Target:
         return with_prior(self.posterior, self.likelihood)(theta)
 
     def climb(self) -> None:
-        self.geometry.mode, _ = climb(
-            self.density, self.geometry.mode, self.geometry.root, 0.05, slack=slack_of(self.posterior)
-        )
+        geometry = self.geometry
+        geometry.mode, _ = climb(self.density, geometry.mode, geometry.root, 0.05, slack=slack_of(self.posterior))
 
     @property
     def variables(self) -> Reparameterisation:

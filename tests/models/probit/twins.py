@@ -41,3 +41,51 @@ def block_of(means, choice, offered=None):
 def random_sigma(size, random):
     root = random.normal(size=(size, size + 3)) + 0.5
     return root @ root.T * size / (root**2).sum()
+
+
+def bivariate_cdf(first, second, correlation):
+    """By Owen's T, for bounds that are not exactly 0."""
+    root = np.sqrt(1 - correlation**2)
+    value = (special.ndtr(first) + special.ndtr(second)) / 2 - (first * second < 0) / 2
+    value -= special.owens_t(first, (second / first - correlation) / root)
+    return value - special.owens_t(second, (first / second - correlation) / root)
+
+
+def three_way_probability(means, sigma, chosen, offered=(True, True, True)):
+    """Of one of three alternatives, for mean utilities [point, 2]."""
+    others = [k for k in range(3) if k != chosen and offered[k]]
+    contrast = (np.eye(3)[others] - np.eye(3)[chosen])[:, 1:]
+    covariance = contrast @ sigma @ contrast.T
+    deviations = np.sqrt(covariance.diagonal())
+    bounds = (-means @ contrast.T / deviations).T
+    if len(others) < 2:
+        return special.ndtr(bounds).prod(axis=0)
+    return np.maximum(bivariate_cdf(*bounds, covariance[0, 1] / deviations.prod()), 1e-16)
+
+
+class TasteGrid:
+    """Quadrature over two random coefficients, intercept[B] and log_price, given the reported parameters by name."""
+
+    def __init__(self, values, side=61):
+        axis = np.linspace(-6, 6, side) + 0.0123
+        nodes = np.reshape(np.meshgrid(axis, axis), (2, -1)).T
+        self.log_weights = -(nodes**2).sum(axis=1) / 2 + np.log((axis[1] - axis[0]) ** 2 / 2 / np.pi)
+        correlation = values["cor[intercept[B],log_price]"]
+        self.intercept = values["intercept[B]"] + values["sd[intercept[B]]"] * nodes[:, 0]
+        self.slope = values["log_price"] + values["sd[log_price]"] * (
+            nodes @ [correlation, np.sqrt(1 - correlation**2)]
+        )
+        pairs = ("B,B", "B,C", "B,C", "C,C")
+        self.sigma = np.reshape(
+            [values.get(f"sigma[{pair}]", 1 if pair[0] == pair[2] else 0.5) for pair in pairs], (2, 2)
+        )
+        self.other_intercept = values["intercept[C]"]
+
+    def probability(self, row, name):
+        gaps = np.log([row.price_B / row.price_A, row.price_C / row.price_A])
+        means = np.outer(self.slope, gaps) + np.c_[self.intercept, np.full(len(self.slope), self.other_intercept)]
+        offered = [getattr(row, f"open_{each}", 1) for each in "ABC"]
+        return three_way_probability(means, self.sigma, "ABC".index(name), offered)
+
+    def log_joint(self, cases):
+        return self.log_weights + sum(np.log(self.probability(row, row.brand)) for row in cases.itertuples())

@@ -97,7 +97,7 @@ class PanelPosterior(PanelLatents):
         only if the gradient is the value's, which it is once the sites have settled.
         """
         if rule.exact:
-            return Effort(BY_SAMPLING, 2, _WALKS_PER_POINT * rule.points, rule.key, self._gradients)
+            return Effort(BY_SAMPLING, 2 + rule.roaming, _WALKS_PER_POINT * rule.points, rule.key, self._gradients)
         sweeps = min(rule.points.bit_length() - 3, 3) + (3 if rule.roaming else 2 * (self.size < _MANY_PEOPLE))
         if not self._gradients[1] and rule.points <= 16:
             return Effort(BY_INEQUALITY, sweeps, 1, rule.key, self._gradients)

@@ -18,7 +18,7 @@ from hulacli.numerics.triangles import dot, factorise, fill, invert, packed, sol
 
 # The true tails are the prior's. So the proposal has only this share of the sites' precision, and every _RARELY-th
 # draw is _WIDER times as far out.
-_TEMPERING, _RARELY, _WIDER = 0.9, 8, 1.5
+_TEMPERING, _RARELY, _WIDER = 0.75, 8, 1.4
 
 
 class Draws(NamedTuple):

@@ -85,7 +85,7 @@ class Histories:
             return rows
         # The noise of a person's cases multiplies, so a long history has more of the points spent on each draw.
         others = len(point.sigma)
-        each = 2 ** np.ceil(np.log2(np.maximum(np.diff(self.starts) * others / 16, 4)) / 2).astype(int)
+        each = 2 ** np.ceil(np.log2(np.maximum(np.diff(self.starts) * others / 64, 4)) / 2).astype(int)
         each = each if others > 1 else np.ones_like(each)
         edges = np.flatnonzero(np.diff(each, prepend=0, append=0))
         for first, stop in zip(edges, edges[1:]):

@@ -5,8 +5,8 @@
     python benchmarks/performance.py twenty fifty
     python benchmarks/performance.py camera panel small_panel
 
-It needs R with MNP and bayesm, and installs nothing. Data other than detergent and camera is simulated. A unit is one iteration of
-MNP on 856,320 cases, timed in the same run on 50,000 and scaled.
+It needs R with MNP and bayesm, and installs nothing. Data other than detergent and camera is simulated. A unit is one
+iteration of MNP on 856,320 cases, timed in the same run on 50,000 and scaled.
 """
 
 import argparse

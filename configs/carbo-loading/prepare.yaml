@@ -8,7 +8,7 @@ purchases:
   spend: dollar_sales
   quantity: units
   where: coupon == 0
-  keep: [store, week]
+  keep: [household, store, week]
 products:
   path: ../../data/carbo-loading/dh_product_lookup.csv
   brand: brand

@@ -30,7 +30,9 @@ def test_the_intervals_are_those_of_the_clustered_sandwich(clustered):
     assert (abs(np.log(summary["sd"] / errors)) < 4.5 / np.sqrt(2 * summary["ess_tail"])).all()
     assert (abs(summary["mean"] - best) < 4.5 * summary["mcse"]).all()
     assert summary["robust_sd_ratio"].tolist() == pytest.approx(errors / np.sqrt(bread.diagonal()), rel=0.02)
-    assert summary["robust_sd_ratio"].max() > 2
+    assert np.log(summary["robust_sd_ratio"]).min() > 9 / np.sqrt(
+        2 * summary["ess_tail"].min()
+    )  # plain ones would fail
     assert run.draws["log_price"].std() == pytest.approx(summary["sd"]["log_price"])
 
 

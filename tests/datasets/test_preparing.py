@@ -1,3 +1,4 @@
+import io
 import json
 import shutil
 
@@ -208,3 +209,14 @@ def test_a_product_may_be_repeated_only_exactly(tmp_path):
     assert prepare(study(tmp_path, log, pd.concat([PRODUCTS, PRODUCTS])))["cases"] == len(log)
     result = hula("prepare", study(tmp_path, log, pd.concat([PRODUCTS, PRODUCTS[:1].assign(brand="Rare")])), "-o", "-")
     assert result.exit_code == 2 and "the product 0 is listed more than once" in result.stderr
+
+
+def test_the_shopper_is_kept_unasked(tmp_path):
+    transactions = made_up(30)
+    study(tmp_path, transactions)
+    result = hula(
+        "prepare", tmp_path / "configs/carbo-loading/prepare.yaml", "-o", "-", "--set", "purchases.keep=[week]"
+    )
+    table = pd.read_csv(io.StringIO(result.stdout))
+    assert table["household"].tolist() == transactions["household"][table["row"] - 1].tolist()
+    assert table.groupby("household")["row"].is_monotonic_increasing.all()  # which `holdout: last` relies on

@@ -10,7 +10,7 @@ import pytest
 from scipy import special
 
 import hulacli
-from hulacli.models.probit.likelihood.panel.kernel import BY_INEQUALITY
+from hulacli.models.probit.likelihood.panel.kernel import BY_CASE
 from hulacli.models.probit.likelihood.panel.people import Effort
 from hulacli.models.probit.people.posterior import PanelPosterior
 from hulacli.samplers.geometry import integration_error
@@ -48,7 +48,7 @@ def test_the_default_method_recovers_the_truth_with_a_deviation_of_zero(tmp_path
     }
     truth = pd.Series(truth | {"cor[intercept[B],intercept[C]]": 0})
     assert run.diagnose().trusted
-    assert ((run.summary["mean"] - truth).dropna().abs() < 4 * run.summary["sd"][truth.index]).all()
+    assert ((run.summary["mean"][truth.index] - truth).abs() < 4 * run.summary["sd"][truth.index]).all()
     assert run.summary.loc["sd[log_price]", "q2.5"] < 0.05 and run.summary.loc["sd[log_price]", "q97.5"] < 0.45
     assert not run.summary.index.str.startswith("sigma").any()
 
@@ -139,15 +139,15 @@ def test_a_holdout_by_person_takes_whole_people(tmp_path):
 
 def test_the_integration_check_fails_on_a_rule_that_is_too_rough(tmp_path, monkeypatch):
     def check(name):
-        run = fit(tmp_path / name, simulate_panel(40, 12, deviations=(1.5, 1.0)))
+        run = fit(tmp_path / name, simulate_panel(60, 8, 4), covariance="full")
         return next(check for check in run.diagnose().checks if check.name == "integration_error")
 
     assert check("usual").passed
     effort = PanelPosterior._effort
 
     def frozen(self, rule):
-        """The sites stay where they start."""
-        return effort(self, rule) if rule.exact or rule.roaming else Effort(BY_INEQUALITY, 0, 1, 0, self._gradients)
+        """The sites stay where they start, and GHK has a single point."""
+        return effort(self, rule) if rule.exact or rule.roaming else Effort(BY_CASE, 0, 1, rule.key, self._gradients)
 
     monkeypatch.setattr(PanelPosterior, "_effort", frozen)
     monkeypatch.setattr(integration_error, "fit_quadratic", lambda *_: lambda theta: (0.0, 0 * theta))
@@ -159,7 +159,7 @@ def test_the_integration_check_fails_on_a_rule_that_is_too_rough(tmp_path, monke
     "sampler",
     [
         {"method": "mcmc", "iterations": 2400},
-        {"method": "hula", "noise": "corrected", "iterations": 3000, "subsample": 0.7},
+        {"method": "hula", "noise": "corrected", "iterations": 1100, "subsample": 0.7, "chains": 4},
         {"method": "hula-cv", "iterations": 900},
     ],
     ids=lambda sampler: sampler["method"],
@@ -168,7 +168,7 @@ def test_the_other_methods_agree_with_hmc(tmp_path, sampler):
     table, model = simulate_panel(150, 10, 2), {"correlated": False}
     exact = fit(tmp_path / "hmc", table, sampler={"seed": 1, "chains": 2, "iterations": 500}, **model).summary
     other = fit(
-        tmp_path / "other", table, sampler=sampler | {"seed": 1, "chains": 1, "burn_in": 300, "thin": 1}, **model
+        tmp_path / "other", table, sampler={"seed": 1, "chains": 1, "burn_in": 300, "thin": 1} | sampler, **model
     ).summary
     assert list(exact.index) == ["intercept[B]", "log_price", "sd[intercept[B]]", "sd[log_price]"]
     assert (abs(other["mean"] - exact["mean"]) < 4.5 * np.hypot(other["mcse"], exact["mcse"]) + 0.1 * exact["sd"]).all()

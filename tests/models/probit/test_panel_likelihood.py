@@ -32,7 +32,7 @@ def test_each_persons_likelihood_and_gradient_equal_quadrature(tmp_path, covaria
     ids = pq.read_table(tmp_path / "in" / "ids.parquet")["household"].to_pylist()
 
     def logs(point):
-        grid = TasteGrid(dict(zip(model.parameters, model.report(point[None])[0])))
+        grid = TasteGrid(dict(zip(model.parameters, model.report(point[None])[0])), side=151)
         return np.array([special.logsumexp(grid.log_joint(table[table["household"] == each])) for each in ids])
 
     def estimates(rule):

@@ -10,6 +10,7 @@ import pytest
 from scipy import special
 
 import hulacli
+from hulacli.models.probit.likelihood.panel import people as histories
 from hulacli.models.probit.likelihood.panel.kernel import BY_CASE
 from hulacli.models.probit.likelihood.panel.people import Effort
 from hulacli.models.probit.people.posterior import PanelPosterior
@@ -139,17 +140,18 @@ def test_a_holdout_by_person_takes_whole_people(tmp_path):
 
 def test_the_integration_check_fails_on_a_rule_that_is_too_rough(tmp_path, monkeypatch):
     def check(name):
-        run = fit(tmp_path / name, simulate_panel(60, 8, 4), covariance="full")
+        run = fit(tmp_path / name, simulate_panel(60, 10))
         return next(check for check in run.diagnose().checks if check.name == "integration_error")
 
     assert check("usual").passed
     effort = PanelPosterior._effort
 
-    def frozen(self, rule):
-        """The sites stay where they start, and GHK has a single point."""
-        return effort(self, rule) if rule.exact or rule.roaming else Effort(BY_CASE, 0, 1, rule.key, self._gradients)
+    def siteless(self, rule):
+        """With no sweeps there are no sites, so that each case is taken for another person's."""
+        return effort(self, rule) if rule.exact or rule.roaming else Effort(BY_CASE, 0, 8, rule.key, self._gradients)
 
-    monkeypatch.setattr(PanelPosterior, "_effort", frozen)
+    monkeypatch.setattr(histories, "_SETTLING_SWEEPS", 0)
+    monkeypatch.setattr(PanelPosterior, "_effort", siteless)
     monkeypatch.setattr(integration_error, "fit_quadratic", lambda *_: lambda theta: (0.0, 0 * theta))
     assert not check("rough").passed
     assert hula("diagnose", tmp_path / "rough").exit_code == 3

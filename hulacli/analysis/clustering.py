@@ -124,8 +124,6 @@ def _agreement(scores: Array, groups: Array) -> tuple[Array, Array, Array]:
 def unnamed_people(posterior: Integrated, theta: Array, coefficients: int, seed: int) -> list[Check]:
     """A caveat if some column groups the cases, and within its groups the model's errors agree far more than chance."""
     store, found = posterior.store, []
-    if not store.has("grouping_names"):
-        return []
     cases, rule = store.constant("grouping_cases"), Rule(8, stream_key(seed, "lattice"), theta)
     picks = {}
     for name, groups in zip(store.constant("grouping_names").tolist(), store.constant("groupings")):

@@ -23,6 +23,7 @@ from hulacli.runs.files import replacing, write_json
 from hulacli.runs.folder import OWN_DRAWS, PEOPLE
 from hulacli.runs.record import Record
 from hulacli.runs.writing import spreadsheet_text
+from hulacli.samplers.base import Check
 
 log = logging.getLogger("hulacli")
 
@@ -96,14 +97,15 @@ def finish(record: Record, model: Model, files: ChainFiles, stores: dict[str, St
             *PEOPLE,
         ):  # those of a run that has since been extended
             (folder / name).unlink(missing_ok=True)
-        rows, posterior = files.read(), cast(Integrated, model.posterior(stores["in"]))
+        rows, findings = files.read(), list[Check]()
         theta = rows[:, :, :dimension]
         summary = summarise(reported_blocks(model, theta), model.parameters)
         if model.clustered_by:
             write_draws(folder / OWN_DRAWS, model, theta)
-            theta, findings = robust_draws(model, posterior, theta, seed)
+            theta, findings = robust_draws(model, cast(Integrated, model.posterior(stores["in"])), theta, seed)
             summary = robust_summary(summary, summarise(reported_blocks(model, theta), model.parameters))
-        else:
+        elif stores["in"].has("grouping_names"):
+            posterior = cast(Integrated, model.posterior(stores["in"]))
             findings = unnamed_people(posterior, theta.mean(axis=(0, 1)), model.coefficients, seed)
         write_draws(folder / "draws.parquet", model, theta)
         write_statistics(folder / "sample_stats.parquet", record["statistics"], rows[:, :, dimension:])

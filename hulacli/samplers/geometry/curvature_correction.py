@@ -45,4 +45,5 @@ def fit_quadratic(target: Target, at_anchor: Array) -> Quadratic:
     whiten = np.linalg.inv(root)
     # A subsample says nothing of the mean error, but on large data that is the anchor's.
     pull = (found.mean(axis=(0, 1)) - at_anchor) @ root if whole else slopes @ whiten @ (centre - rule.reference)
-    return Quadratic(centre, whiten, pull, slopes)
+    values, vectors = np.linalg.eigh(slopes)
+    return Quadratic(centre, vectors.T @ whiten, pull @ vectors, values)

@@ -7,7 +7,9 @@ import numpy as np
 
 from hulacli.numerics.arrays import Array
 from hulacli.samplers.geometry.mode import SEARCH_POINTS, Mode
-from hulacli.samplers.geometry.reparameterisation import REACH, TransportMap
+from hulacli.samplers.geometry.reparameterisation import TransportMap
+
+_REACH = 12.0
 
 
 def unset() -> Any:
@@ -27,7 +29,11 @@ class Reflection(NamedTuple):
 
 
 class Quadratic(NamedTuple):
-    """pull . y + y' slopes y / 2, for y = `whiten` (theta - `centre`). It levels off far beyond where it was fitted."""
+    """pull . y + slopes . y^2 / 2, for y = `whiten` (theta - `centre`).
+
+    A direction that curves upwards levels off far out, so that the posterior stays proper. One that curves downwards
+    must not: the approximation may have no peak of its own there.
+    """
 
     centre: Array
     whiten: Array
@@ -36,8 +42,8 @@ class Quadratic(NamedTuple):
 
     def __call__(self, theta: Array) -> tuple[float, Array]:
         y = self.whiten @ (theta - self.centre)
-        shrink = (1 + (y / REACH) ** 4) ** -0.25
-        bent = self.slopes @ (level := y * shrink)
+        shrink = np.where(self.slopes > 0, (1 + (y / _REACH) ** 4) ** -0.25, 1)
+        bent = self.slopes * (level := y * shrink)
         return float(self.pull @ y + level @ bent / 2), (self.pull + bent * shrink**5) @ self.whiten
 
 

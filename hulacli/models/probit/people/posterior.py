@@ -101,7 +101,7 @@ class PanelPosterior(PanelLatents):
         sweeps = min(rule.points.bit_length() - 3, 3) + (3 if rule.roaming else 2 * (self.size < _MANY_PEOPLE))
         if not self._gradients[1] and rule.points <= 16:
             return Effort(BY_INEQUALITY, sweeps, 1, rule.key, self._gradients)
-        return Effort(BY_CASE, min(sweeps, 3 + rule.roaming), rule.points, rule.key, self._gradients)
+        return Effort(BY_CASE, int(np.clip(sweeps, 2, 3 + rule.roaming)), rule.points, rule.key, self._gradients)
 
     def _start_for(self, rule: Rule, cases: int) -> _Start:
         """For work on so many cases."""

@@ -17,7 +17,7 @@ from hulacli.samplers.preconditioner import square_root
 
 _POINTS, _CURVATURE_CASES, _PIECE = 32, 100_000, 32_768
 # A sandwich is too narrow when it rests on few clusters.
-_FEWEST_PEOPLE, _PEOPLE_PER_PARAMETER = 50, 3
+_FEWEST_PEOPLE, _PEOPLE_PER_PARAMETER, _FEWEST_EFFECTIVE = 50, 3, 40
 # The factor by which the draws may be wider than the curvature says, in any direction, for a linear map to make sense.
 _NEARLY_NORMAL = 2.5
 # The correlation of two cases' scores that counts as far more than chance: for a column named like a person, for any
@@ -85,7 +85,12 @@ def robust_draws(model: Model, posterior: Integrated, theta: Array, seed: int) -
     # In coordinates where H is the identity, the symmetric root moves the draws the least.
     axes = variables.transport.axes @ (whiten := np.linalg.inv(square_root(hessian)))
     offsets = np.linalg.solve(axes, (points - points.mean(axis=0)).T).T
-    moved = points.mean(axis=0) + offsets @ square_root(whiten @ meat @ whiten) @ axes.T
+    counts = np.diff(posterior.store.starts).astype(float)
+    people, effective = len(counts), counts.sum() ** 2 / (counts @ counts)
+    few = people < max(_FEWEST_PEOPLE, _PEOPLE_PER_PARAMETER * size) or effective < _FEWEST_EFFECTIVE
+    # The fit follows a person who has many of the cases, which hides their score. So few people may only widen.
+    values, vectors = np.linalg.eigh(whiten @ meat @ whiten)
+    moved = points.mean(axis=0) + offsets @ (vectors * np.sqrt(np.maximum(values, few))) @ vectors.T @ axes.T
 
     def thetas(points: Array) -> Array:
         return points if chart is None else np.array([chart.theta(point) for point in points])
@@ -94,9 +99,14 @@ def robust_draws(model: Model, posterior: Integrated, theta: Array, seed: int) -
         wanted = model.report(draws[:: len(draws) // 4000 + 1]).mean(axis=0)
         moved += _recentred(moved, lambda points: model.report(thetas(points)), wanted)
 
-    people, advice = len(posterior.store.starts) - 1, ""
+    advice = ""
     finding = f"The intervals are robust to clustering by {model.clustered_by}, from {people:,} people."
-    if people < max(_FEWEST_PEOPLE, _PEOPLE_PER_PARAMETER * size):
+    if few and effective < people / 2:
+        advice = (
+            f"One of them has {counts.max() / counts.sum():.0%} of the cases, and they count as only {effective:.0f} "
+            "of equal size, so the intervals may be far too narrow. Use model.random."
+        )
+    elif few:
         advice = (
             f"Those are few people for {size} parameters, so the intervals may be too narrow. Consider model.random."
         )

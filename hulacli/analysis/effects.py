@@ -41,7 +41,7 @@ def _sampling_note(market: Market, found: Estimates) -> str:
     whose = ""
     if market.demand.random:
         own = market.demand.person in market.sets.cases.frame.columns
-        whose = " Training people have their own tastes." if own else " Everyone has the population's tastes."
+        whose = " Any training people have their own tastes." if own else " Everyone has the population's tastes."
     if found.cases >= market.population:
         return f"Averaged over all {market.population:,} {market.origin}.{whose}"
     return (

@@ -16,7 +16,7 @@ from hulacli.data.spelling import folded, is_number, loose_form
 from hulacli.errors import InputError, listing
 from hulacli.numerics.arrays import Array
 
-_MOST_COLUMNS = 2000
+_MOST_COLUMNS, _FEWEST_PEOPLE = 2000, 10
 CHOICE_NAME = re.compile(r"choice|chosen|choose|selected|picked|decision|bought|^y$", re.IGNORECASE)
 AVAILABILITY_NAME = re.compile(r"avail|offered|(?<![a-z])av(?![a-z])", re.IGNORECASE)
 _ALTERNATIVE_NAME = re.compile(r"(?<![a-z])alt|mode|brand|option|product|item|party|vote", re.IGNORECASE)
@@ -188,10 +188,13 @@ def _person(roles: Roles, columns: list[Column]) -> Column | None:
     found = [
         each
         for each in columns
-        if names_a_person(each.name) and each.whole and each is not roles.choice and 2 < each.distinct < cases
+        if names_a_person(each.name)
+        and each.whole
+        and each is not roles.choice
+        and _FEWEST_PEOPLE <= each.distinct < cases
         if case is None or each.pairs_with(case) == cases
     ]
-    return min(found, key=lambda each: each.distinct, default=None)
+    return max(found, key=lambda each: each.distinct, default=None)
 
 
 def guess_roles(source: Source, choice: str | None) -> Roles:

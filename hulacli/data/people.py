@@ -59,6 +59,44 @@ def person_keys(cases: Cases, column: str, required: bool = False) -> Array:
     return own
 
 
+def unpadded_keys(ids: pa.Array) -> Array:
+    """The keys that these ids would have without their leading zeros, which spreadsheets and pandas take off."""
+    text = pc.replace_substring_regex(as_text(ids), r"^\s*0+(\d)", r"\1") if pa.types.is_string(ids.type) else ids
+    return _row_keys(Frame({"id": text}, np.arange(len(ids)), str, True), "id", required=False)
+
+
+class Recognition:
+    """Counts the cases of new data that are by training people, so that a slip in the ids does not pass unseen.
+
+    `keys` and `unpadded` are those of the training people.
+    """
+
+    def __init__(self, column: str, keys: Array, unpadded: Array) -> None:
+        self.column, self._keys, self._unpadded = column, np.sort(keys), np.sort(unpadded)
+        self.cases = self.known = self._nearly = 0
+
+    def add(self, cases: Cases) -> None:
+        def among(keys: Array, known: Array) -> Array:
+            return known[np.minimum(known.searchsorted(keys), len(known) - 1)] == keys
+
+        self.cases += len(cases)
+        if self.column in cases.frame.columns:
+            known = among(person_keys(cases, self.column), self._keys)
+            others = cases.frame.columns[self.column].take(cases.first_rows[~known])
+            self.known += int(known.sum())
+            self._nearly += int(among(unpadded_keys(others), self._unpadded).sum()) if len(others) else 0
+
+    def warnings(self, name: str) -> list[str]:
+        """`name` is the data's."""
+        if self._nearly:
+            return [
+                f"In {name}, the {self.column} of {self._nearly:,} cases is a training person's but for leading zeros. "
+                "They get the population's tastes, since 007 is not 7. If they are the same, write the ids alike."
+            ]
+        nobody = f"{name} has no {self.column} of the training data, so everyone gets the population's tastes."
+        return [nobody] * bool(self.cases and not self.known)
+
+
 class People:
     """A table's people, from a pass of its own: their sorted `keys`, `ids`, `cases`, and where those begin and end."""
 

@@ -17,8 +17,9 @@ from hulacli.numerics.arrays import Array
 FIRST_ROWS = 131_072
 _MOST_COLUMNS, _FEWEST_NAMED, _FEWEST_UNNAMED = 40, 10, 30
 _PEOPLE = (
-    "person|household|hh|resp|subj|customer|cust(?!om)|consumer|client|user|member|panel|participant|indiv|shopper|buyer|"
-    "family|patient|voter|traveller|traveler|account|card|firm"
+    "person|pers|household|house|hh|hhld|respondent|resp|subject|subj|customer|cust|consumer|client|user|member|panel|"
+    "panelist|panellist|participant|individual|indiv|shopper|buyer|family|patient|voter|traveller|traveler|account|"
+    "card|firm"
 )
 _PLACES_AND_TIMES = (
     "region|state|count[ry]|province|city|town|district|area|zone|zip|post|origin|dest|market|store|shop(?!per)|site|"
@@ -32,8 +33,8 @@ def _words(name: str) -> str:
 
 def names_a_person(name: str) -> bool:
     words = _words(name)
-    if re.search(rf"\b({_PEOPLE})[a-z]*? ?(id|no|nr|num|number|key|code)?$", words):
-        return not re.search(r"(size|income|age|type|count|weight|se)$", words)
+    if re.search(rf"\b({_PEOPLE}) ?(id|no|nr|num|number|key|code|serial)?$", words):
+        return not re.search(r"\b(n|num|number|count|in|per|of|is|has)\b.", words)
     return bool(re.fullmatch(r"([pu]|uu|case|sys )? ?id\d?", words))
 
 

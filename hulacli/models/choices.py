@@ -67,6 +67,9 @@ class Demand(Protocol):
     random: list[str]
     person: str | None
 
+    def doubts(self, sets: ChoiceSets, name: str) -> list[str]:
+        """Warnings about the ids of the people in the new data called `name`."""
+
     def population(self) -> "Demand":
         """The same, with everyone a stranger."""
 

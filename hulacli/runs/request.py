@@ -77,6 +77,10 @@ class Request:
             earlier.require_draws()
         except InputError as error:
             raise InputError(f"{self.origin}: sampler.start should be `mode` or a finished run. {error}") from None
+        if different := set(model.tastes) ^ set(earlier.model.tastes):
+            raise InputError(
+                f"{self.origin}: sampler.start: {start} differs in model.random: {listing(sorted(different))}."
+            )
         if different := set(model.coordinates) ^ set(earlier.model.coordinates):
             names = listing(sorted(different))
             raise InputError(f"{self.origin}: sampler.start: {start} is another model; only one of them has {names}.")

@@ -8,6 +8,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import hulacli
+from hulacli.data.repeats import names_a_person
 from tests.support import QUICK, choice_config, hula, long_form, panel_config, simulate_choices, simulate_panel
 
 
@@ -64,6 +65,24 @@ def test_few_people_get_a_caveat(tmp_path):
     run = hulacli.fit(panel_config(table, random=None), table, output=tmp_path)
     assert "few people" in next(check.advice for check in run.diagnose().checks if check.name == "robust_intervals")
     assert run.draws.filter(regex=r"sigma\[(.),\1\]").sum(axis=1).to_numpy() == pytest.approx(4)
+
+
+def test_one_person_with_most_of_the_cases_gets_a_caveat_and_no_narrower_intervals(tmp_path):
+    table = simulate_panel(81, [1000] + [3] * 80, 2)
+    run = hulacli.fit(
+        panel_config(table, {"seed": 1, "chains": 1, "iterations": 400}, random=None), table, output=tmp_path
+    )
+    assert "81% of the cases" in next(
+        check.advice for check in run.diagnose().checks if check.name == "robust_intervals"
+    )
+    assert run.summary["robust_sd_ratio"].min() > 0.99
+
+
+def test_only_names_of_ids_pass_for_people():
+    assert all(map(names_a_person, ["ID", "hhid", "household_id", "RespondentID", "sys_RespNum", "houseid", "person"]))
+    assert not any(
+        map(names_a_person, ["hhinc", "n_persons", "adults_in_household", "responsetime", "is_member", "grid"])
+    )
 
 
 def caveat(folder, table, config=None):

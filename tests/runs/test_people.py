@@ -130,6 +130,17 @@ def test_a_held_out_choice_cannot_reach_its_own_prediction(tmp_path, layout):
     assert runs[0].scores["out"]["log_score"] > runs[1].scores["out"]["log_score"]
 
 
+def test_ids_that_have_lost_their_zeros_get_a_warning_wherever_new_data_comes_in(tmp_path):
+    new = SMALL.assign(household=SMALL["household"] - 30)
+    padded, words = new.assign(household=new["household"].map("{:03}".format)), "150 cases is a training person's"
+    run = hulacli.fit(panel_config(padded), padded, test=new, output=tmp_path / "run")
+    assert any(words in warning for warning in run.diagnose().warnings)
+    new.to_csv(tmp_path / "new.csv", index=False)
+    assert words in hula("predict", run.path, tmp_path / "new.csv").stderr
+    assert words in hula("effects", run.path, "--data", tmp_path / "new.csv").stderr
+    assert "leading zeros" not in hula("predict", run.path, run.path / "input.data").stderr
+
+
 def test_a_holdout_by_person_takes_whole_people(tmp_path):
     run = fit(tmp_path, data={"holdout": 0.25, "holdout_by": "person"})
     held, trained = run.predict(), pd.read_parquet(run.path / "people.parquet")

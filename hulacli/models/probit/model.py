@@ -130,7 +130,8 @@ class Probit(Model):
         case = config.case_columns if config.alternative or all(map(table.source.find, config.case_columns)) else []
         person = [config.person] if config.person and table.source.find(config.person) else []
         asked = options if isinstance(options, ChoicePredictOptions) else ChoicePredictOptions()
-        audience, totals, known = self._audience(draws, asked.population), np.zeros(5), 0
+        audience, totals = self._audience(draws, asked.population), np.zeros(5)
+        recognition = audience.recognition()
         scorer, robust = Scorer(audience, self.chosen), asked.robust_draws if asked.intervals else None
         demand = ProbitDemand(design, audience, draws) if robust is None else self.demand(robust)
         scenario = Scenario(demand, not config.alternative, asked.changes, asked.withdrawn)
@@ -142,10 +143,12 @@ class Probit(Model):
                 values.cases.ids(case) | (values.cases.ids(person) if person else {}),
                 audience.keys(values.cases),
             )
+            if recognition:
+                recognition.add(values.cases)
             if scenario.touched:
                 values = cast(Values, scenario.choice_sets(values, table))
             block = audience.with_tastes(values.block(self.maps.shift) | keys)
-            starts, known = range(0, len(values.cases), _PIECE), known + int(np.sum(block.get("known", 0)))
+            starts = range(0, len(values.cases), _PIECE)
             pieces = [{name: array[start : start + _PIECE] for name, array in block.items()} for start in starts]
             logs = np.vstack(spread(audience.log_probabilities, pieces))
             if options.scores is not None:
@@ -156,10 +159,11 @@ class Probit(Model):
                 logs = logs if robust is None else np.vstack(spread(demand.audience.log_probabilities, pieces))
                 columns |= self._bounds(*probability_intervals(demand, values, probabilities_of(logs)))
             yield pa.table(columns)
-        if audience.known and not known and not (options.held_out and config.holdout_by == "person"):
-            lack = f"has no column '{config.person}'" if not person else f"has no {config.person} of the training data"
-            advice = " If they should be known, check how the ids are written: 007 is not 7." * bool(person)
-            log.warning("Warning: %s %s, so everyone gets the population's tastes.%s", table.source.name, lack, advice)
+        if recognition:
+            counts = f"{recognition.known:,} of {recognition.cases:,}"
+            log.info("%s cases are by training people, who get their own tastes.", counts)
+            for warning in [] if split else recognition.warnings(table.source.name):
+                log.warning("Warning: %s", warning)
 
     def _columns(self, logs: Array) -> dict[str, Any]:
         names, probabilities = self.design.alternatives.names, probabilities_of(logs)

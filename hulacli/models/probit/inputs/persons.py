@@ -9,7 +9,7 @@ import pyarrow as pa
 from hulacli.config.data import DataConfig
 from hulacli.data.frames import joined
 from hulacli.data.layouts import Cases
-from hulacli.data.people import People, group_store, person_keys
+from hulacli.data.people import People, Recognition, group_store, person_keys, unpadded_keys
 from hulacli.data.repeats import FIRST_ROWS, groupings
 from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing
@@ -30,6 +30,7 @@ class Persons:
         self._design, self._config, self._people, self._tastes = design, config, people, random_names(design)
         self.columns = [people.column] if people else config.case_columns if self._tastes else []
         self.known_by = self.columns if people and self._tastes else []
+        self.recognition: Recognition | None = None
         self._count, self._ids, self._rows, self._early = 0, list[dict[str, pa.Array]](), list[Array](), list[Array]()
         names = [*(self.columns or ["row"]), "cases", *self._tastes]
         if self._tastes and (clashes := {name for name in names if names.count(name) > 1}):
@@ -49,7 +50,9 @@ class Persons:
         return {"person": positions.astype(np.int32)}
 
     def to_predict(self, cases: Cases) -> dict[str, Array]:
-        """What to store with cases that are to be scored."""
+        """What to store with cases that are to be scored. Those of test data, which come last, are counted."""
+        if self.recognition:
+            self.recognition.add(cases)
         return {"key": person_keys(cases, self.known_by[0])} if self.known_by else {}
 
     def groupings(self, table: Table) -> dict[str, Array]:
@@ -77,7 +80,9 @@ class Persons:
             return {"people": self._count}
         order = group_store(folder / "in", pa.table({people.column: people.ids}), people.first_rows)
         if self._tastes:
-            np.savez(folder / "model.npz", people=people.keys[order])
+            keys, unpadded = people.keys[order], unpadded_keys(people.ids.take(order))
+            np.savez(folder / "model.npz", people=keys, unpadded=unpadded)
+            self.recognition = Recognition(people.column, keys, unpadded)
         if (single := np.mean(np.diff(np.load(folder / "in" / "starts.npy")) == 1)) >= _NEARLY_ALL:
             effect = "their tastes are hard to tell from chance" if self._tastes else "there is little to cluster"
             warnings.append(

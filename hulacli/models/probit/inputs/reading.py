@@ -260,6 +260,8 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
     people = written.persons.finish(folder, warnings)
     for values in blocks(design, Layout(test), True, written.persons.known_by, input_order=False) if test else []:
         written.outside.append(values.block(moments.shift) | written.persons.to_predict(values.cases))
+    if test and written.persons.recognition:
+        warnings += written.persons.recognition.warnings(test.source.name)
     if (test or config.holdout) and not written.outside.cases:
         warnings.append("No case is held out, so there are no out-of-sample scores.")
     written.outside.close()

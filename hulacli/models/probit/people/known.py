@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hulacli.data.cluster import spread
+from hulacli.data.people import Recognition
 from hulacli.data.store import Block, Store, release
 from hulacli.errors import InputError
 from hulacli.models.probit.likelihood.panel.kernel import BY_INEQUALITY
@@ -102,10 +103,10 @@ class Known:
         return {"folder": self.folder.resolve(), "size": self.size}
 
     @cached_property
-    def _index(self) -> tuple[Array, Array, Array]:
+    def _index(self) -> tuple[Array, Array, Array, Array]:
         try:
             with np.load(self.folder / "model.npz") as arrays:
-                keys = arrays["people"]
+                keys, unpadded = arrays["people"], arrays["unpadded"]
             table = np.load(self.folder / "tastes.npy", mmap_mode="r")
         except Exception as error:  # NumPy has many ways to say that a file is damaged
             raise InputError(
@@ -113,11 +114,14 @@ class Known:
                 "again with --overwrite."
             ) from None
         order = np.argsort(keys)
-        return keys[order], order, table
+        return keys[order], order, table, unpadded
+
+    def recognition(self, column: str) -> Recognition:
+        return Recognition(column, self._index[0], self._index[3])
 
     def tastes(self, keys: Array) -> tuple[Array, Array]:
         """Which of these people are known, and each one's row of tastes: the population's for a stranger."""
-        sorted_keys, order, table = self._index
+        sorted_keys, order, table, _ = self._index
         places = np.minimum(sorted_keys.searchsorted(keys), len(order) - 1)
         known, rows = sorted_keys[places] == keys, population_rows(len(keys), self.size)
         rows[known] = table[order[places[known]]]

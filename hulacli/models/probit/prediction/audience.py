@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hulacli.data.layouts import Cases
-from hulacli.data.people import person_keys
+from hulacli.data.people import Recognition, person_keys
 from hulacli.data.store import Block
 from hulacli.models.probit.people.known import Known, population_rows
 from hulacli.models.probit.prediction.predictor import Predictor
@@ -25,6 +25,9 @@ class Audience:
     @cached_property
     def for_known(self) -> Predictor:
         return self.predictor.for_known()
+
+    def recognition(self) -> Recognition | None:
+        return self.known.recognition(self.person) if self.known and self.person else None
 
     def keys(self, cases: Cases) -> dict[str, Array]:
         """What to add to the block of these cases."""

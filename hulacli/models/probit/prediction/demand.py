@@ -150,6 +150,12 @@ class ProbitDemand:
             return _OwnProbabilities(self.audience, block, wanted, rule)
         return ProbitProbabilities(block, wanted, numbers, rule)
 
+    def doubts(self, sets: Any, name: str) -> list[str]:
+        if (recognition := self.audience.recognition()) is None:
+            return []
+        recognition.add(sets.cases)
+        return recognition.warnings(name)
+
     def population(self) -> "ProbitDemand":
         return ProbitDemand(self._design, Audience(self._predictor), self._draws) if self.person else self
 

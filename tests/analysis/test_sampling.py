@@ -1,5 +1,7 @@
 """The one-pass sample of cases."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -23,7 +25,8 @@ def blocks(wide):
 @pytest.mark.parametrize("wide", [True, False])
 def test_a_sample_is_of_whole_training_cases_from_everywhere_in_random_order(wide):
     holdout = Holdout(0.3, 0, 10_000)
-    cases, population = sample_cases(blocks(wide), 1000, holdout)
+    split = SimpleNamespace(held=lambda cases: holdout.mask(cases.numbers))
+    cases, population = sample_cases(blocks(wide), 1000, split)
     assert (len(set(cases.numbers)), population) == (1000, 7000) and not holdout.mask(cases.numbers).any()
     assert (cases.frame.numbers("x")[cases.rows[:, [0, 2]]] == cases.numbers[:, None]).all()
     assert (cases.choice == cases.numbers % 2 * 2).all() and (wide or (cases.rows[:, 1] == -1).all())

@@ -131,6 +131,10 @@ def test_a_total_that_the_numbers_do_not_bear_out_is_kept_aloud(tmp_path):
     assert rows == 3 and "line 4 ('Total, 1.6') was read as data" in notes
 
 
+def test_one_short_sum_is_no_proof_of_a_total(tmp_path):
+    assert rows_and_notes(tmp_path, "station,pumps\nShell,4\nEsso,8\nTotal,12")[0] == 3
+
+
 @pytest.mark.parametrize("foot", ["Total,3.2,12", "Total,3.2", '"Total (n=2)",,12'])
 def test_the_total_of_a_short_table(tmp_path, foot):
     assert rows_and_notes(tmp_path, f"station,price,pumps\nShell,1.5,4\nEsso,1.7,8\n\n{foot}")[0] == 2

@@ -184,7 +184,9 @@ def _is_summary(row: Cells, tallies: Sequence[_Tally], some_above: Sequence[Cell
     own, leads = tallies[label[0]], not any(row[: label[0]])
     among_numbers = leads and named != "other" and not own.words and (own.numbers > 0 or gaps)
     empty = gaps and named == "sum" and not amounts.valid.any()
-    return (among_numbers and named == "sum") or (not others and (among_numbers or empty or agree > differ))
+    by_chance = named != "mean" and agree == 1 and not (gaps or sums)
+    borne_out = agree > differ and not by_chance
+    return (among_numbers and named == "sum") or (not others and (among_numbers or empty or borne_out))
 
 
 @dataclass(frozen=True)

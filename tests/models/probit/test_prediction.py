@@ -3,6 +3,7 @@ import pytest
 from scipy import special
 
 import hulacli
+from hulacli.models.probit.prediction.audience import Audience
 from hulacli.models.probit.prediction.predictor import probabilities_of
 from hulacli.models.probit.prediction.scoring import Scorer
 from tests.support import choice_config, learn, simulate_choices
@@ -48,10 +49,11 @@ def test_predictions_are_within_two_thousandths_of_quadrature(tmp_path, cases, a
 
 def test_the_quick_scores_of_large_data_equal_those_of_the_predictions(tmp_path):
     _, model, store, theta = problem(tmp_path, 70_000, 8, 50)
-    scorer, block = Scorer(model.predictor(theta), model.chosen), store.take(np.arange(10_000))
+    predictor, block = model.predictor(theta), store.take(np.arange(10_000))
+    scorer = Scorer(Audience(predictor), model.chosen)
     quick, full = (
-        scorer.quick_totals(block, 0),
-        scorer.totals(scorer.predictor.log_probabilities(block), block["choice"]),
+        scorer.quick_totals(predictor, block, 0),
+        scorer.totals(predictor.log_probabilities(block), block["choice"]),
     )
     np.testing.assert_allclose(quick / 10_000, full / 10_000, atol=1e-3)
 

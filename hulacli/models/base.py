@@ -106,6 +106,7 @@ class Rule:
     It has `points` points for each case, shifted by the stream `key`, and makes its discrete choices at `reference`.
     `exact` asks an `approximate` posterior for the estimate that tends to the truth as the points grow.
     `roaming` tells it that theta may go much further from the reference than a draw would.
+    `integrator` names one of a `Versatile` posterior's, by default the first.
     """
 
     points: int
@@ -113,6 +114,7 @@ class Rule:
     reference: Array
     exact: bool = False
     roaming: bool = False
+    integrator: str = ""
 
 
 @runtime_checkable
@@ -132,6 +134,16 @@ class Integrated(Posterior, Protocol):
 
     def subsample(self, cases: Array, weights: Array, rule: Rule) -> "Subsample":
         """Some units, repeats allowed, with the same integration points as they have in a full pass."""
+
+
+@runtime_checkable
+class Versatile(Protocol):
+    """Has one or more `integrators`, which tend to the same likelihood."""
+
+    integrators: list[str]
+
+    def nanoseconds(self, rule: Rule) -> float:
+        """The rough cost of a unit under the rule."""
 
 
 class Subsample(Protocol):

@@ -29,3 +29,12 @@ def lattice(points: int, dimensions: int) -> Array:
         product *= 1 + 0.2 / (1 + dimension) * bernoulli[best]
         chosen.append(best)
     return np.ascontiguousarray(columns[chosen].T, dtype=np.float32)
+
+
+@cache
+def fibonacci_lattice(least: int) -> Array:
+    """The best lattice in two dimensions, with at least so many points."""
+    before, points = 1, 1
+    while points < least:
+        before, points = points, before + points
+    return (np.outer(np.arange(points), [1, before]) % points / points).astype(np.float32)

@@ -4,12 +4,15 @@ from typing import Any
 
 
 def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 kept the geometry in `tuning`, and all records flat. A record ignores the entries that it lacks."""
+    """Version 1 kept the geometry in `tuning`, and all records flat. A record ignores the entries that it lacks.
+
+    Its probit had only the one integrator, for which the corrections were made.
+    """
     if "geometry" in saved:
         return saved
     flat = saved["tuning"]
     geometry = flat | {
-        "integration": flat | {"gradient_correction": flat.get("tilt")},
+        "integration": flat | {"gradient_correction": flat.get("tilt"), "integrator": "ghk"},
         "other_modes": [[theta, flat["root"], height] for theta, height in flat.get("rivals", [])],
         "reflections": flat.get("mirrors"),
     }

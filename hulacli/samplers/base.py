@@ -98,6 +98,8 @@ class Sampler(ABC):
     statistics: ClassVar[tuple[str, ...]] = ()
     # False if the draws are independent samples from a fitted approximation, so that R-hat says nothing.
     markov: ClassVar[bool] = True
+    # True if it never looks at the log density's value, which then need not agree with its gradient.
+    gradients_only: ClassVar[bool] = False
     # The next step for a user whose chain blew up or stalled.
     remedy = "Try the default method."
 

@@ -7,6 +7,11 @@ Unless a reason says otherwise, the unit is the posterior deviation, rms over th
 ANCHOR_ERROR = 0.12
 # How the rule's error varies over the posterior. That largely averages out, so more of it is allowed.
 DRIFT_AIM, DRIFT = 0.15, 0.3
+# A drift of c along one direction changes its variance by the share c. That counts as an rms of this much times c, as
+# noise that is spread over all directions would.
+ONE_DIRECTION = 0.65
+# The error in the Hessian that hula-cv builds on. It adds about its square to every variance.
+CURVATURE = 0.12
 # The share of the mass in modes that no chain reached. Less than this hardly moves the end of a 95% interval.
 MISSED_MODES = 0.02
 # The share of hmc's transitions that diverge, or of hula-cv's gradients that are cut back. Either leaves out a tail.

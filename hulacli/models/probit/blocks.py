@@ -2,7 +2,7 @@
 
 A stored case is a row of `design` [case, A * J + C]: each of A attributes for the J non-base alternatives, differenced
 against the base, then C characteristics (the first is 1 if there are intercepts). Alternative 0 is the base, and bit k
-of `available` says whether alternative k is on offer.
+of `available` says whether alternative k is on offer. That is [case] of 64 bits, or [case, word] where more are needed.
 """
 
 import numpy as np
@@ -11,6 +11,13 @@ from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import allocating, inlined
 from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, from_integers, splat
 from hulacli.numerics.moves import TILE, put, put_tile, take, take_tile
+
+
+def offer_bits(offered: Array) -> Array:
+    """`available`, from a mask [case, alternative]."""
+    words = np.zeros((len(offered), -(-offered.shape[1] // 64) * 8), np.uint8)
+    words[:, : -(-offered.shape[1] // 8)] = np.packbits(offered, axis=1, bitorder="little")
+    return words.view("<u8") if offered.shape[1] > 64 else words.view("<u8")[:, 0]
 
 
 @allocating
@@ -55,13 +62,23 @@ def scatter(table: Array, offsets: Array, block: Lanes) -> None:
 
 
 @inlined
+def write_rows(table: Array, start: int, offsets: Array, block: Lanes) -> None:
+    """Copy `block` to the WIDTH rows of the table from `start` on; `offsets` [1, lane] is scratch."""
+    for lane in range(WIDTH):
+        offsets[0, lane] = (start + lane) * len(block)
+    scatter(table, offsets, block)
+
+
+@inlined
 def gather_offers(available: Array, cases: Array, start: int, words: Array, offered: Lanes) -> None:
     """Set `offered` [alternative] to 1 or 0; `words` [2, lane] is scratch."""
-    for lane in range(WIDTH):
-        bits = available[cases[min(start + lane, len(cases) - 1)]]
-        words[0, lane], words[1, lane] = np.uint32(bits), np.uint32(bits >> np.uint64(32))
-    for alternative in range(len(offered)):
-        offered[alternative] = from_integers((as_lanes(words)[alternative >> 5] >> (alternative & 31)) & 1)
+    count = (len(offered) + 63) >> 6
+    for word in range(count):
+        for lane in range(WIDTH):
+            bits = available.flat[cases[min(start + lane, len(cases) - 1)] * count + word]
+            words[0, lane], words[1, lane] = np.uint32(bits), np.uint32(bits >> np.uint64(32))
+        for bit in range(min(64, len(offered) - 64 * word)):
+            offered[64 * word + bit] = from_integers((as_lanes(words)[bit >> 5] >> (bit & 31)) & 1)
 
 
 @inlined

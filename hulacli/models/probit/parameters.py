@@ -6,10 +6,23 @@ import numpy as np
 
 from hulacli.models.probit.covariance.angles import Covariance, Independent, Sphere
 from hulacli.models.probit.inputs.design import Design
+from hulacli.models.probit.likelihood.factor.integrator import Factor
 from hulacli.models.probit.likelihood.ghk import Ghk
 from hulacli.models.probit.likelihood.integrator import Integrator, Point
 from hulacli.models.probit.people.tastes import Tastes
 from hulacli.numerics.arrays import Array
+
+# Beyond this many alternatives GHK is too slow to be of use, and below the other it is always the quicker.
+MOST_FOR_GHK, _FEWEST_FOR_FACTOR = 64, 4
+_MOST_FACTORS = 2
+
+
+def _integrators(sphere: Sphere, random: bool) -> list[type[Integrator]]:
+    if random or sphere.size + 1 < _FEWEST_FOR_FACTOR or not (sphere.factors or isinstance(sphere, Independent)):
+        return [Ghk]
+    if sphere.size + 1 > MOST_FOR_GHK:
+        return [Factor]
+    return [Factor, Ghk] if (sphere.factors or 0) <= _MOST_FACTORS else [Ghk]
 
 
 class Parameters:
@@ -18,7 +31,7 @@ class Parameters:
     to_user     [r, r]: to the coefficients in the user's units, in reported order
     to_stored   [r, r]: to the coefficients of the stored design, which has `shift` taken off, in the kernels' order
     tastes      the random coefficients, if any are; Omega's coordinates begin at `split`
-    integrator  the one that every probability of this model comes from
+    integrators those that suit the model, by name, the likely best first
     """
 
     def __init__(self, design: Design, sphere: Sphere, state: dict[str, Any]) -> None:
@@ -26,7 +39,7 @@ class Parameters:
         self.sphere, self.shift, self.order = sphere, shift, design.reported_order
         self.attributes, self.count = len(design.attribute_names), len(design.coefficient_names)
         self.intercepts = design.spec.intercepts
-        self.integrator: type[Integrator] = Ghk
+        self.integrators = {each.name: each for each in _integrators(sphere, bool(design.spec.random))}
         scales = np.r_[scale[: self.attributes], np.repeat(scale[self.attributes :], sphere.size)]
         self.to_user = (self._moved(-centre) / scales)[np.ix_(self.order, self.order)]
         self.to_stored = (self._moved(shift - centre) / scales)[:, self.order]
@@ -53,24 +66,22 @@ class Parameters:
         """L [K, K], the Cholesky factor of Omega."""
         return np.zeros((0, 0)) if self.tastes is None else self.tastes.omega.roots(theta[None, self.split :])[0]
 
-    def point(self, coefficients: Array, sigma: Array, root: Array, error_root: Array | None = None) -> Point:
-        """From the stored coefficients, L, and any F of which Sigma is made."""
+    def point(self, coefficients: Array, errors: Array, root: Array, factored: bool) -> Point:
+        """From the stored coefficients, the errors as a `Point` takes them, and L."""
         tastes = None if self.tastes is None else self.tastes.directions @ root
-        if error_root is None and isinstance(self.sphere, Independent):
-            error_root = self.sphere.at(np.zeros(0)).root
-        errors = None if tastes is None or error_root is None else self.sphere.errors(error_root)
-        return Point(coefficients, sigma, self.attributes, tastes, errors)
+        return Point(coefficients, errors, self.attributes, tastes, factored)
 
     def at(self, theta: Array) -> tuple[Point, Covariance]:
         covariance, coefficients = self.sphere.at(theta[self.count : self.split]), self.to_stored @ theta[: self.count]
-        return self.point(coefficients, covariance.sigma, self.taste_root(theta), covariance.root), covariance
+        errors = covariance.sigma if (table := covariance.factors) is None else table
+        return self.point(coefficients, errors, self.taste_root(theta), table is not None), covariance
 
     def held(self, point: Point, centre: Point) -> Point:
         """For a known person, whose tastes are measured from the centre's and do not follow the population's."""
         assert self.tastes is not None
         move = self.tastes.directions @ self.tastes.from_stored @ (centre.coefficients - point.coefficients)
-        return Point(point.coefficients + move, point.sigma, self.attributes, centre.tastes)
+        return Point(point.coefficients + move, point.given, self.attributes, centre.tastes, point.factored)
 
-    def gradient(self, covariance: Covariance, in_coefficients: Array, in_sigma: Array) -> Array:
-        """The gradient in theta, from those in the stored coefficients [..., r] and in Sigma [..., J, J]."""
-        return np.concatenate([in_coefficients @ self.to_stored, covariance.pull_back(in_sigma)], axis=-1)
+    def gradient(self, in_coefficients: Array, in_angles: Array) -> Array:
+        """The gradient in theta, from those in the stored coefficients [..., r] and in the angles."""
+        return np.concatenate([in_coefficients @ self.to_stored, in_angles], axis=-1)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from hulacli.models.base import Versatile
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 from hulacli.numerics.threads import parallel_map
@@ -23,7 +24,8 @@ from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.strata import proportional_sample
 
 FINER = 4
-_MOST_POINTS, _MOST_ANCHOR_POINTS, _MOST_AVERAGED = 256, 2048, 30
+_MOST_POINTS, _MOST_ANCHOR_POINTS = 256, 2048
+_POWER_STEPS, _POWER_LENGTH = 3, 1.5
 # The rules that an approximate likelihood tries, and the factor by which a dearer one has to lower the drift.
 _APPROXIMATE_POINTS, _WORTHWHILE = (8, 16, 32), 1.33
 _DRIFT_CASES = 80_000
@@ -39,20 +41,23 @@ def _gradient(target: Target, theta: Array, points: int, fine: bool = True, unit
 
 def _at_anchor(target: Target, points: int, fine: bool = True) -> Array:
     rule = target.geometry.integration
-    name = f"{points} exact" if fine and target.posterior.approximate else str(points)
-    if name not in rule.anchor_gradients:
+    name = f"{points} exact" if (fine and target.posterior.approximate) or rule.exact else str(points)
+    if (name := f"{name} {rule.integrator}") not in rule.anchor_gradients:
         rule.anchor_gradients[name] = _gradient(target, rule.reference, points, fine)
     return rule.anchor_gradients[name]
 
 
+def _charted(target: Target, error: Array) -> Array:
+    """An error in the gradient at the anchor, as the chart sees it."""
+    if (chart := target.chart) is None:
+        return error
+    point = chart.point(target.geometry.integration.reference)
+    return chart.pull_back(point, error)[1] - chart.pull_back(point, np.zeros_like(error))[1]
+
+
 def error_at_anchor(target: Target, fine: int) -> Array:
     """What so many points add to the rule's gradient, in the chart."""
-    rule, chart = target.geometry.integration, target.chart
-    error = _at_anchor(target, fine) - _at_anchor(target, rule.points, fine=False)
-    if chart is None:
-        return error
-    point = chart.point(rule.reference)
-    return chart.pull_back(point, error)[1] - chart.pull_back(point, np.zeros_like(error))[1]
+    return _charted(target, _at_anchor(target, fine) - _at_anchor(target, target.geometry.integration.points, False))
 
 
 def _size(target: Target, theta: Array, error: Array) -> float:
@@ -62,38 +67,55 @@ def _size(target: Target, theta: Array, error: Array) -> float:
 def _finer_points(target: Target) -> int:
     """What the drift is measured against. An exact likelihood's noise does not depend on the rule."""
     rule = target.geometry.integration
-    return rule.anchor_points // 2 if target.posterior.approximate else FINER * rule.points
+    if not target.posterior.approximate:
+        return FINER * rule.points
+    return max(rule.anchor_points // 2, FINER * rule.points * rule.exact)
 
 
-def _drift(target: Target, thetas: Sequence[Array] | Array, finer: dict[int, list[Array]]) -> float:
+def _drift(target: Target, thetas: Sequence[Array] | Array, finer: dict[int, list[Array]], enough: float) -> float:
     """How much the rule's error at these points typically differs from its error at the anchor.
 
-    `finer` keeps the finer gradients there, by number of points.
+    An rms could hide one bad direction. So unless it is `enough` already, a power iteration looks for the worst.
+    `finer` keeps the finer gradients at the points, by number of points.
     """
     posterior, rule, fine, units = target.posterior, target.geometry.integration, _finer_points(target), None
     if posterior.approximate and posterior.store.cases > _DRIFT_CASES:
         # The exact likelihood is dear. A drift is an error in the curvature, which a subsample shows as well.
-        units, thetas = (
-            proportional_sample(posterior, _DRIFT_CASES, generator(target.seed, "drift")),
-            [*thetas, rule.reference],
-        )
+        units = proportional_sample(posterior, _DRIFT_CASES, generator(target.seed, "drift"))
     if fine not in finer:
-        finer[fine] = parallel_map(lambda theta: _gradient(target, theta, fine, True, units), list(thetas))
-    errors = [best - _gradient(target, theta, rule.points, False, units) for theta, best in zip(thetas, finer[fine])]
-    known = errors.pop() if units else error_at_anchor(target, fine)
-    sizes = [_size(target, theta, error - target.correction(theta, known)[1]) for theta, error in zip(thetas, errors)]
-    return float(np.median(sizes))
+        places = [*thetas, *[rule.reference] * bool(units)]
+        finer[fine] = parallel_map(lambda theta: _gradient(target, theta, fine, True, units), places)
+    if units:
+        at_anchor = _charted(target, finer[fine][-1] - _gradient(target, rule.reference, rule.points, False, units))
+    else:
+        at_anchor = error_at_anchor(target, fine)
+
+    def left(theta: Array, best: Array) -> Array:
+        error = best - _gradient(target, theta, rule.points, False, units)
+        return target.variables.whiten(theta, error - target.correction(theta, at_anchor)[1])
+
+    errors = np.array([left(theta, best) for theta, best in zip(thetas, finer[fine])])
+    if not (typical := float(np.median(np.sqrt(np.mean(errors**2, axis=1))))) <= enough:
+        return typical
+    variables, slope = target.variables, np.linalg.svd(errors, full_matrices=False).Vh[0]
+    centre, base = (
+        variables.x(rule.reference),
+        left(rule.reference, finer[fine][-1] if units else _at_anchor(target, fine)),
+    )
+    for _ in range(_POWER_STEPS):
+        theta = variables.theta(centre + _POWER_LENGTH * slope / max(np.linalg.norm(slope), 1e-300))
+        slope = (left(theta, _gradient(target, theta, fine, True, units)) - base) / _POWER_LENGTH
+    return max(tolerances.ONE_DIRECTION * float(np.linalg.norm(slope)), typical)
 
 
 def _drift_aim(target: Target) -> float:
-    """Stricter while more points cost next to nothing, and where an rms could hide one bad direction.
+    """Stricter while more points cost next to nothing.
 
     Levelling takes out part of the drift between modes, and a run that jumps needs several times the passes.
     """
     posterior, geometry = target.posterior, target.geometry
     cheap = posterior.store.cases * posterior.dimension * geometry.integration.points < 600_000
-    aim = tolerances.DRIFT_AIM * min(0.5 if cheap else 1.0, np.sqrt(_MOST_AVERAGED / posterior.dimension))
-    return aim * (1.5 if geometry.reflections else 1)
+    return tolerances.DRIFT_AIM * (0.5 if cheap else 1.0) * (1.5 if geometry.reflections else 1)
 
 
 def _set_points(target: Target, points: int) -> None:
@@ -104,23 +126,61 @@ def _set_points(target: Target, points: int) -> None:
 
 
 def _refine_approximation(target: Target, probes: Sequence[Array] | Array) -> None:
-    """Take the cheapest rule that is good enough. If none is, correct a rule's curvature."""
+    """Take the cheapest rule that is good enough.
+
+    If none is, take the exact estimate, or where its value would be too noisy, correct a rule's curvature.
+    """
     rule, finer, drifts = target.geometry.integration, dict[int, list[Array]](), {}
     noise, rule.curvature_corrections = rule.anchor_error / 2, []  # the exact likelihood's is part of any drift
-    for rule.points in _APPROXIMATE_POINTS:
-        drifts[rule.points] = _drift(target, probes, finer)
-        if drifts[rule.points] <= np.hypot(_drift_aim(target), noise):
+    rule.exact, aim = False, float(np.hypot(_drift_aim(target), noise))
+    tried = () if target.gradients_only and rule.refinements else _APPROXIMATE_POINTS
+    for rule.points in tried:
+        drifts[rule.points] = _drift(target, probes, finer, aim)
+        if drifts[rule.points] <= aim:
             _set_points(target, rule.points)
             return
+    if target.gradients_only:
+        rule.exact = True
+        _set_points(target, rule.fewest_points)
+        return
     cheapest, best = _APPROXIMATE_POINTS[0], _WORTHWHILE * min(drifts.values())
     for points in dict.fromkeys([cheapest, next((points for points in drifts if drifts[points] <= best), cheapest)]):
         rule.curvature_corrections = []
         _set_points(target, points)
         rule.curvature_corrections = [fit_quadratic(target, rule.gradient_correction)]
-        if not (drift := _drift(target, probes, finer)) < drifts[points]:
+        if not (drift := _drift(target, probes, finer, 0)) < drifts[points]:
             rule.curvature_corrections = []
         elif drift <= np.hypot(tolerances.DRIFT_AIM, noise):
             return
+
+
+def _ladder(target: Target) -> list[tuple[str, int]]:
+    """The integrators and numbers of points that are left to try, the cheapest first."""
+    posterior, rule = target.posterior, target.geometry.integration
+    counts = [2**power for power in range(3, _MOST_POINTS.bit_length()) if 2**power >= rule.fewest_points]
+    if not isinstance(posterior, Versatile):
+        return [("", points) for points in counts]
+    pairs = [(name, points) for name in posterior.integrators for points in counts]
+    return sorted(pairs, key=lambda pair: posterior.nanoseconds(replace(target.rule(pair[1]), integrator=pair[0])))
+
+
+def _choose_points(target: Target, probes: Sequence[Array] | Array) -> None:
+    """Take the cheapest rule that is good enough, or else the best."""
+    rule, drifts = target.geometry.integration, {}
+    for rule.integrator, rule.points in _ladder(target):
+        drift = drifts[rule.integrator, rule.points] = _drift(target, probes, {}, aim := _drift_aim(target))
+        if drift <= aim:
+            return
+    rule.integrator, rule.points = min(drifts, key=lambda pair: np.nan_to_num(drifts[pair], nan=np.inf))
+
+
+def _measure_anchor(target: Target) -> None:
+    rule = target.geometry.integration
+    rule.anchor_points, rule.anchor_error = 8 * FINER, np.inf
+    while not rule.anchor_error <= tolerances.ANCHOR_ERROR and rule.anchor_points < _MOST_ANCHOR_POINTS:
+        rule.anchor_points *= 2
+        change = _at_anchor(target, rule.anchor_points) - _at_anchor(target, rule.anchor_points // 2)
+        rule.anchor_error = _size(target, rule.reference, change)
 
 
 def anchor_at(target: Target, theta: Array, probes: Sequence[Array] | Array) -> None:
@@ -128,17 +188,14 @@ def anchor_at(target: Target, theta: Array, probes: Sequence[Array] | Array) -> 
     if target.posterior.exact:
         return
     rule = target.geometry.integration
-    rule.reference, rule.anchor_gradients, rule.anchor_points, rule.anchor_error = theta, {}, 8 * FINER, np.inf
-    while not rule.anchor_error <= tolerances.ANCHOR_ERROR and rule.anchor_points < _MOST_ANCHOR_POINTS:
-        rule.anchor_points *= 2
-        change = _at_anchor(target, rule.anchor_points) - _at_anchor(target, rule.anchor_points // 2)
-        rule.anchor_error = _size(target, theta, change)
+    rule.reference, rule.anchor_gradients = theta, {}
     if target.posterior.approximate:
+        _measure_anchor(target)
         _refine_approximation(target, probes)
-        return
-    _set_points(target, rule.fewest_points)
-    while rule.points < _MOST_POINTS and _drift(target, probes, {}) > _drift_aim(target):
-        _set_points(target, 2 * rule.points)
+    else:
+        _choose_points(target, probes)
+        _measure_anchor(target)
+        _set_points(target, rule.points)
 
 
 def integration_checks(target: Target, theta: Array, may_refine: bool) -> tuple[list[Check], str]:
@@ -146,17 +203,17 @@ def integration_checks(target: Target, theta: Array, may_refine: bool) -> tuple[
     if target.posterior.exact:
         return [], ""
     rule = target.geometry.integration
-    drift, points = _drift(target, target.probes(theta), {}), rule.points
+    drift, points = _drift(target, target.probes(theta), {}, tolerances.DRIFT), rule.points
     error = float(np.hypot(drift, rule.anchor_error))
-    refine = drift > tolerances.DRIFT and may_refine
-    if refine and target.posterior.approximate and not rule.refinements:
-        rule.refinements += 1
-        anchor_at(target, theta.mean(axis=(0, 1)), target.probes(theta))
-        return [], f"the likelihood's approximation was off by {error:.2f} deviations, so it is corrected anew"
-    if refine and not target.posterior.approximate and points < _MOST_POINTS:
-        rule.fewest_points = 2 * points
-        _set_points(target, 2 * points)
-        return [], f"{points} integration points left an error of {error:.2f} deviations, so they are doubled"
+    if drift > tolerances.DRIFT and may_refine and points < _MOST_POINTS:
+        if rule.exact or not target.posterior.approximate:
+            rule.fewest_points, rule.refinements = 2 * points, rule.refinements + 1
+            anchor_at(target, rule.reference, target.probes(theta))
+            return [], f"{points} integration points left an error of {error:.2f} deviations, so more are taken"
+        if not rule.refinements:
+            rule.refinements += 1
+            anchor_at(target, theta.mean(axis=(0, 1)), target.probes(theta))
+            return [], f"the likelihood's approximation was off by {error:.2f} deviations, so it is corrected anew"
     finding = (
         f"The integration error is about {error:.2f} posterior deviations, with {points} points a case anchored by "
         f"{rule.anchor_points}."

@@ -108,7 +108,8 @@ def level_modes(target: Target, thetas: Array, points: Array) -> None:
     def mean_error(draws: Array) -> float:
         def error(theta: Array) -> float:
             fine = replace(target.rule(), points=rule.anchor_points, reference=theta)
-            return target.posterior.log_likelihood(theta, fine)[0] - target.likelihood(theta)[0]
+            value = target.posterior.log_likelihood(theta, fine)[0] + target.posterior.log_prior(theta)[0]
+            return value - target.density(theta)[0]
 
         return float(np.mean(parallel_map(error, list(draws[:: len(draws) // _LEVELLING_DRAWS + 1]))))
 

@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from hulacli.models.base import Charted
+from hulacli.models.base import Charted, Versatile
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 from hulacli.samplers.base import Phase, Sampler
+from hulacli.samplers.geometry.curvature import measure_curvature
 from hulacli.samplers.geometry.integration_error import FINER, anchor_at, error_at_anchor
 from hulacli.samplers.geometry.mode import SEARCH_POINTS, climb, find_modes, score_root, slack_of, with_prior
 from hulacli.samplers.geometry.record import AnchoredRule
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.strata import Strata
 
-_ONE_SIDED_WORK = 1e7
-
 
 def target_of(sampler: Sampler) -> Target:
     """A user's U refers to theta itself, so it rules out the model's chart."""
     charted = isinstance(sampler.posterior, Charted) and sampler.settings.preconditioner is None
-    return Target(sampler.posterior, sampler.geometry, sampler.posterior.chart() if charted else None, sampler.seed)
+    chart = sampler.posterior.chart() if charted else None
+    return Target(sampler.posterior, sampler.geometry, chart, sampler.seed, sampler.gradients_only)
 
 
 def preparation(target: Target, starts: Array | None, anchor: bool = True) -> list[Phase]:
@@ -63,25 +63,10 @@ def _choose_rule(target: Target) -> None:
     target.climb()
 
 
-def measure_curvature(target: Target) -> None:
-    """The Hessian, by differences of full gradients along the directions of the root found so far."""
-    geometry, length = target.geometry, 0.03
-    mode, root, geometry.gradient = geometry.mode, geometry.root, target.density(geometry.mode)[1]
-
-    def moved(length: float) -> Array:
-        return np.array([target.density(mode + length * column)[1] for column in root.T])
-
-    # One-sided differences halve the passes, and the more data there is, the less they miss.
-    if target.posterior.store.cases * len(mode) > _ONE_SIDED_WORK:
-        slopes = (geometry.gradient - moved(length)) @ root / length
-    else:
-        slopes = (moved(-length) - moved(length)) @ root / (2 * length)
-    (values, vectors), inverse = np.linalg.eigh((slopes + slopes.T) / 2), np.linalg.inv(root)
-    geometry.curvature = inverse.T @ (vectors * values) @ vectors.T @ inverse
-    geometry.root = root @ vectors / np.sqrt(np.maximum(abs(values), 0.02))
-    target.linearise(geometry.root)
-
-
 def rule_used(target: Target) -> dict[str, Any]:
     rule = target.geometry.integration
-    return {} if target.posterior.exact else {"points": rule.points, "anchor_points": rule.anchor_points or None}
+    if (posterior := target.posterior).exact:
+        return {}
+    default = posterior.integrators[0] if isinstance(posterior, Versatile) else "importance" if rule.exact else "ep"
+    name = rule.integrator or default
+    return {"integrator": name, "points": rule.points, "anchor_points": rule.anchor_points or None}

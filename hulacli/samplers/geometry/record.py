@@ -52,7 +52,7 @@ class AnchoredRule:
     """A rule of few `points`, and the linear `gradient_correction` that `anchor_points` add to it in the chart.
 
     Both are made for the theta `reference`. `anchor_gradients` were measured there, by number of points.
-    An approximate likelihood may need `curvature_corrections` too: none, or one.
+    Where an approximate likelihood is not good enough, the rule is `exact`, or has one of `curvature_corrections`.
     """
 
     reference: Array = unset()
@@ -60,6 +60,8 @@ class AnchoredRule:
     fewest_points: int = SEARCH_POINTS
     gradient_correction: Array = unset()
     curvature_corrections: list[Quadratic] = field(default_factory=list)
+    exact: bool = False
+    integrator: str = ""
     refinements: int = 0
     anchor_points: int = 0
     anchor_error: float = 0.0

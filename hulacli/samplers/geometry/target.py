@@ -5,23 +5,26 @@ import numpy as np
 from hulacli.models.base import Chart, Integrated, Rule
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import stream_key
-from hulacli.samplers.geometry.mode import climb, slack_of, with_prior
+from hulacli.samplers.geometry.mode import Density, climb, slack_of, with_prior
 from hulacli.samplers.geometry.record import Geometry
 from hulacli.samplers.geometry.reparameterisation import Reparameterisation
 from hulacli.samplers.geometry.transport_fit import Evidence, fit_transport
 
 
 class Target:
-    def __init__(self, posterior: Integrated, geometry: Geometry, chart: Chart | None, seed: int) -> None:
+    """`gradients_only` is as on `Sampler`."""
+
+    def __init__(
+        self, posterior: Integrated, geometry: Geometry, chart: Chart | None, seed: int, gradients_only: bool = False
+    ) -> None:
         self.posterior, self.geometry, self.chart, self.seed = posterior, geometry, chart, seed
-        self._rule: Rule | None = None
+        self.gradients_only, self._key = gradients_only, stream_key(seed, "lattice")
 
     def rule(self, points: int | None = None) -> Rule:
-        """The same object while nothing changes, so that a model can keep what it works out from it."""
-        rule, anchored = self._rule, self.geometry.integration
-        if rule is None or rule.points != (points or anchored.points) or rule.reference is not anchored.reference:
-            rule = self._rule = Rule(points or anchored.points, stream_key(self.seed, "lattice"), anchored.reference)
-        return rule
+        anchored = self.geometry.integration
+        return Rule(
+            points or anchored.points, self._key, anchored.reference, anchored.exact, integrator=anchored.integrator
+        )
 
     def correction(self, theta: Array, slopes: Array | None = None) -> tuple[float, Array]:
         """The corrections' value, up to a constant, and their gradient in theta."""
@@ -31,13 +34,18 @@ class Target:
             value, gradient = value + added, gradient + slope
         return value, gradient
 
-    def likelihood(self, theta: Array) -> tuple[float, Array]:
-        (value, gradient), (added, slope) = self.posterior.log_likelihood(theta, self.rule()), self.correction(theta)
-        return value + added, gradient + slope
+    def corrected(self, likelihood: Density) -> Density:
+        """The log posterior, from the rule's log-likelihood or an estimate of it."""
+
+        def with_corrections(theta: Array) -> tuple[float, Array]:
+            (value, gradient), (added, slope) = likelihood(theta), self.correction(theta)
+            return value + added, gradient + slope
+
+        return with_prior(self.posterior, with_corrections)
 
     def density(self, theta: Array) -> tuple[float, Array]:
         """The log posterior that is sampled, and its gradient: a full pass."""
-        return with_prior(self.posterior, self.likelihood)(theta)
+        return self.corrected(lambda point: self.posterior.log_likelihood(point, self.rule()))(theta)
 
     def climb(self) -> None:
         geometry = self.geometry

@@ -37,16 +37,12 @@ class ControlVariates:
     def estimate(self, x: Array, cases: Array, weights: Array) -> Array:
         """The gradient of log p(x), where x are the sampler's variables."""
         variables, geometry = self.variables, self.target.geometry
-        likelihood = subsample_density(self.posterior, cases, weights, self.rule)
-
-        def noisy(theta: Array) -> Array:
-            return likelihood(theta)[1] + self.target.correction(theta)[1] + self.posterior.log_prior(theta)[1]
-
+        density = self.target.corrected(subsample_density(self.posterior, cases, weights, self.rule))
         with np.errstate(all="ignore"):
-            estimate = variables.pull_back(x, noisy(variables.theta(x)))[1]
+            estimate = variables.pull_back(x, density(variables.theta(x))[1])[1]
             for point, weight in self._near(x):
                 theta = variables.theta(point)
-                error = noisy(theta) - geometry.gradient + geometry.curvature @ (theta - geometry.mode)
+                error = density(theta)[1] - geometry.gradient + geometry.curvature @ (theta - geometry.mode)
                 estimate -= weight * (variables.pull_back(point, error)[1] - self._volume_gradient(point))
         return estimate
 

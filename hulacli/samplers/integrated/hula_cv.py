@@ -1,7 +1,8 @@
 """`hula-cv`: Langevin steps on the integrated likelihood, with subsampled gradients and control variates.
 
-The noise is the mean of two successive normal draws (Leimkuhler and Matthews), which samples a Gaussian exactly at any
-stable step size. Unless the user gives U, the steps are taken where a `TransportMap` makes the posterior nearly one.
+The step is Leimkuhler and Matthews's BAOAB, which samples a Gaussian exactly at any stable step size. With no
+persistence in the momentum it is Langevin's step, its noise the mean of two successive normal draws.
+Unless the user gives U, the steps are taken where a `TransportMap` makes the posterior nearly one.
 """
 
 from dataclasses import dataclass
@@ -18,16 +19,17 @@ from hulacli.numerics.threads import parallel_map
 from hulacli.samplers import tolerances
 from hulacli.samplers.base import Check, Diverged, Kept, Phase, Restart, Sampler, Unsuitable
 from hulacli.samplers.bias import mean_and_error, width_check
+from hulacli.samplers.geometry.curvature import measure_curvature
 from hulacli.samplers.geometry.integration_error import integration_checks
 from hulacli.samplers.geometry.mode_jumps import missed_modes
-from hulacli.samplers.geometry.preparation import measure_curvature, preparation, rule_used, target_of
+from hulacli.samplers.geometry.preparation import preparation, rule_used, target_of
 from hulacli.samplers.geometry.record import unset
 from hulacli.samplers.geometry.transport_fit import MOST_PAIRS
 from hulacli.samplers.integrated.control_variates import ControlVariates, Noise
 from hulacli.samplers.integrated.strata import Strata
 from hulacli.samplers.preconditioner import STABILITY_LIMIT, square_root, step_value, stiffness
 
-_LONGEST_STEP = 0.7
+_LONGEST_STEP, _LONGEST_PERSISTENT_STEP, _FRICTION = 0.7, 0.3, 0.9
 _FEWEST_CASES, _FEWEST_UNITS = 1024, 320
 # The variance of the gradients to which the transport map is fitted.
 _DESIGN_NOISE = 0.03
@@ -46,9 +48,13 @@ _SURPRISING_GRADIENT = 1.0
 
 @dataclass
 class HulaCvTuning:
-    """`step` is tau where U is the identity, and `counts` the subsample's size in each of the `strata`."""
+    """`step` is tau where U is the identity, and `counts` the subsample's size in each of the `strata`.
+
+    `persistence` is the share of a chain's momentum that outlasts an iteration.
+    """
 
     step: float = 0.0
+    persistence: float = 0.0
     safe_step: float = 0.0
     halvings: int = 0
     misfit: float | None = None
@@ -58,6 +64,8 @@ class HulaCvTuning:
 
 @dataclass
 class HulaCvChain:
+    """`noise` is the momentum."""
+
     theta: Array
     point: Array
     noise: Array
@@ -67,7 +75,7 @@ class HulaCv(Sampler):
     name = "hula-cv"
     needs, Tuning, Chain = Integrated, HulaCvTuning, HulaCvChain
     defaults = {"burn_in": 100, "step_size": None, "preconditioner": None, "subsample": None}
-    cap = 20_000
+    cap, gradients_only = 20_000, True
     statistics = ("virial", "tamed")
     target = cached_property(target_of)
 
@@ -78,9 +86,11 @@ class HulaCv(Sampler):
         excess = max(np.sqrt(squares.mean()) / _WILDEST_GRADIENT, np.sqrt(squares.max()) / _WILDEST_ENTRY)
         if tamed := self.settings.preconditioner is None and excess > 1:
             gradient = (gradient + x) / excess - x
-        noise = random.standard_normal(len(x))
-        state.point = x + step * gradient + np.sqrt(2 * step) * (state.noise + noise) / 2
-        state.theta, state.noise = self.target.variables.theta(state.point), noise
+        leap, kept = np.sqrt(2 * step), self.tuning.persistence
+        kicked = state.noise + leap * gradient
+        state.noise = kept * kicked + np.sqrt(1 - kept**2) * random.standard_normal(len(x))
+        state.point = x + leap * (kicked + state.noise) / 2
+        state.theta = self.target.variables.theta(state.point)
         if not (np.isfinite(state.theta).all() and self._distance(state) < _FARTHEST):
             raise Diverged("a chain left the posterior")
         return -x @ gradient / len(x), tamed
@@ -179,21 +189,16 @@ class HulaCv(Sampler):
 
     def _size_subsample(self) -> None:
         """Take enough cases, in the right strata, that their noise barely widens the posterior."""
-        noise, size, step = self._noise(), self.posterior.size, self.tuning.step
+        noise, size, tuning = self._noise(), self.posterior.size, self.tuning
+        # The step that would mix as fast with no persistence. The noise widens the posterior in proportion to it.
+        step = tuning.step * (1 + tuning.persistence) / (1 - tuning.persistence)
         # In a small model, a smaller subsample would save next to nothing of an iteration's time.
         fewest = max(
             self._fewest, min(30_000 / self.posterior.dimension * (size / self.posterior.store.cases), size / 20)
         )
-
-        def needed(step: float) -> float:
-            return noise.needed(fewest, *(2 * inflation / step for inflation in tolerances.SUBSAMPLE_NOISE))
-
-        # Where noise sets the size, half the step needs half the cases: the same cost for a draw, and a safer step.
-        free = not (self._users_step or self.settings.subsample or self.settings.preconditioner)
-        while free and step > _LONGEST_STEP / 3 and needed(step / 2) > 3 * fewest:
-            step /= 2
-        total = self.settings.subsample * size if self.settings.subsample else needed(step)
-        self.tuning.step, self.tuning.counts = step, noise.allocate(total)
+        limits = (2 * inflation / step for inflation in tolerances.SUBSAMPLE_NOISE)
+        total = self.settings.subsample * size if self.settings.subsample else noise.needed(fewest, *limits)
+        tuning.counts = noise.allocate(total)
         # An independent draw takes about 2 / step steps of three evaluations each, or ten full passes with exact steps.
         if self.optional and 6 * total / step > 10 * size:
             raise Unsuitable("the posterior is so far from Gaussian that its subsamples would hold most of the data")
@@ -222,6 +227,9 @@ class HulaCv(Sampler):
         if tuning.step * unit >= STABILITY_LIMIT:
             found = f"the largest eigenvalue of tau U H is {tuning.step * unit:.3g}, and has to stay under 2"
             self.problem.tell(f"Warning: your step size is unstable: {found}. {self._step_advice()}")
+        if not (self._users_step or self.settings.subsample or self.settings.preconditioner):
+            tuning.step *= _LONGEST_PERSISTENT_STEP / _LONGEST_STEP
+            tuning.persistence = float(np.exp(-_FRICTION * np.sqrt(2 * tuning.step)))
         self._size_subsample()
 
     def _cases_per_step(self) -> int:
@@ -296,4 +304,4 @@ class HulaCv(Sampler):
 
     def used(self) -> dict[str, Any]:
         tuned = {"tau": self.tuning.step or None, "subsample_cases": int(self.tuning.counts.sum())}
-        return rule_used(self.target) | tuned | {"misfit": self.tuning.misfit}
+        return rule_used(self.target) | tuned | {"persistence": self.tuning.persistence, "misfit": self.tuning.misfit}

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import special, stats
 
+from hulacli.models.probit.blocks import offer_bits
+
 
 def inequalities(mean, sigma, chosen, offered=None):
     """Bounds and covariance of e_k - e_chosen over the other available alternatives; the base is alternative 0."""
@@ -34,8 +36,11 @@ def log_ghk(bounds, covariance, points):
 def block_of(means, choice, offered=None):
     """A stored block with one attribute, whose values are the mean utilities [case, J] when its coefficient is 1."""
     offered = np.ones((len(means), means.shape[1] + 1), bool) if offered is None else offered
-    bits = (offered.astype(np.uint64) << np.arange(offered.shape[1], dtype=np.uint64)).sum(axis=1, dtype=np.uint64)
-    return {"design": means.astype(np.float32), "available": bits, "choice": np.asarray(choice, np.uint8)}
+    return {
+        "design": means.astype(np.float32),
+        "available": offer_bits(offered),
+        "choice": np.asarray(choice, np.min_scalar_type(offered.shape[1] - 1)),
+    }
 
 
 def random_sigma(size, random):

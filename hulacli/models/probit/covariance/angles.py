@@ -6,6 +6,7 @@ bound).
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -15,23 +16,29 @@ from hulacli.numerics.jit import kernel
 
 
 @kernel
-def _point_and_jacobian(angles: Array, upper: Array, radius: float) -> tuple[Array, Array]:
-    """psi [m] and d psi / d xi [m - 1, m]."""
+def _point_and_slopes(angles: Array, upper: Array, radius: float) -> tuple[Array, Array]:
+    """psi [m], and slopes [2, m - 1]: d psi_a / d xi_a, and d log psi_b / d xi_a for every later b."""
     count = len(angles)
-    point, jacobian = np.empty(count + 1), np.zeros((count, count + 1))
-    cotangent, rest = np.empty(count), radius
+    point, slopes, rest = np.empty(count + 1), np.empty((2, count)), radius
     for a in range(count):
         kappa = upper[a] * 0.5 * math.erfc(-angles[a] / math.sqrt(2.0))
         slope = upper[a] * math.exp(-0.5 * angles[a] * angles[a]) / math.sqrt(2 * math.pi)
-        point[a] = rest * math.cos(kappa)
-        rest *= math.sin(kappa)
-        jacobian[a, a] = -rest * slope
-        cotangent[a] = slope / math.tan(kappa)
+        sine, cosine = math.sin(kappa), math.cos(kappa)
+        point[a], rest = rest * cosine, rest * sine
+        slopes[0, a], slopes[1, a] = -rest * slope, slope * cosine / sine
     point[count] = rest
-    for a in range(count):
-        for later in range(a + 1, count + 1):
-            jacobian[a, later] = point[later] * cotangent[a]
-    return point, jacobian
+    return point, slopes
+
+
+@kernel
+def _pull_back(point: Array, slopes: Array, gradients: Array) -> Array:
+    pulled = np.empty((len(gradients), slopes.shape[1]))
+    for row in range(len(gradients)):
+        later = 0.0
+        for a in range(slopes.shape[1] - 1, -1, -1):
+            later += point[a + 1] * gradients[row, a + 1]
+            pulled[row, a] = slopes[0, a] * gradients[row, a] + slopes[1, a] * later
+    return pulled
 
 
 class Sphere:
@@ -46,6 +53,7 @@ class Sphere:
         self.width = size + (self.factors or 0)
         self.rows = np.r_[rows, np.arange(size)]
         self.columns = np.r_[columns, np.arange(self.width - size, self.width)]
+        self.places = np.minimum(self.columns, self.factors or 0)
         self.upper = np.r_[np.full(len(rows), np.pi), np.full(size - 1, np.pi / 2)]
         self.angles = len(self.upper)
 
@@ -55,18 +63,21 @@ class Sphere:
         roots[..., self.rows, self.columns] = points
         return roots
 
-    def errors(self, root: Array) -> tuple[Array, Array]:
-        """From F: loadings [J, factor], and each alternative's own variance [J + 1], the base's first."""
-        if not self.factors:
-            return root, np.zeros(self.size + 1)
-        return root[:, : self.factors], np.append(0, root[:, self.factors :].diagonal() ** 2)
+    def factor_table(self, points: Array) -> Array:
+        """[..., J + 1, factor + 1] from psi [..., m]: each alternative's loadings and own deviation, base first."""
+        table = np.zeros((*points.shape[:-1], self.size + 1, (self.factors or 0) + 1))
+        table[..., self.rows + 1, self.places] = points
+        return table
+
+    def points(self, angles: Array) -> Array:
+        """psi [draw, m] from xi [draw, angle]."""
+        kappa, ones = self.upper * special.ndtr(angles), np.ones((len(angles), 1))
+        return np.hstack([np.cos(kappa), ones]) * np.cumprod(np.hstack([self.size**0.5 * ones, np.sin(kappa)]), axis=1)
 
     def sigmas(self, angles: Array) -> Array:
         """Sigma [draw, J, J] from xi [draw, angle]."""
-        kappa, ones = self.upper * special.ndtr(angles), np.ones((len(angles), 1))
-        points = np.hstack([np.cos(kappa), ones]) * np.cumprod(np.hstack([ones, np.sin(kappa)]), axis=1)
-        roots = self.roots(points)
-        return self.size * roots @ roots.transpose(0, 2, 1)
+        roots = self.roots(self.points(angles))
+        return roots @ roots.mT
 
     def angles_of(self, points: Array) -> Array:
         """xi [..., angle] of the directions psi [..., m], which need not lie on the sphere."""
@@ -80,7 +91,7 @@ class Sphere:
         return float(powers @ np.log(np.sin(kappa)) - angles @ angles / 2), powers * slope / np.tan(kappa) - angles
 
     def at(self, angles: Array) -> "Covariance":
-        return Covariance(self, *_point_and_jacobian(np.ascontiguousarray(angles), self.upper, math.sqrt(self.size)))
+        return Covariance(self, *_point_and_slopes(np.ascontiguousarray(angles), self.upper, math.sqrt(self.size)))
 
 
 class Independent(Sphere):
@@ -88,11 +99,13 @@ class Independent(Sphere):
 
     def __init__(self, size: int) -> None:
         super().__init__(size, None)
-        self.angles, point = 0, np.linalg.cholesky((np.eye(size) + 1) / 2)[self.rows, self.columns]
-        self._only = Covariance(self, point, np.zeros((0, len(point))))
+        self.angles, self._only = 0, FixedCovariance(self)
 
-    def errors(self, root: Array) -> tuple[Array, Array]:
-        return root[:, :0], np.full(self.size + 1, 0.5)
+    def points(self, angles: Array) -> Array:
+        return np.zeros((len(angles), 0))
+
+    def factor_table(self, points: Array) -> Array:
+        return np.full((*points.shape[:-1], self.size + 1, 1), 0.5**0.5)
 
     def sigmas(self, angles: Array) -> Array:
         return np.tile(self._only.sigma, (len(angles), 1, 1))
@@ -104,10 +117,21 @@ class Independent(Sphere):
 class Covariance:
     """Sigma at one value of the angles, with its derivatives."""
 
-    def __init__(self, sphere: Sphere, point: Array, jacobian: Array) -> None:
-        self._sphere, self._jacobian = sphere, jacobian
-        self.root = sphere.roots(point)
-        self.sigma = self.root @ self.root.T
+    def __init__(self, sphere: Sphere, point: Array, slopes: Array) -> None:
+        self._sphere, self.point, self._slopes = sphere, point, slopes
+
+    @cached_property
+    def root(self) -> Array:
+        return self._sphere.roots(self.point)
+
+    @cached_property
+    def sigma(self) -> Array:
+        return self.root @ self.root.T
+
+    @property
+    def factors(self) -> Array | None:
+        """The sphere's `factor_table`, unless Sigma is full."""
+        return self._sphere.factor_table(self.point) if self._sphere.factors else None
 
     def pull_back(self, gradient: Array) -> Array:
         """From a symmetric gradient in Sigma [..., J, J] to the gradient in the angles [..., angle]."""
@@ -115,11 +139,22 @@ class Covariance:
 
     def pull_back_root(self, gradient: Array) -> Array:
         """The same from a gradient in F [..., J, width]."""
-        return gradient[..., self._sphere.rows, self._sphere.columns] @ self._jacobian.T
+        return self.pull_back_point(gradient[..., self._sphere.rows, self._sphere.columns])
+
+    def pull_back_factors(self, gradient: Array) -> Array:
+        """From a gradient in the factor table, less the base's row."""
+        return self.pull_back_point(gradient[..., self._sphere.rows, self._sphere.places])
+
+    def pull_back_point(self, gradient: Array) -> Array:
+        """From a gradient in psi."""
+        rows = np.ascontiguousarray(gradient.reshape(-1, gradient.shape[-1]), float)
+        return _pull_back(self.point, self._slopes, rows).reshape(*gradient.shape[:-1], self._sphere.angles)
 
     def push_gradient(self, gradient: Array) -> Array:
         """From a gradient in the angles to the one in psi, along the sphere. The Jacobian's rows are orthogonal."""
-        return gradient / (self._jacobian**2).sum(axis=1) @ self._jacobian
+        own, later = self._slopes
+        gradient = gradient / (own**2 + later**2 * np.cumsum(self.point[:0:-1] ** 2)[::-1])
+        return np.append(gradient * own, 0) + self.point * np.append(0, np.cumsum(gradient * later))
 
     def information(self, precision: Array) -> Array:
         """The Fisher information about the angles in one N(0, Sigma) vector: tr(P dSigma_a P dSigma_b) / 2."""
@@ -127,4 +162,20 @@ class Covariance:
         mixed = precision @ self.root
         crossed = mixed[np.ix_(rows, columns)]
         in_point = precision[np.ix_(rows, rows)] * (self.root.T @ mixed)[np.ix_(columns, columns)] + crossed * crossed.T
-        return self._jacobian @ in_point @ self._jacobian.T
+        return self.pull_back_point(self.pull_back_point(in_point).T)
+
+
+class FixedCovariance(Covariance):
+    def __init__(self, sphere: Independent) -> None:
+        super().__init__(sphere, np.zeros(0), np.zeros((2, 0)))
+
+    @cached_property
+    def root(self) -> Array:
+        return np.linalg.cholesky((np.eye(self._sphere.size) + 1) / 2)
+
+    @property
+    def factors(self) -> Array:
+        return self._sphere.factor_table(self.point)
+
+    def pull_back_factors(self, gradient: Array) -> Array:
+        return gradient[..., :0, 0]

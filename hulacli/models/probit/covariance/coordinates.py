@@ -95,3 +95,29 @@ class ScaleChart:
         in_psi -= self._through_spreads(slopes[:count], psi, spreads, gaps)
         in_psi[-size:] -= (coefficients + in_psi @ psi) * self._weights / psi[-size:]
         return value, np.concatenate([slopes[:count], covariance.pull_back_root(sphere.roots(in_psi))]) / scale
+
+
+class PartialChart:
+    """A chart of the elements of theta at `places`, in that order. The others stay as they are."""
+
+    def __init__(self, chart: ScaleChart, places: Array) -> None:
+        self._chart, self._places = chart, places
+
+    def _with(self, whole: Array, part: Array) -> Array:
+        whole = whole.copy()
+        whole[self._places] = part
+        return whole
+
+    def point(self, theta: Array) -> Array:
+        return self._with(theta, self._chart.point(theta[self._places]))
+
+    def theta(self, point: Array) -> Array:
+        return self._with(point, self._chart.theta(point[self._places]))
+
+    def pull_back(self, point: Array, gradient: Array) -> tuple[float, Array]:
+        log_volume, pulled = self._chart.pull_back(point[self._places], gradient[self._places])
+        return log_volume, self._with(gradient, pulled)
+
+    def linear(self, theta: Array, slopes: Array) -> tuple[float, Array]:
+        value, gradient = self._chart.linear(theta[self._places], slopes[self._places])
+        return value + slopes @ self._with(theta, 0 * gradient), self._with(slopes, gradient)

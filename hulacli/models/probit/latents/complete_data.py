@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 
 from hulacli.data.store import Store
 from hulacli.models.base import LatentStep
+from hulacli.models.probit.covariance.angles import Covariance
 from hulacli.models.probit.latents.gibbs import gibbs
 from hulacli.models.probit.latents.langevin import WHITEN, WHITEN_AFTER, langevin
 from hulacli.models.probit.likelihood.integrator import Point
@@ -70,10 +71,11 @@ class Latents:
         first, *others = parallel_map(visit, self.store.parts)
         return sum(others, first)
 
-    def _gradients(self, precision: Array, sums: Array, cases: int) -> tuple[Array, Array]:
+    def _gradient(self, covariance: Covariance, precision: Array, sums: Array, cases: int) -> Array:
         pulls = precision @ sums
         in_coefficients = np.bincount(self._which, pulls[self._rows, self._columns])
-        return in_coefficients, (pulls[:, self._width :] @ precision - cases * precision) / 2
+        in_sigma = (pulls[:, self._width :] @ precision - cases * precision) / 2
+        return self.parameters.gradient(in_coefficients, covariance.pull_back(in_sigma))
 
     def _moved(self, sums: Array, matrix: Array, products: Array) -> Array:
         """The sums [a w', a a'] for a + M w in place of a, where `products` is the sum of w w'."""
@@ -92,11 +94,11 @@ class Latents:
         precision = np.linalg.inv(point.sigma)
         sums = self._sweep(point, precision, latents, key, cases, sweeps)
         count = self.size if cases is None else len(cases)
-        return self.parameters.gradient(covariance, *self._gradients(precision, sums, count))
+        return self._gradient(covariance, precision, sums, count)
 
     def gradient_of(self, theta: Array, sums: Array, cases: int) -> Array:
         point, covariance = self.parameters.at(theta)
-        return self.parameters.gradient(covariance, *self._gradients(np.linalg.inv(point.sigma), sums, cases))
+        return self._gradient(covariance, np.linalg.inv(point.sigma), sums, cases)
 
     def totals_of(self, theta: Array, sums: Array, whole: bool) -> Array:
         """From the sums of all the cases, or else the change in the totals from a change in the sums."""
@@ -117,7 +119,7 @@ class Latents:
         precision = np.linalg.inv(point.sigma)
         sums = self._moved(totals, -self._mean_matrix(point), self._products)
         value = (self.size * np.linalg.slogdet(precision)[1] - np.vdot(precision, sums[:, self._width :])) / 2
-        return float(value), self.parameters.gradient(covariance, *self._gradients(precision, sums, self.size))
+        return float(value), self._gradient(covariance, precision, sums, self.size)
 
     def _quadratic(self, weight: Array, products: Array) -> Array:
         """The sum of X' weight X [r, r], in the kernels' order."""
@@ -172,7 +174,7 @@ class Latents:
         # The determinants are those of the rounded matrices, which the kernel used.
         after_root, before_root = (matrices[which].diagonal()[1:].astype(float) for which in (WHITEN_AFTER, WHITEN))
         ratio += self.size * np.log(after_root / before_root).sum()
-        return ratio, self.parameters.gradient(covariance, *self._gradients(precisions[2], sums, self.size))
+        return ratio, self._gradient(covariance, precisions[2], sums, self.size)
 
     def paper_preconditioner(self) -> Array:
         """0.99 / diag(mean X' Sigma_equi X) for the coefficients, as the paper prints it, and 0.1 for the angles."""

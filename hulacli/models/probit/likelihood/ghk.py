@@ -2,14 +2,34 @@
 
 import numpy as np
 
+from hulacli.models.probit.covariance.angles import Covariance
 from hulacli.models.probit.likelihood.ghk_kernel import ghk
 from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Point
 from hulacli.numerics.arrays import Array
+from hulacli.numerics.lattice import lattice
 
 _NO_SLOPES, _NO_GRADIENT = np.zeros((0, 0), np.float32), np.zeros(0)
 
 
 class Ghk(Integrator):
+    """Gradients in the errors are in Sigma [J, J]."""
+
+    name = "ghk"
+
+    @classmethod
+    def lattice(cls, points: int, reference: Point) -> Array:
+        """One point is enough where the integral has a closed form."""
+        return lattice(points if reference.size > 1 else 1, reference.size)
+
+    @classmethod
+    def nanoseconds(cls, points: int, reference: Point) -> float:
+        size = reference.size
+        return 30 + (2 + size / 24) * size * (points if size > 1 else 1) + size**3 / 24 + size**2
+
+    @staticmethod
+    def pull_back(covariance: Covariance, gradient: Array) -> Array:
+        return covariance.pull_back(gradient)
+
     def _run(self, entries: Entries, point: Point, slopes: Array, contrast: Array) -> tuple[Array, Array]:
         logs, coefficients = np.empty(len(entries.rows)), np.empty(len(point.coefficients))
         ghk(

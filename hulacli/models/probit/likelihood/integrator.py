@@ -3,13 +3,16 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from hulacli.data.store import Block
+from hulacli.models.probit.covariance.angles import Covariance
 from hulacli.numerics.arrays import Array
-from hulacli.numerics.lattice import lattice
+
+# It adds a millionth to a variance, and keeps a rival's score within what float32 can square and sum.
+_LEAST_DEVIATION = 1e-3
 
 
 class Point:
@@ -17,22 +20,29 @@ class Point:
 
     `coefficients` are those of the stored design: the attributes', then [characteristic, alternative]. `tastes`
     [coefficient, K] is what a unit of each of a person's whitened tastes adds to them, if any are random.
-    `factors` are as `errors` gives them, if Sigma has fewer than a Cholesky factor does.
+    `errors` is Sigma [J, J] or, where it has one, its sphere's factor table [J + 1, factor + 1] with `factored` set.
     """
 
     def __init__(
-        self,
-        coefficients: Array,
-        sigma: Array,
-        attributes: int,
-        tastes: Array | None = None,
-        factors: tuple[Array, Array] | None = None,
+        self, coefficients: Array, errors: Array, attributes: int, tastes: Array | None = None, factored: bool = False
     ) -> None:
-        self._factors = factors
-        self.coefficients, self.sigma = coefficients, sigma
+        self.coefficients, self.given, self.factored, self.size = coefficients, errors, factored, len(errors) - factored
         self.tastes = np.zeros((len(coefficients), 0)) if tastes is None else tastes
         single = coefficients.astype(np.float32)
-        self.attribute, self.characteristic = single[:attributes], single[attributes:].reshape(-1, len(sigma))
+        self.attribute, self.characteristic = single[:attributes], single[attributes:].reshape(-1, self.size)
+
+    @cached_property
+    def sigma(self) -> Array:
+        if not self.factored:
+            return self.given
+        loadings, variances = self.given[1:, :-1], self.given[:, -1] ** 2
+        return loadings @ loadings.T + np.diag(variances[1:]) + variances[0]
+
+    @cached_property
+    def factors(self) -> Array:
+        table = self.given.astype(np.float32)
+        table[1:, -1] = np.maximum(table[1:, -1], _LEAST_DEVIATION)
+        return table
 
     @cached_property
     def parameters(self) -> tuple[Array, Array, Array]:
@@ -44,13 +54,14 @@ class Point:
     @cached_property
     def errors(self) -> tuple[Array, Array]:
         """Loadings [factor, J], and each alternative's own variance [J + 1], the base's first."""
-        loadings, variances = self._factors or (np.linalg.cholesky(self.sigma), np.zeros(len(self.sigma) + 1))
+        loadings = self.given[1:, :-1] if self.factored else np.linalg.cholesky(self.sigma)
+        variances = self.given[:, -1] ** 2 if self.factored else np.zeros(self.size + 1)
         return np.ascontiguousarray(loadings.T, np.float32), variances.astype(np.float32)
 
     @cached_property
     def loadings(self) -> tuple[Array, Array]:
         """The tastes' on the attributes [K, A], and on the intercepts [K, J]."""
-        split, size = len(self.attribute), len(self.sigma)
+        split, size = len(self.attribute), self.size
         intercepts = (
             self.tastes[split : split + size] if len(self.characteristic) else np.zeros((size, self.tastes.shape[1]))
         )
@@ -76,38 +87,52 @@ class Entries:
     def chosen(cls, block: Block, numbers: Array, weights: Array | None = None) -> "Entries":
         """The observed choices of a block."""
         weights = np.ones(len(numbers), np.float32) if weights is None else weights.astype(np.float32)
-        return cls(block, np.arange(len(numbers)), block["choice"], weights, numbers)
+        return cls(block, np.arange(len(numbers)), block["choice"].astype(np.int16), weights, numbers)
 
     @classmethod
     def of(cls, block: Block, rows: Array, alternatives: Array) -> "Entries":
         rows = np.ascontiguousarray(rows, np.int64)
-        return cls(block, rows, alternatives.astype(np.uint8), np.ones(len(rows), np.float32), rows)
+        return cls(block, rows, alternatives.astype(np.int16), np.ones(len(rows), np.float32), rows)
 
 
 @dataclass(frozen=True)
 class Integrator(ABC):
     """`points` [R, dimensions] of the unit cube, the stream of their shifts (0: none), and where they are placed."""
 
+    name: ClassVar[str]
     points: Array
     key: int
     reference: Point
 
     @classmethod
     def of(cls, points: int, key: int, reference: Point) -> Self:
-        """With a lattice of so many points, or with one where the integral has a closed form."""
-        size = len(reference.sigma)
-        return cls(lattice(points if size > 1 else 1, size), key, reference)
+        return cls(cls.lattice(points, reference), key, reference)
+
+    @classmethod
+    @abstractmethod
+    def lattice(cls, points: int, reference: Point) -> Array:
+        """What stands for a rule of so many points, a power of two."""
+
+    @classmethod
+    @abstractmethod
+    def nanoseconds(cls, points: int, reference: Point) -> float:
+        """The rough cost of an entry. It is a formula, so that results do not depend on the machine."""
+
+    @staticmethod
+    @abstractmethod
+    def pull_back(covariance: Covariance, gradient: Array) -> Array:
+        """From its gradients in the errors to those in the angles."""
 
     @abstractmethod
     def log_probabilities(self, entries: Entries, point: Point) -> Array: ...
 
     @abstractmethod
     def totals(self, entries: Entries, point: Point) -> tuple[float, Array, Array]:
-        """The weighted sum of log probabilities, and its gradients in the coefficients and in Sigma."""
+        """The weighted sum of log probabilities, and its gradients in the coefficients and in the errors."""
 
     @abstractmethod
     def derivatives(self, entries: Entries, point: Point) -> tuple[Array, Array, Array]:
-        """Each entry's log probability, and its weighted gradients in the mean utilities [K] and in Sigma [J, J]."""
+        """Each entry's log probability, and its weighted gradients in the mean utilities [K] and in the errors."""
 
 
 def part_totals(block: Block, first: int, point: Point, rule: Integrator) -> tuple[float, Array, Array]:

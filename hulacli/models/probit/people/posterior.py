@@ -11,6 +11,7 @@ import numpy as np
 from hulacli.data.cluster import on_cluster
 from hulacli.data.store import Block
 from hulacli.models.base import Rule
+from hulacli.models.probit.covariance.coordinates import PartialChart
 from hulacli.models.probit.likelihood.integrator import Point
 from hulacli.models.probit.likelihood.panel.kernel import BY_CASE, BY_INEQUALITY, BY_SAMPLING
 from hulacli.models.probit.likelihood.panel.people import Effort, Histories
@@ -87,6 +88,13 @@ class PanelPosterior(PanelLatents):
         added, slopes = self.tastes.omega.log_prior(theta[split:])
         return value + added, np.concatenate([gradient, slopes])
 
+    def chart(self) -> PartialChart | None:
+        """The tastes' deviations are on the coefficients' scale."""
+        count, size = self.parameters.count, self.tastes.omega.size
+        chart = self._pooled.chart(more=size)
+        places = np.r_[:count, self.split : self.split + size, count : self.split]
+        return None if chart is None else PartialChart(chart, places)
+
     def rival_starts(self, theta: Array) -> list[Array]:
         return [np.r_[start, theta[self.split :]] for start in self._pooled.rival_starts(theta[: self.split])]
 
@@ -97,7 +105,13 @@ class PanelPosterior(PanelLatents):
         only if the gradient is the value's, which it is once the sites have settled.
         """
         if rule.exact:
-            return Effort(BY_SAMPLING, 2 + rule.roaming, _WALKS_PER_POINT * rule.points, rule.key, self._gradients)
+            return Effort(
+                BY_SAMPLING,
+                3 if rule.roaming else 1 + (rule.points > 8),
+                _WALKS_PER_POINT * rule.points,
+                rule.key,
+                self._gradients,
+            )
         sweeps = min(rule.points.bit_length() - 3, 3) + (3 if rule.roaming else 2 * (self.size < _MANY_PEOPLE))
         if not self._gradients[1] and rule.points <= 16:
             return Effort(BY_INEQUALITY, sweeps, 1, rule.key, self._gradients)
@@ -132,10 +146,8 @@ class PanelPosterior(PanelLatents):
     def evaluate(self, theta: Array, rows_at: Callable[[Point], Any]) -> tuple[Array, Array]:
         """The values [row] and gradients in theta [row, dimension] of the kernel's rows at a point."""
         parameters, tastes, size = self.parameters, self.tastes, self.tastes.omega.size
-        covariance, root = parameters.sphere.at(theta[parameters.count : self.split]), parameters.taste_root(theta)
-        rows = rows_at(
-            parameters.point(parameters.to_stored @ theta[: parameters.count], covariance.sigma, root, covariance.root)
-        )
+        (point, covariance), root = parameters.at(theta), parameters.taste_root(theta)
+        rows = rows_at(point)
         inverse, split = tastes.omega.inverse(root), 1 + size * (size + 3) // 2
         moments, in_stored = np.zeros((len(rows), size, size)), rows[:, split : split + self._gradients[0]]
         moments[:, *self._pairs] = rows[:, 1 + size : split]

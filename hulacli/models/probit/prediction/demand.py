@@ -53,7 +53,7 @@ class ProbitProbabilities:
         logs, slopes, in_sigma = self._rule.derivatives(piece, draw)
         if "tastes" not in piece.block:
             return logs, slopes, None
-        (on_attributes, on_intercepts), others = draw.loadings, len(draw.sigma)
+        (on_attributes, on_intercepts), others = draw.loadings, draw.size
         mean, root = unpacked(piece.block["tastes"][piece.rows], len(on_attributes))
         attributes = piece.block["design"][piece.rows, : on_attributes.shape[1] * others].reshape(len(logs), -1, others)
         utilities = root.mT @ (on_attributes @ attributes + on_intercepts)
@@ -67,7 +67,7 @@ class ProbitProbabilities:
         probabilities = np.exp(table - table.max(axis=1, keepdims=True))
         probabilities /= probabilities.sum(axis=1, keepdims=True)
 
-        attributes, others = len(draw.attribute), len(draw.sigma)
+        attributes, others = len(draw.attribute), draw.size
         of_attributes = np.kron(draw.coefficients[:attributes, None], np.eye(others))
         to_utilities = np.vstack([of_attributes, draw.coefficients[attributes:].reshape(-1, others)])
         relative = directions @ to_utilities @ jacobian[:, :, 1:].transpose(0, 2, 1)
@@ -144,7 +144,7 @@ class ProbitDemand:
     def integrator(self, sets: Any, points: int, alike: bool = False, only: Array | None = None) -> Any:
         wanted = sets.offered if only is None else sets.offered & only
         numbers = sets.cases.numbers.astype(np.int64) * (not alike)
-        rule = self._maps.integrator.of(points, stream_key("effects"), self.centre)
+        rule = self._predictor.integrator.of(points, stream_key("effects"), self.centre)
         block = self.audience.with_tastes(sets.block(self._maps.shift) | self.audience.keys(sets.cases))
         if alike and np.any(block.get("known")):
             return _OwnProbabilities(self.audience, block, wanted, rule)

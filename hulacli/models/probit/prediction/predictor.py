@@ -12,9 +12,9 @@ import numpy as np
 from hulacli.data.store import Block
 from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Point
 from hulacli.models.probit.parameters import Parameters
+from hulacli.models.probit.prediction.errors import errors_of
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced, herd
-from hulacli.numerics.lattice import lattice
 from hulacli.numerics.random import generator
 
 _FEWEST_POINTS, _MOST_POINTS = 32, 4096
@@ -27,7 +27,9 @@ _ROOT_DRAWS_PER_VARIANCE = 500
 
 def offers(block: Block, count: int) -> Array:
     """[case, alternative]: which are available."""
-    bits = np.unpackbits(block["available"].view(np.uint8).reshape(-1, 8), axis=1, count=count, bitorder="little")
+    bits = np.unpackbits(
+        block["available"].view(np.uint8).reshape(-1, -(-count // 64) * 8), axis=1, count=count, bitorder="little"
+    )
     return bits.astype(bool)
 
 
@@ -43,14 +45,15 @@ class Predictor:
 
     def __init__(self, parameters: Parameters, draws: Array, cases: int) -> None:
         self.parameters, self.count = parameters, parameters.sphere.size + 1
-        self._draws, self.integrator = draws, parameters.integrator
-        self._coefficients = draws[:, : parameters.count] @ parameters.to_stored.T
-        self._angles = draws[:, parameters.count : parameters.split]
-        pieces = np.array_split(self._angles, -(-len(draws) // 512))
-        sigma = np.sum([parameters.sphere.sigmas(piece).sum(axis=0) for piece in pieces], axis=0) / len(draws)
-        omegas = ((roots := self._roots(piece)) @ roots.mT for piece in np.array_split(draws, len(pieces)))
+        self._draws, self._coefficients = draws, draws[:, : parameters.count] @ parameters.to_stored.T
+        self._angles, pieces = draws[:, parameters.count : parameters.split], -(-len(draws) // 512)
+        omegas = ((roots := self._roots(piece)) @ roots.mT for piece in np.array_split(draws, pieces))
         self._root = np.linalg.cholesky(np.sum([omega.sum(axis=0) for omega in omegas], axis=0) / len(draws))
-        self.centre, self._known = parameters.point(self._coefficients.mean(axis=0), sigma, self._root), False
+        self.errors = errors_of(parameters, self._angles)
+        self.integrator, self._known = self.errors.integrator, False
+        self.centre = parameters.point(
+            self._coefficients.mean(axis=0), self.errors.centre, self._root, self.errors.factored
+        )
         # Few cases leave a wide posterior, which takes more draws to average over.
         points = _power_of_two(np.clip(2e6 / cases, _FEWEST_POINTS, _MOST_POINTS))
         self.draws = int(points // np.clip(_MOST_POINTS // points, _FEWEST_POINTS_PER_DRAW, _MOST_POINTS_PER_DRAW))
@@ -100,13 +103,13 @@ class Predictor:
 
     def _recentred(self, chosen: Array) -> list[Point]:
         """Some draws, moved so that their mean is that of all the draws: that removes most of their error."""
-        coefficients, sigmas = self._coefficients[chosen], self.parameters.sphere.sigmas(self._angles[chosen])
+        coefficients, errors = self._coefficients[chosen], self.errors.recentred(chosen)
         coefficients = coefficients + self.centre.coefficients - coefficients.mean(axis=0)
-        # A congruence, unlike a shift, keeps every Sigma positive definite.
-        move = np.linalg.cholesky(self.centre.sigma) @ np.linalg.inv(np.linalg.cholesky(sigmas.mean(axis=0)))
         roots = self._roots(self._draws[chosen])
         roots = self._root @ np.linalg.inv(np.linalg.cholesky((roots @ roots.mT).mean(axis=0))) @ roots
-        points = [self.parameters.point(*each) for each in zip(coefficients, move @ sigmas @ move.T, np.tril(roots))]
+        points = [
+            self.parameters.point(*each, self.errors.factored) for each in zip(coefficients, errors, np.tril(roots))
+        ]
         return [self.parameters.held(point, self.centre) for point in points] if self._known else points
 
     def best_draws(self, count: int) -> list[Point]:
@@ -116,10 +119,10 @@ class Predictor:
 
     def _rule(self, points: int, draws: int) -> list[tuple[Point, Integrator]]:
         if (points, draws) not in self._rules:
-            size = self.count - 1
-            shifted = (lattice(points, size) + generator("prediction").random(size, np.float32)) % 1
+            unshifted = self.integrator.lattice(points, self.centre)
+            shifted = (unshifted + generator("prediction").random(unshifted.shape[1], np.float32)) % 1
             self._rules[points, draws] = [
-                (point, self.integrator(shifted[index :: draws if size > 1 else points].copy(), 0, self.centre))
+                (point, self.integrator(shifted[index % len(shifted) :: draws].copy(), 0, self.centre))
                 for index, point in enumerate(self.best_draws(draws))
             ]
         return self._rules[points, draws]

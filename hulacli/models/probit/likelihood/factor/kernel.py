@@ -1,0 +1,209 @@
+"""The kernel for one alternative's probability: from cases to the terms of their integrals, and back.
+
+The chosen utility's error, of deviation s, is -s x_0, so that beating a base with no error of its own is a bound on
+x_0. The factors are a `turn` of x. This holds up when the chosen alternative has hardly any variance of its own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hulacli.models.probit.blocks import (
+    add_coefficient_gradient,
+    gather,
+    gather_offers,
+    grid,
+    lane_total,
+    lanes,
+    mean_utilities,
+    workspace,
+    write_rows,
+)
+from hulacli.models.probit.likelihood.factor.integral import Integral, integrate, new_integral
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.jit import allocating, inlined, kernel
+from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, sqrt, where
+from hulacli.numerics.moves import take
+from hulacli.numerics.normal import at_least
+from hulacli.numerics.random import set_case_key, uniform
+from hulacli.numerics.triangles import dot, fill
+
+FAR_BEHIND = 1e4
+
+
+class Choice(NamedTuple):
+    """`own` is the chosen alternative's row of the errors over s. `turn` [factor, Q] takes x to the factors.
+
+    `sharpness` [alternative] is the inverse of a rival's own deviation, and 0 for what is no rival.
+    """
+
+    mean: Lanes
+    offered: Lanes
+    sharpness: Lanes
+    own: Lanes
+    turn: Lanes
+    in_turn: Lanes
+    in_own: Lanes
+
+
+@allocating
+def _new_choice(count: int, size: int) -> Choice:
+    turns = grid(size - 1, size), grid(size - 1, size)
+    return Choice(lanes(count), lanes(count), lanes(count), lanes(size), *turns, lanes(size))
+
+
+@inlined
+def _turn(errors: Array, offsets: Array, size: int, choice: Choice) -> Lanes:
+    """Returns s. `offsets` find the chosen alternative's row of the errors."""
+    own, last = choice.own, size - 1
+    for i in range(size):
+        own[i] = take(errors, offsets, 0, i)
+    deviation = sqrt(dot(own, own))
+    for i in range(size):
+        own[i] = where(deviation > 0.0, own[i] / deviation, 1.0 if i == last else 0.0)
+    for m in range(last):
+        choice.turn[m, 0] = 0.0 - own[m]
+        for n in range(last):
+            choice.turn[m, n + 1] = (1.0 if m == n else 0.0) - own[m] * own[n] / (1.0 + own[last])
+    return deviation
+
+
+@inlined
+def _set_terms(errors: Array, target: Lanes, deviation: Lanes, size: int, choice: Choice, work: Integral) -> Lanes:
+    """Returns the chosen alternative's mean utility."""
+    own, terms = splat(0.0), work.terms
+    for k in range(1, len(errors)):
+        own = where(target == k, choice.mean[k], own)
+    for k in range(work.bounded, len(errors)):
+        sharp = choice.sharpness[k] = where(target == k, 0.0, choice.offered[k] * (1 / errors[k, size - 1]))
+        terms[k, size] = where(sharp > 0.0, (own - choice.mean[k]) * sharp, FAR_BEHIND)
+        for i in range(size):
+            slope = deviation if i == 0 else splat(0.0)
+            for m in range(size - 1):
+                slope += choice.turn[m, i] * errors[k, m]
+            terms[k, i] = 0.0 - slope * sharp
+    return own
+
+
+@inlined
+def _from_terms(errors: Array, size: int, choice: Choice, work: Integral, slopes: Lanes, in_errors: Lanes) -> Lanes:
+    """Set the rivals' gradients, and `in_turn`. Returns the gradient in s."""
+    in_deviation, last = splat(0.0), size - 1
+    for m in range(last):
+        fill(choice.in_turn[m], 0.0)
+    for k in range(work.bounded, len(errors)):
+        adjoint, terms, sharp = work.adjoint[k], work.terms[k], 0.0 - choice.sharpness[k]
+        slopes[k] = sharp * adjoint[size]
+        in_deviation += sharp * adjoint[0]
+        total = adjoint[size] * terms[size]
+        for i in range(size):
+            total += adjoint[i] * terms[i]
+        in_errors[k * size + last] = sharp * total
+        for m in range(last):
+            total = splat(0.0)
+            for i in range(size):
+                total += choice.turn[m, i] * adjoint[i]
+                choice.in_turn[m, i] += sharp * adjoint[i] * errors[k, m]
+            in_errors[k * size + m] = sharp * total
+    return in_deviation
+
+
+@inlined
+def _turn_back(deviation: Lanes, in_deviation: Lanes, size: int, choice: Choice) -> None:
+    """Set `in_own` to the gradient in the chosen alternative's row of the errors."""
+    own, in_own, in_turn, last = choice.own, choice.in_own, choice.in_turn, size - 1
+    share = 1.0 / (1.0 + own[last])
+    fill(in_own, 0.0)
+    for m in range(last):
+        in_own[m] -= in_turn[m, 0]
+        for n in range(last):
+            in_own[m] -= share * (in_turn[m, n + 1] + in_turn[n, m + 1]) * own[n]
+            in_own[last] += share * share * in_turn[m, n + 1] * own[m] * own[n]
+    along = dot(in_own, own)
+    for i in range(size):
+        in_own[i] = where(deviation > 0.0, (in_own[i] - along * own[i]) / deviation + in_deviation * own[i], 0.0)
+
+
+@inlined
+def _add_own(target: Lanes, in_mean: Lanes, size: int, choice: Choice, slopes: Lanes, in_errors: Lanes) -> None:
+    """`in_mean` is what reaches the chosen alternative's mean utility from the bound."""
+    slopes[0] = slopes[0] - in_mean
+    total = splat(0.0)
+    for k in range(len(slopes)):
+        total -= slopes[k]
+    for k in range(len(slopes)):
+        slopes[k] = where(target == k, total, slopes[k])
+        for i in range(size):
+            in_errors[k * size + i] = where(target == k, choice.in_own[i], in_errors[k * size + i])
+
+
+@kernel
+def factor_kernel(
+    data: tuple[Array, Array],
+    entries: tuple[Array, Array, Array, Array],
+    parameters: tuple[Array, Array, Array],
+    rule: tuple[Array, int, tuple[int, ...]],
+    results: tuple[Array, Array, Array, Array],
+) -> None:
+    """Integrate a list of (case, alternative) entries. `data` and `entries` are as GHK's kernel takes them.
+
+    parameters  attribute [A], characteristic [C, J], and errors [K, Q]: each alternative's loadings and own deviation
+    rule        lattice [R, Q], the stream of the cases' shifts (0: none), and a tuple as long as Q, which so becomes
+                a constant of the compiled code
+    results     log probability [entry]; then weighted gradients, which may be empty: their totals in the coefficients
+                and then the errors; and each entry's in the mean utilities [entry, K] and in the errors [entry, K Q],
+                with WIDTH rows to spare
+    """
+    design_table, available = data
+    cases, targets, weights, numbers = entries
+    attribute, characteristic, errors = parameters
+    points, key, dimensions = rule
+    log_probability, gradient, entry_slopes, entry_errors = results
+    size, count, taped = len(dimensions), len(errors), len(gradient) + len(entry_slopes) > 0
+    bounded, coefficients = errors[0, size - 1] == 0, len(attribute) + characteristic.size
+
+    row, totals, design = workspace(np.int64(3)), workspace(len(gradient)), lanes(design_table.shape[1])
+    choice, work = _new_choice(count, size), new_integral(count, size, len(points), np.int64(bounded))
+    slopes, in_errors = lanes(count), lanes(count * size)
+    keys, rows, offsets = (
+        np.zeros((2, WIDTH), np.uint32),
+        np.zeros((1, WIDTH), np.int64),
+        np.zeros((1, WIDTH), np.int64),
+    )
+    for start in range(0, len(cases), WIDTH):
+        filled = min(WIDTH, len(cases) - start)
+        gather(design_table, cases, start, rows, design)
+        gather_offers(available, cases, start, keys, choice.offered)
+        for lane in range(WIDTH):
+            entry = start + min(lane, filled - 1)
+            row[0, lane], row[1, lane] = targets[entry], weights[entry] if lane < filled else 0.0
+            offsets[0, lane] = targets[entry] * size
+            set_case_key(keys, lane, key, numbers[entry])
+        for i in range(size):
+            work.shift[i] = uniform(as_lanes(keys), i) if key else splat(0.0)
+        target = as_lanes(row)[0]
+        mean_utilities(design, attribute, characteristic, choice.mean)
+        deviation = _turn(errors, offsets, size, choice)
+        own = _set_terms(errors, target, deviation, size, choice, work)
+        inverse = 1.0 / at_least(deviation, 1e-10)
+        bound = where(deviation * choice.offered[0] * (1.0 if bounded else 0.0) > 0.0, own * inverse, FAR_BEHIND)
+        problem = bound, where(deviation > 0.0, 1.0, 0.0), as_lanes(row)[1]
+        as_lanes(row)[2], in_bound = integrate(points, size, problem, work, taped)
+        for lane in range(filled):
+            log_probability[start + lane] = row[2, lane]
+        if not taped:
+            continue
+
+        slopes[0] = splat(0.0)
+        in_deviation = _from_terms(errors, size, choice, work, slopes, in_errors)
+        _turn_back(deviation, in_deviation - in_bound * bound * inverse, size, choice)
+        _add_own(target, in_bound * inverse, size, choice, slopes, in_errors)
+        if len(gradient):
+            add_coefficient_gradient(design, slopes, len(attribute), as_lanes(totals))
+            for index in range(len(in_errors)):
+                as_lanes(totals)[coefficients + index] += in_errors[index]
+        else:
+            write_rows(entry_slopes, start, rows, slopes)
+            write_rows(entry_errors, start, rows, in_errors)
+    for index in range(len(gradient)):
+        gradient[index] = lane_total(totals, index)

@@ -1,0 +1,137 @@
+"""Where an integral's points go: a widened Laplace approximation, of which the estimate is a smooth function.
+
+A table of `terms` [rival, Q + 1] holds each rival's a and then its c. The gradient goes through the placement too,
+so it is the estimate's own, and most of the estimate's error cancels in it.
+"""
+
+import math
+from typing import NamedTuple
+
+from hulacli.models.probit.blocks import grid, lanes
+from hulacli.numerics.jit import allocating, inlined
+from hulacli.numerics.lanes import Lanes, splat, sqrt
+from hulacli.numerics.normal import at_least, at_most, mass_below
+from hulacli.numerics.triangles import cholesky, dot, fill, invert, packed, solve_lower, solve_upper
+
+# A rival this many deviations behind does not count in float32.
+BEATEN = 7.0
+# A rival with little variance of its own is a cliff, whose curvature says nothing of the width. So it is blurred.
+_BLUR = 0.15
+
+
+class Placement(NamedTuple):
+    """The `mode` and the packed Cholesky `root` of the covariance.
+
+    `kept` has for each rival its blur, its score and inverse Mills ratio at the mode, and the gradient in that score.
+    """
+
+    mode: Lanes
+    root: Lanes
+    inverse: Lanes
+    pull: Lanes
+    blurred: Lanes
+    kept: Lanes
+    square: Lanes
+    in_precision: Lanes
+
+
+@allocating
+def new_placement(rivals: int, size: int) -> Placement:
+    tables = grid(rivals, size + 1), grid(rivals, 4), grid(size, size), grid(size, size)
+    return Placement(lanes(size), lanes(packed(size)), lanes(size), lanes(size), *tables)
+
+
+@inlined
+def _bend(score: Lanes, ratio: Lanes) -> Lanes:
+    return at_least(at_most(ratio * (ratio + score), 1.0), 0.0)
+
+
+@inlined
+def place(terms: Lanes, size: int, at: Placement) -> None:
+    """By Newton's method. The number of steps is fixed, since a test of convergence would leave jumps."""
+    mode, precision, pull, blurred, kept = at.mode, at.root, at.pull, at.blurred, at.kept
+    for k in range(len(terms)):
+        square = splat(0.0)
+        for i in range(size):
+            square += terms[k, i] * terms[k, i]
+        kept[k, 0] = blur = 1.0 / sqrt(1.0 + _BLUR * square)
+        for i in range(size + 1):
+            blurred[k, i] = blur * terms[k, i]
+    fill(mode, 0.0)
+    for _ in range(max(4, int(3.4 + math.log(len(terms)) / 1.9))):
+        fill(precision, 0.0)
+        for i in range(size):
+            pull[i], precision[packed(i) + i] = 0.0 - mode[i], splat(1.0)
+        for k in range(len(terms)):
+            score = blurred[k, size]
+            for i in range(size):
+                score += blurred[k, i] * mode[i]
+            kept[k, 1] = score = at_most(score, BEATEN)
+            kept[k, 2] = ratio = mass_below(score)[3]
+            bend = _bend(score, ratio)
+            for i in range(size):
+                pull[i] += ratio * blurred[k, i]
+                for j in range(i + 1):
+                    precision[packed(i) + j] += bend * blurred[k, i] * blurred[k, j]
+        cholesky(precision, at.inverse)
+        solve_lower(precision, at.inverse, pull)
+        solve_upper(precision, at.inverse, pull)
+        for i in range(size):
+            mode[i] += pull[i]
+    invert(precision, at.inverse)
+    cholesky(at.root, at.inverse)
+
+
+@inlined
+def _to_precision(in_root: Lanes, size: int, at: Placement) -> None:
+    """From the gradient G in the root L: that in the precision is -L S L' / 2, S mirroring the lower part of L' G."""
+    root, square = at.root, at.square
+    for i in range(size):
+        for j in range(i + 1):
+            total = splat(0.0)
+            for m in range(i, size):
+                total += root[packed(m) + i] * in_root[packed(m) + j]
+            square[i, j] = square[j, i] = total
+    for i in range(size):
+        for j in range(i + 1):
+            total = splat(0.0)
+            for m in range(i + 1):
+                for n in range(j + 1):
+                    total -= root[packed(i) + m] * square[m, n] * root[packed(j) + n]
+            at.in_precision[i, j] = at.in_precision[j, i] = 0.5 * total
+
+
+@inlined
+def place_back(in_mode: Lanes, in_root: Lanes, size: int, at: Placement, adjoint: Lanes) -> None:
+    """Add to `adjoint` [rival, Q + 1] what reaches the terms through the mode and the root."""
+    blurred, kept, pull, root = at.blurred, at.kept, at.pull, at.root
+    _to_precision(in_root, size, at)
+    for k in range(len(blurred)):
+        score, ratio, square = kept[k, 1], kept[k, 2], splat(0.0)
+        for i in range(size):
+            for j in range(size):
+                square += blurred[k, i] * at.in_precision[i, j] * blurred[k, j]
+        kept[k, 3] = in_score = square * (ratio - _bend(score, ratio) * (2.0 * ratio + score))
+        for i in range(size):
+            in_mode[i] += in_score * blurred[k, i]
+    # The mode moves by the covariance times the change in the gradient there.
+    for j in range(size):
+        pull[j] = splat(0.0)
+        for i in range(j, size):
+            pull[j] += root[packed(i) + j] * in_mode[i]
+    for i in range(size):
+        in_mode[i] = dot(root[packed(i) : packed(i + 1)], pull)
+    for k in range(len(blurred)):
+        blur, ratio, in_score, bend = kept[k, 0], kept[k, 2], kept[k, 3], _bend(kept[k, 1], kept[k, 2])
+        for i in range(size):
+            in_score -= bend * blurred[k, i] * in_mode[i]
+        in_blur = in_score * blurred[k, size]
+        for i in range(size):
+            slope = ratio * in_mode[i] + in_score * at.mode[i]
+            for j in range(size):
+                slope += 2.0 * bend * at.in_precision[i, j] * blurred[k, j]
+            adjoint[k, i] += blur * slope
+            in_blur += slope * blurred[k, i]
+        adjoint[k, size] += blur * in_score
+        for i in range(size):
+            adjoint[k, i] -= _BLUR * blur * in_blur * blurred[k, i]

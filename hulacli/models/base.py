@@ -145,6 +145,9 @@ class Versatile(Protocol):
     def nanoseconds(self, rule: Rule) -> float:
         """The rough cost of a unit under the rule."""
 
+    def points(self, rule: Rule) -> int:
+        """How many its integrator really takes for the rule's."""
+
 
 class Subsample(Protocol):
     def log_likelihood(self, theta: Array) -> tuple[float, Array]:

@@ -1,4 +1,4 @@
-"""Second derivatives by differences of a gradient."""
+"""Derivatives by differences, of functions that are smooth in float64."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,11 @@ import numpy as np
 from hulacli.numerics.arrays import Array
 
 _STEP = 1e-4
+
+
+def jacobian(function: Callable[[Array], Array], point: Array) -> Array:
+    """[output, input], to about seven digits."""
+    return np.transpose([function(point + move) for move in 1e-7 * np.eye(len(point))] - function(point)) / 1e-7
 
 
 def curvature(gradient: Callable[[Array], Array], theta: Array) -> Array:

@@ -32,9 +32,9 @@ def lattice(points: int, dimensions: int) -> Array:
 
 
 @cache
-def fibonacci_lattice(least: int) -> Array:
-    """The best lattice in two dimensions, with at least so many points."""
-    before, points = 1, 1
-    while points < least:
+def fibonacci_lattice(index: int) -> Array:
+    """The best lattice in two dimensions, of 1, 2, 3, 5, 8, ... points for an index of 1, 2, 3, 4, 5, ..."""
+    before, points = 0, 1
+    for _ in range(index):
         before, points = points, before + points
     return (np.outer(np.arange(points), [1, before]) % points / points).astype(np.float32)

@@ -80,6 +80,9 @@ class ProbitPosterior(Latents):
             latest = self._latest = rule.reference, self.parameters.at(rule.reference)[0]
         return self.parameters.integrators[rule.integrator or self.integrators[0]].of(rule.points, rule.key, latest[1])
 
+    def points(self, rule: Rule) -> int:
+        return len(self._integrator(rule).points)
+
     def nanoseconds(self, rule: Rule) -> float:
         integrator = self._integrator(rule)
         return integrator.nanoseconds(rule.points, integrator.reference)

@@ -11,29 +11,23 @@ import numpy as np
 
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
+from hulacli.numerics.threads import parallel_map
 from hulacli.samplers import tolerances
 from hulacli.samplers.geometry.mode import Density, subsample_density
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.strata import Strata
 
-_LENGTH, _ONE_SIDED_WORK = 0.03, 1e7
-_UNITS_PER_PARAMETER, _AGREEING_PASSES = 400, 4
+_LENGTH = 0.03
+_UNITS_PER_PARAMETER, _SUBSAMPLE_PASSES, _AGREEING_PASSES = 400, 3, 3
 
 
-def _product(density: Density, mode: Array, root: Array, at_mode: Array | None) -> Callable[[Array], Array]:
-    """Multiplies a unit vector by the whitened curvature. Given the gradient `at_mode`, differences are one-sided."""
-
-    def product(direction: Array) -> Array:
-        move = _LENGTH * root @ direction
-        if at_mode is None:
-            return (density(mode - move)[1] - density(mode + move)[1]) @ root / (2 * _LENGTH)
-        return (at_mode - density(mode + move)[1]) @ root / _LENGTH
-
-    return product
+def _product(density: Density, mode: Array, root: Array, at_mode: Array) -> Callable[[Array], Array]:
+    """Multiplies a unit vector by the whitened curvature."""
+    return lambda direction: (at_mode - density(mode + root @ (_LENGTH * direction))[1]) @ root / _LENGTH
 
 
 def _symmetric(product: Callable[[Array], Array], size: int) -> Array:
-    columns = np.array([product(axis) for axis in np.eye(size)])
+    columns = np.array(parallel_map(product, list(np.eye(size))))
     return (columns + columns.T) / 2
 
 
@@ -56,11 +50,9 @@ def mended(guess: Array, product: Callable[[Array], Array], direction: Array) ->
 def measure_curvature(target: Target) -> None:
     geometry, posterior, size = target.geometry, target.posterior, target.posterior.dimension
     mode, root, geometry.gradient = geometry.mode, geometry.root, target.density(geometry.mode)[1]
-    units, random = _UNITS_PER_PARAMETER * size, generator(target.seed, "curvature")
-    # One-sided differences halve the passes, and the more data there is, the less they miss.
-    full = _product(
-        target.density, mode, root, geometry.gradient if posterior.store.cases * size > _ONE_SIDED_WORK else None
-    )
+    units = max(_UNITS_PER_PARAMETER * size, posterior.size * min(_SUBSAMPLE_PASSES / size, 0.1))
+    random = generator(target.seed, "curvature")
+    full = _product(target.density, mode, root, geometry.gradient)
     if 3 * units > posterior.size:
         slopes = _symmetric(full, size)
     else:

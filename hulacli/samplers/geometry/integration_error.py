@@ -75,13 +75,25 @@ def _finer_points(target: Target) -> int:
 def _drift(target: Target, thetas: Sequence[Array] | Array, finer: dict[int, list[Array]], enough: float) -> float:
     """How much the rule's error at these points typically differs from its error at the anchor.
 
-    An rms could hide one bad direction. So unless it is `enough` already, a power iteration looks for the worst.
+    That is an error in the curvature, so a subsample shows a bias in it as well, and overstates its noise. The exact
+    likelihood of an approximate posterior is too dear to go on to all the data.
+    """
+    if (posterior := target.posterior).store.cases > _DRIFT_CASES * (1 if posterior.approximate else 3):
+        units = proportional_sample(posterior, _DRIFT_CASES, generator(target.seed, "drift"))
+        if (drift := _drift_of(target, thetas, finer, enough, units)) <= enough or posterior.approximate:
+            return drift
+        finer = {}
+    return _drift_of(target, thetas, finer, enough, None)
+
+
+def _drift_of(
+    target: Target, thetas: Sequence[Array] | Array, finer: dict[int, list[Array]], enough: float, units: Any
+) -> float:
+    """An rms could hide one bad direction. So unless it is over `enough` already, a power iteration finds the worst.
+
     `finer` keeps the finer gradients at the points, by number of points.
     """
-    posterior, rule, fine, units = target.posterior, target.geometry.integration, _finer_points(target), None
-    if posterior.approximate and posterior.store.cases > _DRIFT_CASES:
-        # The exact likelihood is dear. A drift is an error in the curvature, which a subsample shows as well.
-        units = proportional_sample(posterior, _DRIFT_CASES, generator(target.seed, "drift"))
+    rule, fine = target.geometry.integration, _finer_points(target)
     if fine not in finer:
         places = [*thetas, *[rule.reference] * bool(units)]
         finer[fine] = parallel_map(lambda theta: _gradient(target, theta, fine, True, units), places)
@@ -176,7 +188,7 @@ def _choose_points(target: Target, probes: Sequence[Array] | Array) -> None:
 
 def _measure_anchor(target: Target) -> None:
     rule = target.geometry.integration
-    rule.anchor_points, rule.anchor_error = 8 * FINER, np.inf
+    rule.anchor_points, rule.anchor_error = (8 if target.posterior.approximate else 2) * FINER, np.inf
     while not rule.anchor_error <= tolerances.ANCHOR_ERROR and rule.anchor_points < _MOST_ANCHOR_POINTS:
         rule.anchor_points *= 2
         change = _at_anchor(target, rule.anchor_points) - _at_anchor(target, rule.anchor_points // 2)
@@ -188,7 +200,8 @@ def anchor_at(target: Target, theta: Array, probes: Sequence[Array] | Array) -> 
     if target.posterior.exact:
         return
     rule = target.geometry.integration
-    rule.reference, rule.anchor_gradients = theta, {}
+    if theta is not rule.reference:
+        rule.reference, rule.anchor_gradients = theta, {}
     if target.posterior.approximate:
         _measure_anchor(target)
         _refine_approximation(target, probes)
@@ -196,6 +209,17 @@ def anchor_at(target: Target, theta: Array, probes: Sequence[Array] | Array) -> 
         _choose_points(target, probes)
         _measure_anchor(target)
         _set_points(target, rule.points)
+
+
+def rule_used(target: Target) -> dict[str, Any]:
+    if (posterior := target.posterior).exact:
+        return {}
+    rule, name = target.geometry.integration, "importance" if target.geometry.integration.exact else "ep"
+    points, anchor_points = rule.points, rule.anchor_points
+    if isinstance(posterior, Versatile) and len(rule.reference):
+        name, points = rule.integrator, posterior.points(target.rule())
+        anchor_points = anchor_points and posterior.points(target.rule(anchor_points))
+    return {"integrator": name, "points": points, "anchor_points": anchor_points or None}
 
 
 def integration_checks(target: Target, theta: Array, may_refine: bool) -> tuple[list[Check], str]:
@@ -209,14 +233,15 @@ def integration_checks(target: Target, theta: Array, may_refine: bool) -> tuple[
         if rule.exact or not target.posterior.approximate:
             rule.fewest_points, rule.refinements = 2 * points, rule.refinements + 1
             anchor_at(target, rule.reference, target.probes(theta))
-            return [], f"{points} integration points left an error of {error:.2f} deviations, so more are taken"
+            return [], f"the integration error was {error:.2f} deviations, so more points are taken"
         if not rule.refinements:
             rule.refinements += 1
             anchor_at(target, theta.mean(axis=(0, 1)), target.probes(theta))
             return [], f"the likelihood's approximation was off by {error:.2f} deviations, so it is corrected anew"
+    used = rule_used(target)
     finding = (
-        f"The integration error is about {error:.2f} posterior deviations, with {points} points a case anchored by "
-        f"{rule.anchor_points}."
+        f"The integration error is about {error:.2f} posterior deviations, with {used['points']} points a case "
+        f"anchored by {used['anchor_points']}."
     )
     passed = error <= np.hypot(tolerances.DRIFT, tolerances.ANCHOR_ERROR)
     advice = "Leave sampler.iterations unset, so that more points can be tried; failing that, use fewer factors."

@@ -54,9 +54,9 @@ def climb(
         direction = inverse @ (slope := gradient @ root)
         if slope @ direction < tolerance**2 * len(theta):
             break
-        length = min(1.0, 1 / abs(root @ direction).max())
+        length = min(1.0, 1 / abs(move := root @ direction).max())
         for _ in range(12):
-            new_value, new_gradient = density(trial := theta + length * root @ direction)
+            new_value, new_gradient = density(trial := theta + length * move)
             gain, new_slope = new_value - value, new_gradient @ root
             # Near the top, rounding in the value can exceed the gain, so trust the slope there.
             if gain > 1e-4 * length * slope @ direction or (
@@ -68,8 +68,9 @@ def climb(
             break
         step, change = length * direction, slope - new_slope
         if step @ change > 1e-10:
-            turn = np.eye(len(theta)) - np.outer(step, change) / (step @ change)
-            inverse = turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
+            turned, scaled = inverse @ change, step / (step @ change)
+            half = np.outer((change @ turned + step @ change) / 2 * scaled - turned, scaled)
+            inverse += half + half.T
         theta, value, gradient = trial, new_value, new_gradient
     values, vectors = np.linalg.eigh(inverse)
     return theta, root @ vectors * np.sqrt(np.maximum(values, 1e-12))

@@ -1,7 +1,6 @@
 """The phases that work out a geometry before sampling: the mode, the integration rule and the curvature."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,8 @@ from hulacli.samplers.geometry.mode import SEARCH_POINTS, climb, find_modes, sco
 from hulacli.samplers.geometry.record import AnchoredRule
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.strata import Strata
+
+_NEAR_ENOUGH = 0.5
 
 
 def target_of(sampler: Sampler) -> Target:
@@ -35,7 +36,8 @@ def _find_mode(target: Target, start: Array) -> None:
     geometry = target.geometry
     (geometry.mode, geometry.root, height), *others = find_modes(target.posterior, start, target.seed)
     geometry.other_modes = [other._replace(height=other.height - height) for other in others]
-    geometry.integration = AnchoredRule(geometry.mode, gradient_correction=np.zeros_like(start))
+    name = target.posterior.integrators[0] if isinstance(target.posterior, Versatile) else ""
+    geometry.integration = AnchoredRule(geometry.mode, gradient_correction=np.zeros_like(start), integrator=name)
     target.linearise(geometry.root)
 
 
@@ -56,17 +58,10 @@ def _choose_rule(target: Target) -> None:
             _approach(target)
         else:
             geometry.integration.gradient_correction = error_at_anchor(target, FINER * SEARCH_POINTS)
-            target.climb()
+            moved = target.correction(geometry.mode)[1] @ geometry.root
+            if np.sqrt(np.mean(moved**2)) > _NEAR_ENOUGH:
+                target.climb()
         target.linearise(geometry.root)
         x = generator(target.seed, "integration").standard_normal(len(geometry.mode))
         anchor_at(target, geometry.mode, [target.variables.theta(x)])
     target.climb()
-
-
-def rule_used(target: Target) -> dict[str, Any]:
-    rule = target.geometry.integration
-    if (posterior := target.posterior).exact:
-        return {}
-    default = posterior.integrators[0] if isinstance(posterior, Versatile) else "importance" if rule.exact else "ep"
-    name = rule.integrator or default
-    return {"integrator": name, "points": rule.points, "anchor_points": rule.anchor_points or None}

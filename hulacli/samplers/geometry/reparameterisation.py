@@ -18,6 +18,7 @@ import numpy as np
 
 from hulacli.models.base import Chart
 from hulacli.numerics.arrays import Array
+from hulacli.numerics.differences import jacobian
 from hulacli.numerics.jit import inlined, kernel
 
 # The curved terms level off this many deviations out, where there were no draws to fit them on.
@@ -39,6 +40,8 @@ def _walk(given: Array, task: int, tables: tuple[Array, ...], gradient: Array) -
     """
     linear, curved, scale, pairs, ready = tables
     size = len(given)
+    if not len(linear):
+        return given.copy(), 0.0
     x, y, products = given.copy(), given.copy(), np.zeros(len(pairs))
     level, slope, deviation, log_volume = np.zeros(size), np.zeros(size), np.zeros(size), 0.0
     for i in range(size):
@@ -80,6 +83,8 @@ class TransportMap(NamedTuple):
     linear, scale  [i, j]: the coefficient of y_j in m_i and in l_i, with the constants on the diagonal
     curved         [i, pair]: the coefficient in m_i of the product of the two y's in `pairs` [pair, 2]
     ready          [i]: how many of the pairs involve only y's before y_i
+
+    In an affine map all of these are empty, and y is x.
     """
 
     centre: Array
@@ -92,12 +97,16 @@ class TransportMap(NamedTuple):
 
     @classmethod
     def affine(cls, centre: Array, root: Array) -> "TransportMap":
-        size, pairs = len(centre), np.zeros((0, 2), np.int64)
-        flat = np.zeros((size, size))
-        return cls(centre, root, flat, np.zeros((size, 0)), flat, pairs, np.zeros(size + 1, np.int64))
+        flat = np.zeros((0, 0))
+        return cls(centre, root, flat, flat, flat, np.zeros((0, 2), np.int64), np.zeros(0, np.int64))
 
     def theta(self, x: Array) -> Array:
         return self.centre + self.axes @ _walk(x, _FORWARD, self[2:], np.zeros(0))[0]
+
+    def jacobian(self, x: Array) -> Array:
+        return (
+            self.axes @ jacobian(lambda x: _walk(x, _FORWARD, self[2:], x[:0])[0], x) if len(self.linear) else self.axes
+        )
 
     def x(self, theta: Array) -> Array:
         return _walk(np.linalg.solve(self.axes, theta - self.centre), _INVERSE, self[2:], np.zeros(0))[0]
@@ -152,7 +161,8 @@ class Reparameterisation:
 
     def jacobian(self, x: Array) -> Array:
         """d theta / d x [theta, x]."""
-        return np.transpose([self.theta(x + move) - self.theta(x - move) for move in 1e-4 * np.eye(len(x))]) / 2e-4
+        inner = self.transport.jacobian(x)
+        return inner if self.chart is None else jacobian(self.chart.theta, self.transport.theta(x)) @ inner
 
     def whiten(self, theta: Array, change: Array) -> Array:
         """What a change in the gradient of log p(theta) does to that of log p(x)."""

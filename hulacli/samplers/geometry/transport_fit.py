@@ -15,6 +15,8 @@ from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.geometry.reparameterisation import REACH, TransportMap
 
 MOST_PAIRS = 600
+# In more dimensions than this a curved map costs more to fit than it saves.
+MOST_BENT = 100
 # How sharply a ridge is expected to bend, in theta's own units, from not at all upwards. The data choose among them.
 _BENDS = (0.0, 0.3, 1.5)
 

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from hulacli.numerics.arrays import Array
+from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.geometry.mode import subsample_density
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.strata import Strata
@@ -86,10 +87,12 @@ class ControlVariates:
         return classes + self.posterior.strata.astype(np.uint16) * (len(_INFLUENCE_CLASSES) + 1)
 
     def noise(self, points: Array, strata: Strata, random: np.random.Generator) -> "Noise":
-        counts, remainders = strata.allocate(max(2048, 48 * len(strata.sizes))), []
-        for x in points:
-            pieces = np.split(self._remainders(x)(strata.draw(counts, random)[0]), np.cumsum(counts)[:-1])
-            remainders.append([piece - piece.mean(axis=0) for piece in pieces])
+        counts = strata.allocate(max(1024, min(24 * len(strata.sizes), 4096)))
+        samples = [(x, strata.draw(counts, random)[0]) for x in points]
+        found = parallel_map(lambda sample: self._remainders(sample[0])(sample[1]), samples)
+        remainders = [
+            [piece - piece.mean(axis=0) for piece in np.split(each, np.cumsum(counts)[:-1])] for each in found
+        ]
         return Noise(strata, [np.vstack(each) for each in zip(*remainders)])
 
 
@@ -108,21 +111,19 @@ class Noise:
 
         The remainders have heavy tails, so the direction is found in one half of them and measured in the other.
         """
-        weights = np.where(counts < self.strata.sizes, self.strata.sizes**2.0 / counts, 0)
-        halves = np.tensordot(weights, self._covariances, 1)
-        worst = np.linalg.eigh(halves[::-1])[1][:, :, -1]
-        return float(np.einsum("hii->", halves) / worst.size), float(np.einsum("hi,hij,hj->", worst, halves, worst) / 2)
-
-    @cached_property
-    def _covariances(self) -> Array:
-        """[stratum, half, dimension, dimension]."""
-        return np.array([[half.T @ half / len(half) for half in np.array_split(each, 2)] for each in self.remainders])
+        weights = self.strata.sizes * (self.strata.sizes / counts - 1)
+        squares = sum(weight * np.mean(each**2) for weight, each in zip(weights, self.remainders))
+        halves = [
+            np.vstack([np.sqrt(weight / len(rows)) * rows for weight, rows in zip(weights, half)])
+            for half in zip(*(np.array_split(each, 2) for each in self.remainders))
+        ]
+        covariances = np.array([half.T @ half for half in halves])
+        worst = np.linalg.eigh(covariances[::-1])[1][:, :, -1]
+        return float(squares), float(np.einsum("hi,hij,hj->", worst, covariances, worst) / 2)
 
     def needed(self, fewest: float, mean: float, largest: float) -> float:
         """How many cases keep the mean and the largest of the variances this low."""
-        total = fewest
-        while (
-            total < self.strata.sizes.sum() and np.greater(self.variances(self.allocate(total)), (mean, largest)).any()
-        ):
-            total *= 1.2
+        total, size = fewest, self.strata.sizes.sum()
+        while total < size and (excess := np.divide(self.variances(self.allocate(total)), (mean, largest)).max()) > 1:
+            total = max(1.1 * total, 1 / (1 / size + (1 / total - 1 / size) / excess**0.8))
         return total

@@ -16,9 +16,9 @@ from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 from hulacli.samplers import tolerances
 from hulacli.samplers.base import Check, Kept, Phase, Restart, Sampler
-from hulacli.samplers.geometry.integration_error import anchor_at, integration_checks
+from hulacli.samplers.geometry.integration_error import anchor_at, integration_checks, rule_used
 from hulacli.samplers.geometry.mode_jumps import fit_reflections, level_modes, missed_modes
-from hulacli.samplers.geometry.preparation import preparation, rule_used, target_of
+from hulacli.samplers.geometry.preparation import preparation, target_of
 from hulacli.samplers.geometry.record import Reflection
 from hulacli.samplers.integrated.nuts import Position, Transition
 

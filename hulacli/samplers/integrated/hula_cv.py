@@ -20,11 +20,11 @@ from hulacli.samplers import tolerances
 from hulacli.samplers.base import Check, Diverged, Kept, Phase, Restart, Sampler, Unsuitable
 from hulacli.samplers.bias import mean_and_error, width_check
 from hulacli.samplers.geometry.curvature import measure_curvature
-from hulacli.samplers.geometry.integration_error import integration_checks
+from hulacli.samplers.geometry.integration_error import integration_checks, rule_used
 from hulacli.samplers.geometry.mode_jumps import missed_modes
-from hulacli.samplers.geometry.preparation import preparation, rule_used, target_of
+from hulacli.samplers.geometry.preparation import preparation, target_of
 from hulacli.samplers.geometry.record import unset
-from hulacli.samplers.geometry.transport_fit import MOST_PAIRS
+from hulacli.samplers.geometry.transport_fit import MOST_BENT, MOST_PAIRS
 from hulacli.samplers.integrated.control_variates import ControlVariates, Noise
 from hulacli.samplers.integrated.strata import Strata
 from hulacli.samplers.preconditioner import STABILITY_LIMIT, square_root, step_value, stiffness
@@ -143,7 +143,11 @@ class HulaCv(Sampler):
         return np.array([self.target.variables.x(self.geometry.mode + self.geometry.root @ each) for each in noise])
 
     def _noise(self, radius: float = 1.0) -> Noise:
-        return self._estimator.noise(radius * self._probes(6), self.strata, generator(self.seed, "noise"))
+        return self._estimator.noise(
+            radius * self._probes(12 if self.posterior.dimension <= MOST_BENT else 4),
+            self.strata,
+            generator(self.seed, "noise"),
+        )
 
     def _stratify(self) -> None:
         size, noise = self.posterior.size, self._noise()
@@ -176,7 +180,7 @@ class HulaCv(Sampler):
             misfit = float(np.sqrt(np.quantile(self._explore(noise, 1.0, _TRIAL_POINTS, "trial", turn)[0], 0.9)))
             stalled = turn > 1 and 0.9 * tried[-1][0] < misfit < 1
             tried.append((misfit, self.geometry.transport))
-            if misfit < _SMALL_MISFIT or stalled or radius is None:
+            if misfit < _SMALL_MISFIT or stalled or radius is None or dimension > MOST_BENT:
                 break
             misfits, pairs = self._explore(noise if radius == 1 else self._noise(radius), radius, count, "design", turn)
             # The wildest points lie where the guess is poor and the posterior has no mass.

@@ -20,10 +20,9 @@ class Strata:
         self._members = self._store.scratch((len(strata),), np.min_scalar_type(len(strata)))
         ends = self._starts.copy()
         for start, piece in pieces:
-            for position, label in enumerate(labels):
-                found = start + np.flatnonzero(piece == label)
-                self._members[ends[position] : ends[position] + len(found)] = found
-                ends[position] += len(found)
+            found = np.bincount(piece, minlength=len(counts))[labels]
+            places = np.arange(len(piece)) + np.repeat(ends - np.cumsum(found) + found, found)
+            self._members[places], ends = start + np.argsort(piece, kind="stable"), ends + found
             self._store.rest()
 
     def allocate(self, total: float, spreads: Array | None = None) -> Array:

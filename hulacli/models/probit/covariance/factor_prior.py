@@ -131,10 +131,13 @@ def restore_prior(sphere: Sphere, table: Array) -> Prior:
 
 def _centred(prior: AnglePrior, sphere: Sphere) -> AnglePrior:
     """Independence leaves E[Sigma] a little uneven; move their centres the least that mends it."""
-    table, pairs = prior.table.copy(), np.tril_indices(sphere.size)
-    slopes = np.array([sphere.sigmas(table[:1] + move)[0][pairs] for move in np.diag(1e-4 * table[1])])
-    slopes = (slopes - sphere.sigmas(table[:1])[0][pairs]) / 1e-4
-    solver = np.linalg.solve(slopes @ slopes.T + 1e-4 * np.eye(sphere.angles), slopes)
+    table, identity = prior.table.copy(), np.eye(sphere.size)
+    covariance, spreads = sphere.at(table[0]), table[1]
+    # The slopes of Sigma's lower triangle, times their transpose.
+    on_diagonal = covariance.pull_back_point(2 * covariance.point * identity[:, sphere.rows])
+    gram = (covariance.information(identity) + on_diagonal.T @ on_diagonal / 2) * np.outer(spreads, spreads)
+    solver = spreads[:, None] * np.linalg.inv(gram + 1e-4 * np.eye(sphere.angles)) * spreads
     for _ in range(8):
-        table[0] += table[1] * (solver @ ((np.eye(sphere.size) + 1) / 2 - AnglePrior(table).mean_sigma(sphere))[pairs])
+        missing = (identity + 1) / 2 - AnglePrior(table).mean_sigma(sphere)
+        table[0] += solver @ covariance.pull_back(missing * (1 + identity) / 2)
     return AnglePrior(table)

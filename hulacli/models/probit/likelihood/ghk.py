@@ -14,7 +14,11 @@ _NO_SLOPES, _NO_GRADIENT = np.zeros((0, 0), np.float32), np.zeros(0)
 class Ghk(Integrator):
     """Gradients in the errors are in Sigma [J, J]."""
 
-    name = "ghk"
+    name, scoring_points = "ghk", 32
+
+    @staticmethod
+    def dimensions(reference: Point) -> int:
+        return reference.size
 
     @classmethod
     def lattice(cls, points: int, reference: Point) -> Array:
@@ -24,7 +28,7 @@ class Ghk(Integrator):
     @classmethod
     def nanoseconds(cls, points: int, reference: Point) -> float:
         size = reference.size
-        return 30 + (2 + size / 24) * size * (points if size > 1 else 1) + size**3 / 24 + size**2
+        return 30 + (3 + size / 16) * size * (points if size > 1 else 1) + size**3 / 16 + 1.5 * size**2
 
     @staticmethod
     def pull_back(covariance: Covariance, gradient: Array) -> Array:

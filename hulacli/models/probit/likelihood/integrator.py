@@ -100,6 +100,8 @@ class Integrator(ABC):
     """`points` [R, dimensions] of the unit cube, the stream of their shifts (0: none), and where they are placed."""
 
     name: ClassVar[str]
+    # With so many points for each of a few draws, a mean log probability is good to about 0.0001.
+    scoring_points: ClassVar[int]
     points: Array
     key: int
     reference: Point
@@ -107,6 +109,10 @@ class Integrator(ABC):
     @classmethod
     def of(cls, points: int, key: int, reference: Point) -> Self:
         return cls(cls.lattice(points, reference), key, reference)
+
+    @staticmethod
+    @abstractmethod
+    def dimensions(reference: Point) -> int: ...
 
     @classmethod
     @abstractmethod

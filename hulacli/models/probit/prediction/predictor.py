@@ -15,6 +15,7 @@ from hulacli.models.probit.parameters import Parameters
 from hulacli.models.probit.prediction.errors import errors_of
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced, herd
+from hulacli.numerics.lattice import lattice
 from hulacli.numerics.random import generator
 
 _FEWEST_POINTS, _MOST_POINTS = 32, 4096
@@ -119,10 +120,10 @@ class Predictor:
 
     def _rule(self, points: int, draws: int) -> list[tuple[Point, Integrator]]:
         if (points, draws) not in self._rules:
-            unshifted = self.integrator.lattice(points, self.centre)
-            shifted = (unshifted + generator("prediction").random(unshifted.shape[1], np.float32)) % 1
+            size = self.integrator.dimensions(self.centre)
+            shifted = (lattice(points, size) + generator("prediction").random(size, np.float32)) % 1
             self._rules[points, draws] = [
-                (point, self.integrator(shifted[index % len(shifted) :: draws].copy(), 0, self.centre))
+                (point, self.integrator(shifted[index :: draws if self.count > 2 else points].copy(), 0, self.centre))
                 for index, point in enumerate(self.best_draws(draws))
             ]
         return self._rules[points, draws]

@@ -15,7 +15,7 @@ from hulacli.numerics.arrays import Array
 _PIECE = 8192
 # Up to this many integrals' dimensions in the training data, the scores are exactly those of the predictions.
 _MOST_FULL_WORK = 2e6
-_OWN_POINTS, _SCREEN_POINTS = 32, 4
+_SCREEN_POINTS = 4
 # In logs: several times the error of the screening.
 _MARGIN = 0.5
 
@@ -43,6 +43,7 @@ class Scorer:
         Each case has its own shift of the lattice, so the errors average out over many cases.
         """
         choice, cases = block["choice"], np.arange(len(block["choice"]))
+        own_points = predictor.integrator.scoring_points
         some = predictor.representatives(min(max(2, predictor.draws // 2), 64))
 
         def logs(rows: Array, alternatives: Array, points: int, draws: list[Point]) -> Array:
@@ -51,7 +52,7 @@ class Scorer:
             each = [rule.log_probabilities(entries, draw) for draw, rule in zip(draws, rules)]
             return np.logaddexp.reduce(each, axis=0) - np.log(len(draws))
 
-        own, offered = logs(cases, choice, _OWN_POINTS, some), offers(block, predictor.count)
+        own, offered = logs(cases, choice, own_points, some), offers(block, predictor.count)
         # The most probable of K alternatives has at least 1 / K, and one with over a half has no rival.
         doubtful = (own + np.log(offered.sum(axis=1)) > -_MARGIN) & (own < np.log(0.55))
         offered[cases, choice] = False
@@ -61,7 +62,9 @@ class Scorer:
         hits[rows[lead > _MARGIN]] = False
         close = hits[rows] & (lead > -_MARGIN)
         rows, rivals = rows[close], rivals[close]
-        hits[rows[logs(rows, rivals, _OWN_POINTS * len(some), [predictor.centre]) > own[rows]]] = False
+        hits[rows[logs(rows, rivals, own_points << (len(some) - 1).bit_length(), [predictor.centre]) > own[rows]]] = (
+            False
+        )
         return self._sums(own, hits, choice)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from hulacli.models.probit.blocks import grid, lanes
 from hulacli.models.probit.likelihood.factor.placement import BEATEN, Placement, new_placement, place, place_back
 from hulacli.numerics.arrays import Array
-from hulacli.numerics.jit import allocating, inlined
+from hulacli.numerics.jit import allocating, inlined, subroutine
 from hulacli.numerics.lanes import Lanes, floor, splat, where
 from hulacli.numerics.normal import at_least, at_most, draw_below, draw_slope, exp, log, mass_below
 from hulacli.numerics.triangles import fill, multiply, packed
@@ -119,7 +119,7 @@ def _visit(point: Array, column: int, size: int, cut: tuple[Lanes, ...], work: I
     return 0.5 * excess + log_product_below(terms, work.x, size, ratios, column, 1.0 - eased + 6.0 * easing)
 
 
-@inlined
+@subroutine
 def _add_chunk(count: int, size: int, level: Lanes, shrink: Lanes, work: Integral) -> None:
     features, moments = work.features, work.moments
     for i in range(size + 1):
@@ -138,7 +138,7 @@ def _add_chunk(count: int, size: int, level: Lanes, shrink: Lanes, work: Integra
             work.sums[k, j] = work.sums[k, j] * shrink + work.products[k, j]
 
 
-@inlined
+@subroutine
 def _pull_along(j: int, i: int, size: int, work: Integral) -> Lanes:
     """The weighted sum of feature j times the i-th slope of the log integrand."""
     total = 0.0 - work.at.mode[i] * work.moments[min(j, size), max(j, size)]
@@ -149,7 +149,7 @@ def _pull_along(j: int, i: int, size: int, work: Integral) -> Lanes:
     return total
 
 
-@inlined
+@subroutine
 def _back(size: int, bound: Lanes, ratio: Lanes, first: Lanes, weight: Lanes, work: Integral) -> Lanes:
     """Set the adjoint, times `weight`, and return the gradient in the bound on x_0."""
     spread, share = work.spread, weight / work.moments[size, size]
@@ -175,7 +175,7 @@ def _back(size: int, bound: Lanes, ratio: Lanes, first: Lanes, weight: Lanes, wo
     return in_bound + _BOUND_SLOPE * work.bounded * work.adjoint[0, size]
 
 
-@inlined
+@subroutine
 def integrate(
     points: Array, size: int, problem: tuple[Lanes, Lanes, Lanes], work: Integral, taped: bool
 ) -> tuple[Lanes, Lanes]:

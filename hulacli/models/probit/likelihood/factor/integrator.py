@@ -18,17 +18,23 @@ class Factor(Integrator):
     Gradients in the errors are [J, factor + 1]: in each alternative's loadings, and then in its own deviation.
     """
 
-    name = "factor"
+    name, scoring_points = "factor", 8
+
+    @staticmethod
+    def dimensions(reference: Point) -> int:
+        return int(reference.factors.shape[1])
 
     @classmethod
     def lattice(cls, points: int, reference: Point) -> Array:
-        size = reference.factors.shape[1]
-        return fibonacci_lattice(points) if size == 2 else lattice(points << (size - 1), size)
+        """With one factor, each Fibonacci number gains more than twice the points do in GHK."""
+        if (size := cls.dimensions(reference)) == 2:
+            return fibonacci_lattice(points.bit_length() + 1)
+        return lattice(points << (size - 1), size)
 
     @classmethod
     def nanoseconds(cls, points: int, reference: Point) -> float:
         size = reference.factors.shape[1]
-        return 30 + (len(cls.lattice(points, reference)) + 8) * (reference.size + 4) * (0.4 + 0.1 * size)
+        return 30 + (len(cls.lattice(points, reference)) + 8) * (reference.size + 4) * (0.7 + 0.15 * size)
 
     @staticmethod
     def pull_back(covariance: Covariance, gradient: Array) -> Array:
@@ -40,7 +46,7 @@ class Factor(Integrator):
             (entries.block["design"], entries.block["available"]),
             (entries.rows, entries.alternatives, entries.weights, entries.numbers),
             (point.attribute, point.characteristic, point.factors),
-            (self.points, self.key, (0,) * point.factors.shape[1]),
+            (self.points, self.key),
             (logs, gradient, slopes, in_errors),
         )
         return logs

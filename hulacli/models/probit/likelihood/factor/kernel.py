@@ -21,7 +21,7 @@ from hulacli.models.probit.blocks import (
 )
 from hulacli.models.probit.likelihood.factor.integral import Integral, integrate, new_integral
 from hulacli.numerics.arrays import Array
-from hulacli.numerics.jit import allocating, inlined, kernel
+from hulacli.numerics.jit import allocating, kernel, subroutine
 from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, sqrt, where
 from hulacli.numerics.moves import take
 from hulacli.numerics.normal import at_least
@@ -52,7 +52,7 @@ def _new_choice(count: int, size: int) -> Choice:
     return Choice(lanes(count), lanes(count), lanes(count), lanes(size), *turns, lanes(size))
 
 
-@inlined
+@subroutine
 def _turn(errors: Array, offsets: Array, size: int, choice: Choice) -> Lanes:
     """Returns s. `offsets` find the chosen alternative's row of the errors."""
     own, last = choice.own, size - 1
@@ -68,7 +68,7 @@ def _turn(errors: Array, offsets: Array, size: int, choice: Choice) -> Lanes:
     return deviation
 
 
-@inlined
+@subroutine
 def _set_terms(errors: Array, target: Lanes, deviation: Lanes, size: int, choice: Choice, work: Integral) -> Lanes:
     """Returns the chosen alternative's mean utility."""
     own, terms = splat(0.0), work.terms
@@ -85,7 +85,7 @@ def _set_terms(errors: Array, target: Lanes, deviation: Lanes, size: int, choice
     return own
 
 
-@inlined
+@subroutine
 def _from_terms(errors: Array, size: int, choice: Choice, work: Integral, slopes: Lanes, in_errors: Lanes) -> Lanes:
     """Set the rivals' gradients, and `in_turn`. Returns the gradient in s."""
     in_deviation, last = splat(0.0), size - 1
@@ -108,7 +108,7 @@ def _from_terms(errors: Array, size: int, choice: Choice, work: Integral, slopes
     return in_deviation
 
 
-@inlined
+@subroutine
 def _turn_back(deviation: Lanes, in_deviation: Lanes, size: int, choice: Choice) -> None:
     """Set `in_own` to the gradient in the chosen alternative's row of the errors."""
     own, in_own, in_turn, last = choice.own, choice.in_own, choice.in_turn, size - 1
@@ -124,7 +124,7 @@ def _turn_back(deviation: Lanes, in_deviation: Lanes, size: int, choice: Choice)
         in_own[i] = where(deviation > 0.0, (in_own[i] - along * own[i]) / deviation + in_deviation * own[i], 0.0)
 
 
-@inlined
+@subroutine
 def _add_own(target: Lanes, in_mean: Lanes, size: int, choice: Choice, slopes: Lanes, in_errors: Lanes) -> None:
     """`in_mean` is what reaches the chosen alternative's mean utility from the bound."""
     slopes[0] = slopes[0] - in_mean
@@ -142,14 +142,13 @@ def factor_kernel(
     data: tuple[Array, Array],
     entries: tuple[Array, Array, Array, Array],
     parameters: tuple[Array, Array, Array],
-    rule: tuple[Array, int, tuple[int, ...]],
+    rule: tuple[Array, int],
     results: tuple[Array, Array, Array, Array],
 ) -> None:
     """Integrate a list of (case, alternative) entries. `data` and `entries` are as GHK's kernel takes them.
 
     parameters  attribute [A], characteristic [C, J], and errors [K, Q]: each alternative's loadings and own deviation
-    rule        lattice [R, Q], the stream of the cases' shifts (0: none), and a tuple as long as Q, which so becomes
-                a constant of the compiled code
+    rule        lattice [R, Q], and the stream of the cases' shifts (0: none)
     results     log probability [entry]; then weighted gradients, which may be empty: their totals in the coefficients
                 and then the errors; and each entry's in the mean utilities [entry, K] and in the errors [entry, K Q],
                 with WIDTH rows to spare
@@ -157,9 +156,9 @@ def factor_kernel(
     design_table, available = data
     cases, targets, weights, numbers = entries
     attribute, characteristic, errors = parameters
-    points, key, dimensions = rule
+    points, key = rule
     log_probability, gradient, entry_slopes, entry_errors = results
-    size, count, taped = len(dimensions), len(errors), len(gradient) + len(entry_slopes) > 0
+    size, count, taped = errors.shape[1], len(errors), len(gradient) + len(entry_slopes) > 0
     bounded, coefficients = errors[0, size - 1] == 0, len(attribute) + characteristic.size
 
     row, totals, design = workspace(np.int64(3)), workspace(len(gradient)), lanes(design_table.shape[1])

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from hulacli.models.probit.blocks import grid, lanes
-from hulacli.numerics.jit import allocating, inlined
+from hulacli.numerics.jit import allocating, inlined, subroutine
 from hulacli.numerics.lanes import Lanes, splat, sqrt
 from hulacli.numerics.normal import at_least, at_most, mass_below
 from hulacli.numerics.triangles import cholesky, dot, fill, invert, packed, solve_lower, solve_upper
@@ -46,7 +46,7 @@ def _bend(score: Lanes, ratio: Lanes) -> Lanes:
     return at_least(at_most(ratio * (ratio + score), 1.0), 0.0)
 
 
-@inlined
+@subroutine
 def place(terms: Lanes, size: int, at: Placement) -> None:
     """By Newton's method. The number of steps is fixed, since a test of convergence would leave jumps."""
     mode, precision, pull, blurred, kept = at.mode, at.root, at.pull, at.blurred, at.kept
@@ -82,7 +82,7 @@ def place(terms: Lanes, size: int, at: Placement) -> None:
     cholesky(at.root, at.inverse)
 
 
-@inlined
+@subroutine
 def _to_precision(in_root: Lanes, size: int, at: Placement) -> None:
     """From the gradient G in the root L: that in the precision is -L S L' / 2, S mirroring the lower part of L' G."""
     root, square = at.root, at.square
@@ -101,7 +101,7 @@ def _to_precision(in_root: Lanes, size: int, at: Placement) -> None:
             at.in_precision[i, j] = at.in_precision[j, i] = 0.5 * total
 
 
-@inlined
+@subroutine
 def place_back(in_mode: Lanes, in_root: Lanes, size: int, at: Placement, adjoint: Lanes) -> None:
     """Add to `adjoint` [rival, Q + 1] what reaches the terms through the mode and the root."""
     blurred, kept, pull, root = at.blurred, at.kept, at.pull, at.root

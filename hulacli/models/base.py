@@ -89,8 +89,8 @@ class Chart(Protocol):
 
 @runtime_checkable
 class Charted(Protocol):
-    def chart(self) -> Chart | None:
-        """Coordinates in which the posterior is closer to Gaussian, if the model knows any."""
+    def chart(self, plain: bool = False) -> Chart | None:
+        """Coordinates in which the posterior is closer to Gaussian, if it knows any. `plain` ones are format 1's."""
 
 
 @runtime_checkable

@@ -6,7 +6,7 @@ from typing import Any
 def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
     """Version 1 kept the geometry in `tuning`, and all records flat. A record ignores the entries that it lacks.
 
-    Its probit had only the one integrator, for which the corrections were made.
+    Its probit had only one integrator and one chart, for which the corrections and the transport were made.
     """
     if "geometry" in saved:
         return saved
@@ -14,6 +14,7 @@ def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
     geometry = flat | {
         "integration": flat | {"gradient_correction": flat.get("tilt"), "integrator": "ghk"},
         "other_modes": [[theta, flat["root"], height] for theta, height in flat.get("rivals", [])],
+        "plain_chart": True,
         "reflections": flat.get("mirrors"),
     }
     position = ("point", "value", "gradient", "payload")

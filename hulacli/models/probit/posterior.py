@@ -52,12 +52,12 @@ class ProbitPosterior(Latents):
         value, gradient = self._angle_prior.log_density(theta[self.parameters.count :])
         return float(value - whitened @ whitened / 2), np.concatenate([-whitened @ self._whitener, gradient])
 
-    def chart(self, more: int = 0) -> ScaleChart | None:
+    def chart(self, plain: bool = False, more: int = 0) -> ScaleChart | None:
         """With so many `more` elements after the coefficients that are on their scale."""
         sphere = self.parameters.sphere
         if not sphere.factors:
             return None
-        return ScaleChart(sphere, self.parameters.count + more, self.parameters.intercepts, *self._counts)
+        return ScaleChart(sphere, self.parameters.count + more, self.parameters.intercepts, self._counts, plain)
 
     def rival_starts(self, theta: Array) -> list[Array]:
         """theta with one alternative's loadings reversed, for each in turn, the largest first.

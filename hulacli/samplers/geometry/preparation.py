@@ -21,7 +21,7 @@ _NEAR_ENOUGH = 0.5
 def target_of(sampler: Sampler) -> Target:
     """A user's U refers to theta itself, so it rules out the model's chart."""
     charted = isinstance(sampler.posterior, Charted) and sampler.settings.preconditioner is None
-    chart = sampler.posterior.chart() if charted else None
+    chart = sampler.posterior.chart(sampler.geometry.plain_chart) if charted else None
     return Target(sampler.posterior, sampler.geometry, chart, sampler.seed, sampler.gradients_only)
 
 

@@ -73,8 +73,10 @@ class Geometry:
     """At the `mode`, log p has the `gradient` (nearly 0) and the Hessian -`curvature`, whose inverse is `root` root'.
 
     `other_modes` have heights relative to the mode's, and `reflections` swap it with those that hmc jumps to.
+    `plain_chart` says which of the model's charts all this refers to.
     """
 
+    plain_chart: bool = False
     mode: Array = unset()
     gradient: Array = unset()
     curvature: Array = unset()

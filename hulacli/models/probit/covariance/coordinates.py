@@ -1,100 +1,192 @@
 """Coordinates in which a factor model's posterior is closer to Gaussian than in the angles.
 
+An alternative competes through its gap g, the distance of its loadings from a typical rival's, and its own deviation d.
+The data pins down d^2 + g^2 far better than either, so the chart holds e, where e^4 = d^2 (d^2 + 2 g^2). That is about
+the same unless g dominates, and leaves d free to come close to 0.
+
 Fixing trace(Sigma) ties the scale of everything to the variances of rare alternatives, which the data hardly identify.
-Here the scale is fixed by the popular alternatives instead: with s the geometric mean of d, weighted by how often each
-alternative is chosen, a point is (beta / s, B / s, log(d / s) for all but the most chosen).
+Here the scale is fixed by the popular alternatives instead: with s the geometric mean of e, weighted by how often each
+alternative is chosen, a point is (beta / s, B / s, log(e / s) for all but the most chosen).
 
 The data also pins down each share, which is about Phi((intercept - a common level) / spread), the spread being that of
 the alternative's utility less its best rival's. So an intercept has to follow its spread round a bend, and the point
 holds it less Phi^-1(share) times the spread.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
 from hulacli.models.probit.covariance.angles import Sphere
 from hulacli.numerics.arrays import Array
+from hulacli.numerics.jit import allocating, kernel
 
-# What the best rival and the covariates add to the variance, in units of s^2. A poor guess only costs speed.
-_RIVAL_VARIANCE = 1.5
+
+class _Shape(NamedTuple):
+    """For each free loading its alternative and its factor; for each alternative its three weights.
+
+    `rival_variance` is what the best rival and the covariates add to a variance, in units of s^2. A poor guess only
+    costs speed. With a `coupling` of 0, e is d.
+    """
+
+    rows: Array
+    factors: Array
+    in_scale: Array
+    as_rival: Array
+    quantiles: Array
+    most_chosen: int
+    rival_variance: float
+    coupling: float
+
+
+@allocating
+def _gaps(loadings: Array, shape: _Shape) -> Array:
+    """[J, factor + 1], with g^2 in the last column."""
+    count = shape.factors[-1] + 1
+    gaps, typical = np.zeros((len(shape.in_scale), count + 1)), np.zeros(count)
+    for i in range(len(shape.rows)):
+        gaps[shape.rows[i], shape.factors[i]] = loadings[i]
+        typical[shape.factors[i]] += shape.as_rival[shape.rows[i]] * loadings[i]
+    for k in range(len(gaps)):
+        for m in range(count):
+            gaps[k, m] -= typical[m]
+            gaps[k, count] += gaps[k, m] ** 2
+    return gaps
+
+
+@allocating
+def _through_gaps(gaps: Array, in_squares: Array, shape: _Shape, in_loadings: Array) -> None:
+    totals = np.zeros(gaps.shape[1] - 1)
+    for k in range(len(gaps)):
+        for m in range(len(totals)):
+            totals[m] += in_squares[k] * gaps[k, m]
+    for i in range(len(shape.rows)):
+        k, m = shape.rows[i], shape.factors[i]
+        in_loadings[i] += 2 * (in_squares[k] * gaps[k, m] - shape.as_rival[k] * totals[m])
+
+
+@kernel
+def _outward(point: Array, shape: _Shape, outer: Array) -> tuple[Array, float, Array]:
+    """(beta, psi) / s, and the log of the volume that they take.
+
+    Unless `outer`, a gradient in them, is empty, also the gradient in the point with that of the log volume added.
+    """
+    size, chosen = len(shape.in_scale), shape.most_chosen
+    split = len(point) - size + 1
+    count, logs = split - len(shape.rows), np.zeros(size)
+    for k in range(size):
+        if k != chosen:
+            logs[k] = point[split + k - (k > chosen)]
+            logs[chosen] -= shape.in_scale[k] * logs[k] / shape.in_scale[chosen]
+    gaps, result, inner, log_volume = _gaps(point[count:split], shape), np.zeros(split + size), outer.copy(), 0.0
+    for i in range(split):
+        result[i] = point[i]
+    in_squares, in_logs = np.zeros(size), np.zeros(size)
+    for k in range(size):
+        square, gap = math.exp(2 * logs[k]), shape.coupling * gaps[k, -1]
+        both = math.sqrt(square**2 + gap**2)
+        own = square**2 / (both + gap)
+        spread = math.sqrt(own + gaps[k, -1] + shape.rival_variance)
+        result[split + k], log_volume = math.sqrt(own), log_volume + 4 * logs[k] - math.log(both * math.sqrt(own))
+        if k < count:
+            result[k] += shape.quantiles[k] * spread
+        if len(outer):
+            pull = outer[min(k, count - 1)] * shape.quantiles[k] / (2 * spread)
+            in_own = (outer[split + k] * result[split + k] - 1) / (2 * own) + pull
+            in_squares[k] = pull - shape.coupling * (in_own * own + gap / both) / both
+            in_logs[k] = 4 + 2 * square**2 * (in_own - 1 / both) / both
+    if len(outer):
+        _through_gaps(gaps, in_squares, shape, inner[count:split])
+        for k in range(size):
+            if k != chosen:
+                inner[split + k - (k > chosen)] = (
+                    in_logs[k] - in_logs[chosen] * shape.in_scale[k] / shape.in_scale[chosen]
+                )
+    return result, log_volume, inner[:-1]
+
+
+@kernel
+def _inward(beta: Array, psi: Array, shape: _Shape, slopes: Array) -> tuple[Array, Array]:
+    """The point, and the gradient in (beta, psi) of `slopes` times it."""
+    size, count, free, chosen = len(shape.in_scale), len(beta), len(shape.rows), shape.most_chosen
+    gaps, logs, log_scale = _gaps(psi[:free], shape), np.zeros(size), 0.0
+    for k in range(size):
+        logs[k] = math.log(psi[free + k] ** 2 * (psi[free + k] ** 2 + 2 * shape.coupling * gaps[k, -1])) / 4
+        log_scale += shape.in_scale[k] * logs[k]
+    shrink, point, gradient, in_log_scale = math.exp(-log_scale), np.zeros(len(slopes)), np.zeros(len(slopes) + 1), 0.0
+    for i in range(count + free):
+        point[i], gradient[i] = shrink * (beta[i] if i < count else psi[i - count]), shrink * slopes[i]
+        in_log_scale -= slopes[i] * point[i]
+    in_squares, in_logs = np.zeros(size), np.zeros(size)
+    for k in range(size):
+        if k != chosen:
+            place = count + free + k - (k > chosen)
+            point[place], in_logs[k] = logs[k] - log_scale, slopes[place]
+        variance = psi[free + k] ** 2 + gaps[k, -1]
+        if k < count:
+            spread = math.sqrt(variance * shrink**2 + shape.rival_variance)
+            point[k] -= shape.quantiles[k] * spread
+            in_squares[k] = -slopes[k] * shape.quantiles[k] * shrink**2 / (2 * spread)
+        in_log_scale -= in_logs[k] + 2 * in_squares[k] * variance
+    for k in range(size):
+        own, in_log = psi[free + k], in_logs[k] + in_log_scale * shape.in_scale[k]
+        share = in_log / (2 * own**2 + 4 * shape.coupling * gaps[k, -1])
+        gradient[count + free + k] = own * (2 * in_squares[k] + share) + in_log / (2 * own)
+        in_squares[k] += shape.coupling * share
+    _through_gaps(gaps, in_squares, shape, gradient[count : count + free])
+    return point, gradient
 
 
 class ScaleChart:
     """`coefficients` is their number, any `intercepts` being the first J.
 
-    `chosen` and `offered` [alternative] count cases, with the base first.
+    `counts` [2, alternative] has the cases in which each is chosen and offered, with the base first. A `plain` chart
+    holds d for e, as the checkpoints of format 1 do.
     """
 
-    def __init__(self, sphere: Sphere, coefficients: int, intercepts: bool, chosen: Array, offered: Array) -> None:
-        self._sphere, self._count, self._weights = sphere, coefficients, (chosen[1:] + 1) / (chosen[1:] + 1).sum()
-        self._free = np.arange(sphere.size) != chosen[1:].argmax()
-        # Takes the free log deviations to all J of them.
-        self._to_logs = np.eye(sphere.size)[:, self._free]
-        self._to_logs[~self._free] = -self._weights[self._free] / self._weights[~self._free]
-        # Takes loadings to their differences from those of a typical rival.
-        self._to_gaps = np.eye(sphere.size) - chosen[1:] / chosen.sum()
-        # Takes the spreads to what is held back of each coefficient.
-        quantiles = special.ndtri((chosen[1:] + 1) / (offered[1:] + 2))
-        self._shear = np.eye(coefficients, sphere.size) * quantiles * intercepts
-
-    def _spreads(self, psi: Array) -> tuple[Array, Array]:
-        """[J], and the differences in loadings [J, factor] that are part of them."""
-        gaps = self._to_gaps @ self._sphere.roots(psi)[:, : self._sphere.factors]
-        return np.sqrt((gaps**2).sum(axis=1) + psi[-self._sphere.size :] ** 2 + _RIVAL_VARIANCE), gaps
-
-    def _through_spreads(self, in_coefficients: Array, psi: Array, spreads: Array, gaps: Array) -> Array:
-        """The gradient in psi of `in_coefficients` times what is held back of the coefficients."""
-        sphere, pulls = self._sphere, in_coefficients @ self._shear / spreads
-        in_loadings = self._to_gaps.T @ (pulls[:, None] * gaps)
-        places = sphere.rows[: -sphere.size], sphere.columns[: -sphere.size]
-        return np.concatenate([in_loadings[places], pulls * psi[-sphere.size :]])
+    def __init__(self, sphere: Sphere, coefficients: int, intercepts: bool, counts: Array, plain: bool = False) -> None:
+        (chosen, offered), free = counts[:, 1:], slice(-sphere.size)
+        self._sphere, self._count = sphere, coefficients
+        self._shape = _Shape(
+            sphere.rows[free],
+            sphere.columns[free],
+            (chosen + 1) / (chosen + 1).sum(),
+            chosen / counts[0].sum(),
+            special.ndtri((chosen + 1) / (offered + 2)) * intercepts,
+            int(chosen.argmax()),
+            1.5 if plain else 0.5 + 2.5 / math.sqrt(sphere.size),
+            float(not plain),
+        )
 
     def point(self, theta: Array) -> Array:
-        sphere = self._sphere
-        psi = sphere.at(theta[self._count :]).root[sphere.rows, sphere.columns]
-        logs = np.log(psi[-sphere.size :])
-        psi /= (scale := np.exp(self._weights @ logs))
-        coefficients = theta[: self._count] / scale - self._shear @ self._spreads(psi)[0]
-        return np.r_[coefficients, psi[: -sphere.size], (logs - np.log(scale))[self._free]]
+        psi = self._sphere.at(theta[self._count :]).point
+        return _inward(theta[: self._count].copy(), psi, self._shape, np.zeros(len(theta)))[0]
 
     def _unscaled(self, point: Array) -> tuple[Array, Array, float]:
-        """psi / s, its log deviations, and s."""
-        split = len(point) - self._sphere.size + 1
-        logs = self._to_logs @ point[split:]
-        psi = np.concatenate([point[self._count : split], np.exp(logs)])
-        return psi, logs, np.sqrt(self._sphere.size / (psi @ psi))
+        """beta / s, psi / s, and s."""
+        both = _outward(np.ascontiguousarray(point), self._shape, np.zeros(0))[0]
+        psi = both[self._count :]
+        return both[: self._count], psi, np.sqrt(self._sphere.size / (psi @ psi))
 
     def theta(self, point: Array) -> Array:
-        psi, _, scale = self._unscaled(point)
-        coefficients = point[: self._count] + self._shear @ self._spreads(psi)[0]
-        return np.concatenate([scale * coefficients, self._sphere.angles_of(psi)])
+        beta, psi, scale = self._unscaled(point)
+        return np.concatenate([scale * beta, self._sphere.angles_of(psi)])
 
     def pull_back(self, point: Array, gradient: Array) -> tuple[float, Array]:
-        sphere, count, size = self._sphere, self._count, self._sphere.size
-        psi, logs, scale = self._unscaled(point)
-        (spreads, gaps), angles = self._spreads(psi), sphere.angles_of(psi)
-        log_area, area_gradient = sphere.log_area(angles)
-        in_coefficients = scale * gradient[:count]
+        sphere, count, (beta, psi, scale) = self._sphere, self._count, self._unscaled(point)
+        log_area, area_gradient = sphere.log_area(angles := sphere.angles_of(psi))
+        in_beta = scale * gradient[:count]
         in_psi = scale * sphere.at(angles).push_gradient(gradient[count:] - area_gradient)
-        in_psi -= psi / (psi @ psi) * (in_coefficients @ (point[:count] + self._shear @ spreads) + count + len(psi))
-        in_psi += self._through_spreads(in_coefficients, psi, spreads, gaps)
-        in_logs = (in_psi[-size:] * psi[-size:] + 1) @ self._to_logs
-        log_volume = (count + len(psi)) * np.log(scale) + logs.sum() - log_area
-        return log_volume, np.concatenate([in_coefficients, in_psi[:-size], in_logs])
+        in_psi -= psi * ((in_beta @ beta + count + len(psi)) / (psi @ psi))
+        _, log_volume, inner = _outward(np.ascontiguousarray(point), self._shape, np.concatenate([in_beta, in_psi]))
+        return log_volume + (count + len(psi)) * np.log(scale) - log_area, inner
 
     def linear(self, theta: Array, slopes: Array) -> tuple[float, Array]:
-        sphere, count, size = self._sphere, self._count, self._sphere.size
-        covariance, split = sphere.at(theta[count:]), len(slopes) - size + 1
-        psi = covariance.root[sphere.rows, sphere.columns]
-        psi /= (scale := np.exp(self._weights @ np.log(psi[-size:])))
-        (spreads, gaps), in_logs = self._spreads(psi), np.zeros(size)
-        in_logs[self._free], coefficients = slopes[split:], slopes[:count] @ theta[:count] / scale
-        value = coefficients - slopes[:count] @ self._shear @ spreads
-        value += slopes[count:split] @ psi[:-size] + in_logs @ np.log(psi[-size:])
-        in_psi = np.concatenate([slopes[count:split], in_logs / psi[-size:]])
-        in_psi -= self._through_spreads(slopes[:count], psi, spreads, gaps)
-        in_psi[-size:] -= (coefficients + in_psi @ psi) * self._weights / psi[-size:]
-        return value, np.concatenate([slopes[:count], covariance.pull_back_root(sphere.roots(in_psi))]) / scale
+        covariance, count = self._sphere.at(theta[self._count :]), self._count
+        point, gradient = _inward(theta[:count].copy(), covariance.point, self._shape, np.ascontiguousarray(slopes))
+        return float(slopes @ point), np.concatenate([gradient[:count], covariance.pull_back_point(gradient[count:])])
 
 
 class PartialChart:

@@ -88,10 +88,10 @@ class PanelPosterior(PanelLatents):
         added, slopes = self.tastes.omega.log_prior(theta[split:])
         return value + added, np.concatenate([gradient, slopes])
 
-    def chart(self) -> PartialChart | None:
+    def chart(self, plain: bool = False) -> PartialChart | None:
         """The tastes' deviations are on the coefficients' scale."""
         count, size = self.parameters.count, self.tastes.omega.size
-        chart = self._pooled.chart(more=size)
+        chart = self._pooled.chart(plain, size)
         places = np.r_[:count, self.split : self.split + size, count : self.split]
         return None if chart is None else PartialChart(chart, places)
 

@@ -7,6 +7,9 @@ from pydantic import Field, field_validator, model_validator
 
 from hulacli.config.section import Section, Whole, check_distinct
 
+# The column that long data is given if it has none for the alternative: each row's number within its case.
+NUMBER_IN_CASE = "(number in case)"
+
 
 class DataConfig(Section):
     path: str | None = None
@@ -14,6 +17,7 @@ class DataConfig(Section):
     case: str | list[str] | None = None
     person: str | None = None
     alternative: str | None = None
+    layout: Literal["long", "wide"] | None = None
     where: str | None = None
     holdout: Annotated[float, Field(ge=0, lt=1)] | Literal["last"] | None = None
     holdout_by: Literal["case", "person"] | None = None
@@ -37,6 +41,13 @@ class DataConfig(Section):
         if isinstance(value, list):
             check_distinct(value)
         return (value[0] if value else None) if isinstance(value, list) and len(value) < 2 else value
+
+    @field_validator("choice", mode="before")
+    @classmethod
+    def _quoted_pattern(cls, value: Any) -> Any:
+        if value == {"alt": None}:
+            raise ValueError('put the pattern in quotes, as in "{alt}"')
+        return value
 
     @field_validator("holdout", mode="before")
     @classmethod
@@ -72,7 +83,25 @@ class DataConfig(Section):
             )
         if self.person and self.person in (self.choice, self.alternative):
             raise ValueError(f"'{self.person}' cannot be both the person and the choice or the alternative")
+        if self.layout == "wide" and self.alternative:
+            raise ValueError("`alternative` is for long data. Remove it, or `layout: wide`")
+        if self.long and self.choice_pattern:
+            raise ValueError("a `choice` with {alt} is for wide data. In long data, name the one column")
         return self
+
+    @property
+    def long(self) -> bool:
+        return bool(self.alternative) or self.layout == "long"
+
+    @property
+    def alternative_column(self) -> str:
+        """For long data."""
+        return self.alternative or NUMBER_IN_CASE
+
+    @property
+    def choice_pattern(self) -> bool:
+        """Whether `choice` stands for a column of each alternative."""
+        return "{alt}" in (self.choice or "")
 
     @property
     def case_columns(self) -> list[str]:

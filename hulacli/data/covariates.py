@@ -1,7 +1,7 @@
 """A covariate of the config as columns of numbers: itself, or a dummy for each level but the first."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,8 @@ from hulacli.numerics.arrays import Array
 MOST_LEVELS = 500
 # After a batch of this many plain numbers, a word is a mistake and not a category.
 _ENOUGH_NUMBERS = 1000
+
+Read = Callable[[list[str]], Iterable[Frame]]
 
 
 def as_expression(text: str, source: Source) -> str:
@@ -97,15 +99,18 @@ def _note_codes(table: Table, column: str, frame: Frame) -> None:
         )
 
 
-def text_levels(table: Table, columns: Iterable[str]) -> dict[str, list[str]]:
-    """The sorted levels of those columns that are categories: they hold words, or data.categorical lists them."""
+def text_levels(table: Table, columns: Iterable[str], read: Read | None = None) -> dict[str, list[str]]:
+    """The sorted levels of those columns that are categories: they hold words, or data.categorical lists them.
+
+    `read` gives the rows that count, if not all do.
+    """
     for name in table.config.categorical or []:
         table.source.require(name)
     declared = {name: is_declared_category(table, name) for name in columns}
     counts = {name: Counter[str]() for name in declared if declared[name] or not table.source.stores_numbers(name)}
     pending, typed = list(counts), dict.fromkeys(counts, True)
     coded: dict[str, Frame] = {}
-    for frame in table.frames(pending) if pending else []:
+    for frame in (read or table.frames)(pending) if pending else []:
         for name in list(pending):
             if name + CODES in frame.columns:
                 coded.setdefault(name, frame)
@@ -139,14 +144,31 @@ def in_order(labels: Iterable[str]) -> list[str]:
 
 @dataclass(frozen=True)
 class Covariate:
-    """`levels` is None for a number."""
+    """`levels` is None for a number. They are `multiplied` in a number times a category.
+
+    `owners` are the alternatives that each have coefficients of their own for it.
+    """
 
     name: str
     levels: list[str] | None = None
+    multiplied: bool = False
+    owners: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
-        return [self.name] if self.levels is None else [f"{self.name}={level}" for level in self.levels[1:]]
+        """Owner by owner."""
+        names = [self.name] if self.levels is None else [f"{self.name}={level}" for level in self.levels[1:]]
+        return [f"{name}[{owner}]" for owner in self.owners for name in names] or names
+
+    @property
+    def width(self) -> int:
+        """How many coefficients it has, for each owner if there are any."""
+        return 1 if self.levels is None else len(self.levels) - 1
+
+    @property
+    def is_category(self) -> bool:
+        """Whether its columns are dummies."""
+        return bool(self.levels) and not self.multiplied
 
     def positions(self, expression: Expression, frame: Frame) -> Array:
         """[row]: the level of a category, or MISSING, or UNKNOWN."""

@@ -3,10 +3,11 @@
 A missing value is NaN and spreads through arithmetic and comparisons; `false and x` and `true or x` do not need x.
 """
 
+import copy
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -38,6 +39,7 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d|$)")
 _ANY_DATE = re.compile(r"\d{4}-\d\d$|\d+[-/. ]\w+[-/. ]\d+")
 _TESTS = (*_COMPARISONS, "in", "not in")
 _BINDING = {"or": 1, "and": 2, **dict.fromkeys(_TESTS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "**": 8}
+_PROPORTIONAL_OPERANDS = {"*": 2, "/": 1, "negative": 1}
 _SYNONYMS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or"}
 
 
@@ -54,6 +56,20 @@ class _Node:
         yield self
         for operand in self.operands:
             yield from operand.walk()
+
+    def factors(self) -> Iterator["_Node"]:
+        """The columns that it is proportional to, as a product. `1 * x` asks for x as a number, so is not one."""
+        if self.kind == "column":
+            yield self
+        elif self.operands[:1] == (_Node("number", "1"),) and self.operands[-1].kind == "column":
+            return
+        for operand in self.operands[: _PROPORTIONAL_OPERANDS.get(self.kind, 0)]:
+            yield from operand.factors()
+
+    def without(self, factor: "_Node") -> "_Node":
+        if self is factor:
+            return _Node("number", "1")
+        return replace(self, operands=tuple(operand.without(factor) for operand in self.operands))
 
 
 class _Invalid(Exception):
@@ -223,6 +239,18 @@ class Expression:
     def bare_column(self) -> str | None:
         """The column, if the expression is nothing else."""
         return self._value(self._tree) if self._tree.kind == "column" else None
+
+    @property
+    def factors(self) -> list[str]:
+        """The columns that multiply some other column."""
+        return [self._value(node) for node in self._tree.factors()] if len(self.columns) > 1 else []
+
+    def factored(self, column: str) -> tuple["Expression", "Expression"]:
+        """One of its `factors` alone, and what multiplies that."""
+        alone, rest = copy.copy(self), copy.copy(self)
+        alone._tree = next(node for node in self._tree.factors() if self._value(node) == column)
+        rest._tree = self._tree.without(alone._tree)
+        return alone, rest
 
     @property
     def constants(self) -> list[float]:

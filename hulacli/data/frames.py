@@ -15,6 +15,10 @@ from hulacli.numerics.arrays import Array
 
 # A column with value labels holds the labels, and its numbers travel beside it under its name plus this.
 CODES = "\0codes"
+# Beside a choice column, in the same way: 1 where it held one of data.missing_codes.
+EMPTIED = "\0emptied"
+# In a frame that still has the rows that the filter removes: 1 for those.
+REMOVED = "\0removed"
 MISSING, UNKNOWN = -1, -2
 
 BATCH_ROWS, _BATCH_CELLS = 65_536, 2**21

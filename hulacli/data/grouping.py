@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hulacli.data.frames import Frame, as_text, batch_rows, joined, power_of_two_below
+from hulacli.data.frames import REMOVED, Frame, as_text, batch_rows, joined, power_of_two_below
 from hulacli.data.tables import Table
 from hulacli.numerics.arrays import Array
 
@@ -82,13 +82,16 @@ class GroupIndex:
     def __len__(self) -> int:
         return len(self.keys)
 
-    def groups(self, names: Sequence[str], input_order: bool) -> Iterator[Groups]:
-        """All groups, in the order in which they first appear or else in the order of their numbers."""
+    def groups(self, names: Sequence[str], input_order: bool, removed: bool = False) -> Iterator[Groups]:
+        """All groups, in the order in which they first appear or else in the order of their numbers.
+
+        The rows of a group keep their order. With `removed`, they include those that the table's filter removes.
+        """
         number_at = np.argsort(self.first_rows) if input_order else np.arange(len(self))
         place_of = np.argsort(number_at)
         size = power_of_two_below(min(_BUCKET_ROWS, 4 * batch_rows(len(names) // 2)) * len(self) // self.rows)
         with tempfile.TemporaryDirectory(dir=self.table.scratch) as folder:
-            for frame in self.table.frames([*self.columns, *names]):
+            for frame in map(self._of_groups, self.table.frames([*self.columns, *names], removed)):
                 places = place_of[np.searchsorted(self.keys, joint_keys(frame, self.columns))]
                 rows = pa.Table.from_arrays(
                     [pa.array(places), pa.array(frame.rows), *frame.columns.values()],
@@ -103,6 +106,15 @@ class GroupIndex:
                 places, numbers, *columns = _read_bucket(Path(folder, str(start // size)))
                 whole = replace(frame, columns=dict(zip(frame.columns, columns)), rows=numbers.to_numpy())
                 yield Groups(whole, places.to_numpy() - start, number_at[start : start + size])
+
+    def _of_groups(self, frame: Frame) -> Frame:
+        """Without the removed rows that belong to no group, which need not even have an id."""
+        if REMOVED not in frame.columns:
+            return frame
+        named = np.all([frame.labels(column).codes >= 0 for column in self.columns], axis=0)
+        frame = frame.take(np.flatnonzero(named))
+        keys = joint_keys(frame, self.columns)
+        return frame.take(np.flatnonzero(self.keys[np.minimum(self.keys.searchsorted(keys), len(self) - 1)] == keys))
 
 
 def _read_bucket(path: Path) -> list[pa.Array]:

@@ -2,52 +2,28 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
 
+from hulacli.config.data import NUMBER_IN_CASE
+from hulacli.data.alternatives import Alternatives
 from hulacli.data.covariates import distinct_labels
-from hulacli.data.frames import CODES, MISSING, UNKNOWN, Frame
+from hulacli.data.frames import CODES, MISSING, REMOVED, UNKNOWN, Frame, Labels, join_frames
 from hulacli.data.grouping import GroupIndex, Groups
+from hulacli.data.long_choices import CaseRows, ChoiceColumn
+from hulacli.data.marks import OTHER, YES, read_marks
 from hulacli.data.spelling import MISSING_MARKS, is_number, loose_form
 from hulacli.data.tables import Table
-from hulacli.errors import InputError, listing, suggestion
+from hulacli.data.wide_choices import FlagColumns, LabelColumn, flagged_labels
+from hulacli.errors import InputError
 from hulacli.numerics.arrays import Array
 
 MOST_ALTERNATIVES = 64
 _WHOLE_ID = "Check that data.case identifies one choice; it can list several columns, as in [respondent, task]."
-
-
-@dataclass(frozen=True)
-class Alternatives:
-    """The names, and the code under which each is stored."""
-
-    names: list[str]
-    codes: list[str]
-
-    def positions(self, frame: Frame, column: str) -> Array:
-        """Which alternative each row of a column holds, by code or else by name; -1 where it is missing."""
-        labels = frame.labels(column)
-        found = labels.positions(self.codes)
-        if (found == UNKNOWN).any():
-            found = np.where(found == UNKNOWN, labels.positions(self.names), found)
-            if column + CODES in frame.columns:
-                found = np.where(found == UNKNOWN, frame.labels(column + CODES).positions(self.codes), found)
-            marks = np.array([*(level.lower() in MISSING_MARKS for level in labels.levels), False])
-            found[(found == UNKNOWN) & marks[labels.codes]] = MISSING
-        if (unknown := found == UNKNOWN).any():
-            label = labels.levels[labels.codes[unknown][frame.rows[unknown].argmin()]]
-            advice = "Correct it, add it to model.alternatives, or filter with data.where."
-            if is_number(label) and not any(map(is_number, self.codes)):
-                advice = f"If the column holds codes, name them: model.alternatives: {{1: {self.names[0]}, 2: ...}}."
-            raise frame.fault(
-                unknown,
-                f"column '{column}' holds {label[:60]!r}, which is not one of the alternatives "
-                f"({listing(self.codes, 12)}).{suggestion(label, self.codes)} {advice}",
-            )
-        return found
 
 
 @dataclass(frozen=True)
@@ -91,6 +67,15 @@ class Cases:
         frame, choice = self.frame.take(slice(start, stop)), None if self.choice is None else self.choice[start:stop]
         return Cases(frame, self.rows[: len(frame)], choice, self.numbers[start:stop], wide=True)
 
+    def sharing(self, columns: Sequence[str], position: int, sources: Array) -> "Cases":
+        """With some columns of one alternative's rows copied from the rows `sources` [case], which may be -1."""
+        own, origin = self.rows[:, position], np.arange(len(self.frame))
+        both = (own >= 0) & (sources >= 0)
+        origin[own[both]] = sources[both]
+        names = [name for column in columns for name in (column, column + CODES) if name in self.frame.columns]
+        copied = {name: self.frame.columns[name].take(origin) for name in names}
+        return replace(self, frame=replace(self.frame, columns=self.frame.columns | copied))
+
     def ids(self, columns: Sequence[str]) -> dict[str, pa.Array]:
         """What identifies each case in the output: these columns, or if there are none its row number."""
         ids = {column: self.frame.columns[column].take(self.first_rows) for column in columns}
@@ -98,12 +83,17 @@ class Cases:
 
 
 class Layout:
-    """Reads the cases of a table, in whichever layout its config describes."""
+    """Reads the cases of a table, in whichever layout its config describes.
+
+    Long cases come out in one form: with a column for the alternative, a row for each that is there, and flags for the
+    choice. So a file of their rows is read as the same cases.
+    """
 
     def __init__(self, table: Table) -> None:
         self.table, self.config = table, table.config
-        if self.config.alternative and not self.config.case:
+        if self.config.long and not self.config.case:
             raise InputError("data.case: long data needs the column that says which rows form a case.")
+        self._implied: dict[str, bool] = {}
 
     @cached_property
     def index(self) -> GroupIndex:
@@ -116,66 +106,124 @@ class Layout:
         return index
 
     def count(self) -> int:
-        if self.config.alternative:
+        if self.config.long:
             return len(self.index)
         return sum(len(frame) for frame in self.table.frames([]))
 
-    def observed_alternatives(self) -> list[str]:
-        """The labels in the data, most chosen first."""
-        choice, column = str(self.config.choice), str(self.config.alternative or self.config.choice)
-        counts, spellings = Counter[str](), Counter[str]()
-        for frame in self.table.frames([column, choice]):
-            labels = frame.labels(column)
-            chosen = self._flags(frame, choice) == 1 if self.config.alternative else None
-            spellings.update(labels.counts())
-            counts.update(labels.counts(chosen))
-            if len(counts) > 16 * MOST_ALTERNATIVES:
-                break
-        if all(is_number(label) or label.lower() in MISSING_MARKS for label in spellings):
-            spellings = Counter({label: count for label, count in spellings.items() if is_number(label)})
-        names = distinct_labels(self.table, column, spellings)
+    def observed_alternatives(self, outside: str | None = None) -> list[str]:
+        """The labels in the data, most chosen first. The `outside` one need not be in the data."""
+        times: Counter[str] | None = None
+        if self.config.choice_pattern:
+            names = flagged_labels(self.table.source, str(self.config.choice))
+        elif self._unnumbered:
+            names = [str(number) for number in self._numbers[0]]
+        else:
+            names, times = self._labels()
         if len(names) > MOST_ALTERNATIVES:
+            column = self.config.alternative_column if self.config.long else self.config.choice
             raise InputError(
                 f"{self.table.source.name}: column '{column}' has more than {MOST_ALTERNATIVES} different values, "
                 "the limit for alternatives. Check that it is the right column, or filter with data.where."
             )
+        position = None if outside is None else int(Labels(np.zeros(1, int), [outside]).positions(names)[0])
+        if outside is not None and position == UNKNOWN:
+            names, position, times = [*names, outside], len(names), None
+        if times is None:
+            times = Counter()
+            for cases in self.cases(Alternatives(names, names, position), [], True, input_order=False):
+                counts = np.bincount(np.asarray(cases.choice) + 1, minlength=len(names) + 1)[1:]
+                times.update(dict(zip(map(loose_form, names), counts.tolist())))
+        return sorted(names, key=lambda name: (-times[loose_form(name)], name))
+
+    def _labels(self) -> tuple[list[str], Counter[str] | None]:
+        """Those of the alternatives, and how often each is chosen if the rows show that one by one."""
+        choice, column = str(self.config.choice), str(self.config.alternative or self.config.choice)
+        counts, spellings, flagged = Counter[str](), Counter[str](), True
+        for frame in self.table.frames([column, choice]):
+            labels, marks = frame.labels(column), read_marks(frame, choice) if self.config.long else None
+            flagged &= marks is None or OTHER not in marks
+            spellings.update(labels.counts())
+            counts.update(labels.counts(None if marks is None else marks == YES))
+            if len(counts) > 16 * MOST_ALTERNATIVES:
+                break
+        if all(is_number(label) or label.lower() in MISSING_MARKS for label in spellings):
+            spellings = Counter({label: count for label, count in spellings.items() if is_number(label)})
         times: Counter[str] = Counter()
         for label, count in counts.items():
             times[loose_form(label)] += count
-        return sorted(names, key=lambda name: (-times[loose_form(name)], name))
+        return distinct_labels(self.table, column, spellings), times if flagged and times.total() else None
+
+    @cached_property
+    def _unnumbered(self) -> bool:
+        return self.config.long and not self.config.alternative and not self.table.source.find(NUMBER_IN_CASE)
+
+    @cached_property
+    def _numbers(self) -> tuple[list[int], int]:
+        """For data without an alternative column: the numbers of the rows that pass the filter, and the highest."""
+        seen, highest = set[int](), 0
+        for groups in self._groups([], input_order=False, removed=True):
+            numbers = groups.frame.columns[NUMBER_IN_CASE].to_numpy()
+            seen.update(np.unique(numbers[_kept(groups.frame)]).tolist())
+            highest = max(highest, numbers.max(initial=0))
+        return sorted(seen), highest
+
+    def implies_outside(self, alternatives: Alternatives) -> bool:
+        """Whether long data has no row at all for the outside alternative, even among those that are filtered out."""
+        if alternatives.outside is None or not self.config.long:
+            return False
+        code, column = alternatives.codes[alternatives.outside], self.config.alternative_column
+        if code not in self._implied:
+            if self._unnumbered:
+                spellings = {loose_form(code), loose_form(alternatives.names[alternatives.outside])}
+                there = any(str(number + 1) in spellings for number in range(self._numbers[1]))
+            else:
+                frames = self.table.source.frames([column])
+                there = any(alternatives.outside in alternatives.find(frame, column) for frame in frames)
+            self._implied[code] = not there
+        return self._implied[code]
+
+    def described_rows(self, alternatives: Alternatives, columns: Sequence[str]) -> Iterator[Frame]:
+        """The table's rows but those of the outside alternative, whose cells mean nothing."""
+        if alternatives.outside is None or not self.config.long or self.implies_outside(alternatives):
+            yield from self.table.frames(columns)
+            return
+        for cases in self.cases(alternatives, columns, choices=False, input_order=False):
+            rows = np.delete(cases.rows, alternatives.outside, axis=1)
+            yield cases.frame.take(np.sort(rows[rows >= 0]))
 
     def cases(
         self, alternatives: Alternatives, columns: Sequence[str], choices: bool, input_order: bool = True
     ) -> Iterator[Cases]:
-        choice = self.config.choice if choices else None
-        names = [name for name in (choice, self.config.alternative, *columns) if name]
-        if self.config.alternative:
-            for groups in self.index.groups(names, input_order):
-                cases = self._long(self._decided(groups), alternatives, choice)
-                if len(cases):
-                    yield cases
+        choices = choices and bool(self.config.choice)
+        if self.config.long:
+            yield from self._long_cases(alternatives, columns, choices, input_order)
             return
-        seen = 0
-        for frame in self.table.frames(names):
+        kind, seen = FlagColumns if self.config.choice_pattern else LabelColumn, 0
+        reader = kind(self.table, alternatives) if choices else None
+        for frame in self.table.frames([*(reader.columns if reader else []), *columns]):
             rows = np.broadcast_to(np.arange(len(frame))[:, None], (len(frame), len(alternatives.names)))
-            chosen = alternatives.positions(frame, choice) if choice else None
-            if chosen is not None:
-                self.table.check_missing(frame, chosen < 0, f"the choice in column '{choice}' is missing")
-            yield Cases(frame, rows, chosen, np.arange(seen, seen + len(frame)), wide=True)
+            yield Cases(frame, rows, reader.chosen(frame) if reader else None, np.arange(seen, seen + len(frame)), True)
             seen += len(frame)
 
-    def _flags(self, frame: Frame, column: str) -> Array:
-        """Which rows of long data are chosen: 1, 0, or NaN if that is missing."""
-        labels = frame.labels(column + CODES if column + CODES in frame.columns else column)
-        meanings = {"0": 0, "no": 0, "1": 1, "yes": 1} | dict.fromkeys(MISSING_MARKS, np.nan)
-        flags = np.array([*(meanings.get(loose_form(level), -1) for level in labels.levels), np.nan])[labels.codes]
-        if (odd := flags < 0).any():
-            raise frame.fault(
-                odd,
-                f"column '{column}' holds {labels.levels[labels.codes[odd][0]][:60]!r}, but in long data the choice "
-                "has to be 0/1, true/false or yes/no. If each row is a whole case, remove data.alternative.",
-            )
-        return flags
+    def _long_cases(
+        self, alternatives: Alternatives, columns: Sequence[str], choices: bool, input_order: bool
+    ) -> Iterator[Cases]:
+        implied = self.implies_outside(alternatives)
+        reader = ChoiceColumn(self.table, alternatives, implied) if choices else None
+        # A row that the filter removes still takes up a number, and may hold the choice.
+        removed = bool(self.table.where and (self._unnumbered or (reader and (implied or not self._has_flags()))))
+        for groups in self._groups([*([reader.column] if reader else []), *columns], input_order, removed):
+            if len(groups.numbers):
+                yield self._long(groups, alternatives, reader, implied)
+
+    def _has_flags(self) -> bool:
+        column = str(self.config.choice)
+        return all(read_marks(frame, column).max() <= YES for frame in islice(self.table.source.frames([column]), 1))
+
+    def _groups(self, columns: Sequence[str], input_order: bool, removed: bool) -> Iterator[Groups]:
+        own = [] if self._unnumbered else [self.config.alternative_column]
+        for groups in map(self._decided, self.index.groups([*own, *columns], input_order, removed)):
+            yield _numbered(groups) if self._unnumbered else groups
 
     def _decided(self, groups: Groups) -> Groups:
         """Without the cases in which the filter met a missing value."""
@@ -187,37 +235,66 @@ class Layout:
         rows = np.flatnonzero(whole[groups.member])
         return Groups(groups.frame.take(rows), (np.cumsum(whole) - 1)[groups.member[rows]], groups.numbers[whole])
 
-    def _long(self, groups: Groups, alternatives: Alternatives, choice: str | None) -> Cases:
-        frame, member, count = groups.frame, groups.member, len(groups.numbers)
-        which = alternatives.positions(frame, str(self.config.alternative))
-        if (which < 0).any():
-            raise frame.fault(which < 0, f"column '{self.config.alternative}' is empty. Fill it in or remove the rows.")
-        rows = np.full((count, len(alternatives.names)), -1)
-        rows[member, which] = np.arange(len(frame))
+    def _long(self, groups: Groups, alternatives: Alternatives, reader: ChoiceColumn | None, implied: bool) -> Cases:
+        frame, column, kept = groups.frame, self.config.alternative_column, _kept(groups.frame)
+        which = alternatives.find(frame, column)
+        if (unknown := (which == UNKNOWN) & kept).any():
+            raise alternatives.unknown(frame, column, unknown)
+        if (empty := (which == MISSING) & kept).any():
+            raise frame.fault(empty, f"column '{column}' is empty. Fill it in or remove the rows.")
+        whole = CaseRows(frame, groups.member, which, kept, len(groups.numbers), self.config.case_columns)
+        rows, places = np.full((whole.count, len(alternatives.names)), -1), np.flatnonzero(kept)
+        cells = (groups.member, which) if len(places) == len(frame) else (groups.member[places], which[places])
+        rows[cells] = np.arange(len(places))
+        if len(repeated := places[rows[cells] != np.arange(len(places))]):
+            message = f"has more than one row for '{alternatives.names[which[repeated[0]]]}'. Remove the repeats."
+            raise whole.fault(repeated[0], f"{message} {_WHOLE_ID}", which == which[repeated[0]])
+        if self._unnumbered:
+            self._note_gaps(rows >= 0, None if implied else alternatives.outside, alternatives, not kept.all())
+        if REMOVED in frame.columns:
+            frame = replace(frame, columns={name: each for name, each in frame.columns.items() if name != REMOVED})
+            frame = frame.take(places)
+        if implied:
+            frame = _with_outside_rows(frame, rows, alternatives, column)
+        chosen = reader.chosen(whole, rows >= 0) if reader else None
+        if reader and chosen is not None and (implied or reader.form != "flags"):
+            flags = np.zeros(len(frame), np.int64)
+            flags[rows[chosen >= 0, chosen[chosen >= 0]]] = 1
+            frame = replace(frame, columns=frame.columns | {reader.column: pa.array(flags)})
+        return Cases(frame, rows, chosen, groups.numbers, wide=False)
 
-        def fault(row: int, involved: Array, message: str) -> InputError:
-            case = ", ".join(f"{column} {frame.columns[column][int(row)]}" for column in self.config.case_columns)
-            return frame.fault(involved & (member == member[row]), f"{case} {message}")
+    def _note_gaps(self, there: Array, outside: int | None, alternatives: Alternatives, filtered: bool) -> None:
+        """Where a row's number may not be the one that the user has in mind."""
+        notes = []
+        if filtered:
+            notes.append(
+                "data.where removes only some rows of a case, and the others keep the numbers that they have in the "
+                "file. If the removed rows are another choice, add the column that says so to data.case."
+            )
+        if outside is not None and not there[:, outside].all():
+            notes.append(
+                f"Some cases have no row number {alternatives.codes[outside]}, so the outside alternative is not on "
+                "offer in them. If it is their last row, add a column that names it, as data.alternative."
+            )
+        self.table.notes += [note for note in notes if note not in self.table.notes]
 
-        if len(repeated := np.flatnonzero(rows[member, which] != np.arange(len(frame)))):
-            name = alternatives.names[which[repeated[0]]]
-            advice = f"Remove the repeats. {_WHOLE_ID}"
-            raise fault(repeated[0], which == which[repeated[0]], f"has more than one row for '{name}'. {advice}")
-        if choice is None:
-            return Cases(frame, rows, None, groups.numbers, wide=False)
 
-        flag = self._flags(frame, choice)
-        self.table.check_missing(frame, np.isnan(flag), f"the choice in column '{choice}' is missing")
-        times = np.bincount(member, flag, count)
-        if self.table.where and self.config.missing == "drop":  # the filter may have removed the chosen row
-            times = np.where(times == 0, np.nan, times)
-        if len(wrong := np.flatnonzero(((times == 0) | (times > 1))[member])):
-            number = int(times[member[wrong[0]]])
-            message = f"has {f'{number} choices' if number else 'no choice'} in column '{choice}'."
-            message += " Mark exactly one row of each case."
-            if self.table.where and not number:
-                message += " If data.where removed the chosen row, `data.missing: drop` leaves such cases out."
-            raise fault(wrong[0], np.ones(len(frame), bool), message)
-        chosen = np.full(count, -1)
-        chosen[member[flag == 1]] = which[flag == 1]
-        return Cases(frame, rows, np.where(times == 1, chosen, -1), groups.numbers, wide=False)
+def _kept(frame: Frame) -> Array:
+    return frame.columns[REMOVED].to_numpy() == 0 if REMOVED in frame.columns else np.ones(len(frame), bool)
+
+
+def _numbered(groups: Groups) -> Groups:
+    """With a column that counts the rows of each case from 1."""
+    order, numbers = np.argsort(groups.member, kind="stable"), np.empty(len(groups.member), np.int64)
+    numbers[order] = np.arange(len(order)) - groups.member[order].searchsorted(groups.member[order]) + 1
+    columns = groups.frame.columns | {NUMBER_IN_CASE: pa.array(numbers)}
+    return replace(groups, frame=replace(groups.frame, columns=columns))
+
+
+def _with_outside_rows(frame: Frame, rows: Array, alternatives: Alternatives, column: str) -> Frame:
+    """Each case's first row once more, as that of the outside alternative. They are entered in `rows`."""
+    assert alternatives.outside is not None
+    copies = frame.take(np.where(rows < 0, len(frame), rows).min(axis=1))
+    code = pa.repeat(alternatives.codes[alternatives.outside], len(rows))
+    rows[:, alternatives.outside] = len(frame) + np.arange(len(rows))
+    return join_frames([frame, replace(copies, columns=copies.columns | {column: code})])

@@ -101,7 +101,7 @@ class People:
     """A table's people, from a pass of its own: their sorted `keys`, `ids`, `cases`, and where those begin and end."""
 
     def __init__(self, layout: Layout, column: str) -> None:
-        self.column, opening = column, np.sort(layout.index.first_rows) if layout.config.alternative else None
+        self.column, opening = column, np.sort(layout.index.first_rows) if layout.config.long else None
         pieces: list[tuple[Array, Array, Array, Array, pa.Array]] = []
         for frame in layout.table.frames([column]):
             keys, kept = _row_keys(frame, column, required=True), np.arange(len(frame))

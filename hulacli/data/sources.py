@@ -14,10 +14,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hulacli.config.data import DataConfig
-from hulacli.data.formats.columnar import Part, ValueLabels, plain
+from hulacli.data.formats.columnar import Part, StataFile, ValueLabels, plain
 from hulacli.data.formats.decoding import Unreadable
 from hulacli.data.formats.detection import find_files, open_part, partition_values, spool_stream, spool_table
-from hulacli.data.frames import BATCH_ROWS, CODES, Frame, as_text, batch_rows
+from hulacli.data.frames import BATCH_ROWS, CODES, EMPTIED, Frame, as_text, batch_rows
 from hulacli.data.missing_codes import MissingCodes
 from hulacli.data.notation import Notation, NotNumbers
 from hulacli.data.separators import AmbiguousPoint, Separators
@@ -121,8 +121,12 @@ class _File:
 
 def _ids(config: DataConfig) -> set[str]:
     """The columns that identify rows, in which 99 is somebody's number and not a missing value."""
-    keys: list[Any] = [config.case, config.alternative, getattr(config, "person", None)]
-    return {folded(name) for key in filter(None, keys) for name in ([key] if isinstance(key, str) else key)}
+    return {folded(name) for name in (*config.case_columns, config.alternative_column, config.person) if name}
+
+
+def _holds_choices(name: str, config: DataConfig) -> bool:
+    pattern = ".+".join(map(re.escape, folded(config.choice or "").split("{alt}")))
+    return bool(re.fullmatch(pattern, folded(name)))
 
 
 class Source:
@@ -181,6 +185,11 @@ class Source:
             for file in self._opened
         )
 
+    @property
+    def multiplies_codes(self) -> bool:
+        """Whether a column with value labels is a number in a product, as it is in Stata itself."""
+        return all(isinstance(file.part, StataFile) for file in self._opened)
+
     def readable(self, name: str) -> bool:
         """Whether every file has the column once, as numbers or text."""
         return all(
@@ -238,6 +247,9 @@ class Source:
                 columns = {name: batch[position] for name, position in at.items()}
                 for name in emptied:
                     columns[name] = missing.emptied(columns[name], file.part.value_labels.get(at[name], {}))
+                    if _holds_choices(name, self.config):
+                        gone = pc.and_(columns[name].is_null(), batch[at[name]].is_valid())
+                        columns[name + EMPTIED] = gone.cast(pa.int64())
                 columns |= {name + CODES: columns[name] for name in coded}
                 columns |= {name: _labelled(columns[name], each) for name, each in labelled.items()}
                 frame = Frame(columns, np.arange(row, row + count), self.locate, file.part.typed, self.notations)

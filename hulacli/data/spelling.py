@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,4})?"
 # These are missing values among numbers, and ordinary labels among words.
 MISSING_MARKS = ("na", "n/a", "#n/a", "<na>", "nan", "null", ".")
+DASHES = ("-", "--", "–", "—")
 
 _NUMBER = re.compile(NUMBER)
 _NUMBER_LIKE = re.compile(r"[-+(−]?[$€£¥]? ?[-−]?\d[\d.,'’ ]*[$€£%)-]?")

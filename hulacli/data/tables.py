@@ -5,11 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 from hulacli.config.data import DataConfig
 from hulacli.data.compared_labels import SoughtLabels
 from hulacli.data.expressions import Expression
-from hulacli.data.frames import Frame, even_batches
+from hulacli.data.frames import REMOVED, Frame, even_batches
 from hulacli.data.sources import Source
 from hulacli.data.suspect_codes import SuspectCodes
 from hulacli.errors import InputError, listing
@@ -42,12 +43,15 @@ class Table:
         self._sought.watch(expressions)
         self._suspects.watch(expressions)
 
-    def frames(self, names: Sequence[str]) -> Iterator[Frame]:
-        """The rows that pass the filter. In long data, so do those that it cannot judge: their whole case has to go."""
-        names = list(dict.fromkeys([*names, *(self.where.columns if self.where else [])]))
-        return even_batches(self._kept(names), self.source.batch_rows(names))
+    def frames(self, names: Sequence[str], removed: bool = False) -> Iterator[Frame]:
+        """The rows that pass the filter. In long data, so do those that it cannot judge: their whole case has to go.
 
-    def _kept(self, names: list[str]) -> Iterator[Frame]:
+        With `removed`, the other rows stay too, and are marked in the column REMOVED.
+        """
+        names = list(dict.fromkeys([*names, *(self.where.columns if self.where else [])]))
+        return even_batches(self._kept(names, removed), self.source.batch_rows(names))
+
+    def _kept(self, names: list[str], removed: bool) -> Iterator[Frame]:
         self.filtered = self.dropped = kept = 0
         for frame in self.source.frames(names):
             self._sought.look(frame)
@@ -57,10 +61,13 @@ class Table:
                     cells = frame.cells(self.where.columns, int(unknown.argmax()))
                     finding = f"the filter `{self.where}` meets a missing value ({cells})"
                     self.check_missing(frame, unknown, finding, f" {self.filter_advice}".rstrip())
-                keep = verdict != 0 if self.config.alternative else abs(verdict) > 0
+                keep = verdict != 0 if self.config.long else abs(verdict) > 0
                 self.dropped += int((unknown & ~keep).sum())
                 self.filtered += int((verdict == 0).sum())
-                frame = frame if keep.all() else frame.take(np.flatnonzero(keep))
+                if removed:
+                    frame = replace(frame, columns=frame.columns | {REMOVED: pa.array((~keep).astype(np.int64))})
+                elif not keep.all():
+                    frame = frame.take(np.flatnonzero(keep))
             kept += len(frame)
             yield replace(frame, watcher=self._suspects.look)
         if not kept and self.filtered + self.dropped:
@@ -71,6 +78,10 @@ class Table:
             )
         if not kept:
             raise InputError(f"There are no rows in {self.source.name}. Export the data again.")
+
+    def remarks(self) -> list[str]:
+        """What had to be assumed in reading it, for data that a model does not learn from."""
+        return list(dict.fromkeys([*self.source.notes(), *self.notes]))
 
     def warnings(self) -> list[str]:
         """What the user should know once the whole table has been read."""

@@ -7,18 +7,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
-from hulacli.data.layouts import Alternatives, Cases
+from hulacli.data.alternatives import Alternatives
+from hulacli.data.layouts import Cases
 from hulacli.data.tables import Table
 from hulacli.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
 class Term:
-    """A covariate of the config, and the raw columns that it reads for each alternative that has it."""
+    """A covariate of the config, and the raw columns that it reads for each alternative that has it.
+
+    If it has `levels`, then `categories` are the columns that hold them; any others make a number that multiplies them.
+    """
 
     name: str
     columns: dict[int, list[str]]
     levels: list[str] | None = None
+    categories: Sequence[str] = ()
 
 
 class ChoiceSets(Protocol):
@@ -125,5 +130,4 @@ def readers(demand: Demand) -> dict[str, list[int]]:
 
 
 def categorical_columns(demand: Demand) -> set[str]:
-    terms = [term for term in (*demand.attributes, *demand.characteristics) if term.levels]
-    return {column for term in terms for columns in term.columns.values() for column in columns}
+    return {column for term in (*demand.attributes, *demand.characteristics) for column in term.categories}

@@ -138,6 +138,8 @@ def _assignments(text: str, demand: Demand, wide: bool) -> list[_Assignment]:
         column = pattern.replace("{alt}", name or "")
         if (column := demand.aliases.get(column, column)) not in known:
             continue
+        if parts["alternative"] and position == demand.alternatives.outside and position not in known[column]:
+            raise InputError(f"--change: '{name}' is the outside alternative, which has no '{column}' to change.")
         if wide and position is not None and known[column] != [position] and "{alt}" not in pattern:
             raise InputError(f"--change: in wide data, '{column}' cannot be changed for {name} alone. Drop [{name}].")
         new: Expression | str

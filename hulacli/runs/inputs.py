@@ -46,7 +46,8 @@ class Inputs:
         with explained(*self.sources.values()):
             model = family.learn(spec, tables["path"], tables.get("test"), folder)
         dropped = sum(table.dropped for table in tables.values())
-        warnings = tables["path"].warnings() + (self.sources["test"].notes() if "test" in tables else [])
+        warnings = tables["path"].warnings() + (tables["test"].remarks() if "test" in tables else [])
+        warnings = list(dict.fromkeys(warnings))
         if dropped:
             cases = f"{dropped:,} cases with a missing value were" if dropped > 1 else "1 case with a missing value was"
             warnings.append(f"{cases} dropped.")

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hulacli.data.amounts import amounts_in, read_amounts
-from hulacli.data.spelling import MISSING_MARKS, folded, looks_like_number
+from hulacli.data.spelling import DASHES, MISSING_MARKS, folded, looks_like_number
 
 Cells = Sequence[str]
 
@@ -21,7 +21,7 @@ MOST_MARGIN_ROWS = 8
 # What a workbook's cell reads as if it has a formula that no program has worked out.
 UNSAVED = "#formula with no saved value"
 
-_BLANKS = {"", "-", "--", "–", "—", "?", "none", UNSAVED, *MISSING_MARKS}
+_BLANKS = {"", *DASHES, "?", "none", UNSAVED, *MISSING_MARKS}
 _NO_ANSWER = re.compile(r"unknown|missing|refused|(don.?t|do not) know|dk|n\.a\.|no answer|not \w+|#.*[!?]")
 _DATE = re.compile(r"\d+[-/.:]\d+[-/.:]\d+")
 _SUMS = (

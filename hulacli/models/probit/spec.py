@@ -6,6 +6,7 @@ from pydantic import field_validator, model_validator
 
 from hulacli.config.section import Count, Positive, Section, check_distinct, named
 from hulacli.data.layouts import MOST_ALTERNATIVES
+from hulacli.errors import suggestion
 
 MOST_PARAMETERS = 2000
 _LARGEST_FULL_BY_DEFAULT = 4
@@ -26,8 +27,10 @@ class ProbitSpec(Section):
     type: Literal["multinomial-probit"] = "multinomial-probit"
     alternatives: list[str] | dict[str, str] | None = None
     base: str | None = None
+    outside: str | None = None
     intercepts: bool = True
     attributes: dict[str, PerAlternative] = {}
+    specific: list[str] | None = None
     characteristics: dict[str, str] = {}
     available: PerAlternative | None = None
     covariance: Factors | Literal["full", "independent"] | None = None
@@ -60,6 +63,22 @@ class ProbitSpec(Section):
         check_distinct(names)
         return value if value == "all" else [str(name).strip("`") for name in names] or None
 
+    @field_validator("specific", mode="before")
+    @classmethod
+    def _specific(cls, value: Any) -> Any:
+        names = value if isinstance(value, list) else [value]
+        if any(isinstance(name, dict | list | bool) for name in names):
+            raise ValueError("should be a list of the names of attributes, such as [time]")
+        check_distinct(names)
+        return [str(name).strip("`") for name in names] or None
+
+    @field_validator("outside", mode="before")
+    @classmethod
+    def _one_label(cls, value: Any) -> Any:
+        if isinstance(value, dict | list | bool) or not str(value).strip():
+            raise ValueError('should name the one alternative that is "none of these", such as none or 4')
+        return value
+
     @field_validator("alternatives", mode="before")
     @classmethod
     def _not_one_text(cls, value: Any) -> Any:
@@ -89,7 +108,7 @@ class ProbitSpec(Section):
 
     @model_validator(mode="after")
     def _covariates(self) -> Self:
-        if not (self.intercepts or self.attributes or self.characteristics):
+        if not (self.intercepts or self.outside or self.attributes or self.characteristics):
             raise ValueError("with no intercepts, attributes or characteristics there is nothing to estimate")
         if self.correlated is not None and not self.random:
             raise ValueError("`correlated` is about random coefficients. List them in `random`, or remove it")
@@ -101,6 +120,16 @@ class ProbitSpec(Section):
                     f"'{stray[0]}' stands under {block}, so it would get a coefficient. If it is model.{stray[0]}, "
                     f"indent it as far as `{block}`; if not, give the covariate another name"
                 )
+        for name in self.specific or []:
+            if name in self.characteristics:
+                raise ValueError(
+                    f"specific: '{name}' is a characteristic, so each alternative has a coefficient already"
+                )
+            if name not in self.attributes:
+                hint = suggestion(name, self.attributes) or " List it there too."
+                raise ValueError(f"specific: '{name}' is not one of model.attributes.{hint}".rstrip("."))
+        if self.outside and not self.intercepts and "intercept" in (*self.attributes, *self.characteristics):
+            raise ValueError("`outside` has an intercept already. Remove or rename the covariate called intercept")
         if both := [name for name in self.attributes if name in self.characteristics]:
             raise ValueError(
                 f"'{both[0]}' is both an attribute and a characteristic. Rename one, as in {{name: column}}"

@@ -1,22 +1,24 @@
 """From blocks of cases to the arrays that the kernels read (see blocks.py), and the names of the coefficients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from hulacli.data.covariates import Covariate, in_order
 from hulacli.data.expressions import Expression
-from hulacli.data.frames import MISSING, UNKNOWN, Frame
-from hulacli.data.layouts import Alternatives, Cases
-from hulacli.data.spelling import loose_form
+from hulacli.data.frames import MISSING
+from hulacli.data.layouts import Cases
 from hulacli.data.tables import Table
-from hulacli.errors import InputError, listing, suggestion
+from hulacli.errors import InputError
+from hulacli.models.choices import Term
+from hulacli.models.probit.inputs.evaluation import Evaluator
+from hulacli.models.probit.inputs.roster import Roster
 from hulacli.models.probit.spec import PerAlternative, ProbitSpec
 from hulacli.numerics.arrays import Array
 
-# The store is float32, and has to hold differences of these.
-LARGEST_VALUE = 1e30
+FindLevels = Callable[[list[str]], dict[str, list[str]]]
 
 
 @dataclass(frozen=True)
@@ -61,27 +63,41 @@ class Design:
     """A spec whose alternatives and base are known. `levels` has those of each categorical covariate, by name.
 
     `listed` names the alternatives in the user's order, and `alternatives` has the base moved to the front. `aliases`
-    are as an `Expression` takes them.
+    are as an `Expression` takes them. `factors` are the columns that are categories where a number multiplies them.
+
+    If the outside alternative alone has an intercept, that is the first attribute, and `lone_intercept` says whose.
     """
 
-    def __init__(self, spec: ProbitSpec, levels: dict[str, list[str]], aliases: dict[str, str] | None = None) -> None:
-        given = spec.alternatives or []
-        names = dict(given) if isinstance(given, dict) else dict(zip(given, given))
-        self.spec, self.listed, self.aliases = spec, list(names.values()), aliases or {}
-        base = self._name(spec.base or self.listed[0], names, "model.base")
-        codes = sorted(names, key=lambda code: names[code] != base)
-        self.alternatives = Alternatives([names[code] for code in codes], codes)
-        self.others = self.alternatives.names[1:]
+    def __init__(
+        self,
+        spec: ProbitSpec,
+        levels: dict[str, list[str]],
+        aliases: dict[str, str] | None = None,
+        factors: Sequence[str] = (),
+    ) -> None:
+        self.spec, self.aliases, self.factors = spec, aliases or {}, factors
+        self._roster = roster = Roster(spec)
+        self.listed, self.alternatives = roster.listed, roster.alternatives
+        self.others, outside = self.alternatives.names[1:], self.alternatives.outside
 
-        self.attributes = [
-            (Covariate(name, levels.get(name)), self._expressions(value, f"model.attributes.{name}", names))
-            for name, value in spec.attributes.items()
-        ]
-        self.characteristics = [
-            (Covariate(name, levels.get(name)), Expression(text, f"model.characteristics.{name}", None, aliases))
+        self.attributes: list[tuple[Covariate, dict[int, Expression]]] = []
+        self.lone_intercept = None if spec.intercepts else outside
+        if outside is not None and not spec.intercepts:
+            intercept = Covariate("intercept", owners=(self.alternatives.names[outside],))
+            self.attributes.append((intercept, {outside: Expression("1", "model.outside")}))
+        for name, value in spec.attributes.items():
+            each = self._expressions(value, f"model.attributes.{name}")
+            each.pop(-1 if outside is None else outside, None)
+            owners = [
+                x for x in self.listed if self.alternatives.names.index(x) in each and name in (spec.specific or [])
+            ]
+            self.attributes.append((_covariate(name, levels, each.values(), owners), each))
+        traits = {
+            name: Expression(text, f"model.characteristics.{name}", None, aliases)
             for name, text in spec.characteristics.items()
-        ]
-        self.available = self._expressions(spec.available or {}, "model.available", names)
+        }
+        self.characteristics = [(_covariate(name, levels, [each]), each) for name, each in traits.items()]
+        self.available = self._expressions(spec.available or {}, "model.available")
         self.attribute_names = [name for covariate, _ in self.attributes for name in covariate.names]
         self.characteristic_names = ["intercept"] * spec.intercepts
         self.characteristic_names += [name for covariate, _ in self.characteristics for name in covariate.names]
@@ -94,24 +110,48 @@ class Design:
         self.reported_order = np.r_[count : count + intercepts, :count, count + intercepts : len(stored)].astype(int)
         self.coefficient_names = [stored[position] for position in self.reported_order]
 
-    def _name(self, label: str, names: dict[str, str], key: str) -> str:
-        for form in (str, loose_form):
-            for spellings in (zip(self.listed, self.listed), names.items()):
-                if len(found := [name for spelling, name in spellings if form(spelling) == form(label)]) == 1:
-                    return found[0]
-        hint = suggestion(label, self.listed) or f" They are {listing(self.listed, 12)}."
-        raise InputError(f"{key}: '{label}' is not one of the alternatives.{hint}")
-
-    def _expressions(self, value: PerAlternative, key: str, names: dict[str, str]) -> dict[int, Expression]:
+    def _expressions(self, value: PerAlternative, key: str) -> dict[int, Expression]:
         """The expression of each alternative that has one, by position."""
-        texts = dict.fromkeys(self.listed, value) if isinstance(value, str) else value
-        by_name: dict[str, str] = {}
-        for label, text in texts.items():
-            if (name := label if label in self.listed else self._name(label, names, key)) in by_name:
-                raise InputError(f"{key}: the alternative '{name}' is given twice. Keep one of the two.")
-            by_name[name] = text
         position = self.alternatives.names.index
-        return {position(name): Expression(text, key, name, self.aliases) for name, text in by_name.items()}
+        texts = self._roster.texts(value, key)
+        return {position(name): Expression(text, key, name, self.aliases) for name, text in texts.items()}
+
+    @property
+    def covariates(self) -> list[tuple[Covariate, dict[int, Expression]]]:
+        """The attributes, then the characteristics, each of which bears on every alternative."""
+        everyone = range(len(self.listed))
+        return self.attributes + [
+            (covariate, dict.fromkeys(everyone, each)) for covariate, each in self.characteristics
+        ]
+
+    @property
+    def owners(self) -> dict[str, list[int]]:
+        """For each coefficient by name, the alternatives in whose utilities it appears."""
+        stored = [
+            [self.alternatives.names.index(owner)] if owner else list(each)
+            for covariate, each in self.attributes
+            for owner in covariate.owners or [""]
+            for _ in range(covariate.width)
+        ]
+        stored += [[k + 1] for _ in self.characteristic_names for k in range(len(self.others))]
+        return dict(zip(self.coefficient_names, (stored[position] for position in self.reported_order)))
+
+    def terms(self, names: Collection[str]) -> list[Term]:
+        """The config's covariates of these names."""
+        return [
+            Term(
+                covariate.name,
+                {position: expression.columns for position, expression in each.items()},
+                covariate.levels,
+                [self.category_of(expression) for expression in each.values()] if covariate.levels else [],
+            )
+            for covariate, each in self.covariates
+            if covariate.name in names
+        ]
+
+    def category_of(self, expression: Expression) -> str:
+        """The column that holds the levels, for the expression of a covariate that has some."""
+        return expression.bare_column or next(column for column in expression.factors if column in self.factors)
 
     @property
     def expressions(self) -> list[Expression]:
@@ -123,24 +163,32 @@ class Design:
     def columns(self) -> list[str]:
         return list(dict.fromkeys(column for expression in self.expressions for column in expression.columns))
 
-    def levels_from(self, find: Callable[[list[str]], dict[str, list[str]]]) -> dict[str, list[str]]:
-        """The levels of each covariate that is made of categorical columns alone. `find` gives those of columns."""
-        expressions = {covariate.name: list(each.values()) for covariate, each in self.attributes}
-        expressions |= {covariate.name: [expression] for covariate, expression in self.characteristics}
-        bare = {name: [expression.bare_column or "" for expression in each] for name, each in expressions.items()}
-        found = find([column for columns in bare.values() if all(columns) for column in columns])
-        return {
-            name: in_order(level for column in columns for level in found[column])
-            for name, columns in bare.items()
-            if columns and all(column in found for column in columns)
+    def levels_from(self, of_columns: FindLevels, of_factors: FindLevels) -> tuple[dict[str, list[str]], list[str]]:
+        """The `levels` and `factors` for a design, from the levels of bare columns and of columns in products."""
+        every = {covariate.name: list(dict.fromkeys(each.values())) for covariate, each in self.covariates}
+        factors = of_factors([column for each in every.values() for x in each for column in x.factors])
+        every = {
+            name: each for name, each in every.items() if any(_factor(x, factors) for x in each) or _all_bare(each)
         }
+        bare = of_columns([x.bare_column for each in every.values() for x in each if x.bare_column])
+        levels = {}
+        for name, each in every.items():
+            found = [bare.get(x.bare_column) if x.bare_column else factors.get(_factor(x, factors)) for x in each]
+            if each and None not in found:
+                levels[name] = in_order(level for some in found for level in some or [])
+            elif not _all_bare(each):
+                raise InputError(
+                    f"{each[0].key}: it is a number times a category for some alternatives, but "
+                    f"`{each[found.index(None)]}` is a plain number. Make them two attributes."
+                )
+        return levels, list(factors)
 
     def values(self, cases: Cases, table: Table, offered: Array | None = None) -> Values:
         """Evaluate and check. Cases with a missing value are an error, or are dropped and counted in `table`.
 
         `offered` [case, alternative] stands in for the availability in the data.
         """
-        reader, count = _Reader(cases, table), len(self.listed)
+        reader, count = Evaluator(cases, table), len(self.listed)
         if offered is None:
             # Cases run along the last axis in memory, which makes sums over alternatives quick.
             offered = np.ones((count, len(cases)), bool).T if cases.wide else np.asfortranarray(cases.rows >= 0)
@@ -150,18 +198,26 @@ class Design:
         attributes, start = np.zeros((len(self.attribute_names), count, len(cases))).transpose(2, 0, 1), 0
         levels = {}
         for covariate, by_position in self.attributes:
-            span = slice(start, start := start + len(covariate.names))
             if covariate.levels:
                 levels[covariate.name] = np.full((len(cases), count), MISSING)
             for position, expression in by_position.items():
-                found = reader.read(covariate, expression, position, offered[:, position])
-                attributes[:, span, position] = covariate.dummies(found) if covariate.levels else found[:, None]
+                read = partial(reader.read, position=position, needed=offered[:, position])
+                own = covariate.owners.index(self.alternatives.names[position]) if covariate.owners else 0
+                span = slice(start + own * covariate.width, start + (own + 1) * covariate.width)
+                attributes[:, span, position], found = self._expanded(covariate, expression, read)
                 if covariate.levels:
                     levels[covariate.name][:, position] = found
-        characteristics = [np.ones((len(cases), int(self.spec.intercepts)))]
+            start += len(covariate.names)
+        characteristics, described = [np.ones((len(cases), int(self.spec.intercepts)))], offered
+        if (outside := self.alternatives.outside) is not None and not cases.wide and self.characteristics:
+            described = offered & (np.arange(count) != outside)
+            # Effects read and move a characteristic in any row of its case.
+            sources = np.where(described.any(axis=1), cases.rows[np.arange(len(cases)), described.argmax(1)], -1)
+            traits = {column for _, expression in self.characteristics for column in expression.columns}
+            cases = cases.sharing(sorted(traits - {table.config.alternative}), outside, sources)
         for covariate, expression in self.characteristics:
-            found = reader.read_case(covariate, expression, offered)
-            characteristics.append(covariate.dummies(found) if covariate.levels else found[:, None])
+            columns, found = self._expanded(covariate, expression, partial(reader.read_case, offered=described))
+            characteristics.append(columns)
             if covariate.levels:
                 levels[covariate.name] = found[:, None]
 
@@ -171,6 +227,18 @@ class Design:
         _centre(attributes, offered)
         values = Values(cases, attributes, np.hstack(characteristics), offered, levels)
         return values if complete.all() else subset(values, complete)
+
+    def _expanded(
+        self, covariate: Covariate, expression: Expression, read: Callable[[Covariate, Expression], Array]
+    ) -> tuple[Array, Array]:
+        """[case, width], and what was read: numbers, or the positions of levels."""
+        if not covariate.levels:
+            return (found := read(covariate, expression))[:, None], found
+        if expression.bare_column:
+            return covariate.dummies(found := read(covariate, expression)), found
+        category, number = expression.factored(self.category_of(expression))
+        found = read(covariate, category)
+        return covariate.dummies(found) * read(Covariate(covariate.name), number)[:, None], found
 
     def _check_offers(self, cases: Cases, offered: Array, complete: Array) -> None:
         if (empty := complete & ~offered.any(axis=1)).any():
@@ -188,6 +256,27 @@ class Design:
             )
 
 
+def _all_bare(expressions: Iterable[Expression]) -> bool:
+    return all(expression.bare_column for expression in expressions)
+
+
+def _covariate(
+    name: str, levels: dict[str, list[str]], expressions: Iterable[Expression], owners: Sequence[str] = ()
+) -> Covariate:
+    return Covariate(name, levels.get(name), name in levels and not _all_bare(expressions), tuple(owners))
+
+
+def _factor(expression: Expression, categories: Collection[str]) -> str:
+    """The category that a number multiplies in it, if there is one."""
+    found = [column for column in expression.factors if column in categories]
+    if len(found) > 1:
+        raise InputError(
+            f"{expression.key}: `{expression}` multiplies two categories, {found[0]} and {found[1]}. Test one of them "
+            f"for a level, as in ({found[0]} == 'a') * {found[1]}, or combine them in one column."
+        )
+    return found[0] if found else ""
+
+
 def _centre(attributes: Array, offered: Array) -> None:
     """In place. One of a case's own values comes off first, so that equal values become exactly 0."""
     if offered.all():
@@ -203,75 +292,3 @@ def _centre(attributes: Array, offered: Array) -> None:
 def subset(values: Values, chosen: Array) -> Values:
     arrays = (values.attributes[chosen], values.characteristics[chosen], values.offered[chosen])
     return Values(values.cases.take(chosen), *arrays, {name: each[chosen] for name, each in values.levels.items()})
-
-
-class _Reader:
-    """Evaluates expressions for a block of cases, and marks those that lack something they need."""
-
-    def __init__(self, cases: Cases, table: Table) -> None:
-        self.cases, self.table = cases, table
-        self.incomplete = np.zeros(len(cases), bool) if cases.choice is None else cases.choice < 0
-        self._frames: dict[int, Frame] = {}
-        self._unseen: list[tuple[Covariate, Expression, Frame, Array]] = []
-
-    def _frame(self, position: int) -> Frame:
-        """A row for each case: the one that describes this alternative, or any if there is none."""
-        if self.cases.wide:
-            return self.cases.frame
-        if position not in self._frames:
-            self._frames[position] = self.cases.frame.take(np.maximum(self.cases.rows[:, position], 0))
-        return self._frames[position]
-
-    def read(self, covariate: Covariate, expression: Expression, position: int, needed: Array) -> Array:
-        """[case] for one alternative: numbers or positions of levels, and 0 or -1 where it is not `needed`."""
-        frame = self._frame(position)
-        if covariate.levels:
-            values = covariate.positions(expression, frame)
-            valid = values != MISSING
-            if (unseen := needed & (values == UNKNOWN)).any():
-                self._unseen.append((covariate, expression, frame, unseen))
-        else:
-            values = expression.numbers(frame, needed)
-            valid = abs(values) < LARGEST_VALUE
-        if (bad := needed & ~valid).any():
-            first = int(np.flatnonzero(bad)[frame.rows[bad].argmin()])
-            state = "too large" if LARGEST_VALUE <= abs(values[first]) < np.inf else "missing or not finite"
-            self.table.check_missing(
-                frame, bad, f"`{expression}` is {state} ({frame.cells(expression.columns, first)})"
-            )
-            self.incomplete |= bad
-        return (
-            values if (needed & valid).all() else np.where(needed & valid, values, MISSING if covariate.levels else 0)
-        )
-
-    def availability(self, expression: Expression, position: int, present: Array) -> Array:
-        flag = self.read(Covariate("availability"), expression, position, present)
-        if (flag < 0).any():
-            advice = f"Use 0 for an unavailable alternative, or a test such as `{expression} > 0`."
-            raise self._frame(position).fault(flag < 0, f"the availability `{expression}` is negative. {advice}")
-        return flag != 0
-
-    def read_case(self, covariate: Covariate, expression: Expression, offered: Array) -> Array:
-        """[case] for a characteristic, which in long data has to be the same in the rows of all that is offered."""
-        if self.cases.wide:
-            return self.read(covariate, expression, 0, np.ones(len(offered), bool))
-        each = np.column_stack([self.read(covariate, expression, k, needed) for k, needed in enumerate(offered.T)])
-        first = each[np.arange(len(each)), offered.argmax(axis=1)]
-        varies = ((each != first[:, None]) & offered).any(axis=1) & ~self.incomplete
-        if varies.any():
-            case = int(varies.argmax())
-            rows = self.cases.rows[case][offered[case]]
-            other = rows[(each[case] != first[case])[offered[case]].argmax()]
-            cells = (self.cases.frame.cells(expression.columns, int(row)) for row in (rows[0], other))
-            raise self.cases.frame.fault(
-                rows,
-                f"the characteristic `{expression}` differs between the rows of one case ({', then '.join(cells)}). "
-                "If it varies by alternative, list it under model.attributes.",
-            )
-        return first
-
-    def finish(self) -> Array:
-        """[case]: which are complete. Only those need levels that the model knows."""
-        for covariate, expression, frame, unseen in self._unseen:
-            covariate.check_seen(expression, frame, unseen & ~self.incomplete)
-        return ~self.incomplete

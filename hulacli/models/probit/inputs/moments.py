@@ -73,21 +73,29 @@ class Moments:
         return gram - self._partial_means, np.r_[np.diag(own), np.diag(within)]
 
     def centre_and_scale(self) -> tuple[Array, Array]:
-        """The mean of each design column [W] (0 without intercepts), and the scale of each covariate.
+        """The mean of each design column [W], where an intercept can absorb it, and the scale of each covariate.
 
-        The scale of a dummy is 1, so that a rare level does not get a very wide prior.
+        The scale of a dummy is 1, and the levels that a number multiplies share one, so that a rare level does not get
+        a very wide prior.
         """
-        design, cases = self.design, self.chosen.sum()
-        mean = self.sums / cases * design.spec.intercepts
+        design, cases, others = self.design, self.chosen.sum(), len(self.design.others)
+        mean = self.sums / cases
         if design.spec.intercepts:
             mean[self.split] = 0
+        else:
+            columns = np.arange(len(mean))
+            mean *= (columns % others + 1 == design.lone_intercept) & (others <= columns) & (columns < self.split)
         variance = np.diag(self.products) / cases - mean**2
-        by_attribute = variance[: self.split].reshape(-1, len(design.others)).mean(axis=1)
+        by_attribute = variance[: self.split].reshape(-1, others).mean(axis=1)
         scale = np.sqrt(np.maximum(np.r_[by_attribute, variance[self.split :]], 0))
-        covariates = [covariate for covariate, _ in (*design.attributes, *design.characteristics)]
-        dummies = {name for covariate in covariates if covariate.levels for name in covariate.names}
-        names = design.attribute_names + design.characteristic_names
-        return mean + self.shift, np.where([name in dummies for name in names], 1.0, scale)
+        places = {name: place for place, name in enumerate(design.attribute_names + design.characteristic_names)}
+        for covariate, _ in design.covariates:
+            if covariate.levels:
+                own = [places[name] for name in covariate.names]
+                scale[own] = (covariate.multiplied and scale[own].max()) or 1.0
+        if design.lone_intercept:
+            scale[0] = 1.0
+        return mean + self.shift, scale
 
     def taste_scale(self, names: list[str]) -> Array:
         """For these coefficients: the root mean square of a number's differences from the base, and otherwise 1."""
@@ -96,8 +104,13 @@ class Moments:
         sizes = dict(
             zip(design.attribute_names, np.sqrt(squares[: self.split].reshape(-1, len(design.others)).mean(axis=1)))
         )
-        numbers = {covariate.name for covariate, _ in design.attributes if not covariate.levels}
-        return np.array([sizes[name] if name in numbers else 1.0 for name in names])
+        numbers = {
+            name: (max(map(sizes.__getitem__, covariate.names)) or 1.0) if covariate.multiplied else sizes[name]
+            for covariate, _ in design.attributes
+            for name in covariate.names
+            if covariate.name in design.spec.attributes and not covariate.is_category
+        }
+        return np.array([numbers.get(name, 1.0) for name in names])
 
     def check(self, store: Store, unseen: set[str]) -> list[str]:
         """Raise if some coefficients cannot be estimated, and return warnings about those that barely can.
@@ -131,7 +144,7 @@ class Moments:
             if times < min(_HARDLY_CHOSEN, self.chosen.sum() / len(names) / 4)
         ]
         warnings += separation_warnings(design, store, self.extremes.findings(unseen), bool(self.chosen.all()))
-        if not design.attribute_names and len(design.others) > 1 and design.spec.covariance != "independent":
+        if not design.spec.attributes and len(design.others) > 1 and design.spec.covariance != "independent":
             warnings.append(
                 "No attribute varies by alternative, so only the prior identifies Sigma. Probabilities are sound; "
                 "do not interpret the sigma parameters or the substitution that they imply."

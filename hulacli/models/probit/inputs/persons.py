@@ -60,7 +60,8 @@ class Persons:
         if self._people:
             return {}
         (positions, rows), config = np.hstack(self._early), self._config
-        used = [config.choice, config.alternative, *self._design.columns]
+        choices = [str(config.choice).replace("{alt}", name) for name in self._design.listed]
+        used = [*choices, config.alternative, *self._design.columns]
         found = groupings(table.source, list(filter(None, used)), rows)
         named = {"grouping_names": np.array(list(found)), "groupings": np.array(list(found.values()))}
         return named | {"grouping_cases": positions} if found else {}

@@ -5,6 +5,8 @@ import shutil
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +14,9 @@ import numpy as np
 
 from hulacli.data.covariates import as_expression, check_not_id, text_levels
 from hulacli.data.expressions import Expression
+from hulacli.data.factors import factor_levels
 from hulacli.data.frames import power_of_two_below
-from hulacli.data.layouts import Layout
+from hulacli.data.layouts import MOST_ALTERNATIVES, Layout
 from hulacli.data.people import Split
 from hulacli.data.store import Store, StoreWriter
 from hulacli.data.tables import Table
@@ -22,7 +25,9 @@ from hulacli.models.probit.covariance.angles import Independent, Sphere
 from hulacli.models.probit.covariance.factor_prior import calibrate
 from hulacli.models.probit.inputs.design import Design, Values, subset
 from hulacli.models.probit.inputs.moments import Moments
+from hulacli.models.probit.inputs.outside import check_chosen, ignored, with_outside
 from hulacli.models.probit.inputs.persons import Persons
+from hulacli.models.probit.inputs.roster import Roster
 from hulacli.models.probit.people.tastes import random_names, spread_names
 from hulacli.models.probit.spec import MOST_PARAMETERS, Factors, ProbitSpec
 from hulacli.numerics.arrays import Array
@@ -100,7 +105,9 @@ def _check_columns(design: Design, train: Table, test: Table | None) -> None:
 def _fill(spec: ProbitSpec, layout: Layout) -> ProbitSpec:
     """Fill in the defaults that depend on the data."""
     source = layout.table.source
-    alternatives = spec.alternatives or layout.observed_alternatives()
+    alternatives = with_outside(spec) or layout.observed_alternatives(spec.outside)
+    if len(alternatives) > MOST_ALTERNATIVES:
+        raise InputError(f"model.outside: with it there are more than {MOST_ALTERNATIVES} alternatives, the limit.")
     if len(alternatives) < 2:
         found = f"only one alternative ({listing(alternatives)})" if alternatives else "no choices"
         raise InputError(f"{source.name} has {found}. A choice needs two: check data.choice and data.where.")
@@ -109,8 +116,8 @@ def _fill(spec: ProbitSpec, layout: Layout) -> ProbitSpec:
         raise InputError(
             f"model.covariance: {len(alternatives)} alternatives allow at most {len(alternatives) - 1} factors."
         )
-    first = next(iter(alternatives.values() if isinstance(alternatives, dict) else alternatives))
-    return spec.model_copy(update={"alternatives": alternatives, "base": spec.base or first, "covariance": covariance})
+    spec = spec.model_copy(update={"alternatives": alternatives, "covariance": covariance})
+    return spec.model_copy(update={"base": spec.base or Roster(spec).base})
 
 
 def sphere_of(spec: ProbitSpec) -> Sphere:
@@ -122,16 +129,22 @@ def sphere_of(spec: ProbitSpec) -> Sphere:
     )
 
 
-def _checked_design(spec: ProbitSpec, levels: dict[str, list[str]], aliases: dict[str, str]) -> Design:
+def _checked_design(
+    spec: ProbitSpec, levels: dict[str, list[str]], aliases: dict[str, str], factors: list[str]
+) -> Design:
     for name, each in levels.items():
         if len(each) < 2:
             raise InputError(f"{name}: constant, with the one level {listing(each)}. Take it out of the model.")
     others, angles = len(spec.alternatives or []) - 1, sphere_of(spec).angles
+    roster = Roster(spec)
+    owners = {
+        name: len(roster.texts(spec.attributes[name], f"model.attributes.{name}")) for name in spec.specific or []
+    }
     attributes, traits = (
-        sum(len(levels[name]) - 1 if name in levels else 1 for name in names)
+        sum((len(levels[name]) - 1 if name in levels else 1) * owners.get(name, 1) for name in names)
         for names in (spec.attributes, spec.characteristics)
     )
-    traits += spec.intercepts
+    attributes, traits = attributes + (roster.outside is not None and not spec.intercepts), traits + spec.intercepts
     if attributes + traits * others + angles > MOST_PARAMETERS:
         raise InputError(
             f"The model has {attributes + traits * others:,} coefficients and {angles:,} covariance parameters; the "
@@ -142,7 +155,7 @@ def _checked_design(spec: ProbitSpec, levels: dict[str, list[str]], aliases: dic
             f"The model has {attributes:,} attributes for each of {others + 1} alternatives; the limit is "
             f"{MOST_CASE_VALUES:,} values for a case. Use fewer attributes, category levels or alternatives."
         )
-    design = Design(spec, levels, aliases)
+    design = Design(spec, levels, aliases, factors)
     taken = ["chain", "draw", *(f"angle[{a + 1}]" for a in range(angles))]
     spreads, coordinates = spread_names(random_names(design), spec.correlated is not False)
     if len(design.coefficient_names) + angles + len(spreads) > MOST_PARAMETERS:
@@ -224,33 +237,46 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
     if not config.choice:
         raise InputError("data.choice: name the column that holds the choice.")
     for table in filter(None, (train, test)):
-        needed: dict[str, Sequence[str | None]] = {"choice": [config.choice], "alternative": [config.alternative]}
-        needed |= {"case": config.case_columns} if table is train or config.alternative else {}
+        needed: dict[str, Sequence[str | None]] = {"alternative": [config.alternative]}
+        needed |= {} if config.choice_pattern else {"choice": [config.choice]}
+        needed |= {"case": config.case_columns} if table is train or config.long else {}
         needed |= {"person": [config.person]} if table is train or spec.random else {}
         for key, columns in needed.items():
             for column in filter(None, columns):
                 _require(table, column, f"data.{key}")
-    spec = _fill(_quoted(spec, train), layout)
-    plain = _checked_design(spec.model_copy(update={"random": None}), {}, {})
+    asked, spec = spec, _fill(_quoted(spec, train), layout)
+    plain = _checked_design(spec.model_copy(update={"random": None}), {}, {}, [])
     _check_columns(plain, train, test)
-    levels, aliases = plain.levels_from(lambda columns: text_levels(train, columns)), _aliases(plain, train)
-    design = _checked_design(spec, levels, aliases)
+    aliases, rows = _aliases(plain, train), partial(layout.described_rows, plain.alternatives)
+    levels, factors = plain.levels_from(
+        partial(text_levels, train, read=rows), partial(factor_levels, train, read=rows)
+    )
+    factors = [aliases.get(column, column) for column in factors]
+    design = _checked_design(spec, levels, aliases, factors)
+    doubts = ignored(design, layout)
     train.watch(design.expressions)
     for covariate, expression in design.characteristics:
-        if covariate.levels and config.alternative:
-            check_not_id(train, str(expression.bare_column), len(covariate.levels), layout.count())
+        if covariate.levels and config.long:
+            check_not_id(train, design.category_of(expression), len(covariate.levels), layout.count())
 
     split = Split(layout, with_people=True)
     written = _write(design, levels, layout, split, folder)
     used = {name: _used_levels(each, written.uses[name]) for name, each in levels.items()}
     if used != levels:
-        levels, design = used, _checked_design(spec, used, aliases)
+        levels, design = used, _checked_design(spec, used, aliases, factors)
         written = _write(design, levels, layout, split, folder)
     moments = written.moments
+    check_chosen(asked, design, moments.chosen)
     written.inside.close({"products": moments.products} | written.persons.groupings(train))
-    unseen = [f"{name}={level}" for name in levels for level, n in zip(levels[name], written.uses[name][0]) if not n]
+    unseen = [
+        name
+        for covariate, _ in design.covariates
+        if covariate.levels
+        for name, times in zip(covariate.names, cycle(written.uses[covariate.name][0, 1:]))
+        if not times
+    ]
     try:
-        warnings = moments.check(Store(folder / "in", memory=0), set(unseen))
+        warnings = doubts + moments.check(Store(folder / "in", memory=0), set(unseen))
     except InputError as error:
         raise InputError(f"{train.source.name}: {error}") from None
     if unseen:
@@ -276,6 +302,7 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
             "warnings": warnings,
             "levels": levels,
             "aliases": aliases,
+            "factors": factors,
             "holdout": [split.holdout.share, split.holdout.seed, split.holdout.cases],
             "chosen": moments.chosen.tolist(),
             "offered": moments.offered.tolist(),

@@ -24,7 +24,7 @@ class Extremes:
     def __init__(self, design: Design) -> None:
         self.design, count = design, len(design.listed)
         self._always = np.ones((len(design.attribute_names), 2), bool)  # the chosen one has the highest, the lowest
-        dummies = {name for covariate, _ in design.characteristics if covariate.levels for name in covariate.names}
+        dummies = {name for covariate, _ in design.characteristics if covariate.is_category for name in covariate.names}
         self._open = [
             position
             for position, name in enumerate(design.characteristic_names)
@@ -37,7 +37,7 @@ class Extremes:
         self._tables = {
             covariate.name: np.zeros((2, len(covariate.levels), count), int)
             for covariate, _ in design.characteristics
-            if covariate.levels
+            if covariate.levels and covariate.is_category
         }
 
     def add(self, values: Values, choice: Array) -> None:
@@ -81,7 +81,7 @@ class Extremes:
                     f"{_span(low[k, 1], high[k, 1])}, and passed over only when it is {_span(low[k, 0], high[k, 0])}"
                 )
         for covariate, _ in design.characteristics:
-            if covariate.levels:
+            if covariate.levels and covariate.is_category:
                 passed, chosen = self._tables[covariate.name]
                 for level, passes, choices in zip(covariate.levels, passed, chosen):
                     never = np.flatnonzero((choices == 0) & (passes > 0) & chosen.any(axis=0))

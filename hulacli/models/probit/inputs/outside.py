@@ -1,0 +1,79 @@
+"""Checks of the outside alternative, whose cells are otherwise never read."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from hulacli.data.expressions import Expression
+from hulacli.data.layouts import Layout
+from hulacli.errors import InputError, listing, suggestion
+from hulacli.models.probit.inputs.design import Design
+from hulacli.models.probit.inputs.roster import name_for, names_by_code
+from hulacli.models.probit.spec import ProbitSpec
+from hulacli.numerics.arrays import Array
+
+
+def with_outside(spec: ProbitSpec) -> list[str] | dict[str, str] | None:
+    """The alternatives that the config lists, and the outside one if it is not among them."""
+    given, outside = spec.alternatives, spec.outside
+    if not given or outside is None or name_for(outside, names_by_code(given)):
+        return given
+    return given | {outside: outside} if isinstance(given, dict) else [*given, outside]
+
+
+def check_chosen(asked: ProbitSpec, design: Design, chosen: Array) -> None:
+    """A misspelt name would add an alternative that nobody chooses, and leave the real one as an ordinary one."""
+    position = design.alternatives.outside
+    if position is None or chosen[position] or name_for(str(asked.outside), names_by_code(asked.alternatives)):
+        return
+    others = [name for name in design.listed if name != design.alternatives.names[position]]
+    hint = suggestion(str(asked.outside), others) or f" The others are {listing(others, 12)}."
+    raise InputError(
+        f"model.outside: no training case chose '{asked.outside}'.{hint} If the name is right, list it in "
+        "model.alternatives."
+    )
+
+
+def ignored(design: Design, layout: Layout) -> list[str]:
+    """Warnings about what the config seems to say of the outside alternative, and is not applied to it."""
+    spec, position = design.spec, design.alternatives.outside
+    if position is None:
+        return []
+    name, names = design.alternatives.names[position], names_by_code(spec.alternatives)
+    warnings = [
+        f"model.attributes.{attribute}: the entry for '{name}' is ignored, since the outside alternative has no "
+        "attributes."
+        for attribute, value in spec.attributes.items()
+        if isinstance(value, dict) and any(name_for(label, names) == name for label in value)
+    ]
+    if isinstance(spec.available, str) and not layout.implies_outside(design.alternatives):
+        expression = Expression(spec.available, "model.available", name)
+        if all(map(layout.table.source.find, expression.columns)) and _varies(expression, design, layout):
+            warnings.append(
+                f"model.available: `{expression}` is 0 for '{name}' in some cases, but the outside alternative is on "
+                "offer there. To apply it, give each alternative its own entry, as in {A: av_A, none: av_none}."
+            )
+    return warnings
+
+
+def offer_notes(design: Design, layout: Layout, state: dict[str, Any]) -> list[str]:
+    """For new data with no row for the outside alternative, if in training that meant that it was not on offer."""
+    position = design.alternatives.outside
+    if position is None or position in design.available or state["offered"][position] == sum(state["chosen"]):
+        return []
+    name = design.alternatives.names[position]
+    note = f"There is no row for '{name}', so it is on offer in every case. To leave it out, add --withdraw {name}."
+    return [note] * layout.implies_outside(design.alternatives)
+
+
+def _varies(availability: Expression, design: Design, layout: Layout) -> bool:
+    seen = set[bool]()
+    with suppress(InputError):  # its cells may hold anything
+        for cases in layout.cases(design.alternatives, availability.columns, choices=False, input_order=False):
+            rows = cases.rows[:, design.alternatives.outside]
+            flags = availability.numbers(cases.frame.take(rows[rows >= 0]))
+            seen.update(np.unique(flags[~np.isnan(flags)] != 0).tolist())
+            if len(seen) > 1:
+                break
+    return len(seen) > 1

@@ -25,7 +25,7 @@ class Parameters:
         shift, centre, scale = (np.array(state[key]) for key in ("shift", "centre", "scale"))
         self.sphere, self.shift, self.order = sphere, shift, design.reported_order
         self.attributes, self.count = len(design.attribute_names), len(design.coefficient_names)
-        self.intercepts = design.spec.intercepts
+        self.intercepts, self._lone_intercept = design.spec.intercepts, design.lone_intercept
         self.integrator: type[Integrator] = Ghk
         scales = np.r_[scale[: self.attributes], np.repeat(scale[self.attributes :], sphere.size)]
         self.to_user = (self._moved(-centre) / scales)[np.ix_(self.order, self.order)]
@@ -47,6 +47,8 @@ class Parameters:
         matrix = np.eye(self.count)
         if self.intercepts:
             matrix[self.attributes : self.attributes + self.sphere.size] += self.regressors(origin)
+        elif self._lone_intercept:
+            matrix[0] += self.regressors(origin)[self._lone_intercept - 1]
         return matrix
 
     def taste_root(self, theta: Array) -> Array:

@@ -21,7 +21,7 @@ def random_names(design: Design) -> list[str]:
             raise InputError(
                 f"model.random: '{name}' is a characteristic, which shifts the intercepts. Make `intercept` random."
             )
-        if name == "intercept" and not spec.intercepts:
+        if name == "intercept" and name not in terms:
             raise InputError("model.random: the model has no intercepts, since model.intercepts is false.")
         if name not in known:
             hint = suggestion(name, known) or f" It can name {listing(terms, 12)}."

@@ -19,6 +19,7 @@ from hulacli.models.intervals import probability_intervals
 from hulacli.models.probit.covariance.angles import Independent
 from hulacli.models.probit.covariance.factor_prior import restore_prior
 from hulacli.models.probit.inputs.design import Design, Values, subset
+from hulacli.models.probit.inputs.outside import offer_notes
 from hulacli.models.probit.inputs.reading import blocks, learn_state, sphere_of
 from hulacli.models.probit.parameters import Parameters
 from hulacli.models.probit.people.known import Known, write_people
@@ -44,7 +45,8 @@ class Probit(Model):
     def __init__(self, state: dict[str, Any]) -> None:
         super().__init__(state)
         self.spec = ProbitSpec.model_validate(state["spec"])
-        self.design, self.sphere = Design(self.spec, state["levels"], state["aliases"]), sphere_of(self.spec)
+        self.design = Design(self.spec, state["levels"], state["aliases"], state.get("factors", []))
+        self.sphere = sphere_of(self.spec)
         self.chosen = np.array(state["chosen"])
         self.maps = Parameters(self.design, self.sphere, state)
         tastes, others = self.maps.tastes, self.design.others
@@ -80,6 +82,8 @@ class Probit(Model):
             if variance
             else f"N(0, {DEFAULT_PRIOR_DEVIATION:g}^2) on standardised covariates",
         }
+        if (outside := self.design.alternatives.outside) is not None:
+            facts["outside"] = self.design.alternatives.names[outside]
         if "people" in self.state:
             facts["people"] = f"{self.state['people']:,}, " + (
                 f"by {self.state['person']}" if "person" in self.state else "one a case"
@@ -127,15 +131,16 @@ class Probit(Model):
 
     def predict(self, table: Table, draws: Array, options: PredictOptions) -> Iterator[pa.Table]:
         design, config, layout = self.design, table.config, Layout(table)
-        case = config.case_columns if config.alternative or all(map(table.source.find, config.case_columns)) else []
+        case = config.case_columns if config.long or all(map(table.source.find, config.case_columns)) else []
         person = [config.person] if config.person and table.source.find(config.person) else []
         asked = options if isinstance(options, ChoicePredictOptions) else ChoicePredictOptions()
         audience, totals = self._audience(draws, asked.population), np.zeros(5)
         recognition = audience.recognition()
         scorer, robust = Scorer(audience, self.chosen), asked.robust_draws if asked.intervals else None
         demand = ProbitDemand(design, audience, draws) if robust is None else self.demand(robust)
-        scenario = Scenario(demand, not config.alternative, asked.changes, asked.withdrawn)
+        scenario = Scenario(demand, not config.long, asked.changes, asked.withdrawn)
         split = Split(layout, self.state["holdout"][2]) if options.held_out else None
+        table.notes += offer_notes(design, layout, self.state)
         for values in blocks(design, layout, options.scores is not None, case + person + scenario.columns, True):
             if split and not len((values := subset(values, split.held(values.cases))).cases):
                 continue

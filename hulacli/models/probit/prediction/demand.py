@@ -115,19 +115,10 @@ class ProbitDemand:
         self.person, self.random = audience.person, maps.tastes.names if maps.tastes else []
         self.alternatives, self.listed, self.centre = design.alternatives, design.listed, predictor.centre
         self.aliases, self.coefficients = design.aliases, draws[:, : maps.count] @ maps.to_user.T
-        everyone = range(len(self.listed))
-        self.attributes = [
-            Term(covariate.name, {k: each.columns for k, each in expressions.items()}, covariate.levels)
-            for covariate, expressions in design.attributes
-        ]
-        self.characteristics = [
-            Term(covariate.name, dict.fromkeys(everyone, expression.columns), covariate.levels)
-            for covariate, expression in design.characteristics
-        ]
+        self.attributes = design.terms(design.spec.attributes)
+        self.characteristics = design.terms(design.spec.characteristics)
         self.availability = Term("available", {k: each.columns for k, each in design.available.items()})
-        stored = [list(expressions) for covariate, expressions in design.attributes for _ in covariate.names]
-        stored += [[k] for _ in design.characteristic_names for k in everyone[1:]]
-        self.owners = dict(zip(design.coefficient_names, (stored[position] for position in maps.order)))
+        self.owners = design.owners
 
     def representatives(self, count: int) -> list[Point]:
         return self._predictor.representatives(min(count, len(self.coefficients)))

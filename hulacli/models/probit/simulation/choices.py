@@ -10,6 +10,7 @@ import pyarrow as pa
 from hulacli.config.data import DataConfig
 from hulacli.config.simulate import SimulateConfig
 from hulacli.data.expressions import Expression
+from hulacli.data.factors import is_factor
 from hulacli.data.frames import Frame, as_text
 from hulacli.data.layouts import Cases
 from hulacli.data.random_columns import Column, check_order, expand
@@ -46,8 +47,13 @@ class Simulation:
             raise InputError("model.alternatives: list them; there is no data yet to find them in.")
         if not data.choice:
             raise InputError("data.choice: name the column that is to hold the choice.")
-        if data.alternative and not data.case:
+        if data.long and not data.case:
             raise InputError("data.case: long data needs the column that says which rows form a case.")
+        codes = list(spec.alternatives)
+        if data.long and not data.alternative and codes != [str(number + 1) for number in range(len(codes))]:
+            raise InputError(
+                "model.alternatives: without data.alternative they are numbered, so list 1, 2, ... in order."
+            )
         if config.cases_per_person and not data.person:
             raise InputError("simulate.cases_per_person: name the column that is to say who chose, in data.person.")
         self.data, self.cases, self.seed = data, config.cases, seed
@@ -57,9 +63,10 @@ class Simulation:
         self._filtered = Expression(data.where, "data.where").columns if data.where else []
         self.columns = self._columns(plain, config)
         of_people = {name for _, expression in plain.characteristics for name in expression.columns}
-        self._per_case = self._behind(of_people.union(self._filtered)) if data.alternative else set()
+        self._per_case = self._behind(of_people.union(self._filtered)) if data.long else set()
         self._per_person = self._behind(of_people) if data.person else set()
-        self.design = Design(spec, self._levels(plain))
+        levels, categories = self._levels(plain)
+        self.design = Design(spec, levels, None, categories)
         if len(set(self.design.coefficient_names)) < len(self.design.coefficient_names):
             raise InputError("model: two covariates have the same name. Rename one, as in {new_name: column}.")
         factors = getattr(spec.covariance, "factors", None)
@@ -95,7 +102,7 @@ class Simulation:
         data = self.data
         if data.person in data.case_columns and len(data.case_columns) > 1:
             numbers = np.arange(len(people)) - people.searchsorted(people)
-        elif data.person in data.case_columns and data.alternative:
+        elif data.person in data.case_columns and data.long:
             raise InputError("data.case: the person alone cannot name a case. Add a column, as in [person, task].")
         person = {data.person: people + 1} if data.person else {}
         return person | {name: numbers + 1 for name in data.case_columns if name != data.person}
@@ -111,8 +118,8 @@ class Simulation:
     def _frame(self, columns: dict[str, pa.Array], size: int) -> Frame:
         return Frame(columns, np.arange(1, size + 1), lambda rows: "simulate.columns", typed=False)
 
-    def _levels(self, design: Design) -> dict[str, list[str]]:
-        """Those that a fit will find, for each covariate that is made of categorical columns alone."""
+    def _levels(self, design: Design) -> tuple[dict[str, list[str]], list[str]]:
+        """Those that a fit will find, and the categories that a number multiplies."""
         declared, text = set(map(folded, self.data.categorical or [])), {}
         for name, column in self.columns.items():
             if (values := column.possible) is not None:
@@ -120,12 +127,13 @@ class Simulation:
                     text[name] = as_text(values).to_pylist()
             elif folded(name) in declared:
                 raise InputError(f"simulate.columns.{name}: data.categorical has this column, so list its values.")
-        return design.levels_from(lambda columns: text)
+        factors = {name: each for name, each in text.items() if is_factor(each, folded(name) in declared)}
+        return design.levels_from(lambda columns: text, lambda columns: factors)
 
     def _draw_cases(self, first: int, count: int, drawn: int) -> Cases:
         """`first` cases have been kept before these, out of so many `drawn`. Their `numbers` are their people's."""
         alternatives = len(self._listed)
-        height = alternatives if self.data.alternative else 1
+        height = alternatives if self.data.long else 1
         owner = np.repeat(np.arange(count), height)
         people = (drawn + np.arange(count)) // self._each
         ids = self._ids(people, np.arange(first, first + count))
@@ -136,9 +144,9 @@ class Simulation:
             values = column.draw(frame)
             sharing = self._each if name in self._per_person else int(name in self._per_case)
             frame.columns[name] = values.take(owner // sharing * sharing * height) if sharing else values
-        rows = np.arange(count)[:, None] * height + (np.argsort(self._listed) if self.data.alternative else 0)
+        rows = np.arange(count)[:, None] * height + (np.argsort(self._listed) if self.data.long else 0)
         rows = np.broadcast_to(rows, (count, alternatives))
-        return Cases(frame, rows, None, people, wide=not self.data.alternative)
+        return Cases(frame, rows, None, people, wide=not self.data.long)
 
     def _with_an_offer(self, cases: Cases) -> Cases:
         if len(self.design.available) < len(self._listed):
@@ -174,9 +182,12 @@ class Simulation:
         height = len(cases.frame) // len(cases)
         ids = self._ids(cases.numbers, first + np.arange(len(cases)))
         lead = {name: pa.array(np.repeat(values, height)) for name, values in ids.items()}
-        if data.alternative:
-            flags = (choice[:, None] == self._listed).ravel().astype(np.int64)
-            lead |= {data.alternative: columns[data.alternative], str(data.choice): pa.array(flags)}
+        flags = (choice[:, None] == self._listed).astype(np.int64)
+        if data.long:
+            lead |= {data.alternative: columns[data.alternative]} if data.alternative else {}
+            lead[str(data.choice)] = pa.array(flags.ravel())
+        elif data.choice_pattern:
+            lead |= {str(data.choice).replace("{alt}", name): each for name, each in zip(self.design.listed, flags.T)}
         else:
             lead[str(data.choice)] = self._codes.take(choice)
         return pa.table(lead | {name: columns[name] for name in self.columns})
@@ -185,7 +196,7 @@ class Simulation:
         """The data, a block at a time. A case with nothing available is left out and replaced."""
         design, random, done = self.design, generator(self.seed, "utilities"), 0
         width = len(self._listed) * (len(design.attribute_names) + 1) + len(design.characteristic_names)
-        width += len(self.columns) * (len(self._listed) if self.data.alternative else 1)
+        width += len(self.columns) * (len(self._listed) if self.data.long else 1)
         size = max(256, min(_BLOCK_VALUES // width, self.cases))
         size, drawn = size + -size % self._each, 0
         while done < self.cases:

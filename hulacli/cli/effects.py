@@ -86,7 +86,7 @@ def effects(
     opened = open_run(run)
     with using_threads(threads):
         demand = demand_of(opened)
-        scenario = Scenario(demand, not opened.record["config"]["data"]["alternative"], changes, withdrawn)
+        scenario = Scenario(demand, not opened.data_config.long, changes, withdrawn)
         market = open_market(opened, data, cases or SAMPLE_CASES, scenario.columns, demand)
         levers = list(dict.fromkeys(lever for name in columns or [None] for lever in market.levers(name)))
         if scenario.touched:

@@ -25,7 +25,7 @@ def _data_facts(run: Run) -> dict[str, Any]:
     return {
         "data.where": " ".join(data["where"].split()) if data["where"] else None,
         **{f"data.{key}": data[key] for key in ("choice", "alternative")},
-        "data.case": data["case"] if data["alternative"] else None,
+        "data.case": data["case"] if run.data_config.long else None,
         "data.holdout": data["holdout"] or None,
         "data.holdout_seed": data["holdout_seed"] if data["holdout"] not in (None, 0, "last") else 0,
         "data.holdout_by": (data.get("holdout_by") or "case") if data["holdout"] else None,

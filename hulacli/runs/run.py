@@ -60,6 +60,10 @@ class Run:
     def model(self) -> Model:
         return restore_model(self.folder.read_json("model.json"), self.path)
 
+    @cached_property
+    def data_config(self) -> DataConfig:
+        return DataConfig.model_validate(self.record["config"]["data"])
+
     def own_files(self) -> list[str | None]:
         """The run's data and results, which no output may replace."""
         data = self.record["config"]["data"]
@@ -140,7 +144,7 @@ class Run:
         with using_threads(None):
             tables = self.predictions(data, options, as_texts(overrides))
             result = pa.concat_tables(tables, promote_options="permissive").to_pandas()
-        if isinstance(data, pd.DataFrame) and not self.record["config"]["data"]["alternative"]:
+        if isinstance(data, pd.DataFrame) and not self.data_config.long:
             if len(result) == len(data):
                 result.index = data.index
             elif result.columns[0] == "row" != self.record["config"]["data"]["case"]:
@@ -168,7 +172,7 @@ class Run:
                     "scored. The `in` score of scores.json leaves each case out."
                 )
             yield from self.model.predict(table, draws, options)
-            for note in table.source.notes():
+            for note in table.remarks():
                 log.warning("Warning: %s", note)
             if data is not None and table.filtered:
                 log.warning("The filter `%s` left out %s rows.", table.where, f"{table.filtered:,}")

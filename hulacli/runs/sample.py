@@ -98,7 +98,7 @@ def open_market(
         return Market(demand, sets, table, run.record["cases"]["in"], "training cases")
     with run.table(data) as table:
         sets, population = _draw(demand, table, extra, most, choices=False)
-        for note in table.source.notes() + demand.doubts(sets, table.source.name):
+        for note in table.remarks() + demand.doubts(sets, table.source.name):
             log.warning("Warning: %s", note)
     if table.filtered:
         log.warning("The run's filter `%s` left out %s rows.", table.where, f"{table.filtered:,}")

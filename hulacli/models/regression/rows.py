@@ -74,7 +74,7 @@ def case_columns(table: Table) -> list[str]:
 
 
 def check_data_keys(table: Table, model: str) -> None:
-    for key in ("choice", "alternative", "person"):
+    for key in ("choice", "alternative", "layout", "person"):
         if getattr(table.config, key):
             raise InputError(f"data.{key}: a {model} model cannot use this key. Remove it; model.outcome names y.")
     for column in table.config.case_columns:

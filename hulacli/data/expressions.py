@@ -12,7 +12,6 @@ from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from hulacli.data.amounts import amounts_in
 from hulacli.data.frames import CODES, Frame, Labels
@@ -318,7 +317,12 @@ class Expression:
         if node.kind in ("==", "!="):
             return bool(texts) or any(map(frame.is_text, columns))
         # In alphabetical order 10 would come before 9.
-        return not all(map(is_number, texts)) if texts else not any(map(frame.holds_numbers, columns))
+        if texts or any(map(frame.holds_plain_numbers, columns)):
+            return not all(map(is_number, texts))
+        units = list(map(frame.unit, columns))
+        if all(units) and units[0] != units[1]:
+            raise self._fault(f"one column is in {units[0]} and the other in {units[1]}. Convert one, as in 1000 * x")
+        return None in units
 
     def _compare_text(self, node: _Node, frame: Frame, used: Array | None) -> Array:
         """Equality ignores spaces, case and how a number is spelt. Order is alphabetical, as suits ISO dates."""
@@ -330,7 +334,8 @@ class Expression:
         ]
         forms = [[loose_form(level) for level in side.levels] for side in sides]
         for operand, other in zip(node.operands, forms[::-1]):
-            if operand.kind == "column" and not pa.types.is_string(frame.columns[self._value(operand)].type):
+            name = self._value(operand)
+            if operand.kind == "column" and frame.notations[name].bared and not frame.is_text(name):
                 # '8 GB' still finds its rows once the column has been turned into numbers, as a what-if turns it.
                 values = amounts_in(other).either.tolist() if not all(map(is_number, other)) else []
                 other[: len(values)] = [form if np.isnan(x) else loose_form(repr(x)) for form, x in zip(other, values)]

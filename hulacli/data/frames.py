@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from hulacli.data.amounts import amounts_in
 from hulacli.data.notation import Notation, NotNumbers
 from hulacli.data.spelling import loose_form, parse_numbers, tidy
 from hulacli.errors import InputError
@@ -17,6 +18,8 @@ from hulacli.numerics.arrays import Array
 CODES = "\0codes"
 # Beside a choice column, in the same way: 1 where it held one of data.missing_codes.
 EMPTIED = "\0emptied"
+# And beside a column whose notation is `bared`, so that a file of the frame's columns still says so.
+BARED = "\0(without its unit)"
 # In a frame that still has the rows that the filter removes: 1 for those.
 REMOVED = "\0removed"
 MISSING, UNKNOWN = -1, -2
@@ -106,6 +109,16 @@ class Frame:
             except NotNumbers:
                 return False
         return True
+
+    def holds_plain_numbers(self, name: str) -> bool:
+        column = self._numeric(name)
+        return not pa.types.is_string(column.type) or parse_numbers(column)[1] is None
+
+    def unit(self, name: str) -> str | None:
+        """The one that most of a column's labels have, if they are amounts such as $5 or 8 GB and have no other."""
+        amounts = amounts_in(self.labels(name).levels)
+        units = set(amounts.units[amounts.valid]) - {""}
+        return max(units, default="") if len(units) < 2 and 2 * amounts.valid.sum() >= len(amounts.valid) else None
 
     def _numeric(self, name: str) -> pa.Array:
         column = self.columns[name]

@@ -28,11 +28,13 @@ def _first(text: pa.Array, rows: Array, mask: Array) -> str:
 class Notation:
     """`examples` has a cell for each unit met so far, with "" for bare numbers.
 
-    `files` has each file's separators, under the number of its first row.
+    `files` has each file's separators, under the number of its first row. A column is `bared` if its cells had a unit,
+    and have been turned into numbers.
     """
 
     examples: dict[str, str] = field(default_factory=dict)
     files: dict[int, Separators] = field(default_factory=dict)
+    bared: bool = False
 
     @property
     def unit(self) -> str:

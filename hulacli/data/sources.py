@@ -17,7 +17,7 @@ from hulacli.config.data import DataConfig
 from hulacli.data.formats.columnar import Part, StataFile, ValueLabels, plain
 from hulacli.data.formats.decoding import Unreadable
 from hulacli.data.formats.detection import find_files, open_part, partition_values, spool_stream, spool_table
-from hulacli.data.frames import BATCH_ROWS, CODES, EMPTIED, Frame, as_text, batch_rows
+from hulacli.data.frames import BARED, BATCH_ROWS, CODES, EMPTIED, Frame, as_text, batch_rows
 from hulacli.data.missing_codes import MissingCodes
 from hulacli.data.notation import Notation, NotNumbers
 from hulacli.data.separators import AmbiguousPoint, Separators
@@ -137,6 +137,7 @@ class Source:
         with _reading(self.name):
             self._root, self.files = find_files(path)
         self._first_rows: list[int] = []
+        self._own_ids: set[str] = set()
         self.notations: defaultdict[str, Notation] = defaultdict(Notation)
 
     def configure(self, config: DataConfig) -> None:
@@ -144,6 +145,10 @@ class Source:
         if any(getattr(config, key) != getattr(self.config, key) for key in keys):
             vars(self).pop("_opened", None)
         self.config, self.notations = config, defaultdict(Notation)
+
+    def take_as_id(self, column: str) -> None:
+        """For an id that the model names: data.missing_codes does not apply to it."""
+        self._own_ids.add(folded(column))
 
     def _name_of(self, file: Path) -> str:
         return self.name if file == Path(self.path) else str(file)
@@ -227,7 +232,7 @@ class Source:
         return min(BATCH_ROWS, batch_rows(len(names)))
 
     def frames(self, names: Sequence[str]) -> Iterator[Frame]:
-        files, ids = self._opened, _ids(self.config)
+        files, ids = self._opened, _ids(self.config) | self._own_ids
         missing = MissingCodes(self.config.missing_codes or [])
         emptied = {name for name in names if self.config.missing_codes and folded(name) not in ids}
         positions = [{name: file.position(name) for name in names} for file in files]
@@ -240,6 +245,8 @@ class Source:
             for file, at in zip(files, positions)
         ]
         coded = [name for name in sorted(set(names)) if all(name in each for each in labels)]
+        for name in (name for name in names if self.find(name + BARED)):
+            self.notations[name].bared = True
         self._first_rows, row = [], 1
         for file, at, labelled in zip(files, positions, labels):
             self._first_rows.append(row)

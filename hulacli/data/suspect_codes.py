@@ -46,6 +46,11 @@ class _Ends:
         ordinary = self._values[~self._far(rare=np.ones(len(self._values), bool))]  # the others go on being counted
         self._low, self._high = ordinary[0], ordinary[-1]
 
+    @property
+    def span(self) -> list[float]:
+        """The lowest and the highest value, if there has been any."""
+        return self._values[[0, -1]].tolist() if len(self._values) else []
+
     def suspects(self) -> list[float]:
         """Rows are compared, and not counted, because a row is read once for each pass and expression."""
         return self._values[self._far(self._counts < _RARE * self._total) & (self._first < self._last)].tolist()
@@ -87,6 +92,9 @@ class SuspectCodes:
     def look(self, column: str, values: Array, rows: Array, used: Array | None) -> None:
         if column in self._ends:
             self._ends[column].add(values, rows, used)
+
+    def ranges(self, columns: Iterable[str]) -> dict[str, list[float]]:
+        return {column: span for column in columns if (span := self._ends[column].span)}
 
     def warnings(self) -> list[str]:
         """A value that an expression names, as in `income != 999`, is not mentioned: the user knows."""

@@ -11,6 +11,7 @@ from hulacli.config.data import DataConfig
 from hulacli.data.compared_labels import SoughtLabels
 from hulacli.data.expressions import Expression
 from hulacli.data.frames import REMOVED, Frame, even_batches
+from hulacli.data.ranges import Extrapolation
 from hulacli.data.sources import Source
 from hulacli.data.suspect_codes import SuspectCodes
 from hulacli.errors import InputError, listing
@@ -22,7 +23,7 @@ class Table:
 
     `filtered` and `dropped` count, for the latest pass, the rows that the filter left out and the cases dropped for
     missing values. `notes` are warnings about how the data was understood. `filter_advice` is for when the filter
-    fails.
+    fails. If an `extrapolation` is set, it is shown the numbers that are read.
     """
 
     def __init__(self, source: Source, config: DataConfig, scratch: Path) -> None:
@@ -31,6 +32,7 @@ class Table:
         self.filtered = self.dropped = 0
         self.notes: list[str] = []
         self.filter_advice = ""
+        self.extrapolation: Extrapolation | None = None
         self._sought, self._suspects = SoughtLabels(), SuspectCodes()
         self._watched: list[Expression] = []
         self._sought.watch(filter(None, [self.where]))
@@ -69,7 +71,7 @@ class Table:
                 elif not keep.all():
                     frame = frame.take(np.flatnonzero(keep))
             kept += len(frame)
-            yield replace(frame, watcher=self._suspects.look)
+            yield replace(frame, watcher=(self.extrapolation or self._suspects).look)
         if not kept and self.filtered + self.dropped:
             advice = self.filter_advice or " ".join(self._sought.never_found()) or "Correct data.where."
             raise InputError(
@@ -80,8 +82,14 @@ class Table:
             raise InputError(f"There are no rows in {self.source.name}. Export the data again.")
 
     def remarks(self) -> list[str]:
-        """What had to be assumed in reading it, for data that a model does not learn from."""
-        return list(dict.fromkeys([*self.source.notes(), *self.notes]))
+        """The warnings for data that a model does not learn from."""
+        beyond = self.extrapolation.warnings(self.source.name) if self.extrapolation else []
+        return list(dict.fromkeys([*self.source.notes(), *self.notes, *beyond]))
+
+    def ranges(self) -> dict[str, list[float]]:
+        """Once the whole table has been read: the lowest and highest number in each column of a covariate."""
+        covariates = [each for each in self._watched if not each.key.startswith(("model.outcome", "model.available"))]
+        return self._suspects.ranges(column for expression in covariates for column in expression.columns)
 
     def warnings(self) -> list[str]:
         """What the user should know once the whole table has been read."""

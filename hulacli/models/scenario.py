@@ -12,8 +12,9 @@ import pyarrow.compute as pc
 
 from hulacli.data.amounts import amounts_in
 from hulacli.data.expressions import Expression
-from hulacli.data.frames import CODES, Frame, as_text
+from hulacli.data.frames import BARED, CODES, Frame, as_text
 from hulacli.data.layouts import Cases
+from hulacli.data.ranges import Extrapolation, Ranges
 from hulacli.data.spelling import is_number
 from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing, suggestion
@@ -64,6 +65,8 @@ def with_numbers(demand: Demand, sets: ChoiceSets, keep: Collection[str | None] 
         if not levels or measured or any(map(is_number, levels)):
             with suppress(InputError):  # it mixes numbers and words, so it can only be compared
                 parsed[column] = pa.array(frame.numbers(column, used))
+                frame.notations[column].bared |= bool(frame.notations[column].unit)
+    parsed |= {name + BARED: pa.repeat(1, len(frame)) for name in readers(demand) if frame.notations[name].bared}
     return replace(cases, frame=replace(frame, columns=frame.columns | parsed))
 
 
@@ -163,10 +166,12 @@ def _assignments(text: str, demand: Demand, wide: bool) -> list[_Assignment]:
 
 class Scenario:
     """`columns` are those that the changes read, and `changed` those that they set. `touched` are the alternatives
-    that they bear on directly.
+    that they bear on directly. `extrapolation` is shown the changed columns, and knows them by their `ranges`.
     """
 
-    def __init__(self, demand: Demand, wide: bool, changes: Sequence[str], withdrawn: Sequence[str]) -> None:
+    def __init__(
+        self, demand: Demand, wide: bool, changes: Sequence[str], withdrawn: Sequence[str], ranges: Ranges | None = None
+    ) -> None:
         self._demand, self._steps = demand, [_assignments(text, demand, wide) for text in changes]
         self._withdrawn = [position_of(name, demand, "--withdraw") for name in withdrawn]
         if len(set(self._withdrawn)) == len(demand.listed):
@@ -175,15 +180,20 @@ class Scenario:
         every, known = [each for step in self._steps for each in step], readers(demand)
         self.columns = [name for each in every if isinstance(each.value, Expression) for name in each.value.columns]
         self.changed = {each.column for each in every}
+        self.extrapolation = Extrapolation(
+            {name: ends for name, ends in (ranges or {}).items() if name in self.changed}
+        )
         touched = [known[each.column] if each.alternative is None else [each.alternative] for each in every]
         self.touched = sorted(set(self._withdrawn).union(*touched))
 
     def choice_sets(self, before: ChoiceSets, table: Table) -> ChoiceSets:
         """Each change sees the result of those before it."""
         cases = replace(with_numbers(self._demand, before), choice=None)
+        cases = replace(cases, frame=replace(cases.frame, watcher=None))
         for step in self._steps:
             for each, values in [(each, each.evaluate(cases.frame)) for each in step]:
                 cases = assigned(cases, each.column, values, each.rows(cases))
+        cases = replace(cases, frame=replace(cases.frame, watcher=self.extrapolation.look))
         try:
             sets = self._demand.choice_sets(cases, strict(table), self._withdrawn)
         except InputError as error:

@@ -45,6 +45,7 @@ class Inputs:
         tables = {key: Table(source, config.data, folder) for key, source in self.sources.items()}
         with explained(*self.sources.values()):
             model = family.learn(spec, tables["path"], tables.get("test"), folder)
+        model.state["ranges"] = tables["path"].ranges()
         dropped = sum(table.dropped for table in tables.values())
         warnings = tables["path"].warnings() + (tables["test"].remarks() if "test" in tables else [])
         warnings = list(dict.fromkeys(warnings))

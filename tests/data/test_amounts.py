@@ -182,3 +182,20 @@ def test_a_declared_category_keeps_its_labels():
     labels = ["$1,299.00", "1.234", "15%", "2,5"]
     table = TABLE.assign(cost=np.array(labels)[TABLE.id % 4])
     assert read(table, BARE, categorical="cost").state["levels"] == {"cost": labels}
+
+
+def test_a_label_with_a_unit_matches_no_plain_number():
+    found = read(TABLE.assign(size=TABLE.id % 2 * 8), where="size != '8 GB'")
+    assert found.cases == len(TABLE) and "never holds '8 GB'" in found.warnings
+
+
+@pytest.mark.parametrize(
+    ("low", "high"), [("$9", "$10"), ("9 km", "10 km"), ("3A", "four"), ("2024 Q1", "2024 Q2"), ("1", "$1.50")]
+)
+def test_two_columns_are_ordered_as_amounts_if_both_hold_some(low, high):
+    table = TABLE.assign(a=np.where(TABLE.id % 2, low, high), b=high)
+    assert read(table, where="a < b") == read(TABLE[TABLE.id % 2 == 1])
+
+
+def test_amounts_in_two_units_have_no_order():
+    assert "one column is in km and the other in m" in refusal(TABLE.assign(a="5 km", b="900 m"), where="a < b")

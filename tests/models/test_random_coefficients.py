@@ -129,3 +129,11 @@ def test_predicting_for_none_of_the_known_groups_is_pointed_out(tmp_path, caplog
     assert "none of these ids" not in caplog.text
     run.predict(frame.assign(customer="00" + frame["customer"].astype(str)))
     assert "none of these ids" in caplog.text
+
+
+def test_a_missing_code_is_somebodys_number_among_the_groups(tmp_path):
+    frame = spending(15)
+    frame["customer"] = pd.factorize(frame["customer"])[0] + 990
+    config = {"data": {"missing_codes": [999]}, "model": PANEL, "sampler": QUICK}
+    run = hulacli.fit(config, frame, output=tmp_path / "run", threads=1)
+    assert run.model.state["rows"] == len(frame) and list(run.predict(frame)["group"]) == list(frame["customer"])

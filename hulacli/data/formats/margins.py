@@ -132,11 +132,15 @@ def _label(row: Cells) -> tuple[int, str] | None:
     return None
 
 
+def names_a_sum(cell: str) -> bool:
+    return _label([cell]) == (0, "sum")
+
+
 def _is_note(row: Cells) -> bool:
     return sum(map(bool, row)) == 1 and bool(row[0]) and not looks_like_number(row[0])
 
 
-def _could_be_sums(row: Cells, some_above: Sequence[Cells]) -> bool:
+def could_be_sums(row: Cells, some_above: Sequence[Cells]) -> bool:
     """A quick test of a row without a label, which spares an ordinary file from being added up."""
     telling = any(not cell and all(_column(some_above, position)) for position, cell in enumerate(row))
     for position, cell in enumerate(row):
@@ -160,7 +164,7 @@ def _could_be_summary(row: Cells, some_above: Sequence[Cells]) -> bool:
     if not (label := _label(row)):
         return False
     usual = row[label[0]] in _column(some_above, label[0])
-    return not usual or _could_be_sums(["-" if at == label[0] else cell for at, cell in enumerate(row)], some_above)
+    return not usual or could_be_sums(["-" if at == label[0] else cell for at, cell in enumerate(row)], some_above)
 
 
 def _is_summary(row: Cells, tallies: Sequence[_Tally], some_above: Sequence[Cells]) -> bool:
@@ -207,7 +211,7 @@ def find_foot(
         _could_be_summary(last[start - 1], [*sample, *last[: start - 1]]) or (width > 2 and _is_note(last[start - 1]))
     ):
         start -= 1
-    if start and width > 1 and _could_be_sums(last[start - 1], [*sample, *last[: start - 1]]):
+    if start and width > 1 and could_be_sums(last[start - 1], [*sample, *last[: start - 1]]):
         start -= 1
     elif width < 2 or not any(map(_label, last[start:])):
         return Foot()

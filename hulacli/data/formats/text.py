@@ -14,6 +14,7 @@ from hulacli.data.formats.columnar import Batch, Part
 from hulacli.data.formats.decoding import Records, Unreadable
 from hulacli.data.formats.dialects import SAMPLE_ROWS, Row, rows_of, single_spaced, sniff
 from hulacli.data.formats.margins import MOST_MARGIN_ROWS, Foot, extra_headings, find_foot
+from hulacli.data.formats.subtotals import could_hold_subtotals, find_subtotals
 from hulacli.data.separators import Convention
 
 CHUNK_BYTES = 1 << 22
@@ -59,6 +60,10 @@ class TextFile(Part):
         # The foot is judged when it is first reached.
         self._foot: Foot | None = None
         self._last_rows: list[Row] = []
+        # So are subtotals, when a chunk first seems to hold one. Those up to the line `_screened` do not.
+        self._subtotals: list[Row] | None = None
+        self._doubtful: list[Row] = []
+        self._screened = -1
         # In a file of one column, "" is how a missing value is written.
         quotes = '|""' if len(self.columns) > 1 else ""
         self._empty_rows = re.compile(f"\n(?:[ \t{self.dialect.delimiter}]{quotes})++(?=\n)".encode())
@@ -76,10 +81,15 @@ class TextFile(Part):
             notes.append(f"skipped {self._described(self._headings)}, taken as more of the header.")
         if self._foot and self._foot.rows:
             notes.append(f"skipped {self._described(self._last_rows[-self._foot.rows :])}, taken as totals.")
-        if self._foot and self._foot.doubtful:
+        if self._subtotals:
+            more = f" and {len(self._subtotals) - 1:,} more like it" * (len(self._subtotals) > 1)
+            notes.append(f"skipped {self._described(self._subtotals[:1])}{more}, taken as subtotals.")
+        last = self._last_rows[-1:] if self._foot and self._foot.doubtful else []
+        skipped = {row.line for row in self._subtotals or []}
+        if doubtful := self._doubtful[:1] or [row for row in last if row.line not in skipped]:
             notes.append(
-                f"{self._described(self._last_rows[-1:])} was read as data, since its numbers do not sum up the rows "
-                "above. If it is a row of totals, remove it."
+                f"{self._described(doubtful)} was read as data, since its numbers do not sum up the rows above. If it "
+                "is a row of totals, remove it, and any like it."
             )
         return notes
 
@@ -88,6 +98,28 @@ class TextFile(Part):
         return f"{self.line_word}{lines} ({', '.join(filter(None, rows[0].cells))[:40]!r})"
 
     def _chunks(self) -> Iterator[tuple[int, bytes]]:
+        """The text that is data."""
+        for line, chunk in self._above_foot():
+            if self._subtotals is None and line > self._screened:
+                if could_hold_subtotals(chunk, lambda text: [row.cells for row in self._rows(1, text)]):
+                    self._judge_subtotals(line)
+                self._screened = line
+            if self._subtotals:
+                lines = chunk.split(b"\n")
+                for row in (row for row in self._subtotals if line < row.line < line + len(lines)):
+                    lines[row.line - line : row.last_line - line + 1] = [b""] * (row.last_line - row.line + 1)
+                chunk = b"\n".join(lines)
+            yield line, chunk
+
+    def _judge_subtotals(self, start: int) -> None:
+        """The rows above the line `start` have been read as data already."""
+        found = find_subtotals(self._parsed(*each, list(range(len(self.columns)))) for each in self._above_foot())
+        summing, wanted, self._subtotals = set(found.rows), {*found.rows, *found.doubtful}, []
+        for number, row in enumerate(row for each in self._above_foot() if wanted for row in self._rows(*each)):
+            if number in wanted:
+                (self._subtotals if number in summing and row.line > start else self._doubtful).append(row)
+
+    def _above_foot(self) -> Iterator[tuple[int, bytes]]:
         """The text between the header and the foot."""
         chunks = self._below_header()
         held = next(chunks, (0, b"\n"))

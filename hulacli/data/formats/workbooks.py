@@ -64,7 +64,8 @@ class Workbook(TextFile):
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # some programs record them wrongly
             sheet = self._sheet(book.worksheets, config.sheet)
-            rows = _rows(sheet, *_merges_and_unsaved(sheet, bool(book.calculation and book.calculation.fullCalcOnLoad)))
+            merges, unsaved = _merges_and_unsaved(sheet, bool(book.calculation and book.calculation.fullCalcOnLoad))
+            rows, self._with_formulas = _rows(sheet, merges, unsaved), set().union(*unsaved.values())
             self.with_fractions = _save(rows, Path(folder.name, "ragged"), Path(folder.name, "sheet"))
         super().__init__(Path(folder.name, "sheet"), config, "\t")
 
@@ -88,6 +89,18 @@ class Workbook(TextFile):
 
     def notes(self) -> list[str]:
         return self._notes + super().notes()
+
+    def readable(self, position: int) -> bool:
+        if position not in self._with_formulas:
+            return True
+        if not any(pc.index(column, UNSAVED).as_py() >= 0 for (column,) in super().batches([position])):
+            return True
+        note = (
+            f"column '{self.columns[position]}' has a formula with no saved value, so it cannot be used. Open the "
+            "workbook in Excel or LibreOffice and save it, which works out its formulas."
+        )
+        self._notes += [note] * (note not in self._notes)
+        return False
 
     def batches(self, positions: list[int]) -> Iterator[Batch]:
         row = 1

@@ -90,6 +90,8 @@ class RandomCoefficients(Regression):
 
     @classmethod
     def learn(cls, spec: Any, train: Table, test: Table | None, folder: Path) -> Self:
+        for table in filter(None, (train, test)):
+            table.source.take_as_id(spec.group)
         reader = Reader.learn(spec, train)
         _random_names(spec, reader)
         index, sums = GroupIndex(train, spec.group), Moments(reader)
@@ -156,6 +158,7 @@ class RandomCoefficients(Regression):
 
     def predict(self, table: Table, draws: Array, options: PredictOptions) -> Iterator[pa.Table]:
         known = options.held_out
+        table.source.take_as_id(self.spec.group)
         for piece in super().predict(table, draws, options):
             known = known or piece["known"].to_numpy().any()
             yield piece

@@ -10,12 +10,13 @@ from scipy import special
 
 from hulacli.analysis.averaging import Estimates, Measure, estimate
 from hulacli.analysis.market import Lever, Market
+from hulacli.data.ranges import Extrapolation
 from hulacli.errors import InputError, listing
 from hulacli.models.choices import ChoiceSets
 from hulacli.models.scenario import Scenario
 from hulacli.numerics.arrays import Array
 
-_RANGE_CASES, _TOLERATED_BEYOND = 1000, 0.25
+_RANGE_CASES = 1000
 
 
 @dataclass(frozen=True)
@@ -141,19 +142,14 @@ def marginal_effects(market: Market, levers: Sequence[Lever], every_case: bool =
 
 
 def _extrapolation(market: Market, scenario: Scenario) -> list[str]:
-    """A warning if the changes take a column beyond its training values in many of the cases."""
-    after, beyond = scenario.choice_sets(market.part(0, _RANGE_CASES), market.table), []
-    for lever in market.levers():
-        if lever.column not in scenario.changed or market.levels(lever) is not None:
-            continue
-        known, new = (values[~np.isnan(values)] for values in map(lever.values, (market.training.sets, after)))
-        if (
-            len(known)
-            and len(new)
-            and (share := np.mean((new < known.min()) | (new > known.max()))) > _TOLERATED_BEYOND
-        ):
-            beyond.append(f"{lever.name} is outside {known.min():.3g} to {known.max():.3g} in {share:.0%} of the cases")
-    return [f"The what-if goes beyond the data: {listing(beyond, 3)}. Check the units."] * bool(beyond)
+    """A warning if the changes take a column beyond its values in the sample of training cases."""
+    after = scenario.choice_sets(market.part(0, _RANGE_CASES), market.table)
+    levers = [x for x in market.levers() if x.column in scenario.changed and market.levels(x) is None]
+    known = {lever.name: lever.values(market.training.sets) for lever in levers}
+    beyond = Extrapolation({name: (np.nanmin(x), np.nanmax(x)) for name, x in known.items() if np.isfinite(x).any()})
+    for lever in levers:
+        beyond.look(lever.name, lever.values(after))
+    return beyond.warnings("The what-if")
 
 
 def what_if(market: Market, scenario: Scenario, every_case: bool = False) -> Effects:

@@ -88,3 +88,12 @@ def test_a_what_if_beyond_the_data_is_pointed_out():
     path = binary()[1].path
     assert "price_A is outside" in hula("effects", path, "--change", "price_A *= 100").stderr
     assert "outside" not in hula("effects", path, "--change", "price_A *= 1.1").stderr
+
+
+def test_a_label_with_a_unit_finds_its_rows_once_the_column_is_numbers():
+    table = simulate_choices(300, seed=7)
+    table["memory"] = np.random.default_rng(8).choice(["4 GB", "8 GB", "16 GB"], 300)
+    run = fitted(table, choice_config(table, characteristics={"size": "1 * memory", "usual": "memory == '8 GB'"}))
+    after = printed("effects", run.path, "--change", "price_A *= 1.1").query("quantity == 'after'")
+    np.testing.assert_allclose(after["estimate"], shares(run, table.assign(price_A=1.1 * table.price_A)), atol=0.004)
+    pd.testing.assert_frame_equal(run.predict(change="memory *= 1"), run.predict())

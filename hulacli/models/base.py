@@ -204,6 +204,10 @@ class Model(ABC):
         """Predictions in input order, a block at a time."""
 
 
+# A column of every block of predictions, which users do not see: the number of each case's first row in the input.
+ROW = "\0row"
+
+
 @dataclass
 class PredictOptions:
     """`held_out` keeps only the cases that the fit held out of this table.

@@ -16,10 +16,11 @@ from hulacli.analysis.diagnosis import Diagnosis, diagnose
 from hulacli.config.data import DataConfig
 from hulacli.config.loading import load_tree
 from hulacli.config.messages import validate
+from hulacli.data.ranges import Extrapolation
 from hulacli.data.sources import Source, explained, open_source
 from hulacli.data.tables import Table
 from hulacli.errors import InputError
-from hulacli.models.base import Model, PredictOptions
+from hulacli.models.base import ROW, Model, PredictOptions
 from hulacli.models.choices import ChoiceModel
 from hulacli.models.registry import restore_model
 from hulacli.models.scenario import ChoicePredictOptions
@@ -142,17 +143,17 @@ class Run:
         options = ChoicePredictOptions(changes=as_texts(change), withdrawn=as_texts(withdraw), intervals=intervals)
         options.population = population
         with using_threads(None):
-            tables = self.predictions(data, options, as_texts(overrides))
+            tables = self.predictions(data, options, as_texts(overrides), numbered=True)
             result = pa.concat_tables(tables, promote_options="permissive").to_pandas()
+        rows = result.pop(ROW).to_numpy()
         if isinstance(data, pd.DataFrame) and not self.data_config.long:
-            if len(result) == len(data):
-                result.index = data.index
-            elif result.columns[0] == "row" != self.record["config"]["data"]["case"]:
-                result.index = data.index[result["row"] - 1]
+            result.index = data.index if len(result) == len(data) else data.index[rows - 1]
         return result
 
-    def predictions(self, data: Any, options: PredictOptions, overrides: Sequence[str] = ()) -> Iterator[pa.Table]:
-        """`predict`, a block at a time."""
+    def predictions(
+        self, data: Any, options: PredictOptions, overrides: Sequence[str] = (), numbered: bool = False
+    ) -> Iterator[pa.Table]:
+        """`predict`, a block at a time. `numbered` keeps the column ROW."""
         if isinstance(options, ChoicePredictOptions):
             if options.changes or options.withdrawn or options.intervals:
                 self.choice_model("--intervals" if options.intervals else "A what-if")
@@ -171,7 +172,9 @@ class Run:
                     "Warning: these scores flatter, since each person's tastes come from the very choices that are "
                     "scored. The `in` score of scores.json leaves each case out."
                 )
-            yield from self.model.predict(table, draws, options)
+            table.extrapolation = Extrapolation(self.model.state.get("ranges", {}))
+            for block in self.model.predict(table, draws, options):
+                yield block if numbered else block.drop_columns(ROW)
             for note in table.remarks():
                 log.warning("Warning: %s", note)
             if data is not None and table.filtered:

@@ -14,7 +14,7 @@ from hulacli.data.layouts import Layout
 from hulacli.data.people import Split
 from hulacli.data.store import Store
 from hulacli.data.tables import Table
-from hulacli.models.base import Model, PredictOptions
+from hulacli.models.base import ROW, Model, PredictOptions
 from hulacli.models.intervals import probability_intervals
 from hulacli.models.probit.covariance.angles import Independent
 from hulacli.models.probit.covariance.factor_prior import restore_prior
@@ -138,7 +138,7 @@ class Probit(Model):
         recognition = audience.recognition()
         scorer, robust = Scorer(audience, self.chosen), asked.robust_draws if asked.intervals else None
         demand = ProbitDemand(design, audience, draws) if robust is None else self.demand(robust)
-        scenario = Scenario(demand, not config.long, asked.changes, asked.withdrawn)
+        scenario = Scenario(demand, not config.long, asked.changes, asked.withdrawn, self.state.get("ranges"))
         split = Split(layout, self.state["holdout"][2]) if options.held_out else None
         table.notes += offer_notes(design, layout, self.state)
         for values in blocks(design, layout, options.scores is not None, case + person + scenario.columns, True):
@@ -163,7 +163,8 @@ class Probit(Model):
             if asked.intervals:
                 logs = logs if robust is None else np.vstack(spread(demand.audience.log_probabilities, pieces))
                 columns |= self._bounds(*probability_intervals(demand, values, probabilities_of(logs)))
-            yield pa.table(columns)
+            yield pa.table(columns | {ROW: values.cases.frame.rows[values.cases.first_rows]})
+        table.notes += scenario.extrapolation.warnings("The what-if")
         if recognition:
             counts = f"{recognition.known:,} of {recognition.cases:,}"
             log.info("%s cases are by training people, who get their own tastes.", counts)

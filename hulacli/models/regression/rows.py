@@ -14,6 +14,7 @@ from hulacli.data.frames import MISSING, UNKNOWN, Frame
 from hulacli.data.holdout import Holdout
 from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing
+from hulacli.models.base import ROW
 from hulacli.models.regression.spec import RegressionSpec
 from hulacli.numerics.arrays import Array
 
@@ -46,7 +47,7 @@ class Rows:
     def labelled(self, case: list[str], columns: dict[str, Array | pa.Array]) -> pa.Table:
         """A table of predictions, led by the case columns or else the row number."""
         ids = [self.frame.columns[column] for column in case] or [self.frame.rows]
-        return pa.table([*ids, *columns.values()], [*(case or ["row"]), *columns])
+        return pa.table([*ids, *columns.values(), self.frame.rows], [*(case or ["row"]), *columns, ROW])
 
 
 HeldOut = Callable[[Rows], Array]

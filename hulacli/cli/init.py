@@ -12,7 +12,9 @@ from hulacli.errors import InputError
 @click.command()
 @click.argument("data", type=click.Path(allow_dash=True))
 @click.option("--output", "-o", type=click.Path(dir_okay=False), help="A new file. Default: standard output.")
-@click.option("--choice", metavar="COLUMN", help="The column that holds the choice, if the guess is wrong.")
+@click.option(
+    "--choice", metavar="COLUMN", help="The choice's column, or flags such as chose_{alt}, if the guess is wrong."
+)
 @click.option("--encoding", metavar="NAME", help="The code page of a text file that is not Unicode.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the file does not show it.")
 @click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
@@ -28,7 +30,7 @@ def init(data: str, output: str | None, **given: str | None) -> None:
     from hulacli.config.data import DataConfig
     from hulacli.config.messages import validate
     from hulacli.data.sources import explained, open_source
-    from hulacli.models.probit.inputs.starter import starter_config
+    from hulacli.models.probit.inputs.starter.config import starter_config
     from hulacli.runs.writing import check_destination
 
     config, output = validate(DataConfig, given, "hula init"), None if output == "-" else output
@@ -41,9 +43,9 @@ def init(data: str, output: str | None, **given: str | None) -> None:
         source = open_source(data, Path(scratch, "data"))
         path = _path_in_config(data, output) if source.path == data else "-"
         with explained(source):
-            text = starter_config(source, path, config, Path(scratch))
-        for note in source.notes():
-            logging.getLogger("hulacli").warning("Warning: %s", note)
+            text, warnings = starter_config(source, path, config, Path(scratch))
+    for warning in warnings:
+        logging.getLogger("hulacli").warning("Warning: %s", warning)
     if not output:
         click.echo(text.encode(), nl=False)
         return

@@ -129,11 +129,15 @@ class Layout:
         if outside is not None and position == UNKNOWN:
             names, position, times = [*names, outside], len(names), None
         if times is None:
-            times = Counter()
-            for cases in self.cases(Alternatives(names, names, position), [], True, input_order=False):
-                counts = np.bincount(np.asarray(cases.choice) + 1, minlength=len(names) + 1)[1:]
-                times.update(dict(zip(map(loose_form, names), counts.tolist())))
+            counts = self.times_chosen(Alternatives(names, names, position))
+            times = Counter(dict(zip(map(loose_form, names), counts.tolist())))
         return sorted(names, key=lambda name: (-times[loose_form(name)], name))
+
+    def times_chosen(self, alternatives: Alternatives) -> Array:
+        counts = np.zeros(len(alternatives.names) + 1, int)
+        for cases in self.cases(alternatives, [], choices=True, input_order=False):
+            counts += np.bincount(np.asarray(cases.choice) + 1, minlength=len(counts))
+        return counts[1:]
 
     def _labels(self) -> tuple[list[str], Counter[str] | None]:
         """Those of the alternatives, and how often each is chosen if the rows show that one by one."""
@@ -283,11 +287,15 @@ def _kept(frame: Frame) -> Array:
     return frame.columns[REMOVED].to_numpy() == 0 if REMOVED in frame.columns else np.ones(len(frame), bool)
 
 
+def numbers_within(member: Array) -> Array:
+    """[row]: counts the rows of each group from 1."""
+    order, numbers = np.argsort(member, kind="stable"), np.empty(len(member), np.int64)
+    numbers[order] = np.arange(len(order)) - member[order].searchsorted(member[order]) + 1
+    return numbers
+
+
 def _numbered(groups: Groups) -> Groups:
-    """With a column that counts the rows of each case from 1."""
-    order, numbers = np.argsort(groups.member, kind="stable"), np.empty(len(groups.member), np.int64)
-    numbers[order] = np.arange(len(order)) - groups.member[order].searchsorted(groups.member[order]) + 1
-    columns = groups.frame.columns | {NUMBER_IN_CASE: pa.array(numbers)}
+    columns = groups.frame.columns | {NUMBER_IN_CASE: pa.array(numbers_within(groups.member))}
     return replace(groups, frame=replace(groups.frame, columns=columns))
 
 

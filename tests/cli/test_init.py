@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import yaml
 
-from hulacli.data import guessing
+from hulacli.data.guessing import roles
 from tests.data.reading import as_csv, changed, lengthened, purchases
-from tests.support import hula, long_form, simulate_panel
+from tests.data.surveys import labelled, only, survey, ticked, widened, without_none
+from tests.support import hula, long_form, simulate_choices, simulate_panel
 
 WIDE = purchases()
 LONG = lengthened(WIDE)
@@ -48,7 +49,7 @@ def test_availability(started):
 @pytest.mark.parametrize("order", [["id"], ["alt"], ["price"]])
 @pytest.mark.parametrize("sample", [10_000, 200])
 def test_long_data_in_any_order(started, monkeypatch, order, sample):
-    monkeypatch.setattr(guessing, "batch_rows", lambda columns: sample)
+    monkeypatch.setattr(roles, "batch_rows", lambda columns: sample)
     config, facts, _ = started(LONG.assign(asc_B=(LONG.alt == "B") * 1).iloc[:, ::-1].sort_values(order))
     assert [config["data"][key] for key in ("case", "alternative", "choice")] == ["id", "alt", "chosen"]
     assert config["model"]["attributes"] == {"price": "price"} and facts["cases"] == {"in": 240}
@@ -96,3 +97,95 @@ def test_the_person_is_found_and_a_task_that_starts_again_for_each(tmp_path, lon
     assert config["data"]["person"] == "household"
     assert config["data"].get("case") == (["household", "task"] if long else None)
     assert list(config["model"]["attributes"]) == ["price"]
+
+
+ROWS = survey(40, 5)
+SURVEYS = {
+    "blank none": ROWS,
+    "dashes": ROWS.astype({"price": object}).fillna("-"),
+    "zeros, and x": ticked(ROWS.fillna(0)),
+    "named none": ROWS.replace({"concept": {1: "A", 2: "B", 3: "C", 4: "None of these"}}),
+    "no rows": without_none(ROWS),
+    "unnumbered": ROWS.drop(columns="concept"),
+    "label": labelled(ROWS).sample(frac=1, random_state=0),
+    "label first, unnumbered, no rows": without_none(only(labelled(ROWS), ROWS.concept == 1)).drop(columns="concept"),
+    "three ids": ROWS.assign(wave=ROWS.task // 3, task=ROWS.task % 3),
+    "flags": widened(ROWS),
+    "flags, none for none": widened(ticked(ROWS)).drop(columns="chosen_4"),
+    "wide label": widened(labelled(ROWS)).drop(columns=["chosen_2", "chosen_3", "chosen_4"]),
+}
+
+
+@pytest.mark.parametrize("form", SURVEYS)
+def test_a_survey_in_any_form(started, form):
+    config, facts, _ = started(SURVEYS[form].rename(columns={} if "flags" in form else {"chosen_1": "chosen"}))
+    outside = facts["model"]["outside"]
+    assert facts["cases"] == {"in": 200} and config["data"]["person"] == "respondent"
+    assert facts["parameters"] == [f"intercept[{outside}]", "brand=Elm", "brand=Oak", "price"]
+    assert facts["model"]["shares"][outside] == ROWS.chosen[ROWS.concept == 4].mean()
+
+
+def test_dummies_for_every_brand_stand_for_the_outside_intercept(started):
+    dummies = {name: (ROWS.brand == name) * 1 for name in ("Ash", "Elm", "Oak")}
+    assert started(ROWS.assign(**dummies).drop(columns="brand").fillna(0))[1]["parameters"] == ["price", *dummies]
+
+
+def test_numbered_brands_keep_their_intercepts(started):
+    table = simulate_choices(600).replace({"brand": {"A": 1, "B": 2, "C": 3}})
+    table = table.rename(columns={"price_A": "price1", "price_B": "price2", "price_C": "price3"})
+    assert "intercepts" not in started(table)[0]["model"]
+
+
+def coded(codes, price=-2.0, names=("CAR", "BUS", "RAIL")):
+    table = simulate_choices(400, len(names), price=price).replace({"brand": dict(zip("ABC", codes))})
+    return table.rename(columns={"brand": "choice"} | {f"price_{k}": f"{name}_cost" for k, name in zip("ABC", names)})
+
+
+@pytest.mark.parametrize("codes", [(1, 2, 3), (3, 1, 2), (0, 2, 1)])
+def test_codes_get_the_names_that_the_choices_show(started, codes):
+    config, facts, text = started(coded(codes))
+    assert config["model"]["alternatives"] == dict(zip(codes, ("CAR", "BUS", "RAIL"))) and "cost" in facts["parameters"]
+    assert "# CHECK: The codes are named" in text
+
+
+def test_codes_from_0_go_with_columns_from_1(started):
+    assert started(coded((0, 1, 2), names=("p1", "p2", "p3")))[0]["model"]["alternatives"] == {
+        0: "p1",
+        1: "p2",
+        2: "p3",
+    }
+    table = coded((0, 1, 2)).rename(columns={"CAR_cost": "cost1", "BUS_cost": "cost2", "RAIL_cost": "cost3"})
+    assert started(table)[0]["model"]["alternatives"] == {0: 1, 1: 2, 2: 3}
+
+
+def test_a_rare_code_without_columns_is_filtered_out(started):
+    config, facts, _ = started(changed(coded((3, 1, 2)), "choice", [4, 9], 0))
+    assert config["data"]["where"] == "choice != 0" and facts["cases"] == {"in": 398}
+
+
+@pytest.mark.parametrize(
+    ("table", "doubt"),
+    [
+        (coded((1, 2, 3), price=0), "does not show which value of 'choice' goes with which of CAR, BUS, RAIL"),
+        (coded((1, 2), names=("CAR", "BUS")), "does not show which value"),
+        (ROWS.drop(columns=["task", "concept"]).sample(frac=1, random_state=0), "taken as a yes-or-no choice"),
+        (ROWS.assign(brand=ROWS.brand.map({"Ash": 1, "Elm": 2, "Oak": 3})), "brand: taken as numbers"),
+        (ROWS.assign(weight=ROWS.respondent**0.5), "'weight' looks like a sampling weight"),
+        (changed(ROWS, "price", [0, 9], 99999), "set `data.missing_codes: [99999]`"),
+    ],
+)
+def test_what_is_in_doubt_is_said(tmp_path, table, doubt):
+    result = hula("init", as_csv(tmp_path, table))
+    assert result.exit_code == 0 and doubt in result.stderr
+
+
+def test_rankings_are_not_taken_for_choices(tmp_path):
+    table = LONG.drop(columns="chosen").assign(place=LONG.groupby("id").price.rank(method="first"))
+    result = hula("init", as_csv(tmp_path, table))
+    assert result.exit_code == 2 and "holds rankings, not choices: 'place' ranks each 'alt'" in result.stderr
+
+
+def test_a_column_of_unsaved_formulas_is_passed_over_aloud(tmp_path):
+    WIDE.assign(spend="=1+1").to_excel(tmp_path / "book.xlsx", index=False)
+    result = hula("init", tmp_path / "book.xlsx")
+    assert "price_{alt}" in result.stdout and "column 'spend' has a formula with no saved value" in result.stderr

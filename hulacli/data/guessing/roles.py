@@ -1,0 +1,100 @@
+"""Samples a table, and finds its layout, its choice and its people."""
+
+import re
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from hulacli.data.frames import Frame, batch_rows, join_frames
+from hulacli.data.grouping import id_keys
+from hulacli.data.guessing.columns import CASE_NAME, CHOICE_NAME, Column, Roles
+from hulacli.data.guessing.long_data import long_roles, ranking
+from hulacli.data.guessing.wide_data import wide_roles
+from hulacli.data.repeats import names_a_person
+from hulacli.data.sources import Source
+from hulacli.errors import InputError, listing
+
+_MOST_COLUMNS, _FEWEST_PEOPLE = 2000, 10
+
+
+def _readable_columns(source: Source) -> list[str]:
+    names = (name for name in source.columns[:_MOST_COLUMNS] if not re.search("`|^__index_level_|^Unnamed: ", name))
+    return [name for name in names if source.readable(name)]
+
+
+def _sample(frames: Iterable[Frame], names: list[str], size: int) -> list[Column]:
+    pieces: list[Frame] = []
+    for frame in frames:
+        pieces.append(frame)
+        if sum(map(len, pieces)) >= size:
+            break
+    if not sum(map(len, pieces)):
+        return []
+    sample = join_frames(pieces).take(slice(size))
+    return [Column(name, sample) for name in names]
+
+
+def _whole_cases(source: Source, names: list[str], case: str, size: int) -> Iterator[Frame]:
+    """About `size` rows, for when those of a case lie too far apart to be together in the first."""
+    step = 1 + sum(len(frame) for frame in source.frames([])) // (size * 3 // 4)
+    for frame in source.frames(names):
+        mixed = id_keys(frame, case).view(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)
+        yield frame.take(np.flatnonzero(mixed % np.uint64(step) == 0))
+
+
+def _person(roles: Roles, columns: list[Column]) -> Column | None:
+    """A column named like one, whose values are each case's own and come back in other cases."""
+    case = roles.case if roles.long else None
+    cases = case.distinct if case else len(columns[0].codes)
+    found = [
+        each
+        for each in columns
+        if names_a_person(each.name)
+        and each.whole
+        and each.name != roles.choice
+        and (1 if case and each.name in case.parts else _FEWEST_PEOPLE) <= each.distinct < cases
+        if case is None or each.pairs_with(case) == cases
+    ]
+    return max(found, key=lambda each: each.distinct, default=None)
+
+
+def _long_in_any_order(source: Source, columns: list[Column], choice: str | None) -> tuple[Roles | None, list[Column]]:
+    """The roles if it is long data, and the sample that showed them."""
+    names = [column.name for column in columns]
+    size = batch_rows(len(names))
+    roles = long_roles(columns, choice, entire=len(columns[0].codes) < size)
+    if roles or len(columns[0].codes) < size or not (choice or any(map(CHOICE_NAME.search, names))):
+        return roles, columns
+    ids = [each for each in columns if CASE_NAME.search(each.name) or names_a_person(each.name)]
+    ids = [each for each in ids if (each.frame.labels(each.name).codes >= 0).all()]
+    for case in sorted(ids, key=lambda each: -each.distinct)[:2]:
+        spread = _sample(_whole_cases(source, names, case.name, size), names, size)
+        if spread and (roles := long_roles(spread, choice, entire=True)):
+            return roles, spread
+    return None, columns
+
+
+def guess_roles(source: Source, choice: str | None) -> Roles:
+    """`choice` is what the user says it is: a column, or a pattern with {alt}."""
+    column = source.require(choice) if choice and "{alt}" not in choice else None
+    names = list(dict.fromkeys([*_readable_columns(source), *filter(None, [column])]))
+    columns = _sample(source.frames(names), names, batch_rows(len(names))) if names else []
+    if not columns:
+        raise InputError(f"There are no rows in {source.name}. Export the data again.")
+    roles, columns = (None, columns) if choice and not column else _long_in_any_order(source, columns, column)
+    if not roles and (column or not choice) and (found := ranking(columns, column)):
+        rank, case, alternative = found
+        raise InputError(
+            f"{source.name} holds rankings, not choices: '{rank.name}' ranks each '{alternative.name}' within a "
+            f"{listing(map(repr, case.parts))}. hula init writes no config for those. To model the first place, add a "
+            "column that is 1 on its row, and name that with --choice."
+        )
+    if not roles:
+        roles = wide_roles(source, columns, column or choice)
+        ids = [each for each in columns if each.distinct == len(each.codes) and each.whole]
+        roles.case = next((each for each in ids if CASE_NAME.search(each.name) and each.name != roles.choice), None)
+    roles.person = _person(roles, columns)
+    taken = {name for each in (roles.case, roles.alternative, roles.person) if each for name in each.parts}
+    roles.others = [x for x in columns if x.name not in {roles.choice, *roles.flags, *taken} and not x.is_counter]
+    roles.sample = columns[0].frame
+    return roles

@@ -1,0 +1,108 @@
+"""Recognises wide data: the choice, and the columns whose names differ only by an alternative."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from hulacli.data.guessing.columns import ALTERNATIVE_NAME, CHOICE_NAME, Column, Roles, unmarked_doubt
+from hulacli.data.guessing.long_data import FEWEST_UNMARKED
+from hulacli.data.marks import YES
+from hulacli.data.sources import Source
+from hulacli.data.spelling import folded, is_number
+from hulacli.data.wide_choices import flagged_labels
+from hulacli.errors import InputError, listing
+
+# Between words, between a word and a number, and before a capital in a name that is not all capitals.
+_BOUNDARY = re.compile(r"(?<=[\W_])(?=[^\W_])|(?<=[^\W\d_])(?=\d)|(?<=[a-z])(?=[A-Z])|(?<=^[A-Z])(?=[A-Z].*[a-z])")
+_SUFFIX = re.compile(r"(?<=[^\W_])(?=[\W_])|(?<=[a-z])(?=[A-Z])")
+
+
+def families(names: Iterable[str], labels: list[str]) -> dict[str, dict[str, str]]:
+    """Columns whose names differ only by an alternative: for each pattern such as price_{alt}, the column by label."""
+    found: dict[str, tuple[str, dict[str, str]]] = {}
+    for label in labels:
+        for name in names:
+            for match in mentions(name, label):
+                pattern = name[: match.start()] + "{alt}" + name[match.end() :]
+                found.setdefault(folded(pattern), (pattern, {}))[1].setdefault(label, name)
+    return {pattern: members for pattern, members in found.values() if len(set(members.values())) > 1}
+
+
+def mentions(name: str, label: str) -> list[re.Match[str]]:
+    """Where a column's name has an alternative's label."""
+    words = r"[\W_]?".join(map(re.escape, re.split(r"[\W_]+", label)))
+    spelt = f"{words.removesuffix('e')}ing|{re.escape(label)}|{words}"
+    spelt = rf"(?<!\d){re.escape(label)}(?!\d)" if is_number(label) else spelt
+    return list(re.finditer(spelt, name, re.IGNORECASE)) if re.search(r"[^\W_]", label) else []
+
+
+def patterns(names: Iterable[str]) -> dict[str, dict[str, str]]:
+    """The same when the labels are not known: the columns that share a first or a last part, by their other part."""
+    found: dict[str, dict[str, str]] = {}
+    for name in names:
+        for cut in (match.start() for match in _BOUNDARY.finditer(name)):
+            found.setdefault(name[:cut] + "{alt}", {})[name[cut:]] = name
+        for cut in (match.start() for match in _SUFFIX.finditer(name)):
+            found.setdefault("{alt}" + name[cut:], {})[name[:cut]] = name
+    return {pattern: members for pattern, members in found.items() if len(members) > 1}
+
+
+def _flag_roles(columns: list[Column], pattern: str, flags: list[Column], given: bool) -> Roles | None:
+    """Unless their name says so, flags that are set once in each row may as well be the dummies of a category."""
+    ticks = np.sum([flag.marks == YES for flag in flags], axis=0)
+    unmarked, names = float((ticks == 0).mean()), [flag.name for flag in flags]
+    if not given and ((ticks > 1).mean() > 0.01 or unmarked > 0.8):
+        return None
+    roles = Roles(pattern, flags=names)
+    if not (given or CHOICE_NAME.search(pattern.replace("{alt}", "").strip("_. "))):
+        others = patterns(column.name for column in columns if not column.is_flag)
+        if unmarked > 0.01 or set(patterns(names)[pattern]) not in map(set, others.values()):
+            return None
+        roles.doubts.append(f"The flags '{pattern}' are taken for the choice. If that is wrong, use --choice.")
+    if unmarked >= FEWEST_UNMARKED:
+        roles.unseen, roles.doubts = "none", [unmarked_doubt(unmarked)]
+    return roles
+
+
+def _flags(source: Source, columns: list[Column], choice: str | None) -> Roles | None:
+    by_name = {column.name: column for column in columns}
+    if choice:
+        names = [source.require(choice.replace("{alt}", label)) for label in flagged_labels(source, choice)]
+        return _flag_roles(columns, choice, [by_name[name] for name in names if name in by_name], given=True)
+    found = patterns(column.name for column in columns if column.is_flag or column.distinct == 1)
+    for pattern in sorted(
+        found, key=lambda pattern: (not CHOICE_NAME.search(pattern), -len(found[pattern]), -len(pattern))
+    ):
+        if roles := _flag_roles(columns, pattern, [by_name[name] for name in found[pattern].values()], given=False):
+            return roles
+    return None
+
+
+def wide_roles(source: Source, columns: list[Column], choice: str | None) -> Roles:
+    if choice and "{alt}" not in choice:
+        return Roles(choice)
+    names = [column.name for column in columns]
+
+    def evidence(column: Column) -> float:
+        named = 3 * bool(CHOICE_NAME.search(column.name)) + bool(ALTERNATIVE_NAME.search(column.name))
+        covered = max(map(len, families(names, column.labels).values()), default=0) / max(len(column.labels), 2)
+        score = named + covered * (1.5 if column.numeric else 4) + 0.5 * (not column.numeric)
+        return score - 2 * column.is_flag * (not named) - 0.1 * (column.is_flag or len(column.labels) < 2)
+
+    # Data that is sorted by choice may show only one label in the sample.
+    flagged = _flags(source, columns, choice)
+    candidates = [each for each in columns if each.labels and each.whole and not (flagged and each.is_flag)]
+    scores = [evidence(column) for column in candidates if not flagged or column.name not in flagged.flags]
+    if flagged and (choice or max(scores, default=0) < 4):
+        return flagged
+    candidates = [column for column in candidates if not flagged or column.name not in flagged.flags]
+    if not scores or max(scores) <= 0 or (max(scores) < 1 and scores.count(max(scores)) > 1):
+        raise InputError(
+            f"Cannot tell which column of {source.name} holds the choice. Name it with --choice; the columns are "
+            f"{listing(source.columns, 20)}."
+        )
+    roles = Roles(candidates[int(np.argmax(scores))].name)
+    if max(scores) < 2.5:
+        roles.doubts.append(f"Little suggests that '{roles.choice}' is the choice. If it is not, use --choice.")
+    return roles

@@ -1,0 +1,143 @@
+"""Puts the guesses together, tries them, and says what is left in doubt."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy import special
+
+from hulacli.config.data import DataConfig
+from hulacli.data.alternatives import Alternatives
+from hulacli.data.grouping import id_keys
+from hulacli.data.guessing.columns import Column, Roles
+from hulacli.data.guessing.roles import guess_roles
+from hulacli.data.layouts import Layout
+from hulacli.data.people import MOST_CASES_EACH, People
+from hulacli.data.sources import Source
+from hulacli.data.spelling import is_number
+from hulacli.data.tables import Table
+from hulacli.errors import InputError, listing
+from hulacli.models.probit.inputs.starter.draft import Draft, checked, pruned
+from hulacli.models.probit.inputs.starter.long_data import outside_rows, with_long_columns
+from hulacli.models.probit.inputs.starter.text import config_text
+from hulacli.models.probit.inputs.starter.wide_data import with_names, with_wide_columns
+
+_PLACE = re.compile(r"(?i)\d+|(concept|option|alt(ernative)?|profile|card|product)[\W_]*(\d+|[a-z])")
+_WEIGHT_NAME = re.compile(r"(?i)(\w*[\W_]|p|survey|sampl(e|ing))?(weights?|wt|wgt)([\W_]\w*)?|count|freq(uency)?")
+
+
+def _names_everyone(table: Table) -> bool:
+    """Whether each case has one person."""
+    layout, column = Layout(table), str(table.config.person)
+    try:
+        people = People(layout, column)
+        for groups in layout.index.groups([column], input_order=False) if table.config.long else []:
+            pairs = np.unique([groups.member, id_keys(groups.frame, column)], axis=1)
+            if pairs.shape[1] > len(groups.numbers):
+                return False
+    except InputError:
+        return False
+    return bool(people.cases.max() <= MOST_CASES_EACH)
+
+
+def _data(roles: Roles, given: DataConfig, source: Source, scratch: Path) -> tuple[DataConfig, str | None]:
+    """Also the column that is named like the person, but cannot be one."""
+    keys = {"alternative": roles.alternative, "person": roles.person}
+    update: dict[str, object] = {key: column.name for key, column in keys.items() if column} | {"choice": roles.choice}
+    if roles.case:
+        update["case"] = roles.case.parts if len(roles.case.parts) > 1 else roles.case.name
+    data = given.model_copy(update=update | ({"layout": "long"} if roles.long and not roles.alternative else {}))
+    if data.person and data.person not in data.case_columns and not _names_everyone(Table(source, data, scratch)):
+        return data.model_copy(update={"person": None}), data.person
+    return data, None
+
+
+def _alike(columns: list[Column]) -> bool:
+    """Whether an attribute takes much the same values for every alternative."""
+    if not all(column.numeric for column in columns):
+        return len({frozenset(column.labels) for column in columns}) == 1
+    values = [each[np.isfinite(each)] for each in (column.frame.numbers(column.name) for column in columns)]
+    return all(map(len, values)) and bool(np.ptp([each.mean() for each in values]) <= np.concatenate(values).std())
+
+
+def _are_places(draft: Draft, values: dict[str, list[Column]], layout: Layout) -> bool:
+    """Whether the alternatives are numbered, look alike, and are chosen about equally often."""
+    names = list(draft.alternatives)
+    inside = [name for name in names if name != draft.outside]
+    if isinstance(draft.alternatives, dict) or len(inside) < 2 or not values or not all(map(_alike, values.values())):
+        return False
+    if not all(_PLACE.fullmatch(name) or (draft.outside and len(name) == 1) for name in inside):
+        return False
+    alternatives = Alternatives(names, names, names.index(draft.outside) if draft.outside else None)
+    counts = layout.times_chosen(alternatives)[[names.index(name) for name in inside]]
+    chance = special.chdtrc(len(counts) - 1, counts.var() * len(counts) / max(counts.mean(), 1))
+    return bool(counts.max() < 1.3 * counts.min() or chance > 0.01)
+
+
+def _could_be_codes(columns: list[Column]) -> bool:
+    labels = {label for column in columns for label in column.labels or ["many"]}
+    return (
+        2 < len(labels) <= 12
+        and all(map(is_number, labels))
+        and set(map(float, labels)) == set(range(1, len(labels) + 1))
+    )
+
+
+def _tried(draft: Draft, source: Source, scratch: Path) -> Draft:
+    """Where dummies cover every brand, they and the zeros of the outside rows already say what its intercept would."""
+    kept = pruned(draft, source, scratch)
+    if draft.unlabelled and draft.outside and len(kept.attributes) < len(draft.attributes):
+        try:
+            return checked(replace(draft, outside=None), source, scratch)
+        except InputError:
+            pass
+    return replace(kept, unlabelled=kept.unlabelled and bool(kept.attributes))
+
+
+def _doubts(draft: Draft, roles: Roles, values: dict[str, list[Column]]) -> list[str]:
+    doubts = roles.doubts + draft.doubts
+    if not (roles.long or roles.flags or draft.attributes) and Column(roles.choice, roles.sample).is_flag:
+        doubts.append(
+            f"Each row is taken as a yes-or-no choice, since no columns were found that make cases with one "
+            f"'{roles.choice}' each. If each row is an alternative, name data.case and data.alternative."
+        )
+    if draft.data.layout:
+        doubts.append("No column names the alternatives, so the rows of each case are numbered in their order.")
+    if codes := [name for name in draft.attributes if _could_be_codes(values[name])]:
+        doubts.append(
+            f"{listing(codes)}: taken as numbers. If 1, 2, ... are codes, list the columns in data.categorical."
+        )
+    if left_out := [name or "available" for name in draft.left_out]:
+        doubts.append(f"Left out, for the reasons given beside them: {listing(left_out, 12)}.")
+    if not draft.attributes and not draft.unpaired:
+        doubts.append("No attribute was found, so the model has only intercepts.")
+    if draft.dropped:
+        doubts.append(f"Cases with a missing value are left out: {draft.dropped:,}.")
+    return doubts + [
+        f"'{name}' looks like a sampling weight or a count. This config does not use it, so every case counts once."
+        for name in draft.characteristics
+        if _WEIGHT_NAME.fullmatch(name)
+    ]
+
+
+def starter_config(source: Source, path: str, given: DataConfig, scratch: Path) -> tuple[str, list[str]]:
+    """The config, and warnings. `path` is how it is to name the data, and `given` has what the user said about that."""
+    source.configure(given)
+    roles = guess_roles(source, given.choice)
+    data, doubtful = _data(roles, given, source, scratch)
+    try:
+        outside = roles.unseen or (outside_rows(roles) if roles.long else None)
+        layout = Layout(Table(source, data.model_copy(update={"missing": "drop"}), scratch))
+        draft = Draft(data, layout.observed_alternatives(outside), outside)
+        if len(draft.alternatives) < 2:
+            raise InputError("A choice needs two alternatives, and there are fewer.")
+        draft = draft if roles.long else with_names(draft, roles, source)
+        draft, values = (with_long_columns if roles.long else with_wide_columns)(draft, roles, source)
+        layout = Layout(Table(source, draft.data.model_copy(update={"missing": "drop"}), scratch))
+        draft = _tried(replace(draft, unlabelled=_are_places(draft, values, layout)), source, scratch)
+    except InputError as error:
+        guessed = f"'{data.choice}' was taken for the choice; if that is wrong, name the column with --choice."
+        raise InputError(str(error) if given.choice else f"{error}\n{guessed}") from None
+    draft = replace(draft, doubts=_doubts(draft, roles, values))
+    return config_text(draft, path, doubtful), list(dict.fromkeys([*source.notes(), *draft.warnings, *draft.doubts]))

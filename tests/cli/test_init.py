@@ -110,6 +110,7 @@ SURVEYS = {
     "label": labelled(ROWS).sample(frac=1, random_state=0),
     "label first, unnumbered, no rows": without_none(only(labelled(ROWS), ROWS.concept == 1)).drop(columns="concept"),
     "three ids": ROWS.assign(wave=ROWS.task // 3, task=ROWS.task % 3),
+    "other names": ROWS.rename(columns={"task": "q", "concept": "c", "chosen": "v9"}),
     "flags": widened(ROWS),
     "flags, none for none": widened(ticked(ROWS)).drop(columns="chosen_4"),
     "wide label": widened(labelled(ROWS)).drop(columns=["chosen_2", "chosen_3", "chosen_4"]),
@@ -170,6 +171,7 @@ def test_a_rare_code_without_columns_is_filtered_out(started):
         (coded((1, 2), names=("CAR", "BUS")), "does not show which value"),
         (ROWS.drop(columns=["task", "concept"]).sample(frac=1, random_state=0), "taken as a yes-or-no choice"),
         (ROWS.assign(brand=ROWS.brand.map({"Ash": 1, "Elm": 2, "Oak": 3})), "brand: taken as numbers"),
+        (ROWS.assign(chosen=ROWS.chosen * ROWS.age), "each 'respondent' with 'task' has a row for each 'concept'"),
         (ROWS.assign(weight=ROWS.respondent**0.5), "'weight' looks like a sampling weight"),
         (changed(ROWS, "price", [0, 9], 99999), "set `data.missing_codes: [99999]`"),
     ],
@@ -183,6 +185,8 @@ def test_rankings_are_not_taken_for_choices(tmp_path):
     table = LONG.drop(columns="chosen").assign(place=LONG.groupby("id").price.rank(method="first"))
     result = hula("init", as_csv(tmp_path, table))
     assert result.exit_code == 2 and "holds rankings, not choices: 'place' ranks each 'alt'" in result.stderr
+    result = hula("init", as_csv(tmp_path, table.pivot(index="id", columns="alt", values="place").add_prefix("r_")))
+    assert result.exit_code == 2 and "the columns 'r_{alt}' rank the alternatives" in result.stderr
 
 
 def test_a_column_of_unsaved_formulas_is_passed_over_aloud(tmp_path):

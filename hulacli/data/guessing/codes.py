@@ -100,14 +100,14 @@ class _Logit:
 
 
 def _namings(columns: list[Column], count: int) -> list[tuple[list[str], dict[str, list[Column]]]]:
-    """Each set of so many names, with its families of columns. The fullest come first."""
+    """Each set of so many names, with its families of columns. The fullest come first, then the shortest."""
     by_name = {column.name: column for column in columns if column.numeric}
     found: dict[frozenset[str], tuple[list[str], dict[str, list[Column]]]] = {}
     for pattern, members in patterns(by_name).items():
         if len(members) == count and not any(map(AVAILABILITY_NAME.search, members)):
             names, its = found.setdefault(frozenset(members), (list(members), {}))
             its[pattern] = [by_name[members[name]] for name in names]
-    return sorted(found.values(), key=lambda each: -len(each[1]))[:_MOST_NAMINGS]
+    return sorted(found.values(), key=lambda each: (-len(each[1]), len("".join(each[0]))))[:_MOST_NAMINGS]
 
 
 def pair_codes(choice: Column, codes: list[str], columns: list[Column]) -> Pairing | None:

@@ -11,6 +11,7 @@ from hulacli.data.frames import Frame
 from hulacli.data.layouts import MOST_ALTERNATIVES
 from hulacli.data.marks import BLANK, OTHER, YES, mark_of, read_marks
 from hulacli.data.spelling import loose_form
+from hulacli.errors import InputError
 from hulacli.numerics.arrays import Array
 
 CHOICE_NAME = re.compile(r"choice|chose|choose|selected|pick|decision|bought|^(y|response|answer)$", re.IGNORECASE)
@@ -109,6 +110,7 @@ class Roles:
     """`choice` is a column's name, or a pattern for the `flags`. `others` are the columns that have no role yet.
 
     `unseen` names an outside alternative that has no rows or flag. `doubts` say what the user has to check.
+    `near_miss` says how data that is taken as wide resembles long data.
     """
 
     choice: str
@@ -120,12 +122,20 @@ class Roles:
     unseen: str | None = None
     others: list[Column] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    near_miss: str | None = None
     sample: Frame = field(init=False)
 
 
 def named_first(columns: Iterable[Column], pattern: re.Pattern[str]) -> list[Column]:
     """Those whose names suggest a role, then the rest."""
     return sorted(columns, key=lambda column: not pattern.search(column.name))
+
+
+def ranking_error(name: str, finding: str) -> InputError:
+    return InputError(
+        f"{name} holds rankings, not choices: {finding}. hula init writes no config for those. To model the first "
+        "place, add a column that says which it is, and name that with --choice."
+    )
 
 
 def unmarked_doubt(share: float) -> str:

@@ -38,7 +38,8 @@ def case_candidates(columns: list[Column]) -> list[Column]:
         inner = [each for each in inner if each.distinct > outer.distinct]
         named = [each for each in inner if _TASK_NAME.search(each.name)][:3]
         deeper = [Within(last.name, last.frame, first) for at, first in enumerate(named) for last in named[at + 1 :]]
-        joint += named + deeper + [each for each in inner if each not in named and names_a_person(outer.name)]
+        others = [each for each in inner if each not in named]
+        joint += named + deeper + (others if names_a_person(outer.name) else others[:2])  # ids tend to come first
     cases = [*named_first(whole, CASE_NAME), *joint]
     return [case for case in cases if 1.2 <= rows / case.distinct <= MOST_ALTERNATIVES][:90]
 
@@ -137,6 +138,15 @@ def long_roles(columns: list[Column], choice: str | None, entire: bool) -> Roles
                 roles = _by_label(columns, column, case, entire)
             if roles:
                 return roles
+    return None
+
+
+def structure(columns: list[Column]) -> tuple[Column, Column] | None:
+    """A case and an alternative, if the rows fall into small groups that are alike, whatever the choice may be."""
+    for case in case_candidates(columns):
+        for label in _alternative_candidates(columns, case):
+            if label.distinct <= 10 and label.distinct * case.distinct <= 1.1 * len(case.codes):
+                return case, label
     return None
 
 

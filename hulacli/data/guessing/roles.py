@@ -7,8 +7,8 @@ import numpy as np
 
 from hulacli.data.frames import Frame, batch_rows, join_frames
 from hulacli.data.grouping import id_keys
-from hulacli.data.guessing.columns import CASE_NAME, CHOICE_NAME, Column, Roles
-from hulacli.data.guessing.long_data import long_roles, ranking
+from hulacli.data.guessing.columns import CASE_NAME, CHOICE_NAME, Column, Roles, ranking_error
+from hulacli.data.guessing.long_data import long_roles, ranking, structure
 from hulacli.data.guessing.wide_data import wide_roles
 from hulacli.data.repeats import names_a_person
 from hulacli.data.sources import Source
@@ -49,7 +49,7 @@ def _person(roles: Roles, columns: list[Column]) -> Column | None:
     found = [
         each
         for each in columns
-        if names_a_person(each.name)
+        if (names_a_person(each.name) or (case and each.name in case.parts[:-1] and each.name.lower().endswith("id")))
         and each.whole
         and each.name != roles.choice
         and (1 if case and each.name in case.parts else _FEWEST_PEOPLE) <= each.distinct < cases
@@ -84,15 +84,14 @@ def guess_roles(source: Source, choice: str | None) -> Roles:
     roles, columns = (None, columns) if choice and not column else _long_in_any_order(source, columns, column)
     if not roles and (column or not choice) and (found := ranking(columns, column)):
         rank, case, alternative = found
-        raise InputError(
-            f"{source.name} holds rankings, not choices: '{rank.name}' ranks each '{alternative.name}' within a "
-            f"{listing(map(repr, case.parts))}. hula init writes no config for those. To model the first place, add a "
-            "column that is 1 on its row, and name that with --choice."
-        )
+        within = listing(map(repr, case.parts))
+        raise ranking_error(source.name, f"'{rank.name}' ranks each '{alternative.name}' within a {within}")
     if not roles:
         roles = wide_roles(source, columns, column or choice)
         ids = [each for each in columns if each.distinct == len(each.codes) and each.whole]
         roles.case = next((each for each in ids if CASE_NAME.search(each.name) and each.name != roles.choice), None)
+        if shape := structure(columns):
+            roles.near_miss = f"each {' with '.join(map(repr, shape[0].parts))} has a row for each '{shape[1].name}'"
     roles.person = _person(roles, columns)
     taken = {name for each in (roles.case, roles.alternative, roles.person) if each for name in each.parts}
     roles.others = [x for x in columns if x.name not in {roles.choice, *roles.flags, *taken} and not x.is_counter]

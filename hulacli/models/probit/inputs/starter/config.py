@@ -97,7 +97,12 @@ def _tried(draft: Draft, source: Source, scratch: Path) -> Draft:
 
 def _doubts(draft: Draft, roles: Roles, values: dict[str, list[Column]]) -> list[str]:
     doubts = roles.doubts + draft.doubts
-    if not (roles.long or roles.flags or draft.attributes) and Column(roles.choice, roles.sample).is_flag:
+    if roles.near_miss and not draft.attributes:
+        doubts.append(
+            f"This may be long data, since {roles.near_miss}, but no column was found that marks one row of each "
+            f"case. Here every row is a case that chose its '{roles.choice}', which is then the wrong model."
+        )
+    elif not (roles.long or roles.flags or draft.attributes) and Column(roles.choice, roles.sample).is_flag:
         doubts.append(
             f"Each row is taken as a yes-or-no choice, since no columns were found that make cases with one "
             f"'{roles.choice}' each. If each row is an alternative, name data.case and data.alternative."
@@ -113,7 +118,8 @@ def _doubts(draft: Draft, roles: Roles, values: dict[str, list[Column]]) -> list
     if not draft.attributes and not draft.unpaired:
         doubts.append("No attribute was found, so the model has only intercepts.")
     if draft.dropped:
-        doubts.append(f"Cases with a missing value are left out: {draft.dropped:,}.")
+        advice = ' If an empty choice means "none of these", set model.outside: none.' * (not draft.outside)
+        doubts.append(f"Cases with a missing value are left out: {draft.dropped:,}.{advice}")
     return doubts + [
         f"'{name}' looks like a sampling weight or a count. This config does not use it, so every case counts once."
         for name in draft.characteristics

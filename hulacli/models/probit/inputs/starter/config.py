@@ -9,6 +9,7 @@ from scipy import special
 
 from hulacli.config.data import DataConfig
 from hulacli.data.alternatives import Alternatives
+from hulacli.data.covariates import in_order
 from hulacli.data.grouping import id_keys
 from hulacli.data.guessing.columns import Column, Roles
 from hulacli.data.guessing.roles import guess_roles
@@ -141,7 +142,10 @@ def starter_config(source: Source, path: str, given: DataConfig, scratch: Path) 
         draft = draft if roles.long else with_names(draft, roles, source)
         draft, values = (with_long_columns if roles.long else with_wide_columns)(draft, roles, source)
         layout = Layout(Table(source, draft.data.model_copy(update={"missing": "drop"}), scratch))
-        draft = _tried(replace(draft, unlabelled=_are_places(draft, values, layout)), source, scratch)
+        if _are_places(draft, values, layout):
+            places = in_order(set(draft.alternatives) - {draft.outside or ""})
+            draft = replace(draft, unlabelled=True, alternatives=[*places, *filter(None, [draft.outside])])
+        draft = _tried(draft, source, scratch)
     except InputError as error:
         guessed = f"'{data.choice}' was taken for the choice; if that is wrong, name the column with --choice."
         raise InputError(str(error) if given.choice else f"{error}\n{guessed}") from None

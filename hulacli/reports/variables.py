@@ -23,7 +23,8 @@ def _by_alternative(names: Sequence[str], others: list[str]) -> list[Variable]:
     sigma = [f"sigma[{others[min(i, j)]},{others[max(i, j)]}]" for i in positions for j in positions]
     candidates = [Variable("sigma", sigma, {"alternative": others, "other_alternative": others})]
     for stem in (name.removesuffix(ending) for name in names if name.endswith(ending)):
-        candidates.append(Variable(stem, [f"{stem}[{other}]" for other in others], {"alternative": others}))
+        if sum(name.startswith(f"{stem}[") for name in names) == len(others):  # else the base has an entry too
+            candidates.append(Variable(stem, [f"{stem}[{other}]" for other in others], {"alternative": others}))
     left, found = set(names), []
     for candidate in candidates:
         if left.issuperset(candidate.columns):

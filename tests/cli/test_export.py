@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import hulacli
+from hulacli.reports.variables import gather
 from tests.support import QUICK, choice_config, hula, simulate_choices, write_case
 
 NAMES = {"A": "base", "B": "a/b", "C": "a,b]", "D": "50% & <Ünï>"}
@@ -115,3 +116,11 @@ def test_mistakes_are_named(run, tmp_path, monkeypatch):
         result = hula("export", run.path, "-o", *arguments)
         assert result.exit_code == 2 and message in result.stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_a_coefficient_that_the_base_has_too_is_one_variable():
+    names = ["intercept[B]", "intercept[C]", "time[A]", "time[B]", "time[C]"]
+    assert [(each.name, each.columns) for each in gather(names, ["B", "C"])] == [
+        ("intercept", names[:2]),
+        ("time", names[2:]),
+    ]

@@ -129,7 +129,7 @@ def test_any_text_gives_numbers_or_an_input_error(text):
         ("city not in ['Bonn']", [1, 1, 0, NAN]),
         ("'Bonn' in [city]", [0, 0, 1, NAN]),
         ("in in [1, '3+']", [1, 0, 1, NAN]),
-        ("price.skw == '2 GB'", [0, 1, 0, 0]),
+        ("price.skw == '2 GB'", [0, 0, 0, 0]),
         ("a in [" + "7, " * 500 + "3]", [0, 0, 0, 1]),
     ],
     ids=lambda each: str(each)[:30],

@@ -124,6 +124,9 @@ def test_value_labels_say_what_other_codes_mean(tmp_path):
     rows = ROWS.assign(chosen=2 - ROWS.chosen, brand=ROWS.brand.fillna(""))
     rows.to_stata(tmp_path / "survey.dta", write_index=False, value_labels={"chosen": {1: "Yes", 2: "No"}})
     assert reading(tmp_path / "survey.dta") == CLEAN
+    rows.assign(chosen=ROWS.chosen).to_stata(tmp_path / "survey.dta", value_labels={"concept": {4: "4: none"}})
+    found = reading(tmp_path / "survey.dta")
+    assert found.arrays == CLEAN.arrays and found.names[0] == "intercept[4: none]"
 
 
 WIDE_FORMS = {

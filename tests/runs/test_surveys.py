@@ -1,5 +1,6 @@
 """A survey in an awkward form, from the fit to predictions, effects and the report."""
 
+import json
 import logging
 from functools import cache
 
@@ -11,7 +12,7 @@ import hulacli
 from hulacli.errors import InputError
 from tests.data.surveys import KEYS, MODEL, labelled, only, survey, widened, without_none
 from tests.markets import fitted, printed
-from tests.support import QUICK, hula, learn
+from tests.support import QUICK, hula, learn, write_case
 
 ROWS = survey(60, 5)
 SPEC = MODEL | {"attributes": ["brand", "price", "price * region"], "characteristics": ["age"]}
@@ -114,3 +115,17 @@ def test_a_run_is_resumed_with_its_layout(tmp_path):
         sampler = QUICK | {"iterations": iterations, "burn_in": 100, "thin": 1}
         run = hulacli.fit(config | {"sampler": sampler}, AWKWARD, output=tmp_path / "run", threads=1)
     assert len(run.draws) == 200 and hula("fit", run.path / "config.yaml", "--dry-run").exit_code == 0
+
+
+@pytest.mark.parametrize(
+    ("data", "price"), [({"layout": "long", "case": "id"}, "price"), ({"choice": "y_{alt}"}, "price_{alt}")]
+)
+def test_simulated_data_is_read_by_its_own_config(tmp_path, data, price):
+    model = {"alternatives": [1, 2, 3], "outside": 3, "intercepts": False, "specific": ["price"]}
+    model["attributes"] = {"price": price, "slope": f"{price} * region"}
+    config = {"data": {"choice": "y"} | data, "model": model}
+    path = write_case(tmp_path, ROWS, config | {"simulate": {"cases": 200, "columns": {"region": ["e", "w"]}}})
+    assert hula("simulate", path, "--overwrite").exit_code == 0
+    truth = json.loads((tmp_path / "data.truth.json").read_text())
+    facts = json.loads(hula("fit", path, "--dry-run", "--json").stdout)
+    assert (facts["parameters"], facts["model"]["shares"]) == (list(truth["parameters"]), truth["shares"])

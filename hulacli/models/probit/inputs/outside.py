@@ -6,12 +6,28 @@ from typing import Any
 import numpy as np
 
 from hulacli.data.expressions import Expression
+from hulacli.data.frames import CODES
 from hulacli.data.layouts import Layout
+from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.models.probit.inputs.design import Design
 from hulacli.models.probit.inputs.roster import name_for, names_by_code
 from hulacli.models.probit.spec import ProbitSpec
 from hulacli.numerics.arrays import Array
+
+
+def labelled_outside(spec: ProbitSpec, table: Table) -> str | None:
+    """Its value label, if the config gives its code and leaves the alternatives to be named by their labels."""
+    column = table.config.alternative if table.config.long else table.config.choice
+    if spec.outside is None or spec.alternatives or not column or table.config.choice_pattern:
+        return spec.outside
+    for frame in table.source.frames([column]):
+        labels = frame.labels(column)
+        if column + CODES not in frame.columns or 0 in labels.positions([spec.outside]):
+            break
+        if len(rows := np.flatnonzero(frame.labels(column + CODES).positions([spec.outside]) == 0)):
+            return labels.levels[labels.codes[rows[0]]]
+    return spec.outside
 
 
 def with_outside(spec: ProbitSpec) -> list[str] | dict[str, str] | None:

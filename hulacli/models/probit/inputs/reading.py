@@ -25,7 +25,7 @@ from hulacli.models.probit.covariance.angles import Independent, Sphere
 from hulacli.models.probit.covariance.factor_prior import calibrate
 from hulacli.models.probit.inputs.design import Design, Values, subset
 from hulacli.models.probit.inputs.moments import Moments
-from hulacli.models.probit.inputs.outside import check_chosen, ignored, with_outside
+from hulacli.models.probit.inputs.outside import check_chosen, ignored, labelled_outside, with_outside
 from hulacli.models.probit.inputs.persons import Persons
 from hulacli.models.probit.inputs.roster import Roster
 from hulacli.models.probit.people.tastes import random_names, spread_names
@@ -104,7 +104,7 @@ def _check_columns(design: Design, train: Table, test: Table | None) -> None:
 
 def _fill(spec: ProbitSpec, layout: Layout) -> ProbitSpec:
     """Fill in the defaults that depend on the data."""
-    source = layout.table.source
+    source, spec = layout.table.source, spec.model_copy(update={"outside": labelled_outside(spec, layout.table)})
     alternatives = with_outside(spec) or layout.observed_alternatives(spec.outside)
     if len(alternatives) > MOST_ALTERNATIVES:
         raise InputError(f"model.outside: with it there are more than {MOST_ALTERNATIVES} alternatives, the limit.")

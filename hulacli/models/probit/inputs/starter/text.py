@@ -69,7 +69,10 @@ def _data_lines(draft: Draft, path: str, doubtful: str | None) -> list[str]:
 def _model_lines(draft: Draft) -> list[str]:
     lines = [
         "model:",
-        _line(f"  alternatives: {_yaml(draft.alternatives)}", "" if draft.unlabelled else "most chosen first; the first is the base"),
+        _line(
+            f"  alternatives: {_yaml(draft.alternatives)}",
+            "" if draft.unlabelled else "most chosen first; the first is the base",
+        ),
     ]
     if draft.outside:
         lines.append(_line(f"  outside: {_yaml(draft.outside)}", '"none of these": it has no attributes'))

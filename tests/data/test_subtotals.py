@@ -56,9 +56,9 @@ def test_an_error_below_a_subtotal_names_its_own_line(tmp_path):
 
 
 def test_a_brand_called_total_is_kept(tmp_path):
-    table = changed(TABLE, "store", TABLE.brand == "B", None).replace({"brand": {"B": "Total"}})
+    table = changed(TABLE, "store", TABLE.id % 5 == 0, None).replace({"brand": {"B": "Total"}})
     found = read(as_csv(tmp_path, table.rename(columns={"price_B": "price_Total"})))
-    assert found.arrays == CLEAN.arrays and "skipped" not in found.warnings
+    assert found.arrays == CLEAN.arrays and not found.warnings
 
 
 def test_subtotals_that_do_not_add_up_are_kept_aloud(tmp_path):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hulacli.data import grouping
+from hulacli.data import grouping, sources
 from tests.data.reading import as_csv, changed, read, refusal
 from tests.data.surveys import KEYS, MODEL, labelled, only, survey, ticked, widened, without_none
 
@@ -95,8 +95,11 @@ def test_an_empty_choice_is_the_outside_alternative_if_that_has_no_rows_and_says
 
 def test_many_batches_give_the_same_cases(monkeypatch):
     monkeypatch.setattr(grouping, "_BUCKET_ROWS", 64)
-    rows = without_none(only(LABELS, FIRST)).drop(columns="concept")
-    assert cases(reading(rows, **UNNUMBERED)) == cases(CLEAN)
+    monkeypatch.setattr(sources, "BATCH_ROWS", 128)
+    rows = without_none(only(LABELS, FIRST)).drop(columns="concept").astype({"task": "string"})
+    rows = changed(rows, "task", 0, None)
+    found = reading(rows, where="respondent > 12", **UNNUMBERED)
+    assert cases(found) == cases(reading(ROWS[ROWS.respondent > 12]))
 
 
 def test_zero_is_no_level_of_a_coded_category():

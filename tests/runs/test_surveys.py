@@ -109,6 +109,12 @@ def test_predict_warns_beyond_the_training_range(caplog, monkeypatch):
     assert "age is outside" in warned(caplog, awkward(), AWKWARD.assign(age=AWKWARD.age + 30))
 
 
+def test_predict_warns_of_a_product_in_the_outside_alternatives_place(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("hulacli"), "propagate", True)
+    line_up = ROWS[:4].drop(columns="concept").fillna({"brand": "Oak", "price": 99})
+    assert "'4' is the outside alternative, so its attributes are ignored" in warned(caplog, awkward(), line_up)
+
+
 def test_a_run_is_resumed_with_its_layout(tmp_path):
     config = {"data": KEYS | {"alternative": None, "layout": "long"}, "model": SPEC}
     for iterations in (150, 200):

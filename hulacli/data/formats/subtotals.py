@@ -14,7 +14,7 @@ from hulacli.numerics.arrays import Array
 
 # Parts of Total, Summe and Ergebnis. A search for bytes costs an ordinary file next to nothing.
 _SIGNS = (b"otal", b"OTAL", b"umm", b"rgebnis")
-_MOST_TRIED, _BYTES_ABOVE = 8, 2048
+_MOST_TRIED, _ENOUGH_TRIED, _BYTES_ABOVE = 8, 500, 2048
 _SUFFIXED = re.compile(r".* (ergebnis|summe|sub-?total)", re.IGNORECASE)
 
 
@@ -119,7 +119,9 @@ def find_subtotals(batches: Iterable[Sequence[pa.Array]]) -> Subtotals:
     """A label counts only where most of its column's bear it out, so that no row of data goes by a chance agreement."""
     latest: dict[int, _Candidate] = {}
     judged: dict[int, list[tuple[int, int, bool]]] = {}
-    for each in _candidates(batches):
+    for count, each in enumerate(_candidates(batches)):
+        if count == _ENOUGH_TRIED and 2 * sum(row[1] > 0 for column in judged.values() for row in column) < count:
+            break
         # It sums up its own group, a group of groups, or everything so far.
         terms = max(map(each.terms_since, [*latest.values(), None]))
         judged.setdefault(each.position, []).append((each.row, terms, each.gaps))
@@ -130,5 +132,6 @@ def find_subtotals(batches: Iterable[Sequence[pa.Array]]) -> Subtotals:
         telling = sum((terms > 1) + (gaps and terms > 1) + (terms > 3) for _, terms, gaps in agreeing)
         found = {row for row, _, _ in agreeing} if telling > 1 and len(agreeing) >= 0.8 * len(column) else set()
         rows += found
-        doubtful += [row for row, _, gaps in column if row not in found and (gaps or found)]
+        if found or np.mean([gaps for _, _, gaps in column]) >= 0.8:
+            doubtful += [row for row, _, _ in column if row not in found]
     return Subtotals(sorted(rows), sorted(doubtful))

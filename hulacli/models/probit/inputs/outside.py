@@ -1,13 +1,16 @@
 """Checks of the outside alternative, whose cells are otherwise never read."""
 
 from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from hulacli.data.expressions import Expression
 from hulacli.data.frames import CODES
+from hulacli.data.guessing.columns import Column
 from hulacli.data.layouts import Layout
+from hulacli.data.spelling import is_number
 from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.models.probit.inputs.design import Design
@@ -74,13 +77,28 @@ def ignored(design: Design, layout: Layout) -> list[str]:
 
 
 def offer_notes(design: Design, layout: Layout, state: dict[str, Any]) -> list[str]:
-    """For new data with no row for the outside alternative, if in training that meant that it was not on offer."""
+    """For new long data in which the outside alternative may not be what its author has in mind."""
     position = design.alternatives.outside
-    if position is None or position in design.available or state["offered"][position] == sum(state["chosen"]):
+    if position is None or not layout.config.long:
         return []
     name = design.alternatives.names[position]
-    note = f"There is no row for '{name}', so it is on offer in every case. To leave it out, add --withdraw {name}."
-    return [note] * layout.implies_outside(design.alternatives)
+    if layout.implies_outside(design.alternatives):
+        note = f"There is no row for '{name}', so it is on offer in every case. To leave it out, add --withdraw {name}."
+        return [note] * (position not in design.available and state["offered"][position] < sum(state["chosen"]))
+    note = f"'{name}' is the outside alternative, so its attributes are ignored. It cannot be one more product."
+    return [note] * (is_number(name) and _has_attributes(design, layout))
+
+
+def _has_attributes(design: Design, layout: Layout) -> bool:
+    """Whether the outside alternative's first rows are filled in as a product's would be."""
+    described = {column for _, each in design.characteristics for column in each.columns}
+    columns = [column for _, each in design.attributes for expression in each.values() for column in expression.columns]
+    columns = [column for column in dict.fromkeys(columns) if column not in described]
+    for cases in islice(layout.cases(design.alternatives, columns, choices=False), 1):
+        rows = cases.rows[:, design.alternatives.outside]
+        frame = cases.frame.take(rows[rows >= 0])
+        return bool(len(frame)) and 2 * sum(not Column(column, frame).is_void for column in columns) > len(columns)
+    return False
 
 
 def _varies(availability: Expression, design: Design, layout: Layout) -> bool:

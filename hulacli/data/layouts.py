@@ -22,7 +22,7 @@ from hulacli.data.wide_choices import FlagColumns, LabelColumn, flagged_labels
 from hulacli.errors import InputError
 from hulacli.numerics.arrays import Array
 
-MOST_ALTERNATIVES = 64
+MOST_ALTERNATIVES = 1000
 _WHOLE_ID = "Check that data.case identifies one choice; it can list several columns, as in [respondent, task]."
 
 
@@ -122,7 +122,7 @@ class Layout:
         if len(names) > MOST_ALTERNATIVES:
             column = self.config.alternative_column if self.config.long else self.config.choice
             raise InputError(
-                f"{self.table.source.name}: column '{column}' has more than {MOST_ALTERNATIVES} different values, "
+                f"{self.table.source.name}: column '{column}' has more than {MOST_ALTERNATIVES:,} different values, "
                 "the limit for alternatives. Check that it is the right column, or filter with data.where."
             )
         position = None if outside is None else int(Labels(np.zeros(1, int), [outside]).positions(names)[0])

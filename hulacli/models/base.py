@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
+import numpy as np
 import pyarrow as pa
 
 from hulacli.config.section import Section
@@ -157,10 +158,17 @@ class Subsample(Protocol):
         """[unit, dimension]: each unit's gradient, unweighted."""
 
 
+def score_factors(sample: Subsample, theta: Array) -> tuple[Array, Array]:
+    """Two matrices whose product is the scores. A subsample may offer them where the product is the dear part."""
+    own = getattr(sample, "score_factors", None)
+    return own(theta) if own else (sample.scores(theta), np.eye(len(theta)))
+
+
 class Model(ABC):
     """Built from `state`, the JSON that `learn` returned.
 
     parameters    the names of the reported parameters
+    derived       those of further quantities, too many to keep the draws of, which only the summary has
     coordinates   the names of theta's elements once in the user's units; a name may be a reported parameter's too
     to_user       [dimension, dimension]: the upper-triangular matrix that takes theta to the coordinates
     coefficients  how many of the coordinates, at the front, are regression coefficients
@@ -176,6 +184,7 @@ class Model(ABC):
     coefficients: int
     clustered_by: str | None = None
     tastes: Sequence[str] = ()
+    derived: Sequence[str] = ()
     folder: Path
 
     def __init__(self, state: dict[str, Any]) -> None:
@@ -206,6 +215,10 @@ class Model(ABC):
     @abstractmethod
     def report(self, draws: Array) -> Array:
         """From theta [draw, dimension] to the reported parameters [draw, parameter]."""
+
+    def derive(self, draws: Array, size: int) -> Iterator[Array]:
+        """The `derived` quantities [draw, quantity], so many at a time."""
+        return iter(())
 
     def write_people(self, store: Store, draws: Array, people: Path, tastes: Path) -> None:  # noqa: B027
         """If it has `tastes`, write what the draws say of each person's: for users, and for its own predictions."""

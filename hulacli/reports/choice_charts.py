@@ -12,12 +12,13 @@ from hulacli.analysis.market import Market
 from hulacli.errors import InputError
 from hulacli.models.choices import Demand
 from hulacli.numerics.arrays import Array
+from hulacli.numerics.herding import evenly_spaced
 from hulacli.reports.html import COLOURS
 from hulacli.reports.svg import AXIS, GRID, LETTER, Chart, element, label, picture, span_of, ticks
 from hulacli.runs.run import Run
 from hulacli.runs.sample import demand_of, open_market
 
-_LONGEST_NAME, _MOST_ANNOTATED, _MOST_CURVES = 22, 14, 12
+_LONGEST_NAME, _MOST_ANNOTATED, _MOST_MAPPED, _MOST_CURVES = 22, 14, 63, 12
 
 
 def _margin(names: list[str]) -> float:
@@ -108,6 +109,9 @@ def _curves(market: Market, shares: pd.DataFrame) -> dict[str, Any] | None:
 
 def _correlations(demand: Demand) -> Markup | None:
     names, correlations = demand.correlations()
+    if len(names) > _MOST_MAPPED:  # evenly spaced in the order of how much they share with the others
+        shown = np.argsort(correlations.sum(axis=1))[evenly_spaced(len(names), _MOST_MAPPED)]
+        names, correlations = [names[position] for position in shown], correlations[np.ix_(shown, shown)]
     return heat_map(names, correlations) if len(names) > 1 else None
 
 

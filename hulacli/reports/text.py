@@ -1,5 +1,6 @@
 """Plain-text tables and paragraphs for the terminal."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +11,8 @@ import pandas as pd
 from hulacli.analysis.diagnosis import Diagnosis
 
 _WIDTH = 100
-_MOST_ROWS = 120
+_MOST_ROWS, _LARGEST_FAMILY, _MOST_SIGMAS = 120, 63, 15
+_VARIANCE = re.compile(r"sigma\[(.*),\1\]", re.DOTALL)
 
 
 def table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
@@ -47,11 +49,27 @@ def coefficient_rows(summary: pd.DataFrame) -> list[list[str]]:
     return rows
 
 
-def coefficients(summary: pd.DataFrame) -> str:
-    hidden = len(summary) - _MOST_ROWS
-    return table(coefficient_rows(summary[:_MOST_ROWS])) + (
-        f"\n... and {hidden:,} more in summary.csv" if hidden > 0 else ""
+def _digest(name: str, family: pd.DataFrame) -> str:
+    means, deviations = family["mean"], family["sd"]
+    spread = max(deviations.median(), 1e-4)
+    return paragraph(
+        f"{len(family):,} {name}: from {number(means.min(), spread)} for {means.idxmin()} to "
+        f"{number(means.max(), spread)} for {means.idxmax()}, with a median sd of {number(spread, spread)}."
     )
+
+
+def coefficients(summary: pd.DataFrame) -> str:
+    """A row for each parameter, but a sentence for each family that has too many, such as the entries of Sigma."""
+    families, digests = summary.index.str.replace(r"\[.*", "", regex=True), dict[str, str]()
+    for name, family in summary.groupby(families, sort=False):
+        if name == "sigma" and len(family) > _MOST_SIGMAS:
+            variance = np.array([bool(_VARIANCE.fullmatch(each)) for each in family.index])
+            digests[name] = _digest("variances", family[variance]) + "\n" + _digest("covariances", family[~variance])
+        elif len(family) > _LARGEST_FAMILY:
+            digests[str(name)] = _digest(f"of {name}", family)
+    listed = summary[~families.isin(digests)][:_MOST_ROWS]
+    rest = [f"summary.csv has all {len(summary):,} rows."] * (len(listed) < len(summary))
+    return "\n".join([table(coefficient_rows(listed)), *digests.values(), *rest])
 
 
 def score_rows(scores: dict[str, dict[str, Any]]) -> list[list[str]]:

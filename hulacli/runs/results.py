@@ -1,5 +1,6 @@
 """Writes the results of a finished run, and reads its draws back."""
 
+import itertools
 import logging
 import shutil
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import cast
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy import linalg
@@ -42,6 +44,13 @@ def reported_blocks(model: Model, theta: Array) -> Iterator[Array]:
         yield np.vstack(pieces).reshape(*theta.shape[:2], -1)
 
 
+def _summary(model: Model, theta: Array) -> pd.DataFrame:
+    pooled = theta.reshape(-1, theta.shape[2])
+    derived = model.derive(pooled, max(1, _BLOCK_VALUES // 2 // len(pooled))) if model.derived else []
+    blocks = itertools.chain(reported_blocks(model, theta), (block.reshape(*theta.shape[:2], -1) for block in derived))
+    return summarise(blocks, [*model.parameters, *model.derived])
+
+
 def _write_chains(path: Path, names: list[str], pieces: Iterator[tuple[int, int, Array]]) -> None:
     schema = pa.schema([("chain", pa.int64()), ("draw", pa.int64()), *((name, pa.float64()) for name in names)])
     with replacing(path) as partial, pq.ParquetWriter(partial, schema, use_dictionary=False) as writer:
@@ -52,7 +61,8 @@ def _write_chains(path: Path, names: list[str], pieces: Iterator[tuple[int, int,
 
 def write_draws(path: Path, model: Model, theta: Array) -> None:
     """The reported parameters, then the coordinates that are not among them."""
-    extra = [position for position, name in enumerate(model.coordinates) if name not in model.parameters]
+    reported = set(model.parameters)
+    extra = [position for position, name in enumerate(model.coordinates) if name not in reported]
     rows = max(1, _BLOCK_VALUES // 4 // len(model.parameters))
 
     def pieces() -> Iterator[tuple[int, int, Array]]:
@@ -99,11 +109,11 @@ def finish(record: Record, model: Model, files: ChainFiles, stores: dict[str, St
             (folder / name).unlink(missing_ok=True)
         rows, findings = files.read(), list[Check]()
         theta = rows[:, :, :dimension]
-        summary = summarise(reported_blocks(model, theta), model.parameters)
+        summary = _summary(model, theta)
         if model.clustered_by:
             write_draws(folder / OWN_DRAWS, model, theta)
             theta, findings = robust_draws(model, cast(Integrated, model.posterior(stores["in"])), theta, seed)
-            summary = robust_summary(summary, summarise(reported_blocks(model, theta), model.parameters))
+            summary = robust_summary(summary, _summary(model, theta))
         elif stores["in"].has("grouping_names"):
             posterior = cast(Integrated, model.posterior(stores["in"]))
             findings = unnamed_people(posterior, theta.mean(axis=(0, 1)), model.coefficients, seed)

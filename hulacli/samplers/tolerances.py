@@ -19,6 +19,8 @@ DIVERGENCES = WILD_GRADIENTS = 0.01
 # The shares by which hula-cv's subsample may raise the variance, on average and in the worst direction: aims, which
 # leave room under WIDTH.
 SUBSAMPLE_NOISE = (0.02, 0.15)
+# The same where friction takes the noise's heat out. A direction with more than 1 is only slowed.
+DAMPED_NOISE = (0.3, 3.0)
 # Subsampled gradients against full passes. The width is measured with the former, so it cannot see this.
 GRADIENT_BIAS = 0.2
 # The factor by which deviations may be off. At 1.05 a 90% interval covers 88 to 92%. The paper's methods are wider by

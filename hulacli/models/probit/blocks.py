@@ -7,6 +7,7 @@ of `available` says whether alternative k is on offer. That is [case] of 64 bits
 
 import numpy as np
 
+from hulacli.data.store import Block
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import allocating, inlined
 from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, from_integers, splat
@@ -18,6 +19,12 @@ def offer_bits(offered: Array) -> Array:
     words = np.zeros((len(offered), -(-offered.shape[1] // 64) * 8), np.uint8)
     words[:, : -(-offered.shape[1] // 8)] = np.packbits(offered, axis=1, bitorder="little")
     return words.view("<u8") if offered.shape[1] > 64 else words.view("<u8")[:, 0]
+
+
+def offers(block: Block, count: int) -> Array:
+    """The mask again."""
+    words = block["available"].view(np.uint8).reshape(-1, -(-count // 64) * 8)
+    return np.unpackbits(words, axis=1, count=count, bitorder="little").view(bool)
 
 
 @allocating

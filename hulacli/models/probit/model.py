@@ -16,7 +16,7 @@ from hulacli.data.store import Store
 from hulacli.data.tables import Table
 from hulacli.models.base import ROW, Model, PredictOptions
 from hulacli.models.intervals import probability_intervals
-from hulacli.models.probit.covariance.angles import Independent
+from hulacli.models.probit.covariance import reporting
 from hulacli.models.probit.covariance.factor_prior import restore_prior
 from hulacli.models.probit.inputs.design import Design, Values, subset
 from hulacli.models.probit.inputs.outside import offer_notes
@@ -55,9 +55,8 @@ class Probit(Model):
         own = [f"angle[{a + 1}]" for a in range(self.sphere.angles)] + (tastes.coordinates if tastes else [])
         self.coordinates = self.design.coefficient_names + own
         self.to_user = linalg.block_diag(self.maps.to_user, np.eye(len(own)))
-        self._pairs = np.tril_indices(0 if isinstance(self.sphere, Independent) else self.sphere.size)
-        sigmas = [f"sigma[{others[j]},{others[i]}]" for i, j in zip(*self._pairs)]
-        self.parameters = self.design.coefficient_names + (tastes.parameters if tastes else []) + sigmas
+        of_errors, self.derived = reporting.error_names(others, self.sphere)
+        self.parameters = self.design.coefficient_names + (tastes.parameters if tastes else []) + of_errors
 
     @classmethod
     def learn(cls, spec: Any, train: Table, test: Table | None, folder: Path) -> Self:
@@ -75,9 +74,9 @@ class Probit(Model):
             "base": self.design.alternatives.names[0],
             "covariance": f"{factors} factor{'s' * (factors > 1)}"
             if factors
-            else "full"
-            if len(self._pairs[0])
-            else "independent",
+            else "independent"
+            if isinstance(self.sphere, Independent)
+            else "full",
             "coefficient prior": f"N(0, {variance:g})"
             if variance
             else f"N(0, {DEFAULT_PRIOR_DEVIATION:g}^2) on standardised covariates",
@@ -108,9 +107,14 @@ class Probit(Model):
             angles, omegas = np.hsplit(draws[start : start + 1024, self.coefficients :], [self.sphere.angles])
             spreads = [self.maps.tastes.report(omegas)] if self.maps.tastes else []
             reported[start : start + 1024, self.coefficients :] = np.hstack(
-                [*spreads, self.sphere.sigmas(angles)[:, *self._pairs]]
+                [*spreads, reporting.reported(self.sphere, angles)]
             )
         return reported
+
+    def derive(self, draws: Array, size: int) -> Iterator[Array]:
+        tables = self.sphere.factor_table(self.sphere.points(draws[:, self.coefficients : self.maps.split]))
+        for start in range(0, len(self.derived), size):
+            yield reporting.sigma_entries(tables, slice(start, start + size))
 
     def predictor(self, draws: Array) -> Predictor:
         return Predictor(self.maps, draws, int(self.chosen.sum()))

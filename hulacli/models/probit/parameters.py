@@ -10,17 +10,17 @@ from hulacli.models.probit.likelihood.factor.integrator import Factor
 from hulacli.models.probit.likelihood.ghk import Ghk
 from hulacli.models.probit.likelihood.integrator import Integrator, Point
 from hulacli.models.probit.people.tastes import Tastes
+from hulacli.models.probit.spec import FEW_ALTERNATIVES
 from hulacli.numerics.arrays import Array
 
-# Beyond this many alternatives GHK is too slow to be of use, and below the other it is always the quicker.
-MOST_FOR_GHK, _FEWEST_FOR_FACTOR = 64, 4
-_MOST_FACTORS = 2
+# With fewer alternatives, or with more factors among few alternatives, GHK is the quicker.
+_FEWEST_FOR_FACTOR, _MOST_FACTORS = 4, 2
 
 
 def _integrators(sphere: Sphere, random: bool) -> list[type[Integrator]]:
     if random or sphere.size + 1 < _FEWEST_FOR_FACTOR or not (sphere.factors or isinstance(sphere, Independent)):
         return [Ghk]
-    if sphere.size + 1 > MOST_FOR_GHK:
+    if sphere.size + 1 > FEW_ALTERNATIVES:
         return [Factor]
     return [Factor, Ghk] if (sphere.factors or 0) <= _MOST_FACTORS else [Ghk]
 

@@ -1,6 +1,9 @@
 """The probit bound to its training cases: the prior and the integrated likelihood, on top of the latents."""
 
+from dataclasses import replace
+
 import numpy as np
+from scipy import linalg
 
 from hulacli.data.store import Store
 from hulacli.models.base import Rule
@@ -108,19 +111,13 @@ class ProbitSubsample:
         pieces = parallel_map(lambda piece: self._rule.totals(piece, point), self._pieces)
         return _added(self._parameters, self._rule, covariance, pieces)
 
+    def score_factors(self, theta: Array) -> tuple[Array, Array]:
+        (point, covariance), rule = self._parameters.at(theta), self._rule
+        unweighted = [replace(piece, weights=np.ones_like(piece.weights)) for piece in self._pieces]
+        rows = parallel_map(lambda piece: rule.scores(piece, point, covariance), unweighted)
+        matrix = linalg.block_diag(self._parameters.to_stored, rule.score_matrix(point, covariance))
+        return np.vstack(rows) if len(rows) > 1 else rows[0], matrix
+
     def scores(self, theta: Array) -> Array:
-        parameters = self._parameters
-        point, covariance = parameters.at(theta)
-        size, attributes = parameters.sphere.size, parameters.attributes
-
-        def piece_scores(piece: Entries) -> Array:
-            _, slopes, in_errors = self._rule.derivatives(piece, point)
-            design, slopes, count = piece.block["design"], slopes[:, None, 1:].astype(float), len(slopes)
-            of_attributes = (design[:, : attributes * size].reshape(count, attributes, size) * slopes).sum(axis=2)
-            of_traits = (design[:, attributes * size :, None] * slopes).reshape(count, -1)
-            weighted = parameters.gradient(
-                np.hstack([of_attributes, of_traits]), self._rule.pull_back(covariance, in_errors)
-            )
-            return weighted / piece.weights[:, None]
-
-        return np.vstack(parallel_map(piece_scores, self._pieces))
+        rows, matrix = self.score_factors(theta)
+        return rows @ matrix

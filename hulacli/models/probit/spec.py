@@ -8,7 +8,9 @@ from hulacli.config.section import Count, Positive, Section, check_distinct, nam
 from hulacli.data.layouts import MOST_ALTERNATIVES
 from hulacli.errors import suggestion
 
-MOST_PARAMETERS = 2000
+MOST_PARAMETERS = 4000
+# Up to so many alternatives, draws hold every entry of Sigma, and GHK is quick enough to be of use.
+FEW_ALTERNATIVES = 64
 _LARGEST_FULL_BY_DEFAULT = 4
 _OWN_KEYS = ("alternatives", "intercepts", "attributes", "characteristics", "available", "covariance")
 
@@ -99,7 +101,7 @@ class ProbitSpec(Section):
         names = list(value.values() if isinstance(value, dict) else value)
         if not 2 <= len(names) <= MOST_ALTERNATIVES:
             raise ValueError(
-                f"there are {len(names)}; there have to be at least 2, and the limit is {MOST_ALTERNATIVES}"
+                f"there are {len(names):,}; there have to be at least 2, and the limit is {MOST_ALTERNATIVES:,}"
             )
         check_distinct(names)
         if not all(name.strip() for name in names):

@@ -18,12 +18,15 @@ from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.strata import Strata
 
 _LENGTH = 0.03
+# Where the mode is flatter than this share of what the scores say, the posterior seldom stays so for long.
+_FLATTEST = 0.3
 _UNITS_PER_PARAMETER, _SUBSAMPLE_PASSES, _AGREEING_PASSES = 400, 3, 3
 
 
-def _product(density: Density, mode: Array, root: Array, at_mode: Array) -> Callable[[Array], Array]:
-    """Multiplies a unit vector by the whitened curvature."""
-    return lambda direction: (at_mode - density(mode + root @ (_LENGTH * direction))[1]) @ root / _LENGTH
+def _product(density: Density, size: int) -> Callable[[Array], Array]:
+    """Multiplies a unit vector by the curvature at 0."""
+    at_mode = density(np.zeros(size))[1]
+    return lambda direction: (at_mode - density(_LENGTH * direction)[1]) / _LENGTH
 
 
 def _symmetric(product: Callable[[Array], Array], size: int) -> Array:
@@ -48,22 +51,27 @@ def mended(guess: Array, product: Callable[[Array], Array], direction: Array) ->
 
 
 def measure_curvature(target: Target) -> None:
+    """The differences are taken in the chart. A straight line in theta would leave a bent ridge at once."""
     geometry, posterior, size = target.geometry, target.posterior, target.posterior.dimension
-    mode, root, geometry.gradient = geometry.mode, geometry.root, target.density(geometry.mode)[1]
-    units = max(_UNITS_PER_PARAMETER * size, posterior.size * min(_SUBSAMPLE_PASSES / size, 0.1))
-    random = generator(target.seed, "curvature")
-    full = _product(target.density, mode, root, geometry.gradient)
-    if 3 * units > posterior.size:
+    target.linearise(geometry.root)
+    variables, random = target.variables, generator(target.seed, "curvature")
+    geometry.gradient = target.density(geometry.mode)[1]
+    full = _product(variables.of(target.density), size)
+    if (
+        3 * (units := max(_UNITS_PER_PARAMETER * size, posterior.size * min(_SUBSAMPLE_PASSES / size, 0.1)))
+        > posterior.size
+    ):
         slopes = _symmetric(full, size)
     else:
         strata = Strata(posterior)
-        sample = target.corrected(
-            subsample_density(posterior, *strata.draw(strata.allocate(units), random), target.rule())
-        )
-        slopes = mended(
-            _symmetric(_product(sample, mode, root, sample(mode)[1]), size), full, random.standard_normal(size)
-        )
-    (values, vectors), inverse = np.linalg.eigh(slopes), np.linalg.inv(root)
-    geometry.curvature = inverse.T @ (vectors * values) @ vectors.T @ inverse
-    geometry.root = root @ vectors / np.sqrt(np.maximum(abs(values), 0.02))
+        likelihood = subsample_density(posterior, *strata.draw(strata.allocate(units), random), target.rule())
+        sample = target.corrected(likelihood)
+        # The chart's bends would turn the subsample's error in the gradient into one in the curvature.
+        missed = geometry.gradient - sample(geometry.mode)[1]
+        guess = _symmetric(_product(variables.of(lambda theta: (0.0, sample(theta)[1] + missed)), size), size)
+        slopes = mended(guess, full, random.standard_normal(size))
+    inverse = np.linalg.inv(geometry.root)
+    of_chart = _symmetric(_product(lambda x: variables.pull_back(x, geometry.gradient), size), size)
+    geometry.curvature, (values, vectors) = inverse.T @ (slopes - of_chart) @ inverse, np.linalg.eigh(slopes)
+    geometry.root = geometry.root @ vectors / np.sqrt(np.maximum(abs(values), _FLATTEST))
     target.linearise(geometry.root)

@@ -75,14 +75,18 @@ def _finer_points(target: Target) -> int:
 def _drift(target: Target, thetas: Sequence[Array] | Array, finer: dict[int, list[Array]], enough: float) -> float:
     """How much the rule's error at these points typically differs from its error at the anchor.
 
-    That is an error in the curvature, so a subsample shows a bias in it as well, and overstates its noise. The exact
-    likelihood of an approximate posterior is too dear to go on to all the data.
+    That is an error in the curvature, so a subsample shows a bias in it as well, and overstates its noise. The
+    subsample grows only while the drift is over `enough` by no more than that could explain.
     """
-    if (posterior := target.posterior).store.cases > _DRIFT_CASES * (1 if posterior.approximate else 3):
-        units = proportional_sample(posterior, _DRIFT_CASES, generator(target.seed, "drift"))
-        if (drift := _drift_of(target, thetas, finer, enough, units)) <= enough or posterior.approximate:
+    posterior, cases = target.posterior, _DRIFT_CASES
+    while 2 * cases < posterior.store.cases:
+        units = proportional_sample(posterior, cases, generator(target.seed, "drift", cases))
+        drift = _drift_of(target, thetas, finer, enough, units)
+        # An approximation's error is mostly bias.
+        noisy = target.geometry.integration.exact or not posterior.approximate
+        if not enough < drift < noisy * enough * np.sqrt(posterior.store.cases / cases):
             return drift
-        finer = {}
+        cases, finer = 3 * cases, {}
     return _drift_of(target, thetas, finer, enough, None)
 
 

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hulacli.errors import RunError
-from hulacli.models.base import Integrated, Multimodal, Posterior, Rule
+from hulacli.models.base import Chart, Charted, Integrated, Multimodal, Posterior, Rule
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.differences import curvature
 from hulacli.numerics.random import generator, stream_key
+from hulacli.samplers.geometry.reparameterisation import Reparameterisation, TransportMap
 from hulacli.samplers.integrated.strata import Strata
 
 Density = Callable[[Array], tuple[float, Array]]
@@ -76,6 +77,15 @@ def climb(
     return theta, root @ vectors * np.sqrt(np.maximum(values, 1e-12))
 
 
+def climb_in(chart: Chart | None, density: Density, theta: Array, root: Array, *options: Any) -> tuple[Array, Array]:
+    """`climb` to the mode in a chart, where a ridge that would take many steps to follow is nearly straight."""
+    if chart is None:
+        return climb(density, theta, root, *options)
+    plain = Reparameterisation(TransportMap.affine(0 * theta, np.eye(len(theta))), chart)
+    point, root = climb(plain.of(density), *Reparameterisation.affine(theta, root, chart).transport[:2], *options)
+    return plain.theta(point), plain.jacobian(point) @ root
+
+
 def slack_of(posterior: Integrated) -> float:
     """For `climb`. An approximation's gradient is not quite its value's, the less so the more data there is."""
     return 0.1 + posterior.approximate * posterior.dimension * posterior.size / 1e6
@@ -120,7 +130,8 @@ def score_root(posterior: Integrated, strata: Strata, theta: Array, seed: int, s
     for start in range(0, len(cases), 8192):
         piece = slice(start, start + 8192)
         scores = posterior.subsample(cases[piece], weights[piece], search_rule(seed, theta)).scores(theta)
-        information += scores.T @ (scores * weights[piece, None])
+        scores = scores * np.sqrt(weights[piece, None])
+        information += scores.T @ scores
     return inverse_root(share * information + prior_curvature(posterior, theta))
 
 
@@ -153,16 +164,9 @@ class _Search:
     def climb(self, theta: Array, size: int, steps: int) -> Mode:
         root = score_root(self.posterior, self.strata, theta, self.seed, size / self.posterior.size)
         tolerance = 0.1 if size == self.posterior.size else 0.2
-        return Mode(
-            *climb(
-                self.density(size, search_rule(self.seed, theta)),
-                theta,
-                root,
-                tolerance,
-                steps,
-                slack_of(self.posterior),
-            )
-        )
+        density = self.density(size, search_rule(self.seed, theta))
+        chart = self.posterior.chart() if isinstance(self.posterior, Charted) else None
+        return Mode(*climb_in(chart, density, theta, root, tolerance, steps, slack_of(self.posterior)))
 
     def rival(self, start: Array, best: Mode, size: int) -> Mode | None:
         """The mode that a search from `start` reaches, or None as soon as it is over half way back to the best."""

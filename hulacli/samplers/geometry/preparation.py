@@ -10,7 +10,7 @@ from hulacli.numerics.random import generator
 from hulacli.samplers.base import Phase, Sampler
 from hulacli.samplers.geometry.curvature import measure_curvature
 from hulacli.samplers.geometry.integration_error import FINER, anchor_at, error_at_anchor
-from hulacli.samplers.geometry.mode import SEARCH_POINTS, climb, find_modes, score_root, slack_of, with_prior
+from hulacli.samplers.geometry.mode import SEARCH_POINTS, climb_in, find_modes, score_root, slack_of, with_prior
 from hulacli.samplers.geometry.record import AnchoredRule
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.strata import Strata
@@ -46,7 +46,7 @@ def _approach(target: Target) -> None:
     geometry, posterior, rule = target.geometry, target.posterior, replace(target.rule(), exact=True, roaming=True)
     density = with_prior(posterior, lambda theta: posterior.log_likelihood(theta, rule))
     root = score_root(posterior, Strata(posterior), geometry.mode, target.seed)
-    geometry.mode, _ = climb(density, geometry.mode, root, 0.3, 20, 4 * slack_of(posterior))
+    geometry.mode, _ = climb_in(target.chart, density, geometry.mode, root, 0.3, 20, 4 * slack_of(posterior))
     geometry.root = score_root(posterior, Strata(posterior), geometry.mode, target.seed)
 
 

@@ -11,6 +11,7 @@ The map is invertible and its Jacobian is accounted for, so it affects how fast 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -158,6 +159,16 @@ class Reparameterisation:
             outer, gradient = self.chart.pull_back(self.transport.theta(x), gradient)
         inner, gradient = self.transport.pull_back(x, gradient)
         return outer + inner, gradient
+
+    def of(self, density: Callable[[Array], tuple[float, Array]]) -> Callable[[Array], tuple[float, Array]]:
+        """log p(x) and its gradient, from log p(theta) and its."""
+
+        def in_x(x: Array) -> tuple[float, Array]:
+            value, gradient = density(self.theta(x))
+            log_volume, gradient = self.pull_back(x, gradient)
+            return value + log_volume, gradient
+
+        return in_x
 
     def jacobian(self, x: Array) -> Array:
         """d theta / d x [theta, x]."""

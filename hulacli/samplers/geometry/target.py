@@ -5,7 +5,7 @@ import numpy as np
 from hulacli.models.base import Chart, Integrated, Rule
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import stream_key
-from hulacli.samplers.geometry.mode import Density, climb, slack_of, with_prior
+from hulacli.samplers.geometry.mode import Density, climb_in, slack_of, with_prior
 from hulacli.samplers.geometry.record import Geometry
 from hulacli.samplers.geometry.reparameterisation import Reparameterisation
 from hulacli.samplers.geometry.transport_fit import Evidence, fit_transport
@@ -49,7 +49,9 @@ class Target:
 
     def climb(self) -> None:
         geometry = self.geometry
-        geometry.mode, _ = climb(self.density, geometry.mode, geometry.root, 0.05, slack=slack_of(self.posterior))
+        geometry.mode, _ = climb_in(
+            self.chart, self.density, geometry.mode, geometry.root, 0.05, 200, slack_of(self.posterior)
+        )
 
     @property
     def variables(self) -> Reparameterisation:

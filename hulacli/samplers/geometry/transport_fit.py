@@ -15,8 +15,8 @@ from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.geometry.reparameterisation import REACH, TransportMap
 
 MOST_PAIRS = 600
-# In more dimensions than this a curved map costs more to fit than it saves.
-MOST_BENT = 100
+# In more dimensions than these, a curved map and then any map costs more to fit than it saves.
+MOST_BENT, MOST_FITTED = 200, 800
 # How sharply a ridge is expected to bend, in theta's own units, from not at all upwards. The data choose among them.
 _BENDS = (0.0, 0.3, 1.5)
 
@@ -92,11 +92,12 @@ def _fit(evidence: Evidence, root: Array, bend: float) -> TransportMap:
         ridge = ((bend * deviations[:free]) ** -2 + 10) / worth
         scale[i, [*range(free), i]] = _log_deviation(residual, gradient, levels[:, :free], ridge)
 
-        bends = np.zeros((i, i))
-        bends[tuple(pairs[: ready[i]].T)] = curved[i, : ready[i]]
-        in_levels = gradient[:, None] * (levels[:, :i] @ (bends + bends.T))
-        in_levels += np.outer(gradient * residual + 1, scale[i, :i])
-        gradients[:, :i] += np.outer(gradient, linear[i, :i]) + in_levels * slopes[:, :i]
+        gradients[:, :i] += np.outer(gradient, linear[i, :i])
+        if bend:
+            bends = np.zeros((i, i))
+            bends[tuple(pairs[: ready[i]].T)] = curved[i, : ready[i]]
+            in_levels = gradient[:, None] * (levels[:, :i] @ (bends + bends.T))
+            gradients[:, :i] += (in_levels + np.outer(gradient * residual + 1, scale[i, :i])) * slopes[:, :i]
     return TransportMap(centre, axes, linear, curved, scale, pairs, ready)
 
 
@@ -120,6 +121,6 @@ def fit_transport(evidence: Evidence, current: TransportMap, root: Array) -> Tra
         except np.linalg.LinAlgError:
             return np.inf, current
 
-    trials = parallel_map(lambda bend: attempt(training, bend), _BENDS)
+    trials = parallel_map(lambda bend: attempt(training, bend), _BENDS[: 1 if len(root) > MOST_BENT else None])
     best = int(np.argmin([value for value, _ in trials]))
     return min([attempt(evidence, _BENDS[best]), trials[best], (misfit(current), current)], key=lambda pair: pair[0])[1]

@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hulacli.models.base import score_factors
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.geometry.mode import subsample_density
@@ -19,8 +20,12 @@ from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.strata import Strata
 
 # The error is measured this share of the way to the current point, and as far the other way.
-_NEAR = 0.04
+_NEAR, _TINY = 0.04, 1e-5
 _INFLUENCE_CLASSES = np.array([1.0, 4.0, 16.0])
+
+
+def _summed(weights: Array, rows: Array, matrix: Array) -> Array:
+    return weights.astype(rows.dtype) @ rows @ matrix
 
 
 class ControlVariates:
@@ -37,15 +42,46 @@ class ControlVariates:
 
     def estimate(self, x: Array, cases: Array, weights: Array) -> Array:
         """The gradient of log p(x), where x are the sampler's variables."""
-        variables, geometry = self.variables, self.target.geometry
-        density = self.target.corrected(subsample_density(self.posterior, cases, weights, self.rule))
+        likelihood = subsample_density(self.posterior, cases, weights, self.rule)
+        return self._from_sums(x, [likelihood(self.variables.theta(point))[1] for point, _ in self._terms(x)])
+
+    def _terms(self, x: Array) -> list[tuple[Array, float]]:
+        return [(x, 1.0), *((point, -weight) for point, weight in self._near(x))]
+
+    def _from_sums(self, x: Array, sums: list[Array]) -> Array:
+        """From a subsample's gradients of the log-likelihood at the three points."""
+        variables, geometry, estimate = self.variables, self.target.geometry, np.zeros(len(x))
         with np.errstate(all="ignore"):
-            estimate = variables.pull_back(x, density(variables.theta(x))[1])[1]
-            for point, weight in self._near(x):
+            for (point, weight), total in zip(self._terms(x), sums):
                 theta = variables.theta(point)
-                error = density(theta)[1] - geometry.gradient + geometry.curvature @ (theta - geometry.mode)
-                estimate -= weight * (variables.pull_back(point, error)[1] - self._volume_gradient(point))
+                total = total + self.target.correction(theta)[1] + self.posterior.log_prior(theta)[1]
+                if point is not x:
+                    total += geometry.curvature @ (theta - geometry.mode) - geometry.gradient
+                    estimate -= weight * self._volume_gradient(point)
+                estimate += weight * variables.pull_back(point, total)[1]
         return estimate
+
+    def with_noise(
+        self, x: Array, strata: Strata, counts: Array, random: np.random.Generator
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        """`estimate`, and what multiplies a vector by the covariance of its noise, as the sample shows it."""
+        variables, terms, (cases, weights) = self.variables, self._terms(x), strata.draw(counts, random)
+        sample, thetas = self.posterior.subsample(cases, weights, self.rule), [variables.theta(at) for at, _ in terms]
+        scores, starts = [score_factors(sample, theta) for theta in thetas], np.cumsum(counts) - counts
+        spreads = np.repeat(strata.sizes * (strata.sizes / counts - 1) / np.maximum(counts - 1, 1), counts)
+        volumes = [variables.pull_back(point, 0 * x)[1] for point, _ in terms]
+
+        def product(vector: Array) -> Array:
+            along, total = np.zeros(len(cases)), np.zeros(len(x))
+            for (point, weight), theta, (rows, matrix) in zip(terms, thetas, scores):
+                move = (variables.theta(point + _TINY * vector) - theta) * (weight / _TINY)
+                along += rows @ (matrix @ move).astype(rows.dtype)
+            along = spreads * (along - np.repeat(np.add.reduceat(along, starts) / counts, counts))
+            for (point, weight), volume, each in zip(terms, volumes, scores):
+                total += weight * (variables.pull_back(point, _summed(along, *each))[1] - volume)
+            return total
+
+        return self._from_sums(x, [_summed(weights, *each) for each in scores]), product
 
     @cached_property
     def _volume_expansion(self) -> tuple[Array, Array]:
@@ -62,12 +98,14 @@ class ControlVariates:
 
     def _remainders(self, x: Array) -> Callable[[Array], Array]:
         """A function from cases to what the extrapolation misses of each one's score at x [case, dimension]."""
-        terms = [(x, 1.0), *((point, -weight) for point, weight in self._near(x))]
-        maps = [(self.variables.theta(point), weight * self.variables.jacobian(point)) for point, weight in terms]
+        maps = [
+            (self.variables.theta(point), weight * self.variables.jacobian(point)) for point, weight in self._terms(x)
+        ]
 
         def remainders(cases: Array) -> Array:
-            scores = self.posterior.subsample(cases, np.ones(len(cases)), self.rule).scores
-            return np.sum([scores(theta) @ jacobian for theta, jacobian in maps], axis=0)
+            sample = self.posterior.subsample(cases, np.ones(len(cases)), self.rule)
+            factors = ((*score_factors(sample, theta), jacobian) for theta, jacobian in maps)
+            return np.sum([rows @ (matrix @ jacobian).astype(rows.dtype) for rows, matrix, jacobian in factors], axis=0)
 
         return remainders
 

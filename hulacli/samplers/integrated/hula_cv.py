@@ -1,10 +1,9 @@
 """`hula-cv`: Langevin steps on the integrated likelihood, with subsampled gradients and control variates.
 
-The step is Leimkuhler and Matthews's BAOAB, which samples a Gaussian exactly at any stable step size. With no
-persistence in the momentum it is Langevin's step, its noise the mean of two successive normal draws.
 Unless the user gives U, the steps are taken where a `TransportMap` makes the posterior nearly one.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,6 +13,7 @@ import numpy as np
 from hulacli.errors import InputError, RunError
 from hulacli.models.base import Augmented, Integrated
 from hulacli.numerics.arrays import Array
+from hulacli.numerics.herding import evenly_spaced
 from hulacli.numerics.random import generator
 from hulacli.numerics.threads import parallel_map
 from hulacli.samplers import tolerances
@@ -24,20 +24,22 @@ from hulacli.samplers.geometry.integration_error import integration_checks, rule
 from hulacli.samplers.geometry.mode_jumps import missed_modes
 from hulacli.samplers.geometry.preparation import preparation, target_of
 from hulacli.samplers.geometry.record import unset
-from hulacli.samplers.geometry.transport_fit import MOST_BENT, MOST_PAIRS
+from hulacli.samplers.geometry.transport_fit import MOST_BENT, MOST_FITTED
 from hulacli.samplers.integrated.control_variates import ControlVariates, Noise
+from hulacli.samplers.integrated.langevin import Langevin
 from hulacli.samplers.integrated.strata import Strata
 from hulacli.samplers.preconditioner import STABILITY_LIMIT, square_root, step_value, stiffness
 
-_LONGEST_STEP, _LONGEST_PERSISTENT_STEP, _FRICTION = 0.7, 0.3, 0.9
+_LONGEST_STEP, _LONGEST_PERSISTENT_STEP, _FRICTIONS = 0.7, 0.3, (0.9, 0.55)
 _FEWEST_CASES, _FEWEST_UNITS = 1024, 320
-# The variance of the gradients to which the transport map is fitted.
-_DESIGN_NOISE = 0.03
-_SMALL_MISFIT = 0.45
+_TRIAL_NOISE, _TRIAL_POINTS = 0.03, 60
+_PILOT_ROUNDS, _PILOT_STEPS, _PILOT_CAUTION = 4, 50, 2.0
+# Damped steps need each case's score, so they pay only if they save this factor in cases.
+_DAMPING_COST = 3.0
+_SMALL_MISFIT, _LARGE_MISFIT = 0.45, 0.9
 _MOST_HALVINGS = 3
 # Splitting the strata by influence takes six passes with a score for each case: cheap below this many scores.
 _CHEAP_SCORES = 5e6
-_DESIGN_RADII, _TRIAL_POINTS = (0.6, 1.0, 1.0), 100
 # In posterior deviations, rms. No draw of a posterior that suits the method comes near it.
 _FARTHEST = 30.0
 # At the longest step, a gradient further than this from a standard normal's would throw a chain off, and is cut back:
@@ -50,11 +52,12 @@ _SURPRISING_GRADIENT = 1.0
 class HulaCvTuning:
     """`step` is tau where U is the identity, and `counts` the subsample's size in each of the `strata`.
 
-    `persistence` is the share of a chain's momentum that outlasts an iteration.
+    `persistence` is as on `Langevin`, and `damped` says whether the gradients' noise is met by friction.
     """
 
     step: float = 0.0
     persistence: float = 0.0
+    damped: bool = False
     safe_step: float = 0.0
     halvings: int = 0
     misfit: float | None = None
@@ -80,20 +83,27 @@ class HulaCv(Sampler):
     target = cached_property(target_of)
 
     def step(self, state: HulaCvChain, chain: int, iteration: int) -> tuple[float, ...]:
-        random, step, x = generator(self.seed, "hula-cv", chain, iteration), self.tuning.step, state.point
-        gradient = self.estimate_gradient(x, random)
+        x = state.point
+        gradient, tamed = self._advance(state, generator(self.seed, "hula-cv", chain, iteration))
+        return -x @ gradient / len(x), tamed
+
+    def _advance(self, state: HulaCvChain, random: np.random.Generator) -> tuple[Array, bool]:
+        """Returns the gradient where the chain was, and whether it was cut back."""
+        step, x = self.tuning.step, state.point
+        gradient, noise = self.estimate_gradient(x, random)
         squares = (gradient + x) ** 2 * step / _LONGEST_STEP
         excess = max(np.sqrt(squares.mean()) / _WILDEST_GRADIENT, np.sqrt(squares.max()) / _WILDEST_ENTRY)
         if tamed := self.settings.preconditioner is None and excess > 1:
             gradient = (gradient + x) / excess - x
-        leap, kept = np.sqrt(2 * step), self.tuning.persistence
-        kicked = state.noise + leap * gradient
-        state.noise = kept * kicked + np.sqrt(1 - kept**2) * random.standard_normal(len(x))
-        state.point = x + leap * (kicked + state.noise) / 2
+        state.point, state.noise = self._langevin.move(x, state.noise, gradient, noise, random.standard_normal(len(x)))
         state.theta = self.target.variables.theta(state.point)
         if not (np.isfinite(state.theta).all() and self._distance(state) < _FARTHEST):
             raise Diverged("a chain left the posterior")
-        return -x @ gradient / len(x), tamed
+        return gradient, tamed
+
+    @property
+    def _langevin(self) -> Langevin:
+        return Langevin(self.tuning.step, self.tuning.persistence)
 
     def _distance(self, state: HulaCvChain) -> float:
         if self.settings.preconditioner is None:
@@ -114,13 +124,16 @@ class HulaCv(Sampler):
     def _estimator(self) -> ControlVariates:
         return ControlVariates(self.target)
 
-    def estimate_gradient(self, x: Array, random: np.random.Generator) -> Array:
+    def estimate_gradient(self, x: Array, random: np.random.Generator) -> tuple[Array, Callable[[Array], Array] | None]:
+        """And what multiplies a vector by its covariance, if the steps are damped."""
         counts = self.tuning.counts
+        if self.tuning.damped:
+            return self._estimator.with_noise(x, self.strata, counts, random)
         gradient = self._estimator.estimate(x, *self.strata.draw(counts, random))
         # The noise grows quickly in the tails, so a surprising gradient there is worth a second, closer look.
         if not self.given & {"preconditioner", "subsample"} and np.mean((gradient + x) ** 2) > _SURPRISING_GRADIENT**2:
-            return self._estimator.estimate(x, *self.strata.draw(np.minimum(8 * counts, self.strata.sizes), random))
-        return gradient
+            gradient = self._estimator.estimate(x, *self.strata.draw(np.minimum(8 * counts, self.strata.sizes), random))
+        return gradient, None
 
     @property
     def _users_step(self) -> bool:
@@ -142,70 +155,114 @@ class HulaCv(Sampler):
             return noise
         return np.array([self.target.variables.x(self.geometry.mode + self.geometry.root @ each) for each in noise])
 
-    def _noise(self, radius: float = 1.0) -> Noise:
-        return self._estimator.noise(
-            radius * self._probes(12 if self.posterior.dimension <= MOST_BENT else 4),
-            self.strata,
-            generator(self.seed, "noise"),
-        )
+    def _noise(self, points: Array | None = None) -> Noise:
+        """At some of these values of x, or at typical ones."""
+        count = 12 if self.posterior.dimension <= MOST_BENT else 4
+        points = self._probes(count) if points is None else points[evenly_spaced(len(points), count)]
+        return self._estimator.noise(points, self.strata, generator(self.seed, "noise"))
 
     def _stratify(self) -> None:
         size, noise = self.posterior.size, self._noise()
-        noisy = noise.needed(self._fewest, _DESIGN_NOISE, np.inf) > max(8 * self._fewest, size / 20)
+        noisy = noise.needed(self._fewest, _TRIAL_NOISE, np.inf) > max(8 * self._fewest, size / 20)
         if noisy or size * self.posterior.dimension <= _CHEAP_SCORES:
             self.tuning.strata = self._estimator.strata_by_influence(self._probes(2))
             self.strata = Strata(self.posterior, self.tuning.strata)
 
-    def _explore(self, noise: Noise, radius: float, count: int, name: str, turn: int) -> tuple[Array, Array]:
-        """At points drawn by the map: their misfits, and the chart's points and gradients [point, 2, dimension]."""
-        most = max(self.posterior.size / 20, 1024)
-        counts = noise.allocate(min(noise.needed(self._fewest / 2, _DESIGN_NOISE * radius**2, np.inf), most))
+    def _misfit(self, noise: Noise) -> float:
+        """How far the gradients are from a standard normal's, rms, at one in ten of the points that the map draws."""
+        total = min(noise.needed(self._fewest / 2, _TRIAL_NOISE, np.inf), max(self.posterior.size / 20, 1024))
+        counts = noise.allocate(total)
 
-        def probe(index: int) -> tuple[float, Array]:
-            random, transport = generator(self.seed, name, turn, index), self.geometry.transport
-            x = radius * random.standard_normal(self.posterior.dimension)
-            gradient = self._estimator.estimate(x, *self.strata.draw(counts, random))
-            return np.mean((x + gradient) ** 2), np.array([transport.theta(x), transport.push_forward(x, gradient)])
+        def probe(index: int) -> float:
+            x = (random := generator(self.seed, "trial", index)).standard_normal(self.posterior.dimension)
+            return float(np.mean((x + self._estimator.estimate(x, *self.strata.draw(counts, random))) ** 2))
 
-        misfits, pairs = zip(*parallel_map(probe, range(count)))
-        return np.nan_to_num(misfits, nan=1e6, posinf=1e6), np.array(pairs)
+        squares = np.nan_to_num(parallel_map(probe, range(_TRIAL_POINTS)), nan=1e6, posinf=1e6)
+        return float(np.sqrt(max(np.quantile(squares, 0.9) - noise.variances(counts)[0], 0)))
 
-    def _fit_transport(self) -> float:
-        """Fit it to gradients at points drawn from its last guess. Returns the rms misfit that is left."""
-        dimension = self.posterior.dimension
-        count = 100 + min(MOST_PAIRS, dimension * (dimension - 1) // 2)
-        evidence, tried = np.zeros((0, 2, dimension)), list[tuple[float, Any]]()
-        for turn, radius in enumerate([*_DESIGN_RADII, None]):
-            noise = self._noise()
-            misfit = float(np.sqrt(np.quantile(self._explore(noise, 1.0, _TRIAL_POINTS, "trial", turn)[0], 0.9)))
-            stalled = turn > 1 and 0.9 * tried[-1][0] < misfit < 1
-            tried.append((misfit, self.geometry.transport))
-            if misfit < _SMALL_MISFIT or stalled or radius is None or dimension > MOST_BENT:
+    def _pilot(self, states: list[HulaCvChain], turn: int) -> Array:
+        """Run some chains on. Returns the chart's points and gradients [point, 2, dimension] along their way."""
+        transport, length = self.geometry.transport, _PILOT_STEPS + min(self.posterior.dimension, MOST_BENT) // 2
+
+        def run(chain: int) -> list[Array]:
+            state, rows = states[chain], []
+            state.point = self.target.variables.x(state.theta)
+            for iteration in range(length):
+                x, random = state.point, generator(self.seed, "pilot", turn, chain, iteration)
+                try:
+                    with np.errstate(all="ignore"):
+                        gradient, tamed = self._advance(state, random)
+                except (Diverged, np.linalg.LinAlgError):
+                    states[chain] = state = self._pilot_start(chain)
+                    continue
+                rows += [] if tamed else [np.array([transport.theta(x), transport.push_forward(x, gradient)])]
+            return rows
+
+        return np.reshape(
+            [row for rows in parallel_map(run, range(len(states))) for row in rows], (-1, 2, len(states[0].point))
+        )
+
+    def _pilot_start(self, chain: int) -> HulaCvChain:
+        x, momentum = generator(self.seed, "pilot", chain).standard_normal((2, self.posterior.dimension))
+        return HulaCvChain(self.target.variables.theta(0.6 * x), 0.6 * x, momentum)
+
+    def _fit_transport(self) -> Noise:
+        """Fit it to pilot chains, which go where the posterior does, for as long as that helps."""
+        tuning, dimension, noise = self.tuning, self.posterior.dimension, self._noise()
+        tuning.misfit, evidence = self._misfit(noise), np.zeros((0, 2, dimension))
+        states = [self._pilot_start(chain) for chain in range(4)]
+        for turn in range(_PILOT_ROUNDS if tuning.misfit > _SMALL_MISFIT and dimension <= MOST_FITTED else 0):
+            self._set_step(noise, True, _PILOT_CAUTION)
+            evidence = np.concatenate([evidence[len(evidence) // 4 :], latest := self._pilot(states, turn)])
+            if len(latest) < _PILOT_STEPS:
                 break
-            misfits, pairs = self._explore(noise if radius == 1 else self._noise(radius), radius, count, "design", turn)
-            # The wildest points lie where the guess is poor and the posterior has no mass.
-            evidence = np.concatenate([evidence, pairs[misfits <= min(9 * np.median(misfits), 1e5)]])
-            self.target.fit_transport(evidence[:, 0], evidence[:, 1], 1.0)
+            self.target.fit_transport(evidence[:, 0], evidence[:, 1], min(self._langevin.reach, 1))
             del self._estimator
-        misfit, self.geometry.transport = min(tried, key=lambda pair: pair[0])
-        del self._estimator
-        return misfit
+            some = latest[evenly_spaced(len(latest), _TRIAL_POINTS)]
+            squares = self.geometry.transport.misfits(some[:, 0], some[:, 1])
+            noise = self._noise(np.array([self.geometry.transport.x(point) for point in some[:, 0]]))
+            before = tuning.misfit
+            tuning.misfit = float(np.sqrt(max(np.quantile(squares, 0.9) - noise.variances(tuning.counts)[0], 0.01)))
+            print(
+                "PILOT",
+                turn,
+                before,
+                tuning.misfit,
+                np.sqrt(np.mean(squares)),
+                tuning.step,
+                tuning.counts.sum(),
+                tuning.damped,
+                noise.variances(tuning.counts),
+                len(latest),
+                len(self.geometry.transport.pairs),
+                flush=True,
+            )
+            if turn and (tuning.misfit < _SMALL_MISFIT or 0.85 * before < tuning.misfit < 1):
+                break
+        return noise
 
-    def _size_subsample(self) -> None:
-        """Take enough cases, in the right strata, that their noise barely widens the posterior."""
-        noise, size, tuning = self._noise(), self.posterior.size, self.tuning
-        # The step that would mix as fast with no persistence. The noise widens the posterior in proportion to it.
-        step = tuning.step * (1 + tuning.persistence) / (1 - tuning.persistence)
+    def _set_step(self, noise: Noise, free: bool, caution: float = 1.0) -> None:
+        """Set the subsample, `caution` times as precise as it has to be; and the step too, if that is `free`."""
+        size, tuning = self.posterior.size, self.tuning
+        if free:
+            misfit = tuning.misfit or 0
+            tuning.step = _LONGEST_PERSISTENT_STEP / max(1, misfit / _LARGE_MISFIT)
+            # A misfit leaves some directions wider than the map has them, and those need the longer flights.
+            friction = np.interp(misfit, [_SMALL_MISFIT / 2, _LARGE_MISFIT], _FRICTIONS)
+            tuning.persistence = float(np.exp(-friction * np.sqrt(2 * tuning.step)))
         # In a small model, a smaller subsample would save next to nothing of an iteration's time.
         fewest = max(
-            self._fewest, min(30_000 / self.posterior.dimension * (size / self.posterior.store.cases), size / 20)
+            self._fewest, min(30_000 / self.posterior.dimension * size / self.posterior.store.cases, size / 20)
         )
-        limits = (2 * inflation / step for inflation in tolerances.SUBSAMPLE_NOISE)
-        total = self.settings.subsample * size if self.settings.subsample else noise.needed(fewest, *limits)
-        tuning.counts = noise.allocate(total)
-        # An independent draw takes about 2 / step steps of three evaluations each, or ten full passes with exact steps.
-        if self.optional and 6 * total / step > 10 * size:
-            raise Unsuitable("the posterior is so far from Gaussian that its subsamples would hold most of the data")
+
+        def needed(inflations: tuple[float, float]) -> float:
+            return noise.needed(fewest, *(2 * inflation / self._langevin.reach / caution for inflation in inflations))
+
+        total = needed(tolerances.SUBSAMPLE_NOISE)
+        tuning.damped = free and total > _DAMPING_COST * fewest
+        if self.settings.subsample and not free:
+            total = self.settings.subsample * size
+        tuning.counts = noise.allocate(needed(tolerances.DAMPED_NOISE) if tuning.damped else total)
 
     def _users_root(self) -> Array:
         if self.settings.preconditioner != "fisher":
@@ -217,9 +274,9 @@ class HulaCv(Sampler):
     def _tune_step(self) -> None:
         tuning, given = self.tuning, self.settings.step_size
         if self.settings.preconditioner is None:
-            unit, misfit = 1.0, self._fit_transport()
-            tuning.misfit, tuning.safe_step = misfit, min(_LONGEST_STEP, 0.3 / max(misfit, 1e-3))
-            if self.optional and misfit > 3:
+            unit, noise = 1.0, self._fit_transport()
+            tuning.safe_step = min(_LONGEST_STEP, 0.3 / max(tuning.misfit or 0, 1e-3))
+            if self.optional and (tuning.misfit or 0) > 3:
                 raise Unsuitable("the posterior is too far from Gaussian for unadjusted steps")
         else:
             root = self._users_root()
@@ -227,14 +284,16 @@ class HulaCv(Sampler):
             tuning.safe_step = _LONGEST_STEP / 2 / unit
             self.target.linearise(root)
             self._estimator = ControlVariates(self.target)
+            noise = self._noise()
+        tuning.persistence = 0.0
         tuning.step = step_value(given, self._cases_per_step()) if given and self._users_step else tuning.safe_step
         if tuning.step * unit >= STABILITY_LIMIT:
             found = f"the largest eigenvalue of tau U H is {tuning.step * unit:.3g}, and has to stay under 2"
             self.problem.tell(f"Warning: your step size is unstable: {found}. {self._step_advice()}")
-        if not (self._users_step or self.settings.subsample or self.settings.preconditioner):
-            tuning.step *= _LONGEST_PERSISTENT_STEP / _LONGEST_STEP
-            tuning.persistence = float(np.exp(-_FRICTION * np.sqrt(2 * tuning.step)))
-        self._size_subsample()
+        self._set_step(noise, not (self._users_step or self.settings.subsample or self.settings.preconditioner))
+        # An independent draw takes about 2 / reach steps of three evaluations, or ten full passes with exact steps.
+        if self.optional and 6 * tuning.counts.sum() / self._langevin.reach > 10 * self.posterior.size:
+            raise Unsuitable("the posterior is so far from Gaussian that its subsamples would hold most of the data")
 
     def _cases_per_step(self) -> int:
         """The n of a step "c/n". That form goes with the paper's scale for U, n times an inverse curvature."""
@@ -269,7 +328,7 @@ class HulaCv(Sampler):
         random, variables, squares = generator(self.seed, "bias"), self.target.variables, []
         for theta in self.target.probes(kept.theta)[:4]:
             x = variables.x(theta)
-            errors = np.array([self.estimate_gradient(x, random) for _ in range(16)])
+            errors = np.array([self.estimate_gradient(x, random)[0] for _ in range(16)])
             errors -= variables.pull_back(x, self.target.density(theta)[1])[1]
             if self.settings.preconditioner is not None:
                 errors = errors @ np.linalg.solve(variables.transport.axes, self.geometry.root)
@@ -308,4 +367,8 @@ class HulaCv(Sampler):
 
     def used(self) -> dict[str, Any]:
         tuned = {"tau": self.tuning.step or None, "subsample_cases": int(self.tuning.counts.sum())}
-        return rule_used(self.target) | tuned | {"persistence": self.tuning.persistence, "misfit": self.tuning.misfit}
+        return (
+            rule_used(self.target)
+            | tuned
+            | {"persistence": self.tuning.persistence, "damped": self.tuning.damped, "misfit": self.tuning.misfit}
+        )

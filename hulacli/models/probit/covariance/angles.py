@@ -118,7 +118,7 @@ class Covariance:
     """Sigma at one value of the angles, with its derivatives."""
 
     def __init__(self, sphere: Sphere, point: Array, slopes: Array) -> None:
-        self._sphere, self.point, self._slopes = sphere, point, slopes
+        self._sphere, self.point, self._slopes, self.angles = sphere, point, slopes, slopes.shape[1]
 
     @cached_property
     def root(self) -> Array:
@@ -148,7 +148,7 @@ class Covariance:
     def pull_back_point(self, gradient: Array) -> Array:
         """From a gradient in psi."""
         rows = np.ascontiguousarray(gradient.reshape(-1, gradient.shape[-1]), float)
-        return _pull_back(self.point, self._slopes, rows).reshape(*gradient.shape[:-1], self._sphere.angles)
+        return _pull_back(self.point, self._slopes, rows).reshape(*gradient.shape[:-1], self.angles)
 
     def push_gradient(self, gradient: Array) -> Array:
         """From a gradient in the angles to the one in psi, along the sphere. The Jacobian's rows are orthogonal."""

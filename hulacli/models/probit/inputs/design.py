@@ -13,6 +13,7 @@ from hulacli.data.layouts import Cases
 from hulacli.data.tables import Table
 from hulacli.errors import InputError
 from hulacli.models.choices import Term
+from hulacli.models.probit.blocks import offer_bits
 from hulacli.models.probit.inputs.evaluation import Evaluator
 from hulacli.models.probit.inputs.roster import Roster
 from hulacli.models.probit.spec import PerAlternative, ProbitSpec
@@ -52,11 +53,9 @@ class Values:
             means = differences.sum(axis=2, keepdims=True) / np.maximum(others.sum(axis=2, keepdims=True), 1)
             differences -= means * (others & ~self.offered[:, None, :1])
             design[:, : differences[0].size] = differences.reshape(cases, -1)
-        bits = np.zeros(cases, "<u8")
-        for position in range(alternatives):
-            bits |= self.offered[:, position].astype("<u8") << np.uint64(position)
-        block = {"design": design.astype(np.float32, order="C"), "available": bits}
-        return block if self.cases.choice is None else block | {"choice": self.cases.choice.astype(np.uint8)}
+        block = {"design": design.astype(np.float32, order="C"), "available": offer_bits(self.offered)}
+        choice = self.cases.choice
+        return block if choice is None else block | {"choice": choice.astype(np.min_scalar_type(alternatives - 1))}
 
 
 class Design:

@@ -23,16 +23,17 @@ from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing
 from hulacli.models.probit.covariance.angles import Independent, Sphere
 from hulacli.models.probit.covariance.factor_prior import calibrate
+from hulacli.models.probit.covariance.reporting import error_names
 from hulacli.models.probit.inputs.design import Design, Values, subset
 from hulacli.models.probit.inputs.moments import Moments
 from hulacli.models.probit.inputs.outside import check_chosen, ignored, labelled_outside, with_outside
 from hulacli.models.probit.inputs.persons import Persons
 from hulacli.models.probit.inputs.roster import Roster
 from hulacli.models.probit.people.tastes import random_names, spread_names
-from hulacli.models.probit.spec import MOST_PARAMETERS, Factors, ProbitSpec
+from hulacli.models.probit.spec import FEW_ALTERNATIVES, MOST_PARAMETERS, Factors, ProbitSpec
 from hulacli.numerics.arrays import Array
 
-MOST_CASE_VALUES = 4000
+MOST_CASE_VALUES, _MOST_FACTORS = 4000, 3
 _BLOCK_VALUES, _BLOCK_CASES, _SHIFT_CASES = 2**20, 16_384, 4096
 
 
@@ -107,7 +108,7 @@ def _fill(spec: ProbitSpec, layout: Layout) -> ProbitSpec:
     source, spec = layout.table.source, spec.model_copy(update={"outside": labelled_outside(spec, layout.table)})
     alternatives = with_outside(spec) or layout.observed_alternatives(spec.outside)
     if len(alternatives) > MOST_ALTERNATIVES:
-        raise InputError(f"model.outside: with it there are more than {MOST_ALTERNATIVES} alternatives, the limit.")
+        raise InputError(f"model.outside: with it there are more than {MOST_ALTERNATIVES:,} alternatives, the limit.")
     if len(alternatives) < 2:
         found = f"only one alternative ({listing(alternatives)})" if alternatives else "no choices"
         raise InputError(f"{source.name} has {found}. A choice needs two: check data.choice and data.where.")
@@ -129,12 +130,26 @@ def sphere_of(spec: ProbitSpec) -> Sphere:
     )
 
 
+def _check_many(spec: ProbitSpec) -> None:
+    """What is beyond the integrator that is linear in the alternatives."""
+    if (count := len(spec.alternatives or [])) <= FEW_ALTERNATIVES:
+        return
+    limit = f"at most {FEW_ALTERNATIVES} alternatives, and there are {count:,}"
+    if spec.random:
+        raise InputError(f"model.random: it allows {limit}. Remove it; data.person alone still gives robust intervals.")
+    if spec.covariance == "full" or getattr(spec.covariance, "factors", 0) > _MOST_FACTORS:
+        raise InputError(
+            f"model.covariance: a full one, or more than {_MOST_FACTORS} factors, allows {limit}. Use {{factors: 1}}."
+        )
+
+
 def _checked_design(
     spec: ProbitSpec, levels: dict[str, list[str]], aliases: dict[str, str], factors: list[str]
 ) -> Design:
     for name, each in levels.items():
         if len(each) < 2:
             raise InputError(f"{name}: constant, with the one level {listing(each)}. Take it out of the model.")
+    _check_many(spec)
     others, angles = len(spec.alternatives or []) - 1, sphere_of(spec).angles
     roster = Roster(spec)
     owners = {
@@ -164,7 +179,7 @@ def _checked_design(
             "parameters. Use fewer covariates, or set model.correlated to false."
         )
     taken += spreads + coordinates
-    taken += [f"sigma[{first},{second}]" for j, first in enumerate(design.others) for second in design.others[j:]]
+    taken += sum(error_names(design.others, sphere_of(spec)), [])
     if clashes := [name for name, times in Counter(design.coefficient_names + taken).items() if times > 1]:
         raise InputError(
             f"model: the name {listing(clashes, 3)} would stand for two things. Rename a covariate, as in "

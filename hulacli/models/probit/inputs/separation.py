@@ -5,6 +5,7 @@ from scipy import optimize
 
 from hulacli.data.store import Block, Store
 from hulacli.errors import listing
+from hulacli.models.probit.blocks import offers
 from hulacli.models.probit.inputs.design import Design, Values
 from hulacli.numerics.arrays import Array
 
@@ -96,17 +97,13 @@ def _span(low: float, high: float) -> str:
     return f"{low:g}" if low == high else f"{low:g} to {high:g}"
 
 
-def _offers(block: Block, count: int) -> Array:
-    return (block["available"][:, None] >> np.arange(count, dtype=np.uint64) & np.uint64(1)).astype(bool)
-
-
 def _contrasts(design: Design, block: Block) -> Array:
     """[pair, coefficient]: the regressors of a case's choice less those of each alternative that it passed over."""
     rows, count, others = block["design"].astype(float), len(design.attribute_names), len(design.others)
     attributes = rows[:, : count * others].reshape(len(rows), count, others).transpose(0, 2, 1)
     regressors = np.concatenate([attributes, np.kron(rows[:, None, count * others :], np.eye(others))], axis=2)
     regressors = np.pad(regressors, [(0, 0), (1, 0), (0, 0)])
-    contrasts = (regressors[np.arange(len(rows)), block["choice"], None] - regressors)[_offers(block, others + 1)]
+    contrasts = (regressors[np.arange(len(rows)), block["choice"], None] - regressors)[offers(block, others + 1)]
     return contrasts[contrasts.any(axis=1)]
 
 
@@ -119,12 +116,19 @@ def _misfits(design: Design, store: Store, coefficients: Array) -> Array:
     for part in store.parts:
         block = {name: array[part] for name, array in store.arrays.items()}
         utility = np.pad(block["design"] @ to_utility, [(0, 0), (1, 0)])
-        best = np.where(_offers(block, others + 1), utility, -np.inf).max(axis=1)
+        best = np.where(offers(block, others + 1), utility, -np.inf).max(axis=1)
         margin = utility[np.arange(len(utility)), block["choice"]] - best
         store.rest()
         if len(wrong := np.flatnonzero(margin < -_TIE)):
             return part.start + np.sort(wrong[np.argsort(margin[wrong])[:50]])
     return np.empty(0, int)
+
+
+def _first_sample(store: Store, count: int) -> Array:
+    """Evenly spaced cases, and one that chooses each alternative: without it, any intercept seems to separate."""
+    wide = np.linspace(0, store.cases - 1, min(store.cases, 100 * count)).astype(int)
+    each = wide[np.unique(store.take_from(store.arrays["choice"], wide), return_index=True)[1]]
+    return np.union1d(each, np.linspace(0, store.cases - 1, min(store.cases, count)).astype(int))
 
 
 def separating_combination(design: Design, store: Store) -> list[str]:
@@ -135,8 +139,7 @@ def separating_combination(design: Design, store: Store) -> list[str]:
     count = len(design.coefficient_names)
     if count > _MOST_COEFFICIENTS:
         return []
-    sample = np.linspace(0, store.cases - 1, min(store.cases, _SAMPLE_CONTRASTS // len(design.others))).astype(int)
-    contrasts = _contrasts(design, store.take(sample))
+    contrasts = _contrasts(design, store.take(_first_sample(store, _SAMPLE_CONTRASTS // len(design.others))))
     if not len(contrasts):
         return []
     scale = np.sqrt((contrasts**2).mean(axis=0))

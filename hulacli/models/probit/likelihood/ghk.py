@@ -68,3 +68,13 @@ class Ghk(Integrator):
         gradient[each, entries.alternatives] -= edges
         gradient[each, entries.alternatives, entries.alternatives] += edges.sum(axis=1) / 2
         return logs, slopes, (gradient + gradient.transpose(0, 2, 1))[:, 1:, 1:] / 2
+
+    def scores(self, entries: Entries, point: Point, covariance: Covariance) -> Array:
+        (_, slopes, in_sigma), split = self.derivatives(entries, point), len(point.attribute) * point.size
+        design, slopes, count = entries.block["design"][entries.rows], slopes[:, None, 1:].astype(float), len(slopes)
+        of_attributes = (design[:, :split].reshape(count, len(point.attribute), point.size) * slopes).sum(axis=2)
+        of_traits = (design[:, split:, None] * slopes).reshape(count, -1)
+        return np.hstack([of_attributes, of_traits, covariance.pull_back(in_sigma)])
+
+    def score_matrix(self, point: Point, covariance: Covariance) -> Array:
+        return np.eye(covariance.angles)

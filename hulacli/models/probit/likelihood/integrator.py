@@ -94,6 +94,11 @@ class Entries:
         rows = np.ascontiguousarray(rows, np.int64)
         return cls(block, rows, alternatives.astype(np.int16), np.ones(len(rows), np.float32), rows)
 
+    def take(self, chosen: Array) -> "Entries":
+        return Entries(
+            self.block, self.rows[chosen], self.alternatives[chosen], self.weights[chosen], self.numbers[chosen]
+        )
+
 
 @dataclass(frozen=True)
 class Integrator(ABC):
@@ -139,6 +144,14 @@ class Integrator(ABC):
     @abstractmethod
     def derivatives(self, entries: Entries, point: Point) -> tuple[Array, Array, Array]:
         """Each entry's log probability, and its weighted gradients in the mean utilities [K] and in the errors."""
+
+    @abstractmethod
+    def scores(self, entries: Entries, point: Point, covariance: Covariance) -> Array:
+        """[entry, r + E]: its weighted gradients in the coefficients, and in some form of the errors."""
+
+    @abstractmethod
+    def score_matrix(self, point: Point, covariance: Covariance) -> Array:
+        """[E, angle]: takes that form to the angles."""
 
 
 def part_totals(block: Block, first: int, point: Point, rule: Integrator) -> tuple[float, Array, Array]:

@@ -21,13 +21,16 @@ from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator, stream_key
 
 _CORRELATION_DRAWS = 200
-# The kernel fills a K x K array for each entry whose slopes are wanted, and these should stay in the cache.
+# GHK's kernel fills a K x K array for each entry whose slopes are wanted, and these should stay in the cache.
 _PIECE_VALUES = 100_000
 
 
 class ProbitProbabilities:
-    def __init__(self, block: Block, wanted: Array, numbers: Array, rule: Integrator) -> None:
-        self._block, self._numbers, self._rule = block, numbers, rule
+    def __init__(
+        self, block: Block, wanted: Array, numbers: Array, rule: Integrator, sloped: Integrator | None = None
+    ) -> None:
+        """`sloped` stands in for the rule where derivatives are wanted."""
+        self._block, self._numbers, self._rule, self._sloped = block, numbers, rule, sloped or rule
         self._shape, self._cells = wanted.shape, np.nonzero(wanted)
         self._whole = self._entries(slice(None))
 
@@ -37,7 +40,8 @@ class ProbitProbabilities:
 
     @cached_property
     def _pieces(self) -> list[Entries]:
-        size = max(64, _PIECE_VALUES // self._shape[1] ** 2 // 64 * 64)
+        width = self._shape[1] ** (2 if self._sloped.name == "ghk" else 1)
+        size = max(64, _PIECE_VALUES // width // 64 * 64)
         return [self._entries(slice(start, start + size)) for start in range(0, len(self._cells[0]), size)]
 
     def _table(self, logs: Array) -> Array:
@@ -50,7 +54,7 @@ class ProbitProbabilities:
 
     def _derivatives(self, piece: Entries, draw: Point) -> tuple[Array, Array, Array | None]:
         """Also the gradient [entry, A J] in the attributes, as far as they move the mean and the spread of tastes."""
-        logs, slopes, in_sigma = self._rule.derivatives(piece, draw)
+        logs, slopes, in_sigma = self._sloped.derivatives(piece, draw)
         if "tastes" not in piece.block:
             return logs, slopes, None
         (on_attributes, on_intercepts), others = draw.loadings, draw.size
@@ -135,11 +139,12 @@ class ProbitDemand:
     def integrator(self, sets: Any, points: int, alike: bool = False, only: Array | None = None) -> Any:
         wanted = sets.offered if only is None else sets.offered & only
         numbers = sets.cases.numbers.astype(np.int64) * (not alike)
-        rule = self._predictor.integrator.of(points, stream_key("effects"), self.centre)
+        kind = self._predictor.whole if only is None else self._predictor.integrator
+        rule, own = (each.of(points, stream_key("effects"), self.centre) for each in (kind, self._predictor.integrator))
         block = self.audience.with_tastes(sets.block(self._maps.shift) | self.audience.keys(sets.cases))
         if alike and np.any(block.get("known")):
             return _OwnProbabilities(self.audience, block, wanted, rule)
-        return ProbitProbabilities(block, wanted, numbers, rule)
+        return ProbitProbabilities(block, wanted, numbers, rule, own)
 
     def doubts(self, sets: Any, name: str) -> list[str]:
         if (recognition := self.audience.recognition()) is None:
@@ -160,7 +165,11 @@ class ProbitDemand:
         return roots
 
     def nanoseconds(self, points: int, slopes: bool) -> float:
-        others = len(self.listed) - 1
+        others, predictor = len(self.listed) - 1, self._predictor
+        if predictor.integrator.name != "ghk":
+            if slopes or predictor.whole is predictor.integrator:
+                return (others + 1) * predictor.integrator.nanoseconds(points, self.centre)
+            return 2 * predictor.whole.nanoseconds(points, self.centre) + 50 * others
         entry = 100 + (4 + others / 12) * others * (points if others > 1 else 1) + others**3 / 12 + 2 * others**2
         size = self.centre.tastes.shape[1]
         entry += size * others * (size + others) * (1.2 if slopes else 0.15)
@@ -172,6 +181,8 @@ class ProbitDemand:
     def correlations(self) -> tuple[list[str], Array]:
         if isinstance(self._maps.sphere, Independent):
             return [], np.zeros((0, 0))
-        sigmas = np.array([draw.sigma for draw in self.representatives(_CORRELATION_DRAWS)])
-        deviations = np.sqrt(sigmas.diagonal(axis1=1, axis2=2))
-        return self._design.others, (sigmas / deviations[:, :, None] / deviations[:, None, :]).mean(axis=0)
+        draws, total = self.representatives(_CORRELATION_DRAWS), np.zeros((self.centre.size,) * 2)
+        while draws:  # each keeps its Sigma, so it is let go
+            deviations = np.sqrt((sigma := draws.pop().sigma).diagonal())
+            total += sigma / deviations / deviations[:, None]
+        return self._design.others, total / total[0, 0]

@@ -10,6 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from hulacli.data.store import Block
+from hulacli.models.probit.blocks import offers
+from hulacli.models.probit.likelihood.factor.integrator import Factor, Shelf
 from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Point
 from hulacli.models.probit.parameters import Parameters
 from hulacli.models.probit.prediction.errors import errors_of
@@ -24,14 +26,8 @@ _MOST_POINTS_PER_DRAW, _FEWEST_POINTS_PER_DRAW = 16, 4
 _MOST_DRAWS, _MOST_HERDED = 4096, 512
 # With D draws whose mean is exact, a utility of posterior variance v leaves an error of about 0.3 v / sqrt(D).
 _ROOT_DRAWS_PER_VARIANCE = 500
-
-
-def offers(block: Block, count: int) -> Array:
-    """[case, alternative]: which are available."""
-    bits = np.unpackbits(
-        block["available"].view(np.uint8).reshape(-1, -(-count // 64) * 8), axis=1, count=count, bitorder="little"
-    )
-    return bits.astype(bool)
+# Beyond so many alternatives, a case's integrals share their points. These are for one factor.
+_FEWEST_SHARING, _SHARED_POINTS, _SHARED_POINTS_PER_DRAW = 16, 256, 32
 
 
 def _power_of_two(least: Array | float) -> Array:
@@ -41,7 +37,7 @@ def _power_of_two(least: Array | float) -> Array:
 class Predictor:
     """Predicts from theta [draw, dimension]. `cases` is the size of the training data.
 
-    With random coefficients a block needs `tastes`, which are the population's unless this predictor is `for_known`.
+    `integrator` is for single probabilities, and `whole` for all of a case's. With random coefficients a block needs `tastes`, which are the population's unless this predictor is `for_known`.
     """
 
     def __init__(self, parameters: Parameters, draws: Array, cases: int) -> None:
@@ -55,6 +51,7 @@ class Predictor:
         self.centre = parameters.point(
             self._coefficients.mean(axis=0), self.errors.centre, self._root, self.errors.factored
         )
+        self.whole = Shelf if self.integrator is Factor and self.count > _FEWEST_SHARING else self.integrator
         # Few cases leave a wide posterior, which takes more draws to average over.
         points = _power_of_two(np.clip(2e6 / cases, _FEWEST_POINTS, _MOST_POINTS))
         self.draws = int(points // np.clip(_MOST_POINTS // points, _FEWEST_POINTS_PER_DRAW, _MOST_POINTS_PER_DRAW))
@@ -123,23 +120,23 @@ class Predictor:
             size = self.integrator.dimensions(self.centre)
             shifted = (lattice(points, size) + generator("prediction").random(size, np.float32)) % 1
             self._rules[points, draws] = [
-                (point, self.integrator(shifted[index :: draws if self.count > 2 else points].copy(), 0, self.centre))
+                (point, self.whole(shifted[index :: draws if self.count > 2 else points].copy(), 0, self.centre))
                 for index, point in enumerate(self.best_draws(draws))
             ]
         return self._rules[points, draws]
 
     def _utility_variances(self, design: Array) -> Array:
-        """[case]: the largest posterior variance among its mean utilities, over their variance across people.
+        """[case, alternative]: the posterior variance of its mean utility, over that across people.
 
         A rare level or a far price makes it large.
         """
-        size, largest = self.count - 1, np.zeros(len(design))
+        size, variances = self.count - 1, np.zeros((len(design), self.count))
         split = self.parameters.attributes * size
         for j, (covariance, across) in enumerate(zip(*self._covariances)):
             own = np.hstack([design[:, j:split:size], design[:, split:]]).astype(float)
             noise = 1 + ((own @ across) * own).sum(axis=1) if across.any() else 1
-            largest = np.maximum(largest, ((own @ covariance) * own).sum(axis=1) / noise)
-        return largest
+            variances[:, j + 1] = ((own @ covariance) * own).sum(axis=1) / noise
+        return variances
 
     def _log_mean(self, block: Block, rows: Array, alternatives: Array, points: int, draws: int) -> Array:
         entries, rule = Entries.of(block, rows, alternatives), self._rule(points, draws)
@@ -150,20 +147,37 @@ class Predictor:
             peak, total = higher, total * np.exp(peak - higher) + np.exp(logs - higher)
         return peak + np.log(total / len(rule))
 
+    def _own_efforts(self, logs: Array, variances: Array) -> tuple[Array, Array]:
+        """Both errors are roughly in proportion to the probability, so likely alternatives get more points and draws.
+
+        Under a wide posterior the first pass cannot tell which those are.
+        """
+        likely = np.where(variances > 0.1, 1.0, np.exp(logs))
+        draws = _power_of_two(np.minimum((_ROOT_DRAWS_PER_VARIANCE * variances * np.minimum(5 * likely, 1)) ** 2, 1e9))
+        points = _power_of_two(likely * _POINTS_PER_UNIT_OF_PROBABILITY * (0, 0.25, 0.5, 1)[min(self.count - 2, 3)])
+        draws = np.minimum(np.maximum(draws, points // 128), self._most_draws)
+        return np.maximum(points, draws * _FEWEST_POINTS_PER_DRAW), draws
+
+    def _shared_efforts(self, logs: Array, variances: Array, rows: Array) -> tuple[Array, Array]:
+        """The same for all of a case's entries: what the most doubtful of them needs."""
+        likely, needs = np.exp(np.minimum(logs + 2 * np.sqrt(variances), 0)), np.zeros(rows.max(initial=0) + 1)
+        np.maximum.at(needs, rows, _ROOT_DRAWS_PER_VARIANCE * variances * np.minimum(5 * likely, 1))
+        draws = np.minimum(_power_of_two(np.minimum(needs**2, 1e9)), self._most_draws)[rows]
+        return draws * _SHARED_POINTS_PER_DRAW, draws
+
     def log_probabilities(self, block: Block) -> Array:
         """[case, alternative], with the base first, and minus infinity for an unavailable alternative."""
         rows, alternatives = np.nonzero(offers(block, self.count))
         first = self.fewest, min(self.draws, self.fewest // _FEWEST_POINTS_PER_DRAW, self._most_draws)
-        logs = self._log_mean(block, rows, alternatives, *first)
-        # Both errors are roughly in proportion to the probability, so likely alternatives get more points and draws.
-        # Under a wide posterior the first pass cannot tell which those are.
-        variances = self._utility_variances(block["design"])[rows]
-        likely = np.where(variances > 0.1, 1.0, np.exp(logs))
-        draws = _power_of_two(np.minimum((_ROOT_DRAWS_PER_VARIANCE * variances * np.minimum(5 * likely, 1)) ** 2, 1e9))
-        points = _power_of_two(likely * _POINTS_PER_UNIT_OF_PROBABILITY * (0, 0.25, 0.5, 1)[min(self.count - 2, 3)])
-        draws = np.minimum(np.maximum(np.maximum(draws, points // 128), first[1]), self._most_draws)
-        points = np.maximum(np.maximum(points, draws * _FEWEST_POINTS_PER_DRAW), first[0])
-        tiers = points * (2 * _MOST_DRAWS) + draws
+        if shared := self.whole is Shelf:
+            fewest = _SHARED_POINTS << 2 * max(Shelf.dimensions(self.centre) - 2, 0)
+            first = max(fewest, first[1] * _SHARED_POINTS_PER_DRAW), first[1]
+        logs, variances = self._log_mean(block, rows, alternatives, *first), self._utility_variances(block["design"])
+        if shared:
+            points, draws = self._shared_efforts(logs, variances[rows, alternatives], rows)
+        else:
+            points, draws = self._own_efforts(logs, variances.max(axis=1)[rows])
+        tiers = np.maximum(points, first[0]) * (2 * _MOST_DRAWS) + np.maximum(draws, first[1])
         for code in np.unique(tiers):
             if (effort := divmod(int(code), 2 * _MOST_DRAWS)) != first:
                 tier = tiers == code

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from hulacli.data.store import Block
-from hulacli.models.probit.likelihood.integrator import Entries, Point
+from hulacli.models.probit.blocks import offers
+from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Point
 from hulacli.models.probit.likelihood.panel.people import Histories
 from hulacli.models.probit.prediction.audience import Audience
-from hulacli.models.probit.prediction.predictor import Predictor, offers
+from hulacli.models.probit.prediction.predictor import Predictor
 from hulacli.numerics.arrays import Array
 
-_PIECE = 8192
+_PIECE, _PIECE_ENTRIES = 8192, 500_000
 # Up to this many integrals' dimensions in the training data, the scores are exactly those of the predictions.
 _MOST_FULL_WORK = 2e6
 _SCREEN_POINTS = 4
@@ -46,9 +47,15 @@ class Scorer:
         own_points = predictor.integrator.scoring_points
         some = predictor.representatives(min(max(2, predictor.draws // 2), 64))
 
-        def logs(rows: Array, alternatives: Array, points: int, draws: list[Point]) -> Array:
+        def logs(
+            rows: Array,
+            alternatives: Array,
+            points: int,
+            draws: list[Point],
+            kind: type[Integrator] = predictor.integrator,
+        ) -> Array:
             entries = replace(Entries.of(block, rows, alternatives), numbers=rows + first)
-            rules = (predictor.integrator.of(points, key, predictor.centre) for key in range(1, len(draws) + 1))
+            rules = (kind.of(points, key, predictor.centre) for key in range(1, len(draws) + 1))
             each = [rule.log_probabilities(entries, draw) for draw, rule in zip(draws, rules)]
             return np.logaddexp.reduce(each, axis=0) - np.log(len(draws))
 
@@ -57,7 +64,7 @@ class Scorer:
         doubtful = (own + np.log(offered.sum(axis=1)) > -_MARGIN) & (own < np.log(0.55))
         offered[cases, choice] = False
         rows, rivals = np.nonzero(offered & doubtful[:, None])
-        lead = logs(rows, rivals, _SCREEN_POINTS, [predictor.centre]) - own[rows]
+        lead = logs(rows, rivals, _SCREEN_POINTS, [predictor.centre], predictor.whole) - own[rows]
         hits = doubtful | (own >= np.log(0.55))
         hits[rows[lead > _MARGIN]] = False
         close = hits[rows] & (lead > -_MARGIN)
@@ -80,8 +87,8 @@ def part_totals(block: Block, first: int, scorer: Scorer) -> Array:
             "tastes": tastes,
             "known": np.repeat(np.diff(histories.starts) > 1, np.diff(histories.starts)),
         }
-    for start in range(0, len(block["choice"]), _PIECE):
-        piece = {name: array[start : start + _PIECE] for name, array in block.items()}
+    for start in range(0, len(block["choice"]), size := min(_PIECE, _PIECE_ENTRIES // count)):
+        piece = {name: array[start : start + size] for name, array in block.items()}
         if scorer.chosen.sum() * count * (count - 1) > _MOST_FULL_WORK:
             totals += sum(
                 scorer.quick_totals(predictor, part, first + start) for _, predictor, part in audience.parted(piece)

@@ -77,6 +77,13 @@ def inside(point: float, shift: Lanes) -> Lanes:
 
 
 @inlined
+def eased_uniform(plain: Lanes, eased: Lanes) -> tuple[Lanes, Lanes]:
+    """Where `eased` is 1, a coordinate that is slowed down at both its ends, and its slope. That smooths a cut."""
+    easing = eased * plain * (1.0 - plain)
+    return at_most(at_least(plain + easing * (2.0 * plain - 1.0), _EDGE), 1.0 - _EDGE), 1.0 - eased + 6.0 * easing
+
+
+@inlined
 def normal_at(uniform: Lanes) -> Lanes:
     one = splat(1.0)
     return draw_below(splat(12.0), uniform, one, splat(0.0), one)
@@ -99,11 +106,9 @@ def log_product_below(terms: Lanes, x: Lanes, size: int, ratios: Lanes, column: 
 
 @inlined
 def _visit(point: Array, column: int, size: int, cut: tuple[Lanes, ...], work: Integral, taped: bool) -> Lanes:
-    """One point's log weight. The cut leaves an edge, so the first coordinate is slowed down at both its ends."""
+    """One point's log weight."""
     bound, scaled, depth, mass, eased = cut
-    features, plain = work.features, inside(point[0], work.shift[0])
-    easing = eased * plain * (1.0 - plain)
-    uniform = at_most(at_least(plain + easing * (2.0 * plain - 1.0), _EDGE), 1.0 - _EDGE)
+    features, (uniform, slope) = work.features, eased_uniform(inside(point[0], work.shift[0]), eased)
     features[0, column], features[size, column] = draw_below(bound, uniform, scaled, depth, mass), splat(1.0)
     if taped:
         features[size + 1, column] = draw_slope(features[0, column], uniform, bound)
@@ -116,7 +121,7 @@ def _visit(point: Array, column: int, size: int, cut: tuple[Lanes, ...], work: I
             x += work.spread[packed(i) + j] * features[j, column]
         work.x[i], excess = x, excess + (features[i, column] - x) * (features[i, column] + x)
     terms, ratios = work.terms[work.bounded :], work.ratios[work.bounded :]
-    return 0.5 * excess + log_product_below(terms, work.x, size, ratios, column, 1.0 - eased + 6.0 * easing)
+    return 0.5 * excess + log_product_below(terms, work.x, size, ratios, column, slope)
 
 
 @subroutine

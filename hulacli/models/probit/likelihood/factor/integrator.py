@@ -1,14 +1,19 @@
 """The integrator for factor and independent covariances."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hulacli.models.probit.covariance.angles import Covariance
 from hulacli.models.probit.likelihood.factor.kernel import factor_kernel
+from hulacli.models.probit.likelihood.factor.shelf import shelf_kernel
 from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Point
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.lanes import WIDTH
 from hulacli.numerics.lattice import fibonacci_lattice, lattice
 
+# Below this a probability lies beyond the reach of the shared points.
+_FAINTEST, _FAINT_POINTS = 1e-8, 16
 _NO_ROWS, _NO_GRADIENT = np.zeros((0, 0), np.float32), np.zeros(0)
 
 
@@ -40,14 +45,14 @@ class Factor(Integrator):
     def pull_back(covariance: Covariance, gradient: Array) -> Array:
         return covariance.pull_back_factors(gradient)
 
-    def _run(self, entries: Entries, point: Point, gradient: Array, slopes: Array, in_errors: Array) -> Array:
+    def _run(self, entries: Entries, point: Point, gradient: Array, scores: Array, slopes: Array) -> Array:
         logs = np.empty(len(entries.rows))
         factor_kernel(
             (entries.block["design"], entries.block["available"]),
             (entries.rows, entries.alternatives, entries.weights, entries.numbers),
             (point.attribute, point.characteristic, point.factors),
             (self.points, self.key),
-            (logs, gradient, slopes, in_errors),
+            (logs, gradient, scores, slopes),
         )
         return logs
 
@@ -59,10 +64,41 @@ class Factor(Integrator):
         logs = self._run(entries, point, gradient, _NO_ROWS, _NO_ROWS)
         return float(logs @ entries.weights), gradient[:split], gradient[split:].reshape(point.factors.shape)[1:]
 
+    def _rows(self, entries: Entries, point: Point, slopes: Array) -> tuple[Array, Array]:
+        rows = np.empty((len(entries.rows) + WIDTH, len(point.coefficients) + point.factors.size), np.float32)
+        return self._run(entries, point, _NO_GRADIENT, rows, slopes), rows[:-WIDTH]
+
     def derivatives(self, entries: Entries, point: Point) -> tuple[Array, Array, Array]:
-        count = len(entries.rows)
-        slopes, in_errors = (
-            np.empty((count + WIDTH, size), np.float32) for size in (point.size + 1, point.factors.size)
-        )
-        logs = self._run(entries, point, _NO_GRADIENT, slopes, in_errors)
-        return logs, slopes[:count], in_errors[:count].reshape(count, *point.factors.shape)[:, 1:]
+        slopes = np.empty((len(entries.rows) + WIDTH, point.size + 1), np.float32)
+        logs, rows = self._rows(entries, point, slopes)
+        return logs, slopes[:-WIDTH], rows[:, len(point.coefficients) :].reshape(-1, *point.factors.shape)[:, 1:]
+
+    def scores(self, entries: Entries, point: Point, covariance: Covariance) -> Array:
+        return self._rows(entries, point, _NO_ROWS)[1]
+
+    def score_matrix(self, point: Point, covariance: Covariance) -> Array:
+        units = np.eye(point.factors.size).reshape(-1, *point.factors.shape)
+        return covariance.pull_back_factors(units[:, 1:])
+
+
+class Shelf(Factor):
+    """For entries that take in most of their cases' alternatives, which then share their points."""
+
+    @classmethod
+    def lattice(cls, points: int, reference: Point) -> Array:
+        return super().lattice(points * (16 if cls.dimensions(reference) == 2 else 4), reference)
+
+    def log_probabilities(self, entries: Entries, point: Point) -> Array:
+        """The entries of a row have to be together."""
+        new, block = np.diff(entries.rows, prepend=-1) != 0, entries.block
+        table = np.empty((new.sum() + WIDTH, point.size + 1), np.float32)
+        parameters, cases = (point.attribute, point.characteristic, point.factors), entries.rows[new]
+        data, rule = (block["design"], block["available"]), (self.points, self.key)
+        shelf_kernel(data, cases, entries.numbers[new], parameters, rule, table)
+        found = table[np.cumsum(new) - 1, entries.alternatives].astype(float)
+        logs, base = np.log(np.maximum(found, _FAINTEST)), entries.alternatives == 0
+        own = Factor.of(_FAINT_POINTS, self.key or 1, self.reference)
+        for chosen, integrator in ((base, super()), (~base & ~(found > _FAINTEST), own)):
+            some = replace(entries, numbers=entries.numbers * bool(self.key)).take(chosen)
+            logs[chosen] = integrator.log_probabilities(some, point)
+        return logs

@@ -149,19 +149,19 @@ def factor_kernel(
 
     parameters  attribute [A], characteristic [C, J], and errors [K, Q]: each alternative's loadings and own deviation
     rule        lattice [R, Q], and the stream of the cases' shifts (0: none)
-    results     log probability [entry]; then weighted gradients, which may be empty: their totals in the coefficients
-                and then the errors; and each entry's in the mean utilities [entry, K] and in the errors [entry, K Q],
-                with WIDTH rows to spare
+    results     log probability [entry]; then weighted gradients, any of which may be empty: the total in the
+                coefficients and then the errors; each entry's own of that; and each entry's in the mean utilities
+                [entry, K]. The last two have WIDTH rows to spare
     """
     design_table, available = data
     cases, targets, weights, numbers = entries
     attribute, characteristic, errors = parameters
     points, key = rule
-    log_probability, gradient, entry_slopes, entry_errors = results
-    size, count, taped = errors.shape[1], len(errors), len(gradient) + len(entry_slopes) > 0
+    log_probability, gradient, scores, entry_slopes = results
+    size, count, taped = errors.shape[1], len(errors), len(gradient) + len(scores) > 0
     bounded, coefficients = errors[0, size - 1] == 0, len(attribute) + characteristic.size
 
-    row, totals, design = workspace(np.int64(3)), workspace(len(gradient)), lanes(design_table.shape[1])
+    row, totals, design = workspace(np.int64(3)), workspace(coefficients + errors.size), lanes(design_table.shape[1])
     choice, work = _new_choice(count, size), new_integral(count, size, len(points), np.int64(bounded))
     slopes, in_errors = lanes(count), lanes(count * size)
     keys, rows, offsets = (
@@ -197,12 +197,14 @@ def factor_kernel(
         in_deviation = _from_terms(errors, size, choice, work, slopes, in_errors)
         _turn_back(deviation, in_deviation - in_bound * bound * inverse, size, choice)
         _add_own(target, in_bound * inverse, size, choice, slopes, in_errors)
-        if len(gradient):
-            add_coefficient_gradient(design, slopes, len(attribute), as_lanes(totals))
-            for index in range(len(in_errors)):
-                as_lanes(totals)[coefficients + index] += in_errors[index]
-        else:
+        if len(scores):
+            fill(as_lanes(totals), 0.0)
+        add_coefficient_gradient(design, slopes, len(attribute), as_lanes(totals))
+        for index in range(len(in_errors)):
+            as_lanes(totals)[coefficients + index] += in_errors[index]
+        if len(scores):
+            write_rows(scores, start, rows, as_lanes(totals))
+        if len(entry_slopes):
             write_rows(entry_slopes, start, rows, slopes)
-            write_rows(entry_errors, start, rows, in_errors)
     for index in range(len(gradient)):
         gradient[index] = lane_total(totals, index)

@@ -17,6 +17,7 @@ from hulacli.data.tables import Table
 from hulacli.models.base import ROW, Model, PredictOptions
 from hulacli.models.intervals import probability_intervals
 from hulacli.models.probit.covariance import reporting
+from hulacli.models.probit.covariance.angles import Independent
 from hulacli.models.probit.covariance.factor_prior import restore_prior
 from hulacli.models.probit.inputs.design import Design, Values, subset
 from hulacli.models.probit.inputs.outside import offer_notes

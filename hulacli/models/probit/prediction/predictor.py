@@ -37,7 +37,8 @@ def _power_of_two(least: Array | float) -> Array:
 class Predictor:
     """Predicts from theta [draw, dimension]. `cases` is the size of the training data.
 
-    `integrator` is for single probabilities, and `whole` for all of a case's. With random coefficients a block needs `tastes`, which are the population's unless this predictor is `for_known`.
+    `integrator` is for single probabilities, and `whole` for all of a case's. With random coefficients a
+    block needs `tastes`, which are the population's unless this predictor is `for_known`.
     """
 
     def __init__(self, parameters: Parameters, draws: Array, cases: int) -> None:

@@ -98,7 +98,10 @@ class Shelf(Factor):
         found = table[np.cumsum(new) - 1, entries.alternatives].astype(float)
         logs, base = np.log(np.maximum(found, _FAINTEST)), entries.alternatives == 0
         own = Factor.of(_FAINT_POINTS, self.key or 1, self.reference)
-        for chosen, integrator in ((base, super()), (~base & ~(found > _FAINTEST), own)):
+        for chosen, integrator in (
+            (base, Factor(self.points, self.key, self.reference)),
+            (~base & ~(found > _FAINTEST), own),
+        ):
             some = replace(entries, numbers=entries.numbers * bool(self.key)).take(chosen)
             logs[chosen] = integrator.log_probabilities(some, point)
         return logs

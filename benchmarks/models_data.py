@@ -1,4 +1,4 @@
-"""Simulated data for the tobit, random coefficients and stochastic volatility, with the values behind it.
+"""Simulated data for the models other than the multinomial probit, with the values behind it.
 
 It shares no code with hula. `python benchmarks/models_data.py` writes the small examples under data/ again.
 """
@@ -11,6 +11,21 @@ from scipy import signal
 
 TOBIT = {"type": "tobit", "outcome": "hours", "covariates": ["age", "schooling", "kids"], "lower": 0, "upper": 52}
 TOBIT_TRUTH = {"intercept": 10, "age": -0.4, "schooling": 2.5, "kids=yes": -12, "sigma": 20}
+
+ORDERED = {
+    "type": "ordered-probit",
+    "outcome": "rating",
+    "levels": ["Poor", "Fair", "Good", "Excellent"],
+    "covariates": ["age", "wait", "region"],
+}
+ORDERED_TRUTH = {
+    "age": 0.02,
+    "wait": -0.08,
+    "region=south": 0.4,
+    "cut[Poor|Fair]": -1.0,
+    "cut[Fair|Good]": -0.2,
+    "cut[Good|Excellent]": 1.0,
+}
 
 PANEL = {
     "type": "random-coefficients",
@@ -41,6 +56,14 @@ def hours(rows, seed=0):
     return pd.DataFrame({"hours": outcome, "age": age, "schooling": schooling, "kids": np.where(kids, "yes", "no")})
 
 
+def ratings(rows, seed=0):
+    random, (*slopes, low, middle, high) = np.random.default_rng(seed), ORDERED_TRUTH.values()
+    age, wait, south = random.integers(18, 80, rows), random.gamma(3, 4, rows).round(1), random.random(rows) < 0.4
+    level = np.digitize(np.c_[age, wait, south] @ slopes + random.normal(size=rows), [low, middle, high])
+    region = np.where(south, "south", "north")
+    return pd.DataFrame({"rating": np.array(ORDERED["levels"])[level], "age": age, "wait": wait, "region": region})
+
+
 def spending(groups, seed=0):
     """Each customer is seen for 4 to 12 months."""
     random, truth = np.random.default_rng(seed), PANEL_TRUTH
@@ -63,5 +86,6 @@ def returns(days, seed=0, truth=VOLATILITY_TRUTH):
 
 
 if __name__ == "__main__":
-    for name, table in {"hours": hours(1000), "spending": spending(150), "returns": returns(1500)}.items():
+    tables = {"hours": hours(1000), "ratings": ratings(1000), "spending": spending(150), "returns": returns(1500)}
+    for name, table in tables.items():
         table.to_csv(Path(__file__).parents[1] / "data" / f"simulated-{name}.csv", index=False)

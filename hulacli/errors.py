@@ -31,3 +31,8 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     """Join the first few items for a message."""
     words = [str(item) for item in items]
     return ", ".join(words[:most]) + (f" and {len(words) - most:,} more" if len(words) > most else "")
+
+
+def indefinite(noun: str) -> str:
+    """The noun with "a" or "an"."""
+    return f"{'an' if noun[:1] in 'aeiou' else 'a'} {noun}"

@@ -22,6 +22,7 @@ ENTRY_POINTS = "hulacli.models"
 _BUILT_IN = {
     DEFAULT_TYPE: "hulacli.models.probit.model:Probit",
     "tobit": "hulacli.models.tobit.model:Tobit",
+    "ordered-probit": "hulacli.models.ordered.model:OrderedProbit",
     "random-coefficients": "hulacli.models.random_coefficients.model:RandomCoefficients",
     "stochastic-volatility": "hulacli.models.volatility.model:StochasticVolatility",
 }

@@ -18,7 +18,7 @@ from hulacli.config.loading import load_tree
 from hulacli.config.messages import validate
 from hulacli.data.sources import Source, explained, open_source
 from hulacli.data.tables import Table
-from hulacli.errors import InputError
+from hulacli.errors import InputError, indefinite
 from hulacli.models.base import Model, PredictOptions
 from hulacli.models.choices import ChoiceModel
 from hulacli.models.registry import restore_model
@@ -115,8 +115,8 @@ class Run:
     def choice_model(self, purpose: str) -> ChoiceModel:
         if not isinstance(self.model, ChoiceModel):
             raise InputError(
-                f"{purpose} needs a model of choices between alternatives, and {self.path} is a "
-                f"{self.record['config']['model']['type']} model. Its estimates are in summary.csv."
+                f"{purpose} needs a model of choices between alternatives, and {self.path} is "
+                f"{indefinite(self.record['config']['model']['type'])} model. Its estimates are in summary.csv."
             )
         return self.model
 

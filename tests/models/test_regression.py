@@ -1,4 +1,4 @@
-"""What holds for both the tobit and random coefficients."""
+"""What holds for the tobit, the ordered probit and random coefficients alike."""
 
 import re
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hulacli
-from benchmarks.models_data import PANEL, TOBIT, VOLATILITY, hours, returns, spending
+from benchmarks.models_data import ORDERED, PANEL, TOBIT, VOLATILITY, hours, ratings, returns, spending
 from hulacli.models.base import Conjugate
 from hulacli.numerics.threads import using_threads
 from tests.models.families import NO_RULE, assert_gradient, assert_mean, fitted, learned, refusal
@@ -15,6 +15,8 @@ from tests.support import QUICK, ROOT, hula
 CASES = {
     "tobit": (hours(200), TOBIT),
     "tobit without an intercept": (hours(200), TOBIT | {"intercept": False}),
+    "ordered": (ratings(200), ORDERED),
+    "two levels": (ratings(200), ORDERED | {"outcome": "rating == 'Good'", "levels": None}),
     "panel": (spending(30), PANEL),
     "three random": (spending(30), PANEL | {"random": ["promotion", "intercept", "month"]}),
 }
@@ -61,11 +63,11 @@ def test_the_scores_of_a_subsample_add_up_to_a_full_pass(point):
 def test_the_coefficients_conditional_is_that_of_the_complete_density(point):
     posterior, theta = point
     assert isinstance(posterior, Conjugate)
-    totals = posterior.draw_totals(theta, posterior.initial_latents(theta, 1), 2, 1)
+    totals = posterior.draw_totals(theta, latents := posterior.initial_latents(theta, 1), 2, 1)
     precision, pull = posterior.coefficient_likelihood(theta, totals)
     count = len(pull)
     np.testing.assert_allclose(pull - precision @ theta[:count], posterior.complete_density(theta, totals)[1][:count])
-    np.testing.assert_allclose(precision, posterior.complete_information(theta, None)[:count, :count], atol=1e-7)
+    np.testing.assert_allclose(precision, posterior.complete_information(theta, latents)[:count, :count], atol=1e-7)
 
 
 def test_draws_do_not_depend_on_the_threads(tmp_path):
@@ -95,6 +97,7 @@ def test_units_do_not_matter(tmp_path_factory, case, outcome, covariate):
     [
         (*CASES["tobit"], {"subsample": 0.5}),
         (*CASES["panel"], {"subsample": 0.5}),
+        (*CASES["ordered"], {"subsample": 0.5}),
         (returns(200), VOLATILITY, {}),
     ],
 )
@@ -137,7 +140,7 @@ def test_an_unseen_level_is_refused_in_new_data(tmp_path):
         fitted(tmp_path, hours(200), TOBIT, QUICK, test=hours(5).assign(kids="three"))
 
 
-@pytest.mark.parametrize("name", ["tobit", "random-coefficients", "stochastic-volatility"])
+@pytest.mark.parametrize("name", ["tobit", "ordered-probit", "random-coefficients", "stochastic-volatility"])
 def test_the_example_configs_run_and_predict_their_holdout(tmp_path, name):
     short = "--set=sampler.iterations=40", "--set=sampler.chains=1"
     assert hula("fit", ROOT / "configs" / f"{name}.yaml", "-o", tmp_path, *short).exit_code == 0

@@ -1,4 +1,4 @@
-"""What the tobit and random coefficients share as `Model`s: their coefficients and sigma, scores, and predictions."""
+"""What regressions share as `Model`s: predictions for all, and coefficients, sigma and scores for the linear ones."""
 
 import tempfile
 from abc import abstractmethod
@@ -14,7 +14,7 @@ from hulacli.data.store import Block, Store, StoreWriter
 from hulacli.data.tables import Table
 from hulacli.models.base import Model, PredictOptions
 from hulacli.models.regression.posterior import COEFFICIENT_DEVIATION, SPREAD_DEVIATION
-from hulacli.models.regression.rows import HeldOut, Reader, Rows, case_columns, check_names
+from hulacli.models.regression.rows import HeldOut, Reader, Rows, case_columns, check_names, held_at_random
 from hulacli.models.regression.scaling import Scaling
 from hulacli.models.regression.spec import RegressionSpec
 from hulacli.numerics.arrays import Array
@@ -28,7 +28,66 @@ def spaced(draws: Array, cost: float) -> Array:
     return np.ascontiguousarray(draws[np.linspace(0, len(draws) - 1, count).astype(int)])
 
 
-class Regression(Model):
+class RowModel(Model):
+    """Predicts a row at a time. The state has `rows`, the number of training rows."""
+
+    reader: Reader
+
+    @abstractmethod
+    def _held_out(self, table: Table) -> HeldOut: ...
+
+    @abstractmethod
+    def _store_new(self, table: Table, writer: StoreWriter, held_out: bool) -> None:
+        """Write the units of a table that is to be scored: all of them, or those that the fit held out."""
+
+    @abstractmethod
+    def _predictor(self, draws: Array) -> Callable[[Rows], dict[str, Any]]:
+        """From rows to the columns of their predictions."""
+
+    def _id_columns(self) -> list[str]:
+        return []
+
+    def predict(self, table: Table, draws: Array, options: PredictOptions) -> Iterator[pa.Table]:
+        predictor, case = self._predictor(spaced(draws, self.state["rows"])), case_columns(table)
+        if options.scores is not None:
+            with tempfile.TemporaryDirectory(dir=table.scratch) as folder:
+                self._store_new(table, writer := StoreWriter(Path(folder)), options.held_out)
+                writer.close()
+                options.scores.update(self.score(Store(Path(folder)), draws) if writer.cases else {})
+        held = self._held_out(table) if options.held_out else None
+        outcome = options.held_out or options.scores is not None
+        for rows in self.reader.blocks(table, outcome, [*case, *self._id_columns()]):
+            if len(rows := rows.take(held(rows)) if held else rows):
+                yield rows.labelled(case, predictor(rows))
+
+
+class IndependentRows(RowModel):
+    """A unit is a row, and rows are held out at random."""
+
+    @abstractmethod
+    def _block(self, rows: Rows) -> Block:
+        """What is stored of some rows."""
+
+    def _held_out(self, table: Table) -> HeldOut:
+        return held_at_random(table)
+
+    def _store_new(self, table: Table, writer: StoreWriter, held_out: bool) -> None:
+        held = self._held_out(table) if held_out else None
+        for rows in self.reader.blocks(table):
+            writer.append(self._block(rows.take(held(rows)) if held else rows))
+
+    def _write_stores(self, train: Table, held: HeldOut, test: Table | None, folder: Path) -> None:
+        training, outside = StoreWriter(folder / "in"), StoreWriter(folder / "out")
+        for rows in self.reader.blocks(train):
+            training.append(self._block(rows.take(~held(rows))))
+            outside.append(self._block(rows.take(held(rows))))
+        if test:
+            self._store_new(test, outside, held_out=False)
+        training.close()
+        outside.close()
+
+
+class Regression(RowModel):
     """The state has `levels`, `scaling` and `rows`, the number of training rows.
 
     `loadings` names the coordinates between the coefficients and log sigma, and `spreads` what is reported for them.
@@ -72,38 +131,11 @@ class Regression(Model):
         return loadings
 
     @abstractmethod
-    def _held_out(self, table: Table) -> HeldOut: ...
-
-    @abstractmethod
-    def _store_new(self, table: Table, writer: StoreWriter, held_out: bool) -> None:
-        """Write the units of a table that is to be scored: all of them, or those that the fit held out."""
-
-    @abstractmethod
     def _scorer(self, draws: Array) -> Callable[[Block, int], Array]:
         """For `Store.map`: a part's rows, then its sums of log density and squared error, each with the naive one."""
-
-    @abstractmethod
-    def _predictor(self, draws: Array) -> Callable[[Rows], dict[str, Any]]:
-        """From rows to the columns of their predictions."""
-
-    def _id_columns(self) -> list[str]:
-        return []
 
     def score(self, store: Store, draws: Array) -> dict[str, Any]:
         rows, *sums = np.sum(store.map(self._scorer(spaced(draws, self.state["rows"]))), axis=0)
         log_score, naive, error, naive_error = (float(total / rows) for total in sums)
         errors = {"rmse": error**0.5 * self.scaling.scale, "naive_rmse": naive_error**0.5 * self.scaling.scale}
         return {"cases": store.cases, "log_score": log_score, "naive_log_score": naive, **errors}
-
-    def predict(self, table: Table, draws: Array, options: PredictOptions) -> Iterator[pa.Table]:
-        predictor, case = self._predictor(spaced(draws, self.state["rows"])), case_columns(table)
-        if options.scores is not None:
-            with tempfile.TemporaryDirectory(dir=table.scratch) as folder:
-                self._store_new(table, writer := StoreWriter(Path(folder)), options.held_out)
-                writer.close()
-                options.scores.update(self.score(Store(Path(folder)), draws) if writer.cases else {})
-        held = self._held_out(table) if options.held_out else None
-        outcome = options.held_out or options.scores is not None
-        for rows in self.reader.blocks(table, outcome, [*case, *self._id_columns()]):
-            if len(rows := rows.take(held(rows)) if held else rows):
-                yield rows.labelled(case, predictor(rows))

@@ -1,7 +1,6 @@
 """The posterior of a model that is a Gaussian linear regression once its latents are known.
 
-theta holds that regression's coefficients, then log sigma. The totals are the number of rows, then the sums of products
-of [regressors, outcome] over the rows. A subclass says what a unit's latents are, and how they are integrated out.
+A subclass says what a unit's latents are, how they are integrated out, and which totals of them the regression needs.
 """
 
 from abc import ABC, abstractmethod
@@ -46,21 +45,23 @@ def _part_likelihood(block: Block, first: int, terms: Terms, theta: Array) -> tu
     return float(values.sum()), np.ones(len(values)) @ scores
 
 
-class LinearPosterior(ABC):
-    """The first `coefficients` elements of theta are those of the covariates, and any others are loadings on latents.
-
-    `rows` is the number of rows in all the units.
-    """
+class ExactPosterior(ABC):
+    """Its units' likelihoods have a closed form, `terms`, and their latents can be drawn exactly."""
 
     exact, approximate = True, False
     subsampling_obstacle: str | None = None
     strata: Array
     latent_shape: tuple[int, ...] = ()
 
-    def __init__(self, store: Store, terms: Terms, coefficients: int, guess: Array, rows: int) -> None:
+    def __init__(self, store: Store, terms: Terms, guess: Array) -> None:
         self.store, self.size, self.dimension = store, store.cases, len(guess)
-        self._terms, self._coefficients, self._guess, self._rows = terms, coefficients, guess, rows
-        self._deviations = np.where(np.arange(len(guess) - 1) < coefficients, COEFFICIENT_DEVIATION, SPREAD_DEVIATION)
+        self._terms, self._guess = terms, guess
+
+    @abstractmethod
+    def log_prior(self, theta: Array) -> tuple[float, Array]: ...
+
+    @abstractmethod
+    def complete_density(self, theta: Array, totals: Array) -> tuple[float, Array]: ...
 
     @abstractmethod
     def draw(self, block: Block, theta: Array, random: np.random.Generator) -> Array:
@@ -84,11 +85,6 @@ class LinearPosterior(ABC):
 
     def initial(self) -> Array:
         return self._rough_mode.copy()
-
-    def log_prior(self, theta: Array) -> tuple[float, Array]:
-        """Normal for the coefficients and loadings, and half-normal for sigma."""
-        whitened, square = theta[:-1] / self._deviations, np.exp(2 * theta[-1]) / SPREAD_DEVIATION**2
-        return theta[-1] - (whitened @ whitened + square) / 2, np.append(-whitened / self._deviations, 1 - square)
 
     def log_likelihood(self, theta: Array, rule: Rule) -> tuple[float, Array]:
         values, gradients = zip(*self.store.map(_part_likelihood, self._terms, theta))
@@ -126,6 +122,27 @@ class LinearPosterior(ABC):
         before = self._sweep(theta, latents, key, cases, 0)
         return self._sweep(theta, latents, key, cases, sweeps) - before
 
+    def remainder_likelihood(self, theta: Array, totals: Array) -> Callable[[Array], float]:
+        return lambda other: self.complete_density(other, totals)[0]
+
+
+class LinearPosterior(ExactPosterior):
+    """theta holds `coefficients` of the covariates, then any loadings on latents, then log sigma.
+
+    The totals are the number of rows, then the sums of products of [regressors, outcome] over the rows. `rows` is the
+    number of rows in all the units.
+    """
+
+    def __init__(self, store: Store, terms: Terms, coefficients: int, guess: Array, rows: int) -> None:
+        super().__init__(store, terms, guess)
+        self._coefficients, self._rows = coefficients, rows
+        self._deviations = np.where(np.arange(len(guess) - 1) < coefficients, COEFFICIENT_DEVIATION, SPREAD_DEVIATION)
+
+    def log_prior(self, theta: Array) -> tuple[float, Array]:
+        """Normal for the coefficients and loadings, and half-normal for sigma."""
+        whitened, square = theta[:-1] / self._deviations, np.exp(2 * theta[-1]) / SPREAD_DEVIATION**2
+        return theta[-1] - (whitened @ whitened + square) / 2, np.append(-whitened / self._deviations, 1 - square)
+
     def complete_density(self, theta: Array, totals: Array) -> tuple[float, Array]:
         rows, residual = totals[0], np.append(-theta[:-1], 1)
         pulls = totals[1:].reshape(self.dimension, -1) @ residual * np.exp(-2 * theta[-1])
@@ -135,9 +152,6 @@ class LinearPosterior(ABC):
         count = self._coefficients
         products = totals[1:].reshape(self.dimension, -1)[:count] * np.exp(-2 * theta[-1])
         return products[:, :count], products[:, count:] @ np.append(-theta[count:-1], 1)
-
-    def remainder_likelihood(self, theta: Array, totals: Array) -> Callable[[Array], float]:
-        return lambda other: self.complete_density(other, totals)[0]
 
     def complete_information(self, theta: Array, latents: Array) -> Array:
         """Diagonal, because the scaled regressors are orthonormal: exactly, or on average where they hold latents."""

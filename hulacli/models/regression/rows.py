@@ -13,7 +13,7 @@ from hulacli.data.expressions import Expression
 from hulacli.data.frames import MISSING, UNKNOWN, Frame
 from hulacli.data.holdout import Holdout
 from hulacli.data.tables import Table
-from hulacli.errors import InputError, listing
+from hulacli.errors import InputError, indefinite, listing
 from hulacli.models.regression.spec import RegressionSpec
 from hulacli.numerics.arrays import Array
 
@@ -76,7 +76,9 @@ def case_columns(table: Table) -> list[str]:
 def check_data_keys(table: Table, model: str) -> None:
     for key in ("choice", "alternative", "person"):
         if getattr(table.config, key):
-            raise InputError(f"data.{key}: a {model} model cannot use this key. Remove it; model.outcome names y.")
+            raise InputError(
+                f"data.{key}: {indefinite(model)} model cannot use this key. Remove it; model.outcome names y."
+            )
     for column in table.config.case_columns:
         table.source.require(column)
 
@@ -101,7 +103,7 @@ class Reader:
             name: (Covariate(name, levels.get(name)), Expression(text, f"model.covariates.{name}"))
             for name, text in spec.covariates.items()
         }
-        self.names = ["intercept"] * spec.intercept
+        self.names = ["intercept"] * spec.constant
         self.names += [name for covariate, _ in self.covariates.values() for name in covariate.names]
 
     @classmethod
@@ -147,8 +149,11 @@ class Reader:
             if len(rows):
                 yield rows
 
+    def _outcomes(self, frame: Frame) -> Array:
+        return self.outcome.numbers(frame)
+
     def _read(self, table: Table, frame: Frame, numbers: Array, outcome: bool) -> Rows:
-        complete, columns = np.ones(len(frame), bool), [np.ones((len(frame), int(self.spec.intercept)))]
+        complete, columns = np.ones(len(frame), bool), [np.ones((len(frame), int(self.spec.constant)))]
 
         def mark(expression: Expression, present: Array) -> None:
             table.check_missing(frame, ~present, f"`{expression}` is missing or not finite")
@@ -164,7 +169,7 @@ class Reader:
                 columns.append(covariate.dummies(positions))
                 mark(expression, positions != MISSING)
                 unseen.append((covariate, expression, positions == UNKNOWN))
-        y = self.outcome.numbers(frame) if outcome else np.full(len(frame), np.nan)
+        y = self._outcomes(frame) if outcome else np.full(len(frame), np.nan)
         if outcome:
             mark(self.outcome, abs(y) < _LARGEST)
         for covariate, expression, mask in unseen:

@@ -42,7 +42,7 @@ class Moments:
     @property
     def centre(self) -> Array:
         """What can be taken off each column without changing the model: its mean, if there is an intercept."""
-        return np.r_[0, self.mean[1:]] * self.reader.spec.intercept
+        return np.r_[0, self.mean[1:]] * self.reader.spec.constant
 
     @property
     def gram(self) -> Array:

@@ -15,8 +15,13 @@ class RegressionSpec(Section):
 
     _lists = field_validator("covariates", mode="before")(named)
 
+    @property
+    def constant(self) -> bool:
+        """Whether the model has a free level, so that a constant added to a covariate changes nothing."""
+        return self.intercept
+
     @model_validator(mode="after")
     def _has_terms(self) -> Self:
-        if not (self.intercept or self.covariates):
+        if not (self.constant or self.covariates):
             raise ValueError("with no intercept and no covariates there is nothing to estimate")
         return self

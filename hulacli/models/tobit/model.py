@@ -10,11 +10,11 @@ from pydantic import model_validator
 from scipy import optimize, special
 
 from hulacli.data.cluster import spread
-from hulacli.data.store import Block, Store, StoreWriter
+from hulacli.data.store import Block, Store
 from hulacli.data.tables import Table
 from hulacli.errors import InputError
-from hulacli.models.regression.model import Regression
-from hulacli.models.regression.rows import HeldOut, Reader, Rows, held_at_random, nothing_left
+from hulacli.models.regression.model import IndependentRows, Regression
+from hulacli.models.regression.rows import Reader, Rows, held_at_random, nothing_left
 from hulacli.models.regression.scaling import Moments, Scaling
 from hulacli.models.regression.spec import RegressionSpec
 from hulacli.models.tobit.posterior import ABOVE, BELOW, INSIDE, TobitPosterior
@@ -80,7 +80,7 @@ def _warnings(inside: Moments, counts: Array, beyond: int) -> list[str]:
     return warnings
 
 
-class Tobit(Regression):
+class Tobit(IndependentRows, Regression):
     """The state adds `counts`, the training rows on each side."""
 
     Spec = TobitSpec
@@ -114,15 +114,7 @@ class Tobit(Regression):
         model = cls(
             cls._state(reader, scaling, moments.count, _warnings(inside, counts, beyond)) | {"counts": counts.tolist()}
         )
-
-        training, outside = StoreWriter(folder / "in"), StoreWriter(folder / "out")
-        for rows in reader.blocks(train):
-            training.append(model._block(rows.take(~held(rows))))
-            outside.append(model._block(rows.take(held(rows))))
-        if test:
-            model._store_new(test, outside, held_out=False)
-        training.close()
-        outside.close()
+        model._write_stores(train, held, test, folder)
         return model
 
     def _block(self, rows: Rows) -> Block:
@@ -136,14 +128,6 @@ class Tobit(Regression):
 
     def posterior(self, store: Store) -> TobitPosterior:
         return TobitPosterior(store, self.coefficients)
-
-    def _held_out(self, table: Table) -> HeldOut:
-        return held_at_random(table)
-
-    def _store_new(self, table: Table, writer: StoreWriter, held_out: bool) -> None:
-        held = self._held_out(table) if held_out else None
-        for rows in self.reader.blocks(table):
-            writer.append(self._block(rows.take(held(rows)) if held else rows))
 
     def _scorer(self, draws: Array) -> Callable[[Block, int], Array]:
         mean, deviation = self.scaling.scaled_naive

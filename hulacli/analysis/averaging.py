@@ -54,13 +54,13 @@ class Estimates:
     cases: int
 
 
-def _importance(values: Array) -> Array:
+def importance_of(values: Array) -> Array:
     """[case]: the root mean square of its values, each over the mean size of that value."""
     sizes = abs(values).reshape(len(values), -1)
     return np.sqrt(np.mean((sizes / np.maximum(sizes.mean(axis=0), 1e-100)) ** 2, axis=1)) + 0.01
 
 
-def _picked(importance: Array, count: int) -> tuple[Array, Array]:
+def picked(importance: Array, count: int) -> tuple[Array, Array]:
     """About `count` cases, with chances in proportion to their importance, and the weights of an unbiased mean."""
     chances = capped_shares(count, importance, 1.0)
     # Evenly spaced picks along the order of importance stratify by it.
@@ -79,7 +79,7 @@ def _at_centre(market: Market, measure: Measure, cases: int) -> tuple[Array, Arr
         stop = min(start + size, cases)
         values = measure.prepare(market.part(start, stop), points)(market.demand.centre)
         members = np.arange(start, stop) % groups == np.arange(groups)[:, None]
-        return np.tensordot(members, values, 1), _importance(values)
+        return np.tensordot(members, values, 1), importance_of(values)
 
     sums, importances = zip(*parallel_map(piece, range(0, cases, size)))
     totals, importance = np.sum(sums, axis=0), np.concatenate(importances)
@@ -94,7 +94,7 @@ def _at_centre(market: Market, measure: Measure, cases: int) -> tuple[Array, Arr
 def _departures(market: Market, measure: Measure, importance: Array) -> Array:
     """[draw, ...]: the statistic at each draw, less that at the centre."""
     affordable = _SPREAD_NANOSECONDS / measure.nanoseconds(_SPREAD_POINTS)
-    cases, weights = _picked(importance, int(np.clip(affordable / 400, *_SPREAD_CASES)))
+    cases, weights = picked(importance, int(np.clip(affordable / 400, *_SPREAD_CASES)))
     draws = market.demand.representatives(int(np.clip(affordable / max(len(cases), 400), *_DRAWS)))
     at = measure.prepare(market.demand.subset(market.sets, cases), _SPREAD_POINTS)
     means = parallel_map(lambda draw: np.tensordot(weights, at(draw), 1), [market.demand.centre, *draws])

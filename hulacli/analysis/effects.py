@@ -20,7 +20,7 @@ _RANGE_CASES, _TOLERATED_BEYOND = 1000, 0.25
 
 @dataclass(frozen=True)
 class Effects:
-    """`table` has a row for each figure. `cases` is how many were averaged over, if any were."""
+    """`table` has a row for each figure. `cases` is how many were averaged over, if any were, out of `population`."""
 
     kind: str
     title: str
@@ -28,6 +28,12 @@ class Effects:
     cases: int | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    population: int | None = field(default=None, kw_only=True)
+
+    def facts(self) -> dict[str, Any]:
+        """All but the table, as JSON."""
+        words = {"title": self.title, "notes": self.notes, "warnings": self.warnings}
+        return {"effect": self.kind, "population": self.population, "cases": self.cases, **words}
 
 
 def _table(market: Market, key: str, labels: Sequence[str], found: Estimates) -> pd.DataFrame:
@@ -37,7 +43,7 @@ def _table(market: Market, key: str, labels: Sequence[str], found: Estimates) ->
     return pd.DataFrame({name: each[:, market.order].ravel() for name, each in figures.items()}, index).reset_index()
 
 
-def _sampling_note(market: Market, found: Estimates) -> str:
+def sampling_note(market: Market, found: Estimates) -> str:
     whose = ""
     if market.demand.random:
         own = market.demand.person in market.sets.cases.frame.columns
@@ -50,7 +56,7 @@ def _sampling_note(market: Market, found: Estimates) -> str:
     )
 
 
-def _probabilities(market: Market, every: Sequence[ChoiceSets], points: int) -> Callable[[Any], Array]:
+def probabilities_of(market: Market, every: Sequence[ChoiceSets], points: int) -> Callable[[Any], Array]:
     """A function from a draw to [case, version, alternative], for some versions of the same cases."""
     integrators = [market.demand.integrator(sets, points) for sets in every]
     return lambda draw: special.softmax(np.stack([each.log_probabilities(draw) for each in integrators], 1), axis=2)
@@ -71,7 +77,7 @@ def _responses(
     return at
 
 
-def _size(market: Market, derivatives: int, versions: int) -> tuple[Callable[[int], float], int]:
+def measure_size(market: Market, derivatives: int, versions: int) -> tuple[Callable[[int], float], int]:
     """A measure's cost and width."""
     demand, count = market.demand, len(market.names)
     width = (derivatives + versions) * (market.part(0, 1).design().shape[1] + 3 * count) + count**2
@@ -92,7 +98,7 @@ def elasticities(market: Market, levers: Sequence[Lever], every_case: bool = Fal
     measure = Measure(
         lambda sets, points: _responses(market, numeric, sets, points, relative=True),
         lambda means: means[..., 1:, :] / means[..., :1, :],
-        *_size(market, len(numeric), 0),
+        *measure_size(market, len(numeric), 0),
     )
     found = estimate(market, measure, every_case)
     return Effects(
@@ -100,7 +106,7 @@ def elasticities(market: Market, levers: Sequence[Lever], every_case: bool = Fal
         "Elasticities: the % change in each alternative's share when a column rises by 1%",
         _table(market, "column", [lever.name for lever in numeric], found),
         found.cases,
-        [_sampling_note(market, found)] + [f"For categories ({categories}), see --marginal."] * bool(categories),
+        [sampling_note(market, found)] + [f"For categories ({categories}), see --marginal."] * bool(categories),
     )
 
 
@@ -116,7 +122,7 @@ def marginal_effects(market: Market, levers: Sequence[Lever], every_case: bool =
 
     def prepare(sets: ChoiceSets, points: int) -> Callable[[Any], Array]:
         slopes = _responses(market, numeric, sets, points, relative=False) if numeric else None
-        versions = _probabilities(market, [market.evaluate(lever.moved(sets, x)) for lever, x in settings], points)
+        versions = probabilities_of(market, [market.evaluate(lever.moved(sets, x)) for lever, x in settings], points)
 
         def at(draw: Any) -> Array:
             parts = [slopes(draw)[:, 1:]] if slopes else []
@@ -127,7 +133,7 @@ def marginal_effects(market: Market, levers: Sequence[Lever], every_case: bool =
 
         return at
 
-    measure = Measure(prepare, lambda means: means, *_size(market, len(numeric), len(settings)))
+    measure = Measure(prepare, lambda means: means, *measure_size(market, len(numeric), len(settings)))
     found = estimate(market, measure, every_case)
     labels = [lever.name for lever in numeric] + [f"{x.name}={level}" for x, level in settings if level != levels[x][0]]
     references = dict.fromkeys(f"{lever.column}={levels[lever][0]}" for lever, _ in settings)
@@ -136,7 +142,7 @@ def marginal_effects(market: Market, levers: Sequence[Lever], every_case: bool =
         "Average marginal effects: the change in each alternative's probability for one more unit of a column",
         _table(market, "column", labels, found),
         found.cases,
-        [_sampling_note(market, found)] + [f"Categories are against {listing(references, 20)}."] * bool(references),
+        [sampling_note(market, found)] + [f"Categories are against {listing(references, 20)}."] * bool(references),
     )
 
 
@@ -166,7 +172,7 @@ def what_if(market: Market, scenario: Scenario, every_case: bool = False) -> Eff
         return np.stack([before, after, change, diversion], axis=-2)
 
     def prepare(sets: ChoiceSets, points: int) -> Callable[[Any], Array]:
-        versions = _probabilities(market, [sets, scenario.choice_sets(sets, market.table)], points)
+        versions = probabilities_of(market, [sets, scenario.choice_sets(sets, market.table)], points)
 
         def at(draw: Any) -> Array:
             both = versions(draw)
@@ -174,11 +180,11 @@ def what_if(market: Market, scenario: Scenario, every_case: bool = False) -> Eff
 
         return at
 
-    found = estimate(market, Measure(prepare, statistic, *_size(market, 0, 2)), every_case)
+    found = estimate(market, Measure(prepare, statistic, *measure_size(market, 0, 2)), every_case)
     table = _table(market, "quantity", ["before", "after", "change", "diversion"], found)
     shares = table["quantity"].isin(["before", "after"])
     table.loc[shares, ["lower", "upper"]] = table.loc[shares, ["lower", "upper"]].clip(0, 1)
-    moves, notes = found.estimate[2, touched], [_sampling_note(market, found)]
+    moves, notes = found.estimate[2, touched], [sampling_note(market, found)]
     if touched.all() or not ((moves > 0).all() or (moves < 0).all()):
         table = table[table["quantity"] != "diversion"]
     else:

@@ -13,12 +13,13 @@ from hulacli.cli.effects import effects
 from hulacli.cli.export import export
 from hulacli.cli.fit import fit
 from hulacli.cli.init import init
+from hulacli.cli.optimize import optimize
 from hulacli.cli.predict import predict
 from hulacli.cli.prepare import prepare
 from hulacli.cli.simulate import simulate
 from hulacli.errors import HulaError
 
-_COMMANDS = [fit, predict, diagnose, effects, compare, export, init, simulate, prepare]
+_COMMANDS = [fit, predict, diagnose, effects, optimize, compare, export, init, simulate, prepare]
 
 
 class _StandardError(logging.Handler):

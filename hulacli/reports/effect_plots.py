@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hulacli.analysis.effects import Effects
+from hulacli.analysis.pricing.optimum import Optimum
 from hulacli.reports.figures import new_figure, save_figure
 from hulacli.reports.html import COLOURS
 
@@ -119,6 +120,24 @@ def _curves(figure: Any, table: pd.DataFrame) -> None:
             axes.legend(list(lines.values()), list(lines), loc="upper left", bbox_to_anchor=(1, 1))
 
 
+def _profit_curves(figure: Any, optimum: Optimum) -> None:
+    prices, curves = optimum.table.query("quantity == 'price'"), optimum.curves().groupby("alternative", sort=False)
+    if len(curves) < len(prices):
+        logging.getLogger("hulacli").warning("The plot has the first %d of %d prices.", len(curves), len(prices))
+    size = (6, 3.8) if len(curves) == 1 else (3, 2.6)
+    for axes, (name, curve), price in zip(_panels(figure, len(curves), *size), curves, prices.itertuples()):
+        axes.plot(curve["value"], curve["estimate"], color=COLOURS[0])
+        axes.fill_between(curve["value"], curve["lower"], curve["upper"], color=COLOURS[0], alpha=0.2, linewidth=0)
+        axes.axvspan(price.lower, price.upper, color=COLOURS[1], alpha=0.15, linewidth=0)
+        marks = [
+            axes.axvline(price.estimate, color=COLOURS[1]),
+            axes.axvline(price.current, color="0.5", linestyle=":"),
+        ]
+        axes.set(xlabel=f"price of {name}", ylabel="its seller's profit for each case")
+        axes.locator_params(axis="x", nbins=5)
+    figure.legend(marks, ["best price", "current mean price"], loc="outside lower left", ncols=2)
+
+
 _PLOTS = {
     "elasticities": _elasticities,
     "marginal_effects": _marginal_effects,
@@ -130,7 +149,10 @@ _PLOTS = {
 
 def plot_effects(effects: Effects, path: str | Path) -> None:
     with new_figure(6, 4) as figure:
-        _PLOTS[effects.kind](figure, effects.table)
+        if isinstance(effects, Optimum):
+            _profit_curves(figure, effects)
+        else:
+            _PLOTS[effects.kind](figure, effects.table)
         bare = any(axes.images and not axes.texts for axes in figure.axes)  # a heat map too large for figures
         title = effects.title + ("" if bare else " (95%\N{NO-BREAK SPACE}intervals)")
         figure.suptitle(textwrap.fill(title, int(figure.get_figwidth() * 12)), size=10)

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from hulacli.analysis.effects import Effects
+from hulacli.analysis.pricing.optimum import Optimum
+from hulacli.errors import listing
 from hulacli.reports import text
 
 _MOST_ACROSS, _LARGEST = 12, 4
@@ -74,9 +76,31 @@ def _willingness(table: pd.DataFrame, width: int) -> str:
     return text.table(rows, len(keys))
 
 
+def _optimum(optimum: Optimum) -> str:
+    keys, sellers = (
+        ["current", "estimate", "lower", "upper"],
+        [["seller of", "current", "profit", "gain", "2.5%", "97.5%"]],
+    )
+    rows = [["", "alternative", "current", "estimate", "2.5%", "97.5%"]]
+    for quantity, group in optimum.table.groupby("quantity", sort=False):
+        # Two digits of a typical interval's width, and three or four of a typical estimate.
+        size = group["estimate"].abs().median()
+        spread = np.clip(10 * (group["upper"] - group["lower"]).median(), size / 10, size)
+        for place, row in enumerate(group.to_dict("records")):
+            rows.append(
+                ["" if place else quantity, row["alternative"], *(text.number(row[key], spread) for key in keys)]
+            )
+    for firm in optimum.firms:
+        keys = ["current", "estimate", "gain", "gain_lower", "gain_upper"]
+        sellers.append([listing(firm["alternatives"], 4), *(text.number(firm[key], spread) for key in keys)])
+    return f"{text.table(rows, 2)}\n\n{text.table(sellers)}"
+
+
 def effects_text(effects: Effects, width: int) -> str:
     layouts = {"what_if": _what_if, "curves": _curves, "willingness_to_pay": _willingness}
     layout = layouts.get(effects.kind, _matrix)
-    notes = effects.notes if layout is _willingness else [_PLUS_OR_MINUS, *effects.notes]
-    parts = [text.paragraph(effects.title), layout(effects.table, width), "\n".join(map(text.paragraph, notes))]
-    return "\n\n".join(parts)
+    body = _optimum(effects) if isinstance(effects, Optimum) else layout(effects.table, width)
+    notes = (
+        effects.notes if isinstance(effects, Optimum) or layout is _willingness else [_PLUS_OR_MINUS, *effects.notes]
+    )
+    return "\n\n".join([text.paragraph(effects.title), body, "\n".join(map(text.paragraph, notes))])

@@ -36,8 +36,8 @@ class _Sample(Source):
         return "Some of the training cases"
 
 
-def demand_of(run: Run) -> Demand:
-    return run.choice_model("`hula effects`").demand(run.theta.reshape(-1, run.theta.shape[2]))
+def demand_of(run: Run, purpose: str = "`hula effects`") -> Demand:
+    return run.choice_model(purpose).demand(run.theta.reshape(-1, run.theta.shape[2]))
 
 
 def _draw(

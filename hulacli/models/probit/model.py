@@ -27,6 +27,7 @@ from hulacli.models.probit.people.posterior import PanelPosterior
 from hulacli.models.probit.posterior import DEFAULT_PRIOR_DEVIATION, ProbitPosterior
 from hulacli.models.probit.prediction.audience import Audience
 from hulacli.models.probit.prediction.demand import ProbitDemand
+from hulacli.models.probit.prediction.pointwise import ProbitLikelihood
 from hulacli.models.probit.prediction.predictor import Predictor, probabilities_of
 from hulacli.models.probit.prediction.scoring import Scorer, part_totals, scores_of
 from hulacli.models.probit.spec import ProbitSpec
@@ -118,6 +119,9 @@ class Probit(Model):
 
     def demand(self, draws: Array) -> ProbitDemand:
         return ProbitDemand(self.design, self._audience(draws), draws)
+
+    def case_likelihood(self, draws: Array) -> ProbitLikelihood:
+        return ProbitLikelihood(self.design, self.predictor(draws), draws, self.state)
 
     def write_people(self, store: Store, draws: Array, people: Path, tastes: Path) -> None:
         write_people(store, self.predictor(draws), list(self.tastes), people, tastes)

@@ -1,0 +1,42 @@
+"""What a model offers to the leave-one-out score: each training case's log-likelihood, a draw at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol, runtime_checkable
+
+from hulacli.data.store import Block
+from hulacli.data.tables import Table
+from hulacli.numerics.arrays import Array
+
+# From a draw, a number of integration points and the stream of their shifts, to log-likelihoods [case].
+CaseTerms = Callable[[Any, int, int], Array]
+
+
+class CaseLikelihood(Protocol):
+    """A fitted model.
+
+    scored     in words, what the likelihood is of. Scores of different things cannot be ranked
+    by_person  whether a case is predicted from its person's other cases
+    centre     the draw at the posterior mean
+    """
+
+    scored: str
+    by_person: bool
+    centre: Any
+
+    def representatives(self, count: int) -> Sequence[Any]:
+        """Up to so many draws, whose mean is the centre."""
+
+    def training_blocks(self, table: Table) -> Iterator[Block]:
+        """The training cases of the data, each with its `number` in it, and with data.person its person's `key`."""
+
+    def terms(self, block: Block) -> CaseTerms:
+        """If they go `by_person`, the block has all the cases of its people, each `person` in one stretch."""
+
+    def nanoseconds(self, points: int) -> float:
+        """The rough cost of one case at one draw."""
+
+
+@runtime_checkable
+class Pointwise(Protocol):
+    def case_likelihood(self, draws: Array) -> CaseLikelihood:
+        """From theta [draw, dimension]."""

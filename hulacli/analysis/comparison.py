@@ -54,12 +54,26 @@ class Compared:
 
 @dataclass(frozen=True)
 class Comparison:
+    """`loo` has a record for each run: `run, elpd, error, difference, difference_error`, NaN if it is not ranked."""
+
     runs: list[Compared]
     reference: Compared
     notes: list[str]
+    loo: list[dict[str, Any]]
 
     def as_json(self) -> dict[str, Any]:
-        return {"reference": self.reference.name, "runs": [run.as_json() for run in self.runs], "notes": self.notes}
+        runs = [run.as_json() for run in self.runs]
+        return {"reference": self.reference.name, "loo": self.loo, "runs": runs, "notes": self.notes}
+
+    def table(self) -> pd.DataFrame:
+        """A row for each run."""
+        rows = [
+            loo
+            | {f"{part}_{key}": value for part, scores in run.scores.items() for key, value in scores.items()}
+            | {"method": run.method, "seconds": run.seconds, "trusted": run.diagnosis.trusted}
+            for loo, run in zip(self.loo, self.runs)
+        ]
+        return pd.DataFrame(rows)
 
 
 def usable_lags(draws: int, thin: int) -> int:

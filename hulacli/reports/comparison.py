@@ -11,6 +11,10 @@ from hulacli.reports import text
 Rows = list[list[str]]
 
 _MOST_PARAMETERS = 120
+_LOO_NOTE = (
+    "elpd is the log score of each training case when the fit leaves it out, summed; higher is better. A difference "
+    "from the best that is under twice its error, or under 4, decides nothing."
+)
 
 
 def _cell(value: float | None, form: str) -> str:
@@ -31,6 +35,14 @@ def score_rows(comparison: Comparison) -> Rows:
                 values = [*(run.scores[part].get(key) for run in runs), scores.get(f"naive_{key}")]
                 rows.append([f"{part} {key.replace('_', '-')}", *(_cell(value, ".5f") for value in values)])
     return [*rows, ["seconds", *(_rough(run.seconds) for run in runs), ""]]
+
+
+def loo_rows(comparison: Comparison) -> Rows:
+    """The best first. Empty if no run has the score."""
+    ranked = sorted((row for row in comparison.loo if np.isfinite(row["elpd"])), key=lambda row: -row["elpd"])
+    keys = ("elpd", "error", "difference", "difference_error")
+    rows = [[row["run"], *(_cell(row[key], ",.1f") for key in keys)] for row in ranked]
+    return [["run", "elpd", "error", "difference", "its error"], *rows] if rows else []
 
 
 def run_rows(comparison: Comparison) -> Rows:
@@ -85,10 +97,11 @@ def lag_note(comparison: Comparison) -> str:
 
 def comparison_text(comparison: Comparison) -> str:
     rows, name = parameter_rows(comparison), comparison.reference.name
-    hidden = len(rows) - 1 - _MOST_PARAMETERS
+    hidden, loo = len(rows) - 1 - _MOST_PARAMETERS, loo_rows(comparison)
     return "\n\n".join(
         [
             text.table(score_rows(comparison)),
+            *[f"{text.table(loo)}\n{text.paragraph(_LOO_NOTE)}"] * bool(loo),
             f"Against {name}:\n{text.table(run_rows(comparison))}\n{text.paragraph(lag_note(comparison))}",
             f"Mean (deviation), and its shift from {name} in that run's deviations:\n"
             + text.table(rows[: _MOST_PARAMETERS + 1])
@@ -110,6 +123,8 @@ def write_page(comparison: Comparison, path: Path) -> None:
         reference=comparison.reference.name,
         cautions=cautions(comparison),
         scores=score_rows(comparison),
+        loo=loo_rows(comparison),
+        loo_note=_LOO_NOTE,
         runs=run_rows(comparison),
         parameters=parameter_rows(comparison),
         lag_note=lag_note(comparison),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from hulacli.analysis.comparison import Compared, Comparison, against, efficienc
 from hulacli.analysis.curves import probability_curves
 from hulacli.errors import InputError, listing
 from hulacli.models.choices import ChoiceModel
+from hulacli.runs.ranking import rank
 from hulacli.runs.results import read_table
 from hulacli.runs.run import Run
 from hulacli.runs.sample import open_market
@@ -121,15 +123,17 @@ def _curves(run: Run, column: str | None) -> tuple[pd.DataFrame, str | None]:
     return probability_curves(market, levers, own=True, seconds=1.0), name
 
 
-def _names(runs: Sequence[Run]) -> list[str]:
-    names = [run.path.resolve().name for run in runs]
-    return names if len(set(names)) == len(names) else [str(run.path) for run in runs]
+def names_of(runs: Sequence[Run], private: bool = False) -> list[str]:
+    """Their folders' names or, if two are alike, their paths: if `private`, only as much as tells them apart."""
+    paths = [run.path.resolve().parts for run in runs]
+    depth = next((n for n in range(1, max(map(len, paths))) if len({parts[-n:] for parts in paths}) == len(paths)), 0)
+    return [str(Path(*parts[-depth:]) if private or depth == 1 else run.path) for run, parts in zip(runs, paths)]
 
 
 def compare(runs: Sequence[Run], reference: Run, column: str | None = None, names: Sequence[str] = ()) -> Comparison:
     """`reference` is one of `runs`. By default their `names` are those of their folders."""
     _check_comparable(runs, reference)
-    names, chosen, notes = names or _names(runs), runs.index(reference), []
+    names, chosen, notes = names or names_of(runs), runs.index(reference), []
     curves: list[tuple[pd.DataFrame, str | None]] = []
     for name, run in zip(names, runs):
         ours, theirs = (each.record["config"]["model"] for each in (run, reference))
@@ -168,4 +172,5 @@ def compare(runs: Sequence[Run], reference: Run, column: str | None = None, name
         )
         for name, run, (table, lags), (curve, _) in zip(names, runs, tables, curves)
     ]
-    return Comparison(compared, compared[chosen], notes)
+    loo, remarks = rank(runs, names)
+    return Comparison(compared, compared[chosen], notes + remarks, loo)

@@ -13,12 +13,13 @@ from hulacli.data.cluster import spread
 from hulacli.data.store import Block, Store
 from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing
-from hulacli.models.ordered.cuts import Cuts
+from hulacli.models.ordered.cuts import Cuts, log_mass
 from hulacli.models.ordered.levels import LevelReader, OrderedSpec, observed_levels
-from hulacli.models.ordered.posterior import PRIOR_DEVIATION, OrderedPosterior
+from hulacli.models.ordered.posterior import PRIOR_DEVIATION, OrderedPosterior, bounds
 from hulacli.models.ordered.prediction import Predictor, part_scores
 from hulacli.models.ordered.separation import separating
 from hulacli.models.regression.model import IndependentRows, spaced
+from hulacli.models.regression.pointwise import RowLikelihood
 from hulacli.models.regression.rows import Rows, check_data_keys, check_names, held_at_random, nothing_left
 from hulacli.models.regression.scaling import Moments, Scaling
 from hulacli.numerics.arrays import Array
@@ -91,6 +92,12 @@ class OrderedProbit(IndependentRows):
     def report(self, draws: Array) -> Array:
         with_constant = draws[:, : self.coefficients] @ self._whitener.T
         return np.c_[with_constant[:, 1:], self.cuts.at(draws[:, self.coefficients :]) - with_constant[:, :1]]
+
+    def case_likelihood(self, draws: Array) -> RowLikelihood:
+        def logs(block: Block, theta: Array) -> Array:
+            return log_mass(*bounds(self.cuts, block, theta))
+
+        return RowLikelihood("the outcome's level", self.reader, self._block, logs, draws)
 
     def _predictive(self, draws: Array) -> Predictor:
         return Predictor(draws[:, : self.coefficients], self.cuts.at(draws[:, self.coefficients :]))

@@ -14,10 +14,11 @@ from hulacli.data.store import Block, Store
 from hulacli.data.tables import Table
 from hulacli.errors import InputError
 from hulacli.models.regression.model import IndependentRows, Regression
+from hulacli.models.regression.pointwise import RowLikelihood
 from hulacli.models.regression.rows import Reader, Rows, held_at_random, nothing_left
 from hulacli.models.regression.scaling import Moments, Scaling
 from hulacli.models.regression.spec import RegressionSpec
-from hulacli.models.tobit.posterior import ABOVE, BELOW, INSIDE, TobitPosterior
+from hulacli.models.tobit.posterior import ABOVE, BELOW, INSIDE, TobitPosterior, terms
 from hulacli.models.tobit.prediction import Predictor, part_scores
 from hulacli.numerics.arrays import Array
 
@@ -128,6 +129,14 @@ class Tobit(IndependentRows, Regression):
 
     def posterior(self, store: Store) -> TobitPosterior:
         return TobitPosterior(store, self.coefficients)
+
+    def case_likelihood(self, draws: Array) -> RowLikelihood:
+        def logs(block: Block, theta: Array) -> Array:
+            return terms(block, theta)[0] - np.log(self.scaling.scale) * (block["side"] == INSIDE)
+
+        limits = [limit for limit, count in zip(self.spec.limits, self.state["counts"][1:]) if count]
+        scored = "the outcome's density" + " censored at " * bool(limits) + " and ".join(map(repr, limits))
+        return RowLikelihood(scored, self.reader, self._block, logs, draws)
 
     def _scorer(self, draws: Array) -> Callable[[Block, int], Array]:
         mean, deviation = self.scaling.scaled_naive

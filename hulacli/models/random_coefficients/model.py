@@ -118,6 +118,7 @@ class RandomCoefficients(Regression):
         if test:
             model._store_new(test, outside, held_out=False)
         outside.close()
+        del model.known  # it maps the store, which Windows could then not move. It is read again when it is needed
         return model
 
     @cached_property

@@ -1,5 +1,6 @@
 """The `hula` command. Each command imports what it needs when it runs, so that `--help` is instant."""
 
+import io
 import logging
 import os
 import sys
@@ -18,6 +19,7 @@ from hulacli.cli.predict import predict
 from hulacli.cli.prepare import prepare
 from hulacli.cli.simulate import simulate
 from hulacli.errors import HulaError
+from hulacli.runs.pipes import closed_pipe_noticed
 
 _COMMANDS = [fit, predict, diagnose, effects, optimize, compare, export, init, simulate, prepare]
 
@@ -36,10 +38,11 @@ class _Hula(click.Group):
     def invoke(self, context: click.Context) -> None:
         """Turn failures into a message and an exit code."""
         try:
-            try:
-                super().invoke(context)
-            finally:
-                sys.stdout.flush()
+            with closed_pipe_noticed():
+                try:
+                    super().invoke(context)
+                finally:
+                    sys.stdout.flush()
         except HulaError as error:
             click.echo(f"Error: {error}", err=True)
             context.exit(error.exit_code)
@@ -74,5 +77,16 @@ def hula() -> None:
     log.setLevel(logging.INFO)
 
 
+def _print_any_text() -> None:
+    """Files and pipes get UTF-8, where Windows would use a code page that lacks most letters."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            own = stream.isatty() or os.environ.get("PYTHONIOENCODING")
+            errors = "backslashreplace" if stream.errors == "strict" else stream.errors
+            stream.reconfigure(encoding=stream.encoding if own else "utf-8", errors=errors)
+
+
 def main() -> None:
-    hula(prog_name="hula")
+    _print_any_text()
+    # On Windows, click would expand the * and $ of a user's expression or label, even in quotes.
+    hula(prog_name="hula", windows_expand_args=False)

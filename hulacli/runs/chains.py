@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from hulacli.numerics.arrays import Array
-from hulacli.runs.files import sync
+from hulacli.runs.files import remove, sync
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class ChainFiles:
 
     def remove_other_attempts(self) -> None:
         for path in set(self.folder.glob("chain-*.bin")) - {self.path(chain) for chain in range(self.chains)}:
-            path.unlink()
+            remove(path)
 
     def read(self, burn_in: bool = False) -> Array:
         """[chain, row, width]: the rows after burn-in that all chains have, or else those of burn-in."""

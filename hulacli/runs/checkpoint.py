@@ -5,6 +5,7 @@ import logging
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any, get_args, get_origin, get_type_hints
@@ -88,7 +89,8 @@ class Checkpoints:
         with replacing(self.folder / f"state-{number:09}.zip") as partial, zipfile.ZipFile(partial, "w") as archive:
             archive.writestr("state.json", json.dumps(_pack(state, archive)))
         for path in set(earlier) - set([path for path in earlier if path not in self._unusable][: _KEPT - 1]):
-            path.unlink()
+            with suppress(PermissionError):  # Windows keeps one that is open, and the next save tries again
+                path.unlink()
 
     def load(self, allocate: Allocator, restore: Callable[[dict[str, Any]], Any]) -> Any:
         """What `restore` makes of the newest checkpoint that is intact. It gives None for one that it cannot use."""

@@ -1,20 +1,49 @@
-"""Writes that either happen whole or not at all."""
+"""Writes that either happen whole or not at all, on Windows too."""
 
 import json
 import os
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+Result = TypeVar("Result")
+
 PARTIAL = ".partial"
+WINDOWS = os.name == "nt"
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 2.0)
+
+
+def patiently(action: Callable[[], Result]) -> Result:
+    """Windows cannot replace, rename or delete a file that is open. A reader or a virus scanner soon lets go of it."""
+    if not WINDOWS:
+        return action()
+    for pause in _PAUSES:
+        try:
+            return action()
+        except PermissionError:
+            time.sleep(pause)
+    try:
+        return action()
+    except PermissionError as error:
+        cause = f"{error.strerror} (is it open in another program?)"
+        raise PermissionError(error.errno, cause, error.filename2 or error.filename) from None
+
+
+def move(source: Path, destination: Path) -> None:
+    patiently(lambda: source.replace(destination))
+
+
+def remove(path: Path) -> None:
+    patiently(lambda: path.unlink(missing_ok=True))
 
 
 def sync(path: Path) -> None:
     """Wait until a file, or a folder's list of names, is on the disk."""
-    if path.is_dir() and os.name == "nt":
+    if path.is_dir() and WINDOWS:
         return
     descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
     try:
@@ -29,16 +58,16 @@ def replacing(path: Path) -> Iterator[Path]:
     partial = path.with_name(path.name + PARTIAL)
     try:
         yield partial
-        sync(partial)
-        partial.replace(path)
+        patiently(lambda: sync(partial))
+        move(partial, path)
         sync(path.parent)
     finally:
-        partial.unlink(missing_ok=True)
+        remove(partial)
 
 
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as partial:
-        partial.write_text(text, encoding="utf-8")
+        partial.write_text(text, encoding="utf-8", newline="\n")
 
 
 def _plain(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """The run folder: its files, its record, its lock, and how to find one."""
 
+import gc
 import json
 import shutil
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from hulacli.errors import InputError, listing
-from hulacli.runs.files import PARTIAL, write_json
+from hulacli.runs.files import PARTIAL, WINDOWS, patiently, remove, write_json
 
 FORMAT_VERSION = 2
 
@@ -46,7 +47,7 @@ class RunFolder:
 
     def read_json(self, name: str) -> dict[str, Any]:
         try:
-            content = json.loads((self / name).read_text(encoding="utf-8"))
+            content = json.loads(patiently((self / name).read_bytes))
         except (OSError, ValueError) as error:
             raise InputError(
                 f"{self / name} is missing or damaged ({error}). Restore it, or fit again with --overwrite."
@@ -86,12 +87,16 @@ class RunFolder:
         try:
             yield
         finally:
-            if new and not self.exists():  # bad input leaves no empty folder behind
+            unused = new if not self.exists() else []  # bad input leaves no empty folder behind
+            if unused:
+                # While it is held, so that no other fit locks a file that is about to go. Windows refuses that, and
+                # there the release deletes it.
                 with suppress(OSError):
                     self._lock.unlink()
-                    for path in new:
-                        path.rmdir()
             lock.release()
+            with suppress(OSError):
+                for path in unused:
+                    path.rmdir()
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:
@@ -133,10 +138,16 @@ class RunFolder:
         """Remove what hula wrote, and nothing else. The record and the config are replaced instead."""
         for path in (self / name for name in _OURS):
             if path.resolve() not in keep:
-                path.unlink(missing_ok=True)
+                remove(path)
         for pattern in _CHECKPOINT_PATTERNS:
             for path in self.checkpoints.glob(pattern):
-                path.unlink()
+                remove(path)
+        self.remove_stores()
+
+    def remove_stores(self) -> None:
+        """Windows keeps a file for as long as it is mapped, which garbage in a cycle can prolong."""
+        if WINDOWS:
+            gc.collect()
         shutil.rmtree(self.stores, ignore_errors=True)
 
 

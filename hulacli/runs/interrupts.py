@@ -1,9 +1,12 @@
-"""SIGINT and SIGTERM: stop at once, unless chains are in the middle of a step."""
+"""The signals that ask a fit to stop. It stops at once, unless chains are in the middle of a step."""
 
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+# Windows never sends SIGTERM, and has SIGBREAK for Ctrl+Break.
+_NAMES = ("SIGINT", "SIGTERM", "SIGBREAK")
 
 
 class Interrupted(KeyboardInterrupt):
@@ -26,7 +29,8 @@ class Interrupts:
 
     @contextmanager
     def caught(self) -> Iterator[None]:
-        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        names = _NAMES if threading.current_thread() is threading.main_thread() else ()
+        numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
         before = {number: signal.signal(number, self._handle) for number in numbers}
         try:
             yield

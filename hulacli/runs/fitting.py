@@ -2,7 +2,6 @@
 
 import logging
 import secrets
-import shutil
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from hulacli.data.store import Store
 from hulacli.errors import InputError
 from hulacli.models.base import Model
 from hulacli.models.registry import restore_model
-from hulacli.runs.files import write_json
+from hulacli.runs.files import move, write_json
 from hulacli.runs.folder import FORMAT_VERSION, RESULTS, RunFolder
 from hulacli.runs.inputs import COPIES, Inputs
 from hulacli.runs.interrupts import Interrupts
@@ -39,6 +38,7 @@ def fit_into(
             model = _Setup(request, inputs, record, scratch).model(overwrite)
         if model is not None:
             _sample(request.config, record, model, interrupts)
+            folder.remove_stores()  # only now that nothing maps them can Windows delete them
         if not (folder / "report.html").exists():
             try:
                 with record.timed("report"):
@@ -100,7 +100,7 @@ class _Setup:
 
     def _keep_copies(self) -> None:
         for key in self.inputs.spooled:
-            (self.scratch / COPIES[key]).replace(self.record.folder / COPIES[key])
+            move(self.scratch / COPIES[key], self.record.folder / COPIES[key])
 
     def _paths(self) -> dict[str, str]:
         """Where the data is, once any that came as a stream has been copied to the run folder."""
@@ -121,9 +121,9 @@ class _Setup:
 
     def _adopt_stores(self) -> None:
         folder = self.record.folder
-        shutil.rmtree(folder.stores, ignore_errors=True)
+        folder.remove_stores()
         folder.checkpoints.mkdir(exist_ok=True)
-        (self.scratch / "store").rename(folder.stores)
+        move(self.scratch / "store", folder.stores)
 
     def _begin(self, fingerprint: dict[str, Any]) -> Model:
         folder, sampler, start = self.record.folder, self.request.config.sampler, time.monotonic()
@@ -139,7 +139,7 @@ class _Setup:
         self._adopt_stores()
         write_json(folder / "model.json", model.state)
         if (arrays := folder.stores / "model.npz").exists():
-            arrays.replace(folder / "model.npz")
+            move(arrays, folder / "model.npz")
         self._keep_copies()
         config = requested | {
             "data": requested["data"] | self._paths(),

@@ -1,7 +1,6 @@
 """Writes the results of a finished run, and reads its draws back."""
 
 import logging
-import shutil
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
@@ -19,7 +18,7 @@ from hulacli.errors import InputError
 from hulacli.models.base import Integrated, Model
 from hulacli.numerics.arrays import Array
 from hulacli.runs.chains import ChainFiles
-from hulacli.runs.files import replacing, write_json
+from hulacli.runs.files import remove, replacing, write_json
 from hulacli.runs.folder import OWN_DRAWS, PEOPLE
 from hulacli.runs.record import Record
 from hulacli.runs.writing import spreadsheet_text
@@ -96,7 +95,7 @@ def finish(record: Record, model: Model, files: ChainFiles, stores: dict[str, St
             "report.html",
             *PEOPLE,
         ):  # those of a run that has since been extended
-            (folder / name).unlink(missing_ok=True)
+            remove(folder / name)
         rows, findings = files.read(), list[Check]()
         theta = rows[:, :, :dimension]
         summary = summarise(reported_blocks(model, theta), model.parameters)
@@ -121,5 +120,4 @@ def finish(record: Record, model: Model, files: ChainFiles, stores: dict[str, St
         write_json(folder / "scores.json", {part: model.score(store, draws) for part, store in stores.items()})
     others = [*PEOPLE] * bool(model.tastes) + [OWN_DRAWS] * bool(model.clustered_by)
     record.update(status="finished", other_results=others, findings=[asdict(finding) for finding in findings])
-    shutil.rmtree(folder.stores, ignore_errors=True)
     files.remove_other_attempts()

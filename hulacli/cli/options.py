@@ -28,7 +28,8 @@ def output(words: str, dash: bool = False) -> Any:
 
 run_argument = click.argument("run", required=False, type=click.Path())
 overrides = repeatable("--set", "overrides", "KEY=VALUE", "Override a config key, such as sampler.seed=1.")
-threads = click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="Threads. Default: every core.")
+_THREADS = "Threads. Default: every core, or a container's CPU quota."
+threads = click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help=_THREADS)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 quiet = click.option("--quiet", "-q", is_flag=True, expose_value=False, callback=_quieten, help="Only warnings.")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, or `local` for worker processes.")

@@ -1,14 +1,18 @@
 """Ordered parallel maps over threads. Kernels release the GIL, so threads are enough."""
 
+import math
 import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from functools import cache
 from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
+
+from hulacli.numerics.quota import cpu_quota
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -20,10 +24,21 @@ _local = threading.local()
 _pool = ThreadPoolExecutor(max_workers=4096, thread_name_prefix="hula")
 
 
+@cache
+def _quota_cores() -> int | None:
+    quota = cpu_quota()
+    return None if quota is None else math.ceil(quota)
+
+
+def usable_cores() -> int:
+    """Those that this process may run on, or fewer under a quota, where more threads would only take turns."""
+    cores = (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()) or 1
+    return min(cores, _quota_cores() or cores)
+
+
 def thread_count() -> int:
     """How many threads the calling thread may keep busy."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return getattr(_local, "count", None) or cores or 1
+    return getattr(_local, "count", None) or usable_cores()
 
 
 @contextmanager
@@ -37,7 +52,7 @@ def _allowed(count: int | None) -> Iterator[None]:
 
 @contextmanager
 def using_threads(count: int | None) -> Iterator[None]:
-    """Use this many threads (None: every core), and hold BLAS to one, so that sums keep their order."""
+    """Use this many threads (None: every usable core), and hold BLAS to one, so that sums keep their order."""
     import scipy.linalg  # noqa: F401 (its BLAS has to be loaded to be limited)
 
     with _allowed(count), threadpool_limits(1):

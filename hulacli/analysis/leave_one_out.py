@@ -115,13 +115,14 @@ def _at_centre(model: CaseLikelihood, store: Store, units: _Units, probes: Seque
 
 
 def _changes(model: CaseLikelihood, units: _Units, chosen: Array) -> tuple[Array, Array, Array]:
-    """For the cases of some units: their positions, what PSIS adds to each one's log-likelihood, and which it fails."""
+    """For the cases of some units: their positions, what each adds to its log-likelihood, and where PSIS fails."""
     cost = units.sizes[chosen].sum() * model.nanoseconds(_DRAW_POINTS)
     draws, found = model.representatives(int(np.clip(_NANOSECONDS / cost, *_DRAWS))), []
     for piece in units.pieces(chosen, _PIECE_VALUES // len(draws)):
         cases, block = units.take(piece)
         logs = np.array(parallel_map(partial(_rough, model.terms(block)), [model.centre, *draws]))
-        found.append((cases, *psis(logs[1:] - logs[0])))
+        changes, failed = psis(logs[1:] - logs[0])
+        found.append((cases, changes + model.corrections(block), failed))
     cases, changes, failed = map(np.concatenate, zip(*found))
     return cases, changes, failed
 

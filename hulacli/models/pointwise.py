@@ -32,6 +32,9 @@ class CaseLikelihood(Protocol):
     def terms(self, block: Block) -> CaseTerms:
         """If they go `by_person`, the block has all the cases of its people, each `person` in one stretch."""
 
+    def corrections(self, block: Block) -> Array | float:
+        """[case]: what has to be added to the terms at the centre, if they are an approximation. It may be costly."""
+
     def nanoseconds(self, points: int) -> float:
         """The rough cost of one case at one draw."""
 

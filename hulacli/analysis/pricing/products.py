@@ -110,11 +110,13 @@ def _prices(market: Market, lever: Lever, position: int) -> Array:
 
 def products_of(
     market: Market,
+    training: Market,
     levers: dict[int, list[Lever]],
     costs: dict[int, Expression],
     between: Range | None,
     limits: Sequence[str],
 ) -> list[Product]:
+    """`training` gives the observed prices, however few or far off the cases of `market` are."""
     ranges = {key: _range(text) for key, text in _by_alternative(limits, market, "--limit", "0.5:2").items()}
     for position in ranges:
         if position is not None and position not in costs:
@@ -127,12 +129,12 @@ def products_of(
             raise InputError(f"--cost: the model has no price of {name} to set. It has those of {priced}.")
         if len(own) > 1:
             raise InputError(f"The price of {name} could be {listing(x.name for x in own)}. Name it with --price.")
-        if market.training.levels(own[0]) is not None:
+        if training.levels(own[0]) is not None:
             raise InputError(
                 f"--price: the model takes '{own[0].column}' as a category, so it knows no price between the levels. "
                 "Try each with `hula effects --change`, or fit the price as a number."
             )
-        now, seen = (_prices(each, own[0], position) for each in (market, market.training))
+        now, seen = (_prices(each, own[0], position) for each in (market, training))
         if not len(now):
             raise InputError(f"--cost: {name} is on offer in none of these cases.")
         seen = seen if len(seen) else now

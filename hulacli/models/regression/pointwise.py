@@ -39,5 +39,8 @@ class RowLikelihood:
     def terms(self, block: Block) -> CaseTerms:
         return lambda theta, points, key: self.logs(block, theta)
 
+    def corrections(self, block: Block) -> float:
+        return 0.0
+
     def nanoseconds(self, points: int) -> float:
         return 150 + 3 * len(self.centre)

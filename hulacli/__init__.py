@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 from hulacli.errors import HulaError, InputError, RunError
 
 if TYPE_CHECKING:
-    from hulacli.api import fit
-    from hulacli.runs.finding import load
-    from hulacli.runs.run import Run
+    from hulacli.api import Run, compare, fit, load
 
 __version__ = "0.1.0"
-__all__ = ["HulaError", "InputError", "Run", "RunError", "fit", "load"]
-
-# Imported on first use, so that `hula --help` does not wait for NumPy.
-_HOMES = {"fit": "hulacli.api", "load": "hulacli.runs.finding", "Run": "hulacli.runs.run"}
+__all__ = ["HulaError", "InputError", "Run", "RunError", "compare", "fit", "load"]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    """The API is imported on first use, so that `hula --help` does not wait for NumPy."""
+    if name not in __all__:
         raise AttributeError(f"module 'hulacli' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    return getattr(import_module("hulacli.api"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

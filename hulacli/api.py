@@ -1,16 +1,162 @@
-"""`fit`: the one place where a run and its report meet."""
+"""The Python API: the commands, on the same code, giving DataFrames. It is where a run and its reports meet.
 
+What only some calls need is imported when they are made, as the commands do.
+"""
+
+import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
 
 from hulacli.data.cluster import using_cluster
 from hulacli.errors import InputError
 from hulacli.numerics.threads import using_threads
+from hulacli.runs import finding
 from hulacli.runs.fitting import fit_into
-from hulacli.runs.folder import RunFolder, default_output
+from hulacli.runs.folder import PEOPLE, RunFolder, default_output
+from hulacli.runs.progress import notebook_progress
 from hulacli.runs.request import ConfigSource, Request
-from hulacli.runs.run import Run, as_texts
+from hulacli.runs.results import read_table
+from hulacli.runs.run import Run as OpenRun
+from hulacli.runs.run import as_texts
+
+if TYPE_CHECKING:
+    from hulacli.runs.effects import Question
+
+log = logging.getLogger("hulacli")
+
+Texts = str | Sequence[str]
+
+
+def _assignments(given: Texts | Mapping[Any, Any]) -> list[str]:
+    """A mapping as the texts NAME=VALUE that the command takes. A pair of numbers is a range."""
+    if not hasattr(given, "items"):
+        return as_texts(given)
+    return [f"{name}={':'.join(as_texts(value))}" for name, value in given.items()]
+
+
+class Run(OpenRun):
+    """The results of a fit.
+
+    Public: `path`, `draws`, `summary`, `scores`, `people`, `diagnose`, `predict`, `effects`, `optimize` and `export`.
+    """
+
+    def _repr_html_(self) -> str:
+        from hulacli.reports.notebook import run_html
+
+        return run_html(self)
+
+    @property
+    def people(self) -> pd.DataFrame:
+        """A row for each person: the id, `cases`, and the mean and deviation of each random coefficient."""
+        self.require_draws()
+        if not self.model.tastes:
+            raise InputError(f"{self.path} has no people: that takes a multinomial probit with model.random.")
+        return read_table(self.folder / PEOPLE[0]).to_pandas()
+
+    def _answer(self, question: "Question", plot: str | Path | None, threads: int | None) -> pd.DataFrame:
+        from hulacli.reports.answering import answer
+
+        finding.check_usable(self)
+        result = answer(self, question, plot, threads)
+        for warning in result.warnings:
+            log.warning("Warning: %s", warning)
+        result.table.attrs = result.facts()
+        return result.table
+
+    def effects(
+        self,
+        data: Any = None,
+        *,
+        elasticities: bool = False,
+        marginal: bool = False,
+        column: Texts = (),
+        wtp: bool = False,
+        price: str | None = None,
+        curve: str | None = None,
+        between: tuple[float, float] | None = None,
+        change: Texts = (),
+        withdraw: Texts = (),
+        cases: int | None = None,
+        plot: str | Path | None = None,
+        threads: int | None = None,
+    ) -> pd.DataFrame:
+        """`hula effects`, with the same options. The table's `attrs` have its title, notes and warnings."""
+        from hulacli.runs.effects import EffectsQuestion
+
+        kinds = elasticities, marginal, as_texts(column), wtp, curve, as_texts(change), as_texts(withdraw)
+        return self._answer(EffectsQuestion(price, between, data, cases, *kinds), plot, threads)
+
+    def optimize(
+        self,
+        data: Any = None,
+        *,
+        price: str | None = None,
+        cost: Texts | Mapping[Any, float | str] = (),
+        firm: str | Sequence[Texts] = (),
+        between: tuple[float, float] | None = None,
+        limit: Texts | Mapping[Any, tuple[float, float]] = (),
+        cases: int | None = None,
+        plot: str | Path | None = None,
+        threads: int | None = None,
+    ) -> pd.DataFrame:
+        """`hula optimize`, with the same options, as in cost={"A": 0.5, "B": "cost_B"} and firm=[["A", "B"], "C"].
+
+        The table's `attrs` have its title, notes and warnings, and under `firms` each seller's totals.
+        """
+        from hulacli.runs.effects import PriceQuestion
+
+        firms = [",".join(as_texts(each)) for each in ([firm] if isinstance(firm, str) else firm)]
+        question = PriceQuestion(price, between, data, cases, _assignments(cost), firms, _assignments(limit))
+        return self._answer(question, plot, threads)
+
+    def export(self, output: str | Path | None = None, *, format: str | None = None) -> pd.DataFrame:
+        """`hula export`: writes any `output`, and returns what it holds.
+
+        That is the draws, or for Markdown and LaTeX the summary, whose `attrs` then have the table's `text`.
+        """
+        from hulacli.reports.export import TABLES, format_of, table_text, write_export
+
+        kind = format_of(file := None if output is None else str(output), format)
+        finding.check_usable(self)
+        if file:
+            write_export(self, kind, file)
+        table = self.summary.copy() if kind in TABLES else self.draws
+        table.attrs = {"text": table_text(self, kind)} if kind in TABLES else {}
+        return table
+
+
+def load(run: str | Path | None = None) -> Run:
+    """Open a run folder, or that of a config file. By default, the newest run under ./runs."""
+    return Run(finding.load(run).path)
+
+
+def compare(
+    *runs: Run | str | Path | Sequence[Run | str | Path],
+    reference: Run | str | Path | None = None,
+    column: str | None = None,
+    output: str | Path | None = None,
+    threads: int | None = None,
+) -> pd.DataFrame:
+    """`hula compare`: a row for each run, with its leave-one-out and other scores. `attrs` has the notes.
+
+    The runs may be given one by one, or as a list.
+    """
+    from hulacli.reports.comparison import cautions, compare_runs
+
+    def opened(run: Run | str | Path) -> Run:
+        return run if isinstance(run, Run) else load(run)
+
+    every = [opened(run) for given in runs for run in ([given] if isinstance(given, Run | str | Path) else given)]
+    with notebook_progress():
+        comparison = compare_runs(every, None if reference is None else opened(reference), column, output, threads)
+    table, notes = comparison.table(), cautions(comparison)
+    for note in notes:
+        log.warning("Note: %s", note)
+    table.attrs = {"reference": comparison.reference.name, "notes": notes}
+    return table
 
 
 def fit(
@@ -37,12 +183,12 @@ def fit(
     own = file and file.name == "config.yaml" and RunFolder(file.parent).exists()
     redirected = any(setting.startswith("output=") for setting in overrides)
     path = output or (file.parent if file and own and not redirected else request.config.output or default_output(file))
-    with using_threads(threads), using_cluster(scheduler):
+    with using_threads(threads), using_cluster(scheduler), notebook_progress():
         fit_into(RunFolder(Path(path)), request, (data, test), overwrite, _write_report)
     return Run(path)
 
 
-def _write_report(run: Run) -> None:
+def _write_report(run: OpenRun) -> None:
     from hulacli.reports.page import write_report  # imported late, so that even a failure to import costs only the page
 
     write_report(run)

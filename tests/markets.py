@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import hulacli
-from tests.support import QUICK, choice_config, hula, simulate_choices, write_case
+from tests.support import QUICK, choice_config, hula, panel_config, simulate_choices, simulate_panel, write_case
 
 _HOME = tempfile.TemporaryDirectory()
 
@@ -48,6 +48,15 @@ def long():
 def binary():
     table = simulate_choices(800, alternatives=2, seed=4)
     return table, fitted(table, choice_config(table))
+
+
+@cache
+def panel():
+    """Two brands, so that the tests can integrate a household's own intercept out."""
+    table = simulate_panel(60, np.arange(60) % 7 + 1, alternatives=2, seed=5, deviations=(1.0, 0.0))
+    table[["price_A", "price_B"]] **= 1 / 3  # so that demand is elastic, and has a best price
+    sampler = {"iterations": 260, "burn_in": 60, "chains": 1, "seed": 1}
+    return table, fitted(table, panel_config(table, sampler, random=["intercept"]))
 
 
 def printed(*arguments, stdin=None):

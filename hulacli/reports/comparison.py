@@ -1,12 +1,19 @@
 """A comparison of runs as tables, for the terminal and for a page."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from hulacli.analysis.comparison import PAPER_LAGS, Compared, Comparison
+from hulacli.errors import InputError
+from hulacli.numerics.threads import using_threads
 from hulacli.reports import text
+from hulacli.reports.privacy import without_folders
+from hulacli.runs.comparing import compare, names_of
+from hulacli.runs.files import write_text
+from hulacli.runs.run import Run
+from hulacli.runs.writing import check_destination
 
 Rows = list[list[str]]
 
@@ -115,13 +122,13 @@ def write_page(comparison: Comparison, path: Path) -> None:
     from hulacli.reports.comparison_figures import figures
     from hulacli.reports.figures import figure_html
     from hulacli.reports.html import render
-    from hulacli.runs.files import write_text
 
+    runs = [Run(run.path) for run in comparison.runs]
     page = render(
         "comparison.html",
         title="Comparison of " + ", ".join(run.name for run in comparison.runs),
         reference=comparison.reference.name,
-        cautions=cautions(comparison),
+        cautions=[without_folders(caution, runs) for caution in cautions(comparison)],
         scores=score_rows(comparison),
         loo=loo_rows(comparison),
         loo_note=_LOO_NOTE,
@@ -131,3 +138,23 @@ def write_page(comparison: Comparison, path: Path) -> None:
         figures=figures(comparison, figure_html),
     )
     write_text(path, page)
+
+
+def compare_runs(
+    runs: Sequence[Run], reference: Run | None, column: str | None, output: str | Path | None, threads: int | None
+) -> Comparison:
+    """What `hula compare` does, for the command and for Python alike. With an `output`, it writes the page."""
+    named = next((run for run in runs if reference is None or run.path.samefile(reference.path)), None)
+    runs = [*filter(None, [None if named else reference]), *runs]
+    if len(runs) < 2:
+        raise InputError("Name at least two runs to compare.")
+    if output:
+        if Path(output).suffix.lower() not in (".html", ".htm") or Path(output).is_dir():
+            raise InputError(f"--output: {output} should be a file that ends in .html. For the numbers, use --json.")
+        check_destination(str(output), [path for run in runs for path in run.own_files()])
+    private = bool(output) and any(run.path.is_absolute() for run in runs)
+    with using_threads(threads):
+        comparison = compare(runs, named or runs[0], column, names_of(runs, private))
+    if output:
+        write_page(comparison, Path(output))
+    return comparison

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hulacli.errors import InputError
+from hulacli.reports.privacy import without_folders
 from hulacli.reports.variables import Variable, gather
 from hulacli.runs.files import replacing
 from hulacli.runs.results import read_table
@@ -77,7 +78,7 @@ def write_netcdf(run: Run, path: Path) -> None:
         "inference_library": "hulacli",
         "inference_library_version": record["versions"]["hulacli"],
         "method": record["method"],
-        "verdict": run.diagnose().verdict,
+        "verdict": without_folders(run.diagnose().verdict, [run]),
     } | ({"intervals": model.interval_note} if model.interval_note else {})
     with replacing(path) as partial:
         for position, (name, group) in enumerate(groups.items()):

@@ -12,6 +12,7 @@ from hulacli.reports import text
 from hulacli.reports.chain_charts import MOST_CHAINS, rank_chart, trace_chart, traced_parameters
 from hulacli.reports.choice_charts import choice_sections
 from hulacli.reports.html import COLOURS, render
+from hulacli.reports.privacy import last_name, shown_config, without_folders
 from hulacli.reports.svg import element, interval_bar, span_of
 from hulacli.reports.taste_charts import taste_charts
 from hulacli.runs.files import write_text
@@ -40,8 +41,8 @@ def _facts(run: Run) -> dict[str, str]:
     data, model = record["config"]["data"], record["config"]["model"]
     settings, cases = record["settings"], record["cases"]
     facts = {
-        "data": data["path"],
-        "test data": data.get("test"),
+        "data": last_name(data["path"]),
+        "test data": last_name(data.get("test") or ""),
         "filter": data.get("where") and f"{data['where']}, which left out {record['filtered_rows']:,} rows",
         "cases": f"{cases['in']:,}" + (f", and {cases['out']:,} held out" if "out" in cases else ""),
         "dropped": record["dropped_cases"] and f"{record['dropped_cases']:,} cases with a missing value",
@@ -126,6 +127,7 @@ def write_report(run: Run) -> None:
         choices=choice_sections(run) if isinstance(run.model, ChoiceModel) else None,
         tastes=taste_charts(run),
         robust=run.model.clustered_by,
-        config=(run.folder / "config.yaml").read_text(encoding="utf-8"),
+        config=shown_config(run),
+        private=lambda message: without_folders(message, [run]),
     )
     write_text(run.folder / "report.html", page)

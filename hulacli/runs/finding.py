@@ -56,11 +56,14 @@ def _differences(tree: dict[str, Any], path: Path, run: Run) -> list[str]:
     return differences
 
 
-def open_run(run: str | None) -> Run:
-    """A run that has draws, with a warning if they cannot be trusted."""
-    opened = load(run)
-    opened.require_draws()
-    diagnosis = opened.diagnose()
+def check_usable(run: Run) -> None:
+    """Refuse a run that has no draws, and warn if they cannot be trusted."""
+    run.require_draws()
+    diagnosis = run.diagnose()
     if not diagnosis.trusted:
-        log.warning("Warning: %s: %s", opened.path, diagnosis.verdict)
+        log.warning("Warning: %s: %s", run.path, diagnosis.verdict)
+
+
+def open_run(run: str | None) -> Run:
+    check_usable(opened := load(run))
     return opened

@@ -29,6 +29,7 @@ from hulacli.runs.chains import ChainFiles
 from hulacli.runs.folder import OWN_DRAWS, RunFolder
 from hulacli.runs.inputs import COPIES
 from hulacli.runs.results import read_table, read_theta, reported_blocks
+from hulacli.runs.writing import with_probabilities
 
 log = logging.getLogger("hulacli")
 
@@ -42,7 +43,7 @@ def as_texts(given: Any) -> list[str]:
 
 
 class Run:
-    """The results of a fit. Public: `path`, `draws`, `summary`, `scores`, `diagnose` and `predict`."""
+    """The results of a fit. `hulacli.Run` adds to it what needs the reports."""
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
@@ -167,7 +168,8 @@ class Run:
                     "Warning: these scores flatter, since each person's tastes come from the very choices that are "
                     "scored. The `in` score of scores.json leaves each case out."
                 )
-            yield from self.model.predict(table, draws, options)
+            ids = [*table.config.case_columns, table.config.person]
+            yield from (with_probabilities(block, ids) for block in self.model.predict(table, draws, options))
             for note in table.source.notes():
                 log.warning("Warning: %s", note)
             if data is not None and table.filtered:

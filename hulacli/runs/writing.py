@@ -3,10 +3,11 @@
 import itertools
 import re
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as pa_csv
@@ -15,8 +16,11 @@ import pyarrow.parquet as pq
 from hulacli.data.spelling import NUMBER, is_number
 from hulacli.errors import InputError
 from hulacli.runs.files import replacing
+from hulacli.runs.pipes import closed_pipe_noticed
 
 _FORMULA = r"^[ \t\r\n]*[-=+@]"
+_PROBABILITY, _DIGITS = {b"hula": b"probability"}, 7
+_EXACT_POWERS = np.array([float(10**power) for power in range(23)])
 
 
 def spreadsheet_text(text: str) -> str:
@@ -37,6 +41,27 @@ def _guarded(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)
 
 
+def with_probabilities(predictions: pa.Table, ids: Collection[str | None]) -> pa.Table:
+    """Marks the columns that CSV rounds. The `ids` are the user's, and stay as they are whatever their names."""
+    fields = [
+        field.with_metadata(_PROBABILITY)
+        if field.name.startswith(("p_", "lower_", "upper_")) and field.name not in ids
+        else field
+        for field in predictions.schema
+    ]
+    return pa.Table.from_arrays(predictions.columns, schema=pa.schema(fields))
+
+
+def _rounded(column: pa.ChunkedArray) -> pa.Array:
+    """The numbers nearest to those of `_DIGITS` significant digits, which is then all that is printed of them."""
+    values = column.to_numpy()
+    powers = _DIGITS - 1 - np.floor(np.log10(np.where(values > 0, values, 1))).astype(int)
+    scales = _EXACT_POWERS[powers.clip(0, len(_EXACT_POWERS) - 1)]
+    rounded, tiny = np.rint(values * scales) / scales, powers >= len(_EXACT_POWERS)
+    rounded[tiny] = [float(f"{value:.{_DIGITS}g}") for value in values[tiny]]
+    return pa.array(rounded)
+
+
 def check_destination(path: str, inputs: Sequence[str | None] = ()) -> None:
     """Refuse, before any work, an output that cannot be written or would replace an input."""
     if not Path(path).parent.is_dir():
@@ -53,7 +78,8 @@ def _write_csv(tables: Iterator[pa.Table], file: Any) -> None:
                 for name in map(spreadsheet_text, table.column_names)
             )
             file.write((",".join(names) + "\n").encode())
-        table = pa.Table.from_arrays([_guarded(column) for column in table.columns], table.column_names)
+        forms = [_rounded if field.metadata == _PROBABILITY else _guarded for field in table.schema]
+        table = pa.Table.from_arrays([form(each) for form, each in zip(forms, table.columns)], table.column_names)
         text = pa.BufferOutputStream()
         try:
             pa_csv.write_csv(table, text, pa_csv.WriteOptions(include_header=False, quoting_style="none"))
@@ -74,7 +100,8 @@ def write_tables(tables: Iterable[pa.Table], output: str | None) -> None:
         raise InputError("There is nothing to write: no case is left.")
     tables = itertools.chain([first], remaining)
     if suffix is None:
-        _write_csv(tables, sys.stdout.buffer)
+        with closed_pipe_noticed():
+            _write_csv(tables, sys.stdout.buffer)
         return
     with replacing(Path(str(output))) as partial:
         if suffix == ".csv":

@@ -8,6 +8,7 @@ import pytest
 
 import hulacli
 from hulacli.runs.folder import FORMAT_VERSION
+from hulacli.runs.ranking import rank
 from tests.support import hula
 
 
@@ -30,6 +31,14 @@ def test_finished_runs_predict_as_they_did_and_can_be_extended(released):
         before, longer = pd.read_parquet(own), hulacli.fit(folder / "config.yaml", overrides=["sampler.iterations=90"])
         pd.testing.assert_frame_equal(pd.read_parquet(own)[: len(before)], before)
         assert len(longer.draws) == len(before) + 10
+
+
+def test_finished_runs_can_be_priced_and_compared(released):
+    full, factor, other = (hulacli.load(released / "finished" / x) for x in ("full", "factor", "random-coefficients"))
+    price = factor.optimize(cost={"B": 0.2}, cases=20).iloc[0]
+    assert 0.2 < price["lower"] <= price["estimate"] <= price["upper"]
+    assert "it takes 100 draws, and the run has 30" in rank([full], ["full"])[1][0]
+    assert "has none for a random-coefficients model" in rank([other], ["other"])[1][0]
 
 
 def test_unfinished_runs_resume_from_their_checkpoints(released):

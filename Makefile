@@ -1,18 +1,39 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+TESTS ?= -n auto --dist worksteal
+
+.PHONY: demo test lint test-lowest test-3.13 test-generic test-aarch64
 
 demo: .venv/installed
 	$(BIN)/hula fit configs/detergent.yaml
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n auto --dist worksteal
+	$(BIN)/pytest -q $(TESTS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The tests with the lowest version of each package that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv --clear .venvs/lowest
+	grep -oE '[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' pyproject.toml | sed -E 's/(\[.*\])?>=/==/' > .venvs/lowest/pins.txt
+	.venvs/lowest/bin/pip install --quiet --constraint .venvs/lowest/pins.txt --editable ".[dev]"
+	.venvs/lowest/bin/pytest -q $(TESTS)
+
+test-3.13:
+	python3.13 -m venv --clear .venvs/3.13
+	.venvs/3.13/bin/pip install --quiet --editable ".[dev]"
+	.venvs/3.13/bin/pytest -q $(TESTS)
+
+# A fit, a resume and a prediction, compiled for a processor with no vector extensions, and for ARM.
+test-generic: .venv/installed
+	NUMBA_CPU_NAME=generic $(BIN)/python -m tests.platforms.check
+
+test-aarch64: .venv/installed
+	tests/platforms/aarch64.sh $(BIN)/python .venvs/aarch64
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

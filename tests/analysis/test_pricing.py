@@ -148,10 +148,11 @@ def test_a_step_in_the_price_is_not_missed():
 
 def test_the_edge_is_named_in_every_form_of_output(tmp_path):
     table, run = markets.binary()
-    arguments = "optimize", run.path, "--cost", "B=3", "--cases", 20, "--threads", 1
+    arguments = "optimize", run.path, "--cost", "B=4", "--cases", 20, "--threads", 1
     answer = json.loads(hula(*arguments, "--json").stdout)
     (price,) = (row for row in answer["rows"] if row["quantity"] == "price")
     assert price["estimate"] == price["upper"] == table["price_B"].max() and "highest observed" in answer["warnings"][0]
+    assert "B would sell at a loss" in answer["warnings"][1]
     result = hula(*arguments, "--table", "--limit", "B=1:6.5", "--plot", tmp_path / "profit.svg")
     assert "seller of" in result.stdout and "price of B" in (tmp_path / "profit.svg").read_text()
     assert "highest allowed price, 6.5" in result.stderr and "outside the observed prices" in result.stderr

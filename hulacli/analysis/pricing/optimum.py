@@ -192,6 +192,9 @@ def _warnings(solution: _Solution) -> Iterator[str]:
             f"The answer lies on the edge of the range: {listing(edges)}. Profit may be higher beyond it. --between or "
             "--limit sets another range; outside the observed prices the model only extrapolates."
         )
+    losing = [x.name for x, profit in zip(game.products, solution.rates.profits.mean(axis=0)) if profit < 0]
+    if losing:
+        yield f"At these prices {listing(losing)} would sell at a loss. Check that the costs are in the prices' units."
     beyond = [
         f"{x.name} was seen from {x.observed[0]:.4g} to {x.observed[1]:.4g}"
         for x, price in zip(game.products, prices)

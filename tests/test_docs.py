@@ -87,7 +87,9 @@ def test_the_tutorial_works_and_shows_the_effects_that_it_gets(shell, tmp_path):
     compared = 0
     for script, shown in commands((ROOT / "docs" / "tutorial.md").read_text("utf-8")):
         output = shell(script)
-        for expected, line in zip(shown, output[: len(shown)], strict=True) if "hula effects" in script else []:
+        for expected, line in (
+            zip(shown, output[: len(shown)], strict=True) if re.search("hula (effects|optimize)", script) else []
+        ):
             assert NUMBER.sub("#", line).split() == NUMBER.sub("#", expected).split()
             # Another machine gets other draws, with Monte Carlo errors of about 1%.
             figures = [[float(number) for number in NUMBER.findall(text)] for text in (line, expected)]

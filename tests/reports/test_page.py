@@ -1,6 +1,7 @@
 """report.html."""
 
 import json
+import os
 import re
 import shutil
 from html.parser import HTMLParser
@@ -40,7 +41,7 @@ def test_the_page_is_whole_and_self_contained_with_the_verdict_first(market):
     run = market()[1]
     found = Page(run)
     assert found.sections == [name for name in SECTIONS if name != "Correlations" or market is not binary]
-    assert found.texts[1] == run.diagnose().verdict
+    assert found.texts[1] == run.diagnose().verdict.replace(f"{run.path.parent}{os.sep}", "")
     assert not found.links and not re.search(r"\b(nan|inf|None)\b", found.source)
     for name, row in run.summary.iterrows():
         assert float(found.texts[found.texts.index(name) + 1]) == pytest.approx(row["mean"], abs=row["sd"] / 10 + 1e-9)

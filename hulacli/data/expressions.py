@@ -3,15 +3,15 @@
 A missing value is NaN and spreads through arithmetic and comparisons; `false and x` and `true or x` do not need x.
 """
 
+import copy
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from hulacli.data.amounts import amounts_in
 from hulacli.data.frames import CODES, Frame, Labels
@@ -38,6 +38,7 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d|$)")
 _ANY_DATE = re.compile(r"\d{4}-\d\d$|\d+[-/. ]\w+[-/. ]\d+")
 _TESTS = (*_COMPARISONS, "in", "not in")
 _BINDING = {"or": 1, "and": 2, **dict.fromkeys(_TESTS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "**": 8}
+_PROPORTIONAL_OPERANDS = {"*": 2, "/": 1, "negative": 1}
 _SYNONYMS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or"}
 
 
@@ -54,6 +55,20 @@ class _Node:
         yield self
         for operand in self.operands:
             yield from operand.walk()
+
+    def factors(self) -> Iterator["_Node"]:
+        """The columns that it is proportional to, as a product. `1 * x` asks for x as a number, so is not one."""
+        if self.kind == "column":
+            yield self
+        elif self.operands[:1] == (_Node("number", "1"),) and self.operands[-1].kind == "column":
+            return
+        for operand in self.operands[: _PROPORTIONAL_OPERANDS.get(self.kind, 0)]:
+            yield from operand.factors()
+
+    def without(self, factor: "_Node") -> "_Node":
+        if self is factor:
+            return _Node("number", "1")
+        return replace(self, operands=tuple(operand.without(factor) for operand in self.operands))
 
 
 class _Invalid(Exception):
@@ -225,6 +240,18 @@ class Expression:
         return self._value(self._tree) if self._tree.kind == "column" else None
 
     @property
+    def factors(self) -> list[str]:
+        """The columns that multiply some other column."""
+        return [self._value(node) for node in self._tree.factors()] if len(self.columns) > 1 else []
+
+    def factored(self, column: str) -> tuple["Expression", "Expression"]:
+        """One of its `factors` alone, and what multiplies that."""
+        alone, rest = copy.copy(self), copy.copy(self)
+        alone._tree = next(node for node in self._tree.factors() if self._value(node) == column)
+        rest._tree = self._tree.without(alone._tree)
+        return alone, rest
+
+    @property
     def constants(self) -> list[float]:
         """The numbers that it spells out, without their signs."""
         return [float(node.value) for node in self._tree.walk() if node.kind == "number"]
@@ -290,7 +317,12 @@ class Expression:
         if node.kind in ("==", "!="):
             return bool(texts) or any(map(frame.is_text, columns))
         # In alphabetical order 10 would come before 9.
-        return not all(map(is_number, texts)) if texts else not any(map(frame.holds_numbers, columns))
+        if texts or any(map(frame.holds_plain_numbers, columns)):
+            return not all(map(is_number, texts))
+        units = list(map(frame.unit, columns))
+        if all(units) and units[0] != units[1]:
+            raise self._fault(f"one column is in {units[0]} and the other in {units[1]}. Convert one, as in 1000 * x")
+        return None in units
 
     def _compare_text(self, node: _Node, frame: Frame, used: Array | None) -> Array:
         """Equality ignores spaces, case and how a number is spelt. Order is alphabetical, as suits ISO dates."""
@@ -302,7 +334,8 @@ class Expression:
         ]
         forms = [[loose_form(level) for level in side.levels] for side in sides]
         for operand, other in zip(node.operands, forms[::-1]):
-            if operand.kind == "column" and not pa.types.is_string(frame.columns[self._value(operand)].type):
+            name = self._value(operand)
+            if operand.kind == "column" and frame.notations[name].bared and not frame.is_text(name):
                 # '8 GB' still finds its rows once the column has been turned into numbers, as a what-if turns it.
                 values = amounts_in(other).either.tolist() if not all(map(is_number, other)) else []
                 other[: len(values)] = [form if np.isnan(x) else loose_form(repr(x)) for form, x in zip(other, values)]

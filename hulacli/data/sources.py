@@ -14,10 +14,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hulacli.config.data import DataConfig
-from hulacli.data.formats.columnar import Part, ValueLabels, plain
+from hulacli.data.formats.columnar import Part, StataFile, ValueLabels, plain
 from hulacli.data.formats.decoding import Unreadable
 from hulacli.data.formats.detection import find_files, open_part, partition_values, spool_stream, spool_table
-from hulacli.data.frames import BATCH_ROWS, CODES, Frame, as_text, batch_rows
+from hulacli.data.frames import BARED, BATCH_ROWS, CODES, EMPTIED, Frame, as_text, batch_rows
 from hulacli.data.missing_codes import MissingCodes
 from hulacli.data.notation import Notation, NotNumbers
 from hulacli.data.separators import AmbiguousPoint, Separators
@@ -121,8 +121,12 @@ class _File:
 
 def _ids(config: DataConfig) -> set[str]:
     """The columns that identify rows, in which 99 is somebody's number and not a missing value."""
-    keys: list[Any] = [config.case, config.alternative, getattr(config, "person", None)]
-    return {folded(name) for key in filter(None, keys) for name in ([key] if isinstance(key, str) else key)}
+    return {folded(name) for name in (*config.case_columns, config.alternative_column, config.person) if name}
+
+
+def _holds_choices(name: str, config: DataConfig) -> bool:
+    pattern = ".+".join(map(re.escape, folded(config.choice or "").split("{alt}")))
+    return bool(re.fullmatch(pattern, folded(name)))
 
 
 class Source:
@@ -133,6 +137,7 @@ class Source:
         with _reading(self.name):
             self._root, self.files = find_files(path)
         self._first_rows: list[int] = []
+        self._own_ids: set[str] = set()
         self.notations: defaultdict[str, Notation] = defaultdict(Notation)
 
     def configure(self, config: DataConfig) -> None:
@@ -140,6 +145,10 @@ class Source:
         if any(getattr(config, key) != getattr(self.config, key) for key in keys):
             vars(self).pop("_opened", None)
         self.config, self.notations = config, defaultdict(Notation)
+
+    def take_as_id(self, column: str) -> None:
+        """For an id that the model names: data.missing_codes does not apply to it."""
+        self._own_ids.add(folded(column))
 
     def _name_of(self, file: Path) -> str:
         return self.name if file == Path(self.path) else str(file)
@@ -181,6 +190,11 @@ class Source:
             for file in self._opened
         )
 
+    @property
+    def multiplies_codes(self) -> bool:
+        """Whether a column with value labels is a number in a product, as it is in Stata itself."""
+        return all(isinstance(file.part, StataFile) for file in self._opened)
+
     def readable(self, name: str) -> bool:
         """Whether every file has the column once, as numbers or text."""
         return all(
@@ -218,7 +232,7 @@ class Source:
         return min(BATCH_ROWS, batch_rows(len(names)))
 
     def frames(self, names: Sequence[str]) -> Iterator[Frame]:
-        files, ids = self._opened, _ids(self.config)
+        files, ids = self._opened, _ids(self.config) | self._own_ids
         missing = MissingCodes(self.config.missing_codes or [])
         emptied = {name for name in names if self.config.missing_codes and folded(name) not in ids}
         positions = [{name: file.position(name) for name in names} for file in files]
@@ -231,6 +245,8 @@ class Source:
             for file, at in zip(files, positions)
         ]
         coded = [name for name in sorted(set(names)) if all(name in each for each in labels)]
+        for name in (name for name in names if self.find(name + BARED)):
+            self.notations[name].bared = True
         self._first_rows, row = [], 1
         for file, at, labelled in zip(files, positions, labels):
             self._first_rows.append(row)
@@ -238,6 +254,9 @@ class Source:
                 columns = {name: batch[position] for name, position in at.items()}
                 for name in emptied:
                     columns[name] = missing.emptied(columns[name], file.part.value_labels.get(at[name], {}))
+                    if _holds_choices(name, self.config):
+                        gone = pc.and_(columns[name].is_null(), batch[at[name]].is_valid())
+                        columns[name + EMPTIED] = gone.cast(pa.int64())
                 columns |= {name + CODES: columns[name] for name in coded}
                 columns |= {name: _labelled(columns[name], each) for name, each in labelled.items()}
                 frame = Frame(columns, np.arange(row, row + count), self.locate, file.part.typed, self.notations)

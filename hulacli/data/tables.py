@@ -5,11 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 from hulacli.config.data import DataConfig
 from hulacli.data.compared_labels import SoughtLabels
 from hulacli.data.expressions import Expression
-from hulacli.data.frames import Frame, even_batches
+from hulacli.data.frames import REMOVED, Frame, even_batches
+from hulacli.data.ranges import Extrapolation
 from hulacli.data.sources import Source
 from hulacli.data.suspect_codes import SuspectCodes
 from hulacli.errors import InputError, listing
@@ -21,7 +23,7 @@ class Table:
 
     `filtered` and `dropped` count, for the latest pass, the rows that the filter left out and the cases dropped for
     missing values. `notes` are warnings about how the data was understood. `filter_advice` is for when the filter
-    fails.
+    fails. If an `extrapolation` is set, it is shown the numbers that are read.
     """
 
     def __init__(self, source: Source, config: DataConfig, scratch: Path) -> None:
@@ -30,6 +32,7 @@ class Table:
         self.filtered = self.dropped = 0
         self.notes: list[str] = []
         self.filter_advice = ""
+        self.extrapolation: Extrapolation | None = None
         self._sought, self._suspects = SoughtLabels(), SuspectCodes()
         self._watched: list[Expression] = []
         self._sought.watch(filter(None, [self.where]))
@@ -42,12 +45,15 @@ class Table:
         self._sought.watch(expressions)
         self._suspects.watch(expressions)
 
-    def frames(self, names: Sequence[str]) -> Iterator[Frame]:
-        """The rows that pass the filter. In long data, so do those that it cannot judge: their whole case has to go."""
-        names = list(dict.fromkeys([*names, *(self.where.columns if self.where else [])]))
-        return even_batches(self._kept(names), self.source.batch_rows(names))
+    def frames(self, names: Sequence[str], removed: bool = False) -> Iterator[Frame]:
+        """The rows that pass the filter. In long data, so do those that it cannot judge: their whole case has to go.
 
-    def _kept(self, names: list[str]) -> Iterator[Frame]:
+        With `removed`, the other rows stay too, and are marked in the column REMOVED.
+        """
+        names = list(dict.fromkeys([*names, *(self.where.columns if self.where else [])]))
+        return even_batches(self._kept(names, removed), self.source.batch_rows(names))
+
+    def _kept(self, names: list[str], removed: bool) -> Iterator[Frame]:
         self.filtered = self.dropped = kept = 0
         for frame in self.source.frames(names):
             self._sought.look(frame)
@@ -57,12 +63,15 @@ class Table:
                     cells = frame.cells(self.where.columns, int(unknown.argmax()))
                     finding = f"the filter `{self.where}` meets a missing value ({cells})"
                     self.check_missing(frame, unknown, finding, f" {self.filter_advice}".rstrip())
-                keep = verdict != 0 if self.config.alternative else abs(verdict) > 0
+                keep = verdict != 0 if self.config.long else abs(verdict) > 0
                 self.dropped += int((unknown & ~keep).sum())
                 self.filtered += int((verdict == 0).sum())
-                frame = frame if keep.all() else frame.take(np.flatnonzero(keep))
+                if removed:
+                    frame = replace(frame, columns=frame.columns | {REMOVED: pa.array((~keep).astype(np.int64))})
+                elif not keep.all():
+                    frame = frame.take(np.flatnonzero(keep))
             kept += len(frame)
-            yield replace(frame, watcher=self._suspects.look)
+            yield replace(frame, watcher=(self.extrapolation or self._suspects).look)
         if not kept and self.filtered + self.dropped:
             advice = self.filter_advice or " ".join(self._sought.never_found()) or "Correct data.where."
             raise InputError(
@@ -71,6 +80,16 @@ class Table:
             )
         if not kept:
             raise InputError(f"There are no rows in {self.source.name}. Export the data again.")
+
+    def remarks(self) -> list[str]:
+        """The warnings for data that a model does not learn from."""
+        beyond = self.extrapolation.warnings(self.source.name) if self.extrapolation else []
+        return list(dict.fromkeys([*self.source.notes(), *self.notes, *beyond]))
+
+    def ranges(self) -> dict[str, list[float]]:
+        """Once the whole table has been read: the lowest and highest number in each column of a covariate."""
+        covariates = [each for each in self._watched if not each.key.startswith(("model.outcome", "model.available"))]
+        return self._suspects.ranges(column for expression in covariates for column in expression.columns)
 
     def warnings(self) -> list[str]:
         """What the user should know once the whole table has been read."""

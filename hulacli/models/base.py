@@ -89,8 +89,8 @@ class Chart(Protocol):
 
 @runtime_checkable
 class Charted(Protocol):
-    def chart(self) -> Chart | None:
-        """Coordinates in which the posterior is closer to Gaussian, if the model knows any."""
+    def chart(self, plain: bool = False) -> Chart | None:
+        """Coordinates in which the posterior is closer to Gaussian, if it knows any. `plain` ones are format 1's."""
 
 
 @runtime_checkable
@@ -106,6 +106,7 @@ class Rule:
     It has `points` points for each case, shifted by the stream `key`, and makes its discrete choices at `reference`.
     `exact` asks an `approximate` posterior for the estimate that tends to the truth as the points grow.
     `roaming` tells it that theta may go much further from the reference than a draw would.
+    `integrator` names one of a `Versatile` posterior's, by default the first.
     """
 
     points: int
@@ -113,6 +114,7 @@ class Rule:
     reference: Array
     exact: bool = False
     roaming: bool = False
+    integrator: str = ""
 
 
 @runtime_checkable
@@ -132,6 +134,19 @@ class Integrated(Posterior, Protocol):
 
     def subsample(self, cases: Array, weights: Array, rule: Rule) -> "Subsample":
         """Some units, repeats allowed, with the same integration points as they have in a full pass."""
+
+
+@runtime_checkable
+class Versatile(Protocol):
+    """Has one or more `integrators`, which tend to the same likelihood."""
+
+    integrators: list[str]
+
+    def nanoseconds(self, rule: Rule) -> float:
+        """The rough cost of a unit under the rule."""
+
+    def points(self, rule: Rule) -> int:
+        """How many its integrator really takes for the rule's."""
 
 
 class Subsample(Protocol):
@@ -202,6 +217,10 @@ class Model(ABC):
     @abstractmethod
     def predict(self, table: Table, draws: Array, options: "PredictOptions") -> Iterator[pa.Table]:
         """Predictions in input order, a block at a time."""
+
+
+# A column of every block of predictions, which users do not see: the number of each case's first row in the input.
+ROW = "\0row"
 
 
 @dataclass

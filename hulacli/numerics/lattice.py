@@ -29,3 +29,12 @@ def lattice(points: int, dimensions: int) -> Array:
         product *= 1 + 0.2 / (1 + dimension) * bernoulli[best]
         chosen.append(best)
     return np.ascontiguousarray(columns[chosen].T, dtype=np.float32)
+
+
+@cache
+def fibonacci_lattice(index: int) -> Array:
+    """The best lattice in two dimensions, of 1, 2, 3, 5, 8, ... points for an index of 1, 2, 3, 4, 5, ..."""
+    before, points = 0, 1
+    for _ in range(index):
+        before, points = points, before + points
+    return (np.outer(np.arange(points), [1, before]) % points / points).astype(np.float32)

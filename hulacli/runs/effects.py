@@ -79,7 +79,7 @@ class EffectsQuestion(Question):
 
     def _found(self, run: Run) -> tuple[Effects, Market]:
         demand, every_case = demand_of(run), bool(self.cases)
-        scenario = Scenario(demand, not run.record["config"]["data"]["alternative"], self.changes, self.withdrawn)
+        scenario = Scenario(demand, not run.data_config.long, self.changes, self.withdrawn)
         market = open_market(run, self.data, self.cases or SAMPLE_CASES, scenario.columns, demand)
         names: Sequence[str | None] = self.columns or [None]
         levers = list(dict.fromkeys(lever for name in names for lever in market.levers(name)))

@@ -45,8 +45,10 @@ class Inputs:
         tables = {key: Table(source, config.data, folder) for key, source in self.sources.items()}
         with explained(*self.sources.values()):
             model = family.learn(spec, tables["path"], tables.get("test"), folder)
+        model.state["ranges"] = tables["path"].ranges()
         dropped = sum(table.dropped for table in tables.values())
-        warnings = tables["path"].warnings() + (self.sources["test"].notes() if "test" in tables else [])
+        warnings = tables["path"].warnings() + (tables["test"].remarks() if "test" in tables else [])
+        warnings = list(dict.fromkeys(warnings))
         if dropped:
             cases = f"{dropped:,} cases with a missing value were" if dropped > 1 else "1 case with a missing value was"
             warnings.append(f"{cases} dropped.")

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from hulacli.analysis.leave_one_out import FEWEST_DRAWS, LeftOut, leave_one_out, ranking
-from hulacli.config.data import DataConfig
 from hulacli.config.schema import bytes_in
 from hulacli.data.sources import Source, explained
 from hulacli.data.store import Store, StoreWriter
@@ -50,9 +49,7 @@ def _left_out(run: Run, runs: Sequence[Run]) -> LeftOut:
     log.info("Scoring %s, leaving out each case in turn.", run.path)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, explained(source):
         writer = StoreWriter(Path(scratch, "cases"))
-        for block in likelihood.training_blocks(
-            Table(source, DataConfig.model_validate(config["data"]), Path(scratch))
-        ):
+        for block in likelihood.training_blocks(Table(source, run.data_config, Path(scratch))):
             writer.append(block)
         writer.close()
         if writer.cases != (fitted := run.record["cases"]["in"]):

@@ -53,7 +53,7 @@ class ProbitProbabilities:
         logs, slopes, in_sigma = self._rule.derivatives(piece, draw)
         if "tastes" not in piece.block:
             return logs, slopes, None
-        (on_attributes, on_intercepts), others = draw.loadings, len(draw.sigma)
+        (on_attributes, on_intercepts), others = draw.loadings, draw.size
         mean, root = unpacked(piece.block["tastes"][piece.rows], len(on_attributes))
         attributes = piece.block["design"][piece.rows, : on_attributes.shape[1] * others].reshape(len(logs), -1, others)
         utilities = root.mT @ (on_attributes @ attributes + on_intercepts)
@@ -67,7 +67,7 @@ class ProbitProbabilities:
         probabilities = np.exp(table - table.max(axis=1, keepdims=True))
         probabilities /= probabilities.sum(axis=1, keepdims=True)
 
-        attributes, others = len(draw.attribute), len(draw.sigma)
+        attributes, others = len(draw.attribute), draw.size
         of_attributes = np.kron(draw.coefficients[:attributes, None], np.eye(others))
         to_utilities = np.vstack([of_attributes, draw.coefficients[attributes:].reshape(-1, others)])
         relative = directions @ to_utilities @ jacobian[:, :, 1:].transpose(0, 2, 1)
@@ -115,19 +115,10 @@ class ProbitDemand:
         self.person, self.random = audience.person, maps.tastes.names if maps.tastes else []
         self.alternatives, self.listed, self.centre = design.alternatives, design.listed, predictor.centre
         self.aliases, self.coefficients = design.aliases, draws[:, : maps.count] @ maps.to_user.T
-        everyone = range(len(self.listed))
-        self.attributes = [
-            Term(covariate.name, {k: each.columns for k, each in expressions.items()}, covariate.levels)
-            for covariate, expressions in design.attributes
-        ]
-        self.characteristics = [
-            Term(covariate.name, dict.fromkeys(everyone, expression.columns), covariate.levels)
-            for covariate, expression in design.characteristics
-        ]
+        self.attributes = design.terms(design.spec.attributes)
+        self.characteristics = design.terms(design.spec.characteristics)
         self.availability = Term("available", {k: each.columns for k, each in design.available.items()})
-        stored = [list(expressions) for covariate, expressions in design.attributes for _ in covariate.names]
-        stored += [[k] for _ in design.characteristic_names for k in everyone[1:]]
-        self.owners = dict(zip(design.coefficient_names, (stored[position] for position in maps.order)))
+        self.owners = design.owners
 
     def representatives(self, count: int) -> list[Point]:
         return self._predictor.representatives(min(count, len(self.coefficients)))
@@ -144,7 +135,7 @@ class ProbitDemand:
     def integrator(self, sets: Any, points: int, alike: bool = False, only: Array | None = None) -> Any:
         wanted = sets.offered if only is None else sets.offered & only
         numbers = sets.cases.numbers.astype(np.int64) * (not alike)
-        rule = self._maps.integrator.of(points, stream_key("effects"), self.centre)
+        rule = self._predictor.integrator.of(points, stream_key("effects"), self.centre)
         block = self.audience.with_tastes(sets.block(self._maps.shift) | self.audience.keys(sets.cases))
         if alike and np.any(block.get("known")):
             return _OwnProbabilities(self.audience, block, wanted, rule)

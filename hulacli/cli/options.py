@@ -28,7 +28,8 @@ def output(words: str, dash: bool = False) -> Any:
 
 run_argument = click.argument("run", required=False, type=click.Path())
 overrides = repeatable("--set", "overrides", "KEY=VALUE", "Override a config key, such as sampler.seed=1.")
-threads = click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help="Threads. Default: every core.")
+_THREADS = "Threads. Default: every core, or a container's CPU quota."
+threads = click.option("--threads", type=click.IntRange(1, 1024), metavar="N", help=_THREADS)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 quiet = click.option("--quiet", "-q", is_flag=True, expose_value=False, callback=_quieten, help="Only warnings.")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, or `local` for worker processes.")
@@ -37,3 +38,10 @@ plugin = click.option("--plugin", multiple=True, metavar="PATH", expose_value=Fa
 _CHANGE = 'What if a raw column were changed: "price_A *= 0.9", or "cost[car] += 2" in long data. Repeatable.'
 change = repeatable("--change", "changes", "ASSIGNMENT", _CHANGE)
 withdraw = repeatable("--withdraw", "withdrawn", "ALTERNATIVE", "What if it were not on offer. Repeatable.")
+data = click.option(
+    "--data", type=click.Path(allow_dash=True), help="Average over these cases, not the training cases."
+)
+_CASES = "How many to average over. Default: up to 20,000."
+cases = click.option("--cases", type=click.IntRange(2), metavar="N", help=_CASES)
+plot = click.option("--plot", type=click.Path(dir_okay=False), help="Also draw them, into a .png, .svg or .pdf file.")
+as_table = click.option("--table", "as_table", is_flag=True, help="Print the readable table even in a pipe.")

@@ -1,16 +1,27 @@
 """A comparison of runs as tables, for the terminal and for a page."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from hulacli.analysis.comparison import PAPER_LAGS, Compared, Comparison
+from hulacli.errors import InputError
+from hulacli.numerics.threads import using_threads
 from hulacli.reports import text
+from hulacli.reports.privacy import without_folders
+from hulacli.runs.comparing import compare, names_of
+from hulacli.runs.files import write_text
+from hulacli.runs.run import Run
+from hulacli.runs.writing import check_destination
 
 Rows = list[list[str]]
 
 _MOST_PARAMETERS = 120
+_LOO_NOTE = (
+    "elpd is the log score of each training case when the fit leaves it out, summed; higher is better. A difference "
+    "from the best that is under twice its error, or under 4, decides nothing."
+)
 
 
 def _cell(value: float | None, form: str) -> str:
@@ -31,6 +42,14 @@ def score_rows(comparison: Comparison) -> Rows:
                 values = [*(run.scores[part].get(key) for run in runs), scores.get(f"naive_{key}")]
                 rows.append([f"{part} {key.replace('_', '-')}", *(_cell(value, ".5f") for value in values)])
     return [*rows, ["seconds", *(_rough(run.seconds) for run in runs), ""]]
+
+
+def loo_rows(comparison: Comparison) -> Rows:
+    """The best first. Empty if no run has the score."""
+    ranked = sorted((row for row in comparison.loo if np.isfinite(row["elpd"])), key=lambda row: -row["elpd"])
+    keys = ("elpd", "error", "difference", "difference_error")
+    rows = [[row["run"], *(_cell(row[key], ",.1f") for key in keys)] for row in ranked]
+    return [["run", "elpd", "error", "difference", "its error"], *rows] if rows else []
 
 
 def run_rows(comparison: Comparison) -> Rows:
@@ -85,10 +104,11 @@ def lag_note(comparison: Comparison) -> str:
 
 def comparison_text(comparison: Comparison) -> str:
     rows, name = parameter_rows(comparison), comparison.reference.name
-    hidden = len(rows) - 1 - _MOST_PARAMETERS
+    hidden, loo = len(rows) - 1 - _MOST_PARAMETERS, loo_rows(comparison)
     return "\n\n".join(
         [
             text.table(score_rows(comparison)),
+            *[f"{text.table(loo)}\n{text.paragraph(_LOO_NOTE)}"] * bool(loo),
             f"Against {name}:\n{text.table(run_rows(comparison))}\n{text.paragraph(lag_note(comparison))}",
             f"Mean (deviation), and its shift from {name} in that run's deviations:\n"
             + text.table(rows[: _MOST_PARAMETERS + 1])
@@ -102,17 +122,39 @@ def write_page(comparison: Comparison, path: Path) -> None:
     from hulacli.reports.comparison_figures import figures
     from hulacli.reports.figures import figure_html
     from hulacli.reports.html import render
-    from hulacli.runs.files import write_text
 
+    runs = [Run(run.path) for run in comparison.runs]
     page = render(
         "comparison.html",
         title="Comparison of " + ", ".join(run.name for run in comparison.runs),
         reference=comparison.reference.name,
-        cautions=cautions(comparison),
+        cautions=[without_folders(caution, runs) for caution in cautions(comparison)],
         scores=score_rows(comparison),
+        loo=loo_rows(comparison),
+        loo_note=_LOO_NOTE,
         runs=run_rows(comparison),
         parameters=parameter_rows(comparison),
         lag_note=lag_note(comparison),
         figures=figures(comparison, figure_html),
     )
     write_text(path, page)
+
+
+def compare_runs(
+    runs: Sequence[Run], reference: Run | None, column: str | None, output: str | Path | None, threads: int | None
+) -> Comparison:
+    """What `hula compare` does, for the command and for Python alike. With an `output`, it writes the page."""
+    named = next((run for run in runs if reference is None or run.path.samefile(reference.path)), None)
+    runs = [*filter(None, [None if named else reference]), *runs]
+    if len(runs) < 2:
+        raise InputError("Name at least two runs to compare.")
+    if output:
+        if Path(output).suffix.lower() not in (".html", ".htm") or Path(output).is_dir():
+            raise InputError(f"--output: {output} should be a file that ends in .html. For the numbers, use --json.")
+        check_destination(str(output), [path for run in runs for path in run.own_files()])
+    private = bool(output) and any(run.path.is_absolute() for run in runs)
+    with using_threads(threads):
+        comparison = compare(runs, named or runs[0], column, names_of(runs, private))
+    if output:
+        write_page(comparison, Path(output))
+    return comparison

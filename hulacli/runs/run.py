@@ -19,7 +19,7 @@ from hulacli.config.messages import validate
 from hulacli.data.ranges import Extrapolation
 from hulacli.data.sources import Source, explained, open_source
 from hulacli.data.tables import Table
-from hulacli.errors import InputError
+from hulacli.errors import InputError, indefinite
 from hulacli.models.base import ROW, Model, PredictOptions
 from hulacli.models.choices import ChoiceModel
 from hulacli.models.registry import restore_model
@@ -30,6 +30,7 @@ from hulacli.runs.chains import ChainFiles
 from hulacli.runs.folder import OWN_DRAWS, RunFolder
 from hulacli.runs.inputs import COPIES
 from hulacli.runs.results import read_table, read_theta, reported_blocks
+from hulacli.runs.writing import with_probabilities
 
 log = logging.getLogger("hulacli")
 
@@ -43,7 +44,7 @@ def as_texts(given: Any) -> list[str]:
 
 
 class Run:
-    """The results of a fit. Public: `path`, `draws`, `summary`, `scores`, `diagnose` and `predict`."""
+    """The results of a fit. `hulacli.Run` adds to it what needs the reports."""
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
@@ -120,8 +121,8 @@ class Run:
     def choice_model(self, purpose: str) -> ChoiceModel:
         if not isinstance(self.model, ChoiceModel):
             raise InputError(
-                f"{purpose} needs a model of choices between alternatives, and {self.path} is a "
-                f"{self.record['config']['model']['type']} model. Its estimates are in summary.csv."
+                f"{purpose} needs a model of choices between alternatives, and {self.path} is "
+                f"{indefinite(self.record['config']['model']['type'])} model. Its estimates are in summary.csv."
             )
         return self.model
 
@@ -173,8 +174,9 @@ class Run:
                     "scored. The `in` score of scores.json leaves each case out."
                 )
             table.extrapolation = Extrapolation(self.model.state.get("ranges", {}))
+            ids = [*table.config.case_columns, table.config.person]
             for block in self.model.predict(table, draws, options):
-                yield block if numbered else block.drop_columns(ROW)
+                yield with_probabilities(block if numbered else block.drop_columns(ROW), ids)
             for note in table.remarks():
                 log.warning("Warning: %s", note)
             if data is not None and table.filtered:

@@ -6,7 +6,7 @@ from typing import Any
 def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
     """Version 1 kept the geometry in `tuning`, and all records flat. A record ignores the entries that it lacks.
 
-    Its probit had only one integrator and one chart, for which the corrections and the transport were made.
+    It knew one integrator and one chart, for which its corrections and its transport were made.
     """
     if "geometry" in saved:
         return saved

@@ -109,7 +109,7 @@ class Run:
         """Whether the draws can be trusted (`trusted`), in words (`verdict`), and why. Works on a run in progress."""
         record: dict[str, Any] = self.record | {"path": str(self.path)}
         if record["status"] == "finished":
-            return diagnose(self.summary, stuck_chains(self.theta), record)
+            return diagnose(self.summary[: len(self.model.parameters)], stuck_chains(self.theta), record)
         if "settings" not in record:
             return diagnose(None, [], record)
         settings, dimension = record["settings"], len(self.model.coordinates)

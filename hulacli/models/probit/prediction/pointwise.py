@@ -100,5 +100,7 @@ class ProbitLikelihood:
 
     def nanoseconds(self, points: int) -> float:
         others, size = len(self._design.others), self.centre.tastes.shape[1]
+        if (integrator := self._predictor.integrator).name != "ghk":
+            return integrator.nanoseconds(points, self.centre)
         cavity = self.by_person * (500 + 2 * others * (others + size) ** 2)
         return self._demand.nanoseconds(points, slopes=False) / (others + 1) + cavity

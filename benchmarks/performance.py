@@ -2,19 +2,22 @@
 
     python benchmarks/performance.py                     iteration, detergent and pasta: about 5 minutes
     python benchmarks/performance.py pasta tenfold       any of the parts
-    python benchmarks/performance.py twenty fifty
-    python benchmarks/performance.py camera panel small_panel
+    python benchmarks/performance.py twenty fifty shelf few_cases passes
+    python benchmarks/performance.py camera panel small_panel detector
 
 It needs R with MNP and bayesm, and installs nothing. Data other than detergent and camera is simulated. A unit is one
 iteration of MNP on 856,320 cases, timed in the same run on 50,000 and scaled.
 """
 
 import argparse
+import cProfile
+import pstats
 import sys
 import tempfile
 import time
+import timeit
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +29,10 @@ import hulacli
 from hulacli.analysis.convergence import summarise
 from hulacli.data.store import Store
 from hulacli.datasets.simulating import simulate
+from hulacli.models.probit.blocks import offer_bits
+from hulacli.models.probit.likelihood.factor.integrator import Factor
+from hulacli.models.probit.likelihood.ghk import Ghk
+from hulacli.models.probit.likelihood.integrator import Entries, Point
 from hulacli.numerics.threads import using_threads
 from hulacli.runs.inputs import Inputs
 from hulacli.runs.request import Request, problem_of
@@ -222,10 +229,53 @@ class Benchmark:
     def fifty(self) -> None:
         self.many("fifty", 50, 200_000)
 
+    def shelf(self) -> None:
+        self.many("shelf", 200, 200_000)
+
+    def few_cases(self) -> None:
+        self.many("few_cases", 60, 500)
+
+    def passes(self) -> None:
+        """The likelihood and its gradient on one thread, with the fewest points, at best of five."""
+        random, rows = np.random.default_rng(0), []
+        for count in (10, 50, 200, 1000):
+            cases, errors = 200_000 // count, random.uniform([0.35, 0.6], [0.8, 0.9], (count, 2))
+            errors[0], means = 0, random.normal(-0.6, 0.5, (cases, count))
+            means[:, 0] = 0
+            shocks = errors[:, 0] * random.normal(size=(cases, 1)) + errors[:, 1] * random.normal(size=means.shape)
+            block = {"design": means[:, 1:].astype(np.float32), "choice": (means + shocks).argmax(axis=1)}
+            entries = Entries.chosen(block | {"available": offer_bits(np.ones(means.shape, bool))}, np.arange(cases))
+            point = Point(np.ones(1), errors, 1, factored=True)
+            rules = [kind.of(8, 1, point) for kind in (Factor, Ghk)[: 1 + (count <= 64)]]
+            own, *ghk = (min(timeit.repeat(partial(x.totals, entries, point), number=1)) / cases for x in rules)
+            rows.append(
+                [f"{count:,}", f"{own * 1e6:.2f}", f"{own * 1e9 / count:.0f}", f"{ghk[0] / own:.1f}" if ghk else ""]
+            )
+        show(["alternatives", "microseconds a case", "nanoseconds an alternative", "times faster than GHK"], *rows)
+
+    def detector(self) -> None:
+        """The search for an undeclared panel, as a share of the CPU time of a fit whose data has ids for it to try."""
+        path, _ = self.simulated(PASTA, ALL_CASES)
+        table, random = pd.read_parquet(path), np.random.default_rng(0)
+        columns = {
+            "household": table.index // 6,
+            "basket": table.index // 2,
+            "store": random.integers(50, size=len(table)),
+        }
+        table.assign(**columns).to_parquet(path)
+        with cProfile.Profile(time.process_time) as profile:
+            hulacli.fit(
+                PASTA, output=self.folder / "detector", overrides=[f"data.path={path}"], threads=1, overwrite=True
+            )
+        spent = {name: each.cumtime for name, each in pstats.Stats(profile).get_stats_profile().func_profiles.items()}
+        search = spent["groupings"] + spent["unnamed_people"]
+        show(["the search for people", "share of the fit"], [f"{search:.2f} s", f"{search / spent['fit_into']:.1%}"])
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    known = ["iteration", "detergent", "pasta", "tenfold", "twenty", "fifty", "camera", "panel", "small_panel"]
+    known = ["iteration", "detergent", "pasta", "tenfold", "twenty", "fifty", "shelf", "few_cases", "passes"]
+    known += ["camera", "panel", "small_panel", "detector"]
     parser.add_argument("parts", nargs="*", default=known[:3], help=", ".join(known))
     parser.add_argument("--folder", type=Path, help="keep the data and the runs here")
     given = parser.parse_args()

@@ -112,18 +112,21 @@ class Run(OpenRun):
         question = PriceQuestion(price, between, data, cases, _assignments(cost), firms, _assignments(limit))
         return self._answer(question, plot, threads)
 
-    def export(self, output: str | Path | None = None, *, format: str | None = None) -> pd.DataFrame:
+    def export(
+        self, output: str | Path | None = None, *, format: str | None = None, expand: bool = False
+    ) -> pd.DataFrame:
         """`hula export`: writes any `output`, and returns what it holds.
 
         That is the draws, or for Markdown and LaTeX the summary, whose `attrs` then have the table's `text`.
         """
-        from hulacli.reports.export import TABLES, format_of, table_text, write_export
+        from hulacli.reports.export import TABLES, draw_tables, format_of, table_text, write_export
 
         kind = format_of(file := None if output is None else str(output), format)
         finding.check_usable(self)
         if file:
-            write_export(self, kind, file)
-        table = self.summary.copy() if kind in TABLES else self.draws
+            write_export(self, kind, file, expand)
+        draws = (piece.to_pandas() for piece in draw_tables(self, expand)) if kind not in TABLES else None
+        table = self.summary.copy() if draws is None else pd.concat(draws, ignore_index=True)
         table.attrs = {"text": table_text(self, kind)} if kind in TABLES else {}
         return table
 

@@ -11,9 +11,10 @@ from hulacli.cli import options
 @options.run_argument
 @options.output("A .nc, .csv, .md or .tex file. Default: standard output.", dash=True)
 @click.option("--format", "requested", type=click.Choice(["csv", "markdown", "latex"]), help="For standard output.")
+@click.option("--expand", is_flag=True, help="Add the entries of Sigma to draws that hold only its factors.")
 @options.plugin
 @options.quiet
-def export(run: str | None, output: str | None, requested: str | None) -> None:
+def export(run: str | None, output: str | None, requested: str | None, expand: bool) -> None:
     """Export the draws (ArviZ netCDF, CSV) or the coefficient table (Markdown, LaTeX).
 
     RUN is a run folder or its config; by default, the newest under ./runs.
@@ -33,4 +34,4 @@ def export(run: str | None, output: str | None, requested: str | None) -> None:
     if kind in TABLES and not output:
         click.echo(table_text(opened, kind))
     else:
-        write_export(opened, kind, output)
+        write_export(opened, kind, output, expand)

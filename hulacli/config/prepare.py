@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 from hulacli.config.section import Count, Section
 
 PATH_KEYS = ("purchases.path", "products.path", "output")
-MOST_BRANDS = 64
+MOST_BRANDS = 1000
 
 Unit = Literal["oz", "lb", "g", "kg", "fl oz", "gal", "ml", "l", "count"]
 

@@ -168,7 +168,6 @@ class Model(ABC):
     """Built from `state`, the JSON that `learn` returned.
 
     parameters    the names of the reported parameters
-    derived       those of further quantities, too many to keep the draws of, which only the summary has
     coordinates   the names of theta's elements once in the user's units; a name may be a reported parameter's too
     to_user       [dimension, dimension]: the upper-triangular matrix that takes theta to the coordinates
     coefficients  how many of the coordinates, at the front, are regression coefficients
@@ -184,7 +183,6 @@ class Model(ABC):
     coefficients: int
     clustered_by: str | None = None
     tastes: Sequence[str] = ()
-    derived: Sequence[str] = ()
     folder: Path
 
     def __init__(self, state: dict[str, Any]) -> None:
@@ -215,6 +213,10 @@ class Model(ABC):
     @abstractmethod
     def report(self, draws: Array) -> Array:
         """From theta [draw, dimension] to the reported parameters [draw, parameter]."""
+
+    def derived(self) -> list[str]:
+        """The names of further quantities, too many to keep the draws of."""
+        return []
 
     def derive(self, draws: Array, size: int) -> Iterator[Array]:
         """The `derived` quantities [draw, quantity], so many at a time."""

@@ -1,11 +1,14 @@
 """What `hula export` writes, for the command and for Python alike."""
 
+from collections.abc import Iterable
 from pathlib import Path
+
+import pyarrow as pa
 
 from hulacli.errors import InputError
 from hulacli.reports import markup, netcdf
 from hulacli.runs.files import write_text
-from hulacli.runs.results import read_table
+from hulacli.runs.results import expanded_draws, read_table
 from hulacli.runs.run import Run
 from hulacli.runs.writing import check_destination, write_tables
 
@@ -35,13 +38,18 @@ def table_text(run: Run, kind: str) -> str:
     return TABLES[kind](run.summary, run.model.interval_note)
 
 
-def write_export(run: Run, kind: str, output: str | None) -> None:
+def draw_tables(run: Run, expand: bool) -> Iterable[pa.Table]:
+    path = run.folder / "draws.parquet"
+    return expanded_draws(path, run.model) if expand else [read_table(path)]
+
+
+def write_export(run: Run, kind: str, output: str | None, expand: bool = False) -> None:
     """Only CSV can do without a file, and then goes to standard output."""
     if output:
         check_destination(output, inputs=run.own_files())
     if kind == "csv":
-        write_tables([read_table(run.folder / "draws.parquet")], output)
+        write_tables(draw_tables(run, expand), output)
     elif kind == "netcdf":
-        netcdf.write_netcdf(run, Path(str(output)))
+        netcdf.write_netcdf(run, Path(str(output)), pa.concat_tables(draw_tables(run, expand)))
     else:
         write_text(Path(str(output)), table_text(run, kind) + "\n")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from hulacli.errors import InputError
 from hulacli.reports.privacy import without_folders
@@ -31,13 +32,12 @@ def _legal(name: str) -> str:
     return name if re.match(r"\w", name) else f"_{name}"
 
 
-def _group(path: Path, variables: list[Variable], types: dict[str, Any]) -> Any:
+def _group(table: pa.Table, variables: list[Variable], types: dict[str, Any]) -> Any:
     import xarray
 
-    chain = read_table(path, ["chain"])["chain"].to_numpy()
+    chain = table["chain"].to_numpy()
     chains = len(np.unique(chain))
     coordinates: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(len(chain) // chains)}
-    table = read_table(path, list(dict.fromkeys(column for variable in variables for column in variable.columns)))
     for variable in variables:
         coordinates |= {_legal(name): labels for name, labels in variable.dimensions.items()}
     # An array such as Sigma keeps its name if a covariate has the same.
@@ -57,14 +57,16 @@ def _group(path: Path, variables: list[Variable], types: dict[str, Any]) -> Any:
     return xarray.Dataset(arrays, coordinates)
 
 
-def write_netcdf(run: Run, path: Path) -> None:
+def write_netcdf(run: Run, path: Path, draws: pa.Table) -> None:
     model, record, facts = run.model, run.record, run.model.describe()
     others = [name for name in facts.get("shares", ()) if name != facts.get("base")]
-    draws, settings = run.folder / "draws.parquet", record["settings"]
+    settings, held = record["settings"], set(draws.column_names)
     statistics = [Variable(name, [name]) for name in record["statistics"]]
     groups = {
-        "posterior": _group(draws, gather(model.parameters, others), {}),
-        "sample_stats": _group(run.folder / "sample_stats.parquet", statistics, _STATISTIC_TYPES),
+        "posterior": _group(
+            draws, gather([name for name in (*model.parameters, *model.derived()) if name in held], others), {}
+        ),
+        "sample_stats": _group(read_table(run.folder / "sample_stats.parquet"), statistics, _STATISTIC_TYPES),
     }
     # ArviZ drops a group that has no variable, and some methods keep no statistic.
     draw = np.indices([groups["posterior"].sizes[axis] for axis in ("chain", "draw")])[1]

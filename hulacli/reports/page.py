@@ -85,9 +85,9 @@ def _family_rows(family: pd.DataFrame, markov: bool) -> list[list[Any]]:
 
 
 def _parameters(summary: pd.DataFrame, markov: bool, count: int) -> dict[str, Any]:
-    """Of the first `count` rows: `shown` is a table, and `folded` has one for each family that is too long."""
+    """`shown` is a table, and `folded` has one for each family that is too long. summary.csv has `count` rows."""
     header = ["parameter", "mean", "sd", "2.5%", "97.5%", "", *["ESS", "R-hat"] * markov]
-    listed, folded = summary[: min(count, _MOST_ROWS)], {}
+    listed, folded = summary[:_MOST_ROWS], {}
     shown: list[list[Any]] = [header]
     families = list(listed.groupby(listed.index.str.replace(r"\[.*", "", regex=True), sort=False))
     # A price coefficient should not be buried under dozens of intercepts.
@@ -97,11 +97,11 @@ def _parameters(summary: pd.DataFrame, markov: bool, count: int) -> dict[str, An
             shown += rows
         else:
             folded[name] = [header, *rows]
-    return {"shown": shown, "folded": folded, "omitted": len(summary) - len(listed)}
+    return {"shown": shown, "folded": folded, "omitted": count - len(listed)}
 
 
 def _chains(run: Run) -> list[tuple[Markup, Markup]]:
-    names = traced_parameters(run.summary[: len(run.model.parameters)])
+    names = traced_parameters(run.summary_of_draws)
     table = read_table(run.folder / "draws.parquet", names)
     draws = {name: table[name].to_numpy().reshape(len(run.theta), -1) for name in names}
     return [(trace_chart(name, values), rank_chart(values)) for name, values in draws.items()]
@@ -118,7 +118,7 @@ def write_report(run: Run) -> None:
         mood="bad" if not diagnosis.trusted else "caution" if caveats else "good",
         notes=run.record.get("notes", []),
         facts=_facts(run),
-        parameters=_parameters(run.summary, markov, len(run.model.parameters)),
+        parameters=_parameters(run.summary_of_draws, markov, len(run.summary)),
         markov=markov,
         chains=_chains(run) if markov else [],
         hidden_chains=max(len(run.theta) - MOST_CHAINS, 0),

@@ -76,7 +76,7 @@ def estimation_seconds(run: Run) -> float:
 
 
 def _efficiency(run: Run) -> tuple[pd.DataFrame, int | None]:
-    settings, summary = run.record["settings"], run.summary
+    settings, summary = run.record["settings"], run.summary_of_draws
     if not run.record["markov"]:
         return efficiency(summary.assign(ess_bulk=np.nan), np.full(len(summary), np.nan), 1, 1.0), None
     (chains, draws, _), thin = run.theta.shape, settings["thin"]
@@ -87,7 +87,7 @@ def _efficiency(run: Run) -> tuple[pd.DataFrame, int | None]:
 
 def _traced(reference: Run, price: str | None) -> list[str]:
     """The paper's two, the price coefficient and the first angle, and the parameter that mixes worst."""
-    model, ess = reference.model, reference.summary["ess_bulk"].dropna()
+    model, ess = reference.model, reference.summary_of_draws["ess_bulk"].dropna()
     first = price if price in model.parameters else model.parameters[0]
     unreported = [name for name in model.coordinates if name not in model.parameters]
     return list(dict.fromkeys([first, *unreported[:1], *ess.nsmallest(1).index]))

@@ -29,6 +29,9 @@ from hulacli.samplers.base import Check
 log = logging.getLogger("hulacli")
 
 _BLOCK_VALUES = 8_000_000
+# The entries of Sigma with 256 alternatives.
+_MOST_DERIVED = 32_640
+_MOST_EXPANDED = 1_000_000_000
 
 
 def reported_blocks(model: Model, theta: Array) -> Iterator[Array]:
@@ -44,10 +47,11 @@ def reported_blocks(model: Model, theta: Array) -> Iterator[Array]:
 
 
 def _summary(model: Model, theta: Array) -> pd.DataFrame:
-    pooled = theta.reshape(-1, theta.shape[2])
-    derived = model.derive(pooled, max(1, _BLOCK_VALUES // 2 // len(pooled))) if model.derived else []
+    pooled, names = theta.reshape(-1, theta.shape[2]), model.derived()
+    names = names if len(names) <= _MOST_DERIVED else []
+    derived = model.derive(pooled, max(1, _BLOCK_VALUES // 2 // len(pooled))) if names else []
     blocks = itertools.chain(reported_blocks(model, theta), (block.reshape(*theta.shape[:2], -1) for block in derived))
-    return summarise(blocks, [*model.parameters, *model.derived])
+    return summarise(blocks, [*model.parameters, *names])
 
 
 def _write_chains(path: Path, names: list[str], pieces: Iterator[tuple[int, int, Array]]) -> None:
@@ -71,6 +75,20 @@ def write_draws(path: Path, model: Model, theta: Array) -> None:
                 yield chain, first, np.hstack([model.report(piece), piece @ model.to_user[extra].T])
 
     _write_chains(path, model.parameters + [model.coordinates[position] for position in extra], pieces())
+
+
+def expanded_draws(path: Path, model: Model) -> Iterator[pa.Table]:
+    """A file of draws, a few rows at a time, with the derived quantities as further columns."""
+    table, names = read_table(path), model.derived()
+    if len(table) * len(names) > _MOST_EXPANDED:
+        raise InputError(
+            f"--expand would give {len(table):,} draws of {len(names):,} entries of Sigma; the limit is "
+            f"{_MOST_EXPANDED:,} numbers. Build those that you need from the loadings and the variances."
+        )
+    pooled, rows = read_theta(path, model).reshape(len(table), -1), max(1, _BLOCK_VALUES // max(len(names), 1))
+    for start in range(0, len(table), rows):
+        columns = [each for block in model.derive(pooled[start : start + rows], len(names) or 1) for each in block.T]
+        yield pa.table([*table[start : start + rows].columns, *columns], [*table.column_names, *names])
 
 
 def write_statistics(path: Path, names: list[str], values: Array) -> None:

@@ -105,11 +105,16 @@ class Run:
         self.require_draws()
         return self.folder.read_json("scores.json")
 
+    @property
+    def summary_of_draws(self) -> pd.DataFrame:
+        """Without the quantities that only the summary has."""
+        return self.summary[: len(self.model.parameters)]
+
     def diagnose(self) -> Diagnosis:
         """Whether the draws can be trusted (`trusted`), in words (`verdict`), and why. Works on a run in progress."""
         record: dict[str, Any] = self.record | {"path": str(self.path)}
         if record["status"] == "finished":
-            return diagnose(self.summary[: len(self.model.parameters)], stuck_chains(self.theta), record)
+            return diagnose(self.summary_of_draws, stuck_chains(self.theta), record)
         if "settings" not in record:
             return diagnose(None, [], record)
         settings, dimension = record["settings"], len(self.model.coordinates)

@@ -10,6 +10,7 @@ import pytest
 from scipy import special
 
 import hulacli
+from hulacli.data import store
 from hulacli.models.probit.likelihood.panel import people as histories
 from hulacli.models.probit.likelihood.panel.kernel import BY_CASE
 from hulacli.models.probit.likelihood.panel.people import Effort
@@ -189,6 +190,26 @@ def test_the_other_methods_agree_with_hmc(tmp_path, sampler):
         abs(np.log(other["sd"] / exact["sd"]))
         < 4.5 * np.hypot(other["ess_bulk"] ** -0.5, exact["ess_tail"] ** -0.5) / 2**0.5
     ).all()
+
+
+def test_a_small_memory_budget_gives_the_same_draws_and_tastes(tmp_path, monkeypatch):
+    table = simulate_panel(3000, 4)
+    config = panel_config(table, {"method": "hmc", "iterations": 5, "burn_in": 1, "chains": 1, "seed": 1})
+    roomy, released = hulacli.fit(config, table, output=tmp_path / "roomy"), []
+    monkeypatch.setattr(store, "_OVERHEAD", 599.9e6)
+    monkeypatch.setattr(store, "release", lambda array, release=store.release: released.append(release(array)))
+    tight = hulacli.fit(config | {"memory": "600MB"}, table, output=tmp_path / "tight")
+    assert released and tight.draws.equals(roomy.draws) and tight.people.equals(roomy.people)
+
+
+def test_hula_cv_takes_the_exact_likelihood_where_the_approximation_is_too_rough(tmp_path, monkeypatch):
+    table, sampler = simulate_panel(100, 8, 2), {"seed": 1, "chains": 2, "iterations": 400}
+    expected = fit(tmp_path / "hmc", table, sampler=sampler, correlated=False).summary
+    monkeypatch.setattr(integration_error, "_APPROXIMATE_POINTS", ())
+    run = fit(tmp_path / "exact", table, sampler=sampler | {"method": "hula-cv"}, correlated=False)
+    assert run.record["settings"]["integrator"] == "importance"
+    errors = np.hypot(run.summary["mcse"], expected["mcse"])
+    assert (abs(run.summary["mean"] - expected["mean"]) < 4.5 * errors + 0.1 * expected["sd"]).all()
 
 
 def test_without_a_person_each_case_is_its_own(tmp_path):

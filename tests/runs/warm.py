@@ -1,7 +1,5 @@
 """Imported by the fork server, so that its children do not spend their short lives on start-up."""
 
-import arviz_stats.base  # noqa: F401
-
 from hulacli.models.probit.covariance.angles import Sphere
 
 Sphere(2, None).at([0.0, 0.0])

@@ -13,7 +13,7 @@ def test_the_subsampled_gradient_is_unbiased_and_far_less_noisy_than_a_plain_one
     _, posterior = learn(tmp_path, table, choice_config(table, covariance={"factors": 1}))
     mode, root, _ = find_modes(posterior, posterior.initial(), 1)[0]
     integration = AnchoredRule(mode, gradient_correction=0 * mode)
-    target = Target(posterior, Geometry(mode, integration=integration), posterior.chart(), 1)
+    target = Target(posterior, Geometry(mode=mode, integration=integration), posterior.chart(), 1)
     density, rule, random = target.density, target.rule(), np.random.default_rng(0)
     target.geometry.gradient = density(mode)[1]
     target.geometry.curvature = -differences(lambda theta: density(theta)[1], mode, 2e-3)
@@ -29,3 +29,10 @@ def test_the_subsampled_gradient_is_unbiased_and_far_less_noisy_than_a_plain_one
     # The two near points leave 0.16% of the gradient's quadratic term, which is itself about 1 here.
     assert (abs(errors.mean(axis=0)) < 4.5 * errors.std(axis=0) / 20 + 0.005).all()
     assert errors.var(axis=0).sum() < plain.var(axis=0).sum() / 100
+    # The covariance that each subsample shows of its own noise is right on average.
+    direction, counts = np.linalg.eigh(np.cov(errors.T))[1][:, -1], strata.allocate(100)
+    gradients, products = zip(*(estimator.with_noise(x, strata, counts, random) for _ in range(400)))
+    gaps = [direction @ product(direction) for product in products] - (
+        (gradients - np.mean(gradients, 0)) @ direction
+    ) ** 2
+    assert abs(gaps.mean()) < 4.5 * gaps.std() / 20 < errors.var(axis=0).sum()

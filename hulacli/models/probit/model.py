@@ -57,7 +57,7 @@ class Probit(Model):
         own = [f"angle[{a + 1}]" for a in range(self.sphere.angles)] + (tastes.coordinates if tastes else [])
         self.coordinates = self.design.coefficient_names + own
         self.to_user = linalg.block_diag(self.maps.to_user, np.eye(len(own)))
-        of_errors, self.derived = reporting.error_names(others, self.sphere)
+        of_errors = reporting.error_names(others, self.sphere)
         self.parameters = self.design.coefficient_names + (tastes.parameters if tastes else []) + of_errors
 
     @classmethod
@@ -113,9 +113,12 @@ class Probit(Model):
             )
         return reported
 
+    def derived(self) -> list[str]:
+        return reporting.sigma_names(self.design.others) if reporting.is_compact(self.sphere) else []
+
     def derive(self, draws: Array, size: int) -> Iterator[Array]:
         tables = self.sphere.factor_table(self.sphere.points(draws[:, self.coefficients : self.maps.split]))
-        for start in range(0, len(self.derived), size):
+        for start in range(0, self.sphere.size * (self.sphere.size + 1) // 2 * reporting.is_compact(self.sphere), size):
             yield reporting.sigma_entries(tables, slice(start, start + size))
 
     def predictor(self, draws: Array) -> Predictor:

@@ -76,7 +76,6 @@ class Geometry:
     `plain_chart` says which of the model's charts all this refers to.
     """
 
-    plain_chart: bool = False
     mode: Array = unset()
     gradient: Array = unset()
     curvature: Array = unset()
@@ -85,3 +84,4 @@ class Geometry:
     transport: TransportMap = TransportMap.affine(np.zeros(0), np.zeros((0, 0)))
     other_modes: list[Mode] = field(default_factory=list)
     reflections: list[Reflection] = field(default_factory=list)
+    plain_chart: bool = False

@@ -91,10 +91,11 @@ class Hmc(Sampler):
         doublings = _BURN_IN_DOUBLINGS if adapting else _MOST_DOUBLINGS
         random = generator(self.seed, "hmc", chain, iteration)
         transition = Transition(self._position, step, doublings, random)
-        position = transition.run(state.position)
+        position, diverged = transition.run(state.position), transition.diverged
         for attempt in range(1 if adapting else _JUMP_TRIES) if self.geometry.reflections else []:
             if attempt:  # crossing is the slowest of all the motions, and a few leaps are enough for a fresh try
-                position = Transition(self._position, step, 2, random).run(position)
+                position = (short := Transition(self._position, step, 2, random)).run(position)
+                diverged |= short.diverged
             for reflection in self.geometry.reflections:
                 position = self._jump(position, reflection, random)
         state.position, state.theta = position, position.payload[: len(position.point)]
@@ -105,7 +106,7 @@ class Hmc(Sampler):
             state.log_step_sum += state.log_step * state.tuned
             noted = [position, *transition.visited[:: len(transition.visited) // _POINTS_PER_TRAJECTORY + 1]]
             state.evidence = np.vstack([state.evidence, *(each.payload[:-1] for each in noted)])[-_MOST_POINTS:]
-        return position.payload[-1], transition.diverged, transition.leaps, acceptance, step
+        return position.payload[-1], diverged, transition.leaps, acceptance, step
 
     def _jump(self, here: Position, reflection: Reflection, random: np.random.Generator) -> Position:
         """A reflection works on the points of the chart, so the transport's volume is taken out of the ratio."""

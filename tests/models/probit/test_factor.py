@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from hulacli.models.probit.likelihood.factor.integrator import Factor
+from hulacli.models.probit.likelihood.factor.integrator import Factor, Shelf
 from hulacli.models.probit.likelihood.ghk import Ghk
 from hulacli.models.probit.likelihood.integrator import Entries, Point
 from tests.models.probit.twins import block_of, exact_probability
@@ -104,3 +104,15 @@ def test_a_case_is_not_affected_by_the_others_in_its_block():
     together = rule.log_probabilities(entries_of(means, choice), point)
     alone = [rule.log_probabilities(entries_of(means[[case]], choice[[case]]), point)[0] for case in range(70)]
     np.testing.assert_array_equal(together, alone)
+
+
+@pytest.mark.parametrize(("size", "factors", "spread"), [(30, 0, 1), (30, 1, 1), (30, 1, 6), (120, 1, 1), (30, 2, 1)])
+def test_shared_points_give_the_same_probabilities(size, factors, spread):
+    random = np.random.default_rng(size)
+    point, (means, choice, offered) = point_of(table_of(size, factors, random)), cases_of(size, random, 4, spread)
+    entries = Entries.of(block_of(means, choice, offered), *np.nonzero(offered))
+    (own, own_error), (shared, error) = shifted(Factor, 64, entries, point), shifted(Shelf, 128, entries, point)
+    # Shared points leave a faint probability a large relative error, which sixteen shifts cannot measure.
+    likely = own > -12
+    assert (abs(own - shared) < 6 * np.hypot(own_error, error) + 1e-4)[likely].all()
+    assert abs(own - shared).max() < 0.5 and (error * np.exp(own)).max() < 5e-4

@@ -103,10 +103,11 @@ def test_the_papers_preconditioner_is_in_the_users_units(tmp_path):
     np.testing.assert_allclose(posterior.paper_preconditioner(), [*(0.99 / diagonal), 0.1, 0.1], rtol=1e-5)
 
 
-def test_the_chart_is_invertible_and_its_jacobian_and_gradient_are_exact(tmp_path):
+@pytest.mark.parametrize(("plain", "random"), [(False, None), (True, None), (False, ["log_price", "intercept[B]"])])
+def test_the_chart_is_invertible_and_its_jacobian_and_gradient_are_exact(tmp_path, plain, random):
     table = simulate_choices(300, 5)
-    _, posterior = learn(tmp_path, table, choice_config(table, covariance={"factors": 2}))
-    chart, gaps = posterior.chart(), []
+    _, posterior = learn(tmp_path, table, choice_config(table, covariance={"factors": 2}, random=random))
+    chart, gaps = posterior.chart(plain), []
     for theta in posterior.initial() + 0.3 * np.random.default_rng(0).normal(size=(3, posterior.dimension)):
         point = chart.point(theta)
         np.testing.assert_allclose(chart.theta(point), theta, atol=1e-9)

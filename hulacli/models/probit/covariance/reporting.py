@@ -6,31 +6,30 @@ from hulacli.models.probit.covariance.angles import Independent, Sphere
 from hulacli.models.probit.spec import FEW_ALTERNATIVES
 from hulacli.numerics.arrays import Array
 
-_MOST_SUMMARISED = 256
-
 
 def sigma_names(others: list[str]) -> list[str]:
     return [f"sigma[{others[j]},{others[i]}]" for i, j in zip(*np.tril_indices(len(others)))]
 
 
-def error_names(others: list[str], sphere: Sphere) -> tuple[list[str], list[str]]:
-    """Those that the draws hold, and those that only the summary does."""
-    if isinstance(sphere, Independent):
-        return [], []
-    if sphere.size < FEW_ALTERNATIVES:
-        return sigma_names(others), []
+def is_compact(sphere: Sphere) -> bool:
+    """Whether the draws hold loadings and variances in place of Sigma's entries."""
+    return sphere.size >= FEW_ALTERNATIVES and bool(sphere.factors)
+
+
+def error_names(others: list[str], sphere: Sphere) -> list[str]:
+    """Those that the draws hold."""
+    if not is_compact(sphere):
+        return [] if isinstance(sphere, Independent) else sigma_names(others)
     loadings = zip(sphere.rows[: -sphere.size], sphere.columns)
     names = [f"loading[{others[j]}{f',{m + 1}' * (sphere.factors != 1)}]" for j, m in loadings]
-    return [*names, *(f"variance[{name}]" for name in others)], sigma_names(
-        others
-    ) if sphere.size < _MOST_SUMMARISED else []
+    return [*names, *(f"variance[{name}]" for name in others)]
 
 
 def reported(sphere: Sphere, angles: Array) -> Array:
     """[draw, name] for the names that the draws hold."""
     if isinstance(sphere, Independent):
         return angles
-    if sphere.size < FEW_ALTERNATIVES:
+    if not is_compact(sphere):
         return sphere.sigmas(angles)[:, *np.tril_indices(sphere.size)]
     points = sphere.points(angles)
     points[:, -sphere.size :] **= 2

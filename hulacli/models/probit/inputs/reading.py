@@ -179,7 +179,7 @@ def _checked_design(
             "parameters. Use fewer covariates, or set model.correlated to false."
         )
     taken += spreads + coordinates
-    taken += sum(error_names(design.others, sphere_of(spec)), [])
+    taken += error_names(design.others, sphere_of(spec))
     if clashes := [name for name, times in Counter(design.coefficient_names + taken).items() if times > 1]:
         raise InputError(
             f"model: the name {listing(clashes, 3)} would stand for two things. Rename a covariate, as in "

@@ -1,0 +1,71 @@
+"""More alternatives than the draws hold a Sigma for."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hulacli
+from hulacli.models.probit.likelihood.factor.integrator import Factor
+from hulacli.models.probit.likelihood.integrator import Entries, Point
+from tests.models.probit.twins import block_of
+from tests.support import choice_config, hula, simulate_choices, write_case
+
+TABLE = simulate_choices(400, 70).assign(open=lambda table: (table.index % 2 == 0) | (table["brand"] == "A69"))
+SHORT = {"method": "hmc", "iterations": 14, "burn_in": 2, "chains": 1, "seed": 1}
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("shelf")
+    result = hula("fit", write_case(folder, TABLE, choice_config(TABLE, SHORT, available={"A69": "open"})))
+    return hulacli.load(folder / "run"), result.stdout
+
+
+def test_the_draws_hold_factors_and_the_summary_and_the_export_every_entry_of_sigma(fitted):
+    run, printed = fitted
+    draws, expanded = run.draws, pd.read_csv(io.StringIO(hula("export", run.path, "--expand").stdout))
+    assert run.record["settings"]["integrator"] == "factor"
+    assert not draws.columns.str.startswith("sigma").any()
+    assert run.summary.index.str.startswith("sigma").sum() == 69 * 70 // 2
+    entries = {
+        "sigma[A2,A69]": draws["loading[A2]"] * draws["loading[A69]"],
+        "sigma[A7,A7]": draws["loading[A7]"] ** 2 + draws["variance[A7]"],
+    }
+    for name, values in entries.items():
+        np.testing.assert_allclose(expanded[name], values)
+        assert run.summary.loc[name, ["mean", "sd"]].tolist() == pytest.approx([values.mean(), values.std()])
+    np.testing.assert_allclose(sum(expanded[f"sigma[A{k},A{k}]"] for k in range(1, 70)), 69)
+    assert "log_price" in printed and "69 variances" in printed and len(printed.splitlines()) < 40
+    assert (run.path / "report.html").stat().st_size < 5e6
+    assert "sigma" not in run.diagnose().verdict
+
+
+def test_predictions_equal_the_mean_of_precise_integrals_over_every_draw(fitted):
+    run, table = fitted[0], TABLE[:2]
+    offered = np.ones((2, 70), bool)
+    offered[:, 69] = table["open"]
+    logs, expected = np.log(table.filter(like="price_").to_numpy()), np.zeros((2, 70))
+    for _, draw in run.draws.iterrows():
+        means = draw.filter(like="intercept").to_numpy() + draw["log_price"] * (logs[:, 1:] - logs[:, :1])
+        errors = np.column_stack([draw.filter(like="loading"), draw.filter(like="variance") ** 0.5])
+        point = Point(np.ones(1), np.vstack([[0, 0], errors]), 1, factored=True)
+        entries = Entries.of(block_of(means, [0, 0], offered), *np.nonzero(offered))
+        expected[offered] += np.exp(Factor.of(256, 1, point).log_probabilities(entries, point)) / len(run.draws)
+    found = run.predict(table).filter(regex="^p_").to_numpy()
+    assert abs(found - expected).max() < 0.002
+    assert found[1, 69] == 0 and (found[offered] > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [
+        ({"covariance": "full"}, "at most 64 alternatives"),
+        ({"random": ["log_price"]}, "model.random: it allows at most 64"),
+        ({"alternatives": [f"A{k}" for k in range(1001)]}, "the limit is 1,000"),
+    ],
+)
+def test_what_cannot_be_done_among_so_many_is_refused(tmp_path, model, words):
+    result = hula("fit", write_case(tmp_path, TABLE, choice_config(TABLE, SHORT, **model)))
+    assert result.exit_code == 2 and words in result.stderr

@@ -120,6 +120,7 @@ def choice_sections(run: Run) -> dict[str, Any]:
     demand = demand_of(run)
     sections: dict[str, Any] = dict.fromkeys(("fit", "curves", "gap"))
     sections |= {"base": demand.alternatives.names[0], "correlations": _correlations(demand)}
+    sections["alternatives"] = len(demand.listed)
     try:
         market = open_market(run, demand=demand)
         found = calibration(market)

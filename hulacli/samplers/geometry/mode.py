@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hulacli.errors import RunError
-from hulacli.models.base import Chart, Charted, Integrated, Multimodal, Posterior, Rule
+from hulacli.models.base import Chart, Charted, Integrated, Multimodal, Posterior, Rule, score_factors
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.differences import curvature
 from hulacli.numerics.random import generator, stream_key
+from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.geometry.reparameterisation import Reparameterisation, TransportMap
 from hulacli.samplers.integrated.strata import Strata
 
@@ -19,6 +20,8 @@ Density = Callable[[Array], tuple[float, Array]]
 SEARCH_POINTS = 8
 _FIRST_SUBSAMPLE = 16_384
 _GROWTH = 6
+_DAMPING, _UNDAMPED = 0.1, 3
+_SCORES_PER_PARAMETER, _SCORE_VALUES = 200, 5_000_000
 _PIECE = 65_536
 _COMPARISON_POINTS = 32
 _MOST_MODES = 4
@@ -82,7 +85,13 @@ def climb_in(chart: Chart | None, density: Density, theta: Array, root: Array, *
     if chart is None:
         return climb(density, theta, root, *options)
     plain = Reparameterisation(TransportMap.affine(0 * theta, np.eye(len(theta))), chart)
-    point, root = climb(plain.of(density), *Reparameterisation.affine(theta, root, chart).transport[:2], *options)
+    point, root = Reparameterisation.affine(theta, root, chart).transport[:2]
+    # Among hundreds of weakly identified directions, a full step always overshoots in some, so they are damped.
+    # The widest few move many parameters a little each, and have far to go.
+    values, vectors = np.linalg.eigh(root.T @ root)
+    values[-_UNDAMPED:] = 0
+    root = root @ vectors / np.sqrt(1 + _DAMPING * len(theta) * values)
+    point, root = climb(plain.of(density), point, root, *options)
     return plain.theta(point), plain.jacobian(point) @ root
 
 
@@ -124,15 +133,19 @@ def search_rule(seed: int, reference: Array) -> Rule:
 
 def score_root(posterior: Integrated, strata: Strata, theta: Array, seed: int, share: float = 1.0) -> Array:
     """The inverse root of the outer product of scores (BHHH) for a share of the data, with the prior's curvature."""
-    count = max(first_subsample(posterior), 30 * len(theta))
+    count = max(first_subsample(posterior), min(_SCORES_PER_PARAMETER * len(theta), share * posterior.size))
     cases, weights = strata.draw(strata.allocate(count), generator(seed, "scores"))
-    information = np.zeros((len(theta), len(theta)))
-    for start in range(0, len(cases), 8192):
-        piece = slice(start, start + 8192)
-        scores = posterior.subsample(cases[piece], weights[piece], search_rule(seed, theta)).scores(theta)
-        scores = scores * np.sqrt(weights[piece, None])
-        information += scores.T @ scores
-    return inverse_root(share * information + prior_curvature(posterior, theta))
+    rule, size = search_rule(seed, theta), min(8192, _SCORE_VALUES // len(theta))
+
+    def information(piece: slice) -> Array:
+        rows, matrix = score_factors(posterior.subsample(cases[piece], weights[piece], rule), theta)
+        rows = rows * np.sqrt(weights[piece, None]).astype(rows.dtype)
+        return matrix.T @ (rows.T @ rows) @ matrix
+
+    pieces, total = [slice(start, start + size) for start in range(0, len(cases), size)], np.zeros((len(theta),) * 2)
+    for start in range(0, len(pieces), 4):
+        total = sum(parallel_map(information, pieces[start : start + 4]), total)
+    return inverse_root(share * total + prior_curvature(posterior, theta))
 
 
 class Mode(NamedTuple):
@@ -190,15 +203,15 @@ class _Search:
         return kept[: _MOST_MODES if size < 20 * _FIRST_SUBSAMPLE else 2]
 
     def weighed(self, mode: Mode) -> Mode:
-        """With the log of its mass, by Laplace's approximation, as its height."""
+        """With the scores' root, and the log of its mass, by Laplace's approximation, as its height."""
         root = score_root(self.posterior, self.strata, mode.theta, self.seed)
-        return mode._replace(height=mode.height + np.linalg.slogdet(root)[1])
+        return mode._replace(root=root, height=mode.height + np.linalg.slogdet(root)[1])
 
 
 def rival_starts(posterior: Integrated, theta: Array) -> list[Array]:
     """Where the model expects other modes than the one at theta: as many places as can be afforded."""
     starts = posterior.rival_starts(theta) if isinstance(posterior, Multimodal) else []
-    return starts[: max(2, _RIVAL_BUDGET // len(theta))]
+    return starts[: max(2, _RIVAL_BUDGET // len(theta)) if len(theta) <= _RIVAL_BUDGET else 0]
 
 
 def find_modes(posterior: Integrated, theta: Array, seed: int) -> list[Mode]:
@@ -218,4 +231,4 @@ def find_modes(posterior: Integrated, theta: Array, seed: int) -> list[Mode]:
             break
     for size in sizes[1:]:
         modes = search.contenders([search.climb(mode.theta, size, 200) for mode in modes], size)
-    return modes if len(modes) == 1 else sorted(map(search.weighed, modes), key=lambda mode: -mode.height)
+    return sorted(map(search.weighed, modes), key=lambda mode: -mode.height)

@@ -223,20 +223,6 @@ class HulaCv(Sampler):
             noise = self._noise(np.array([self.geometry.transport.x(point) for point in some[:, 0]]))
             before = tuning.misfit
             tuning.misfit = float(np.sqrt(max(np.quantile(squares, 0.9) - noise.variances(tuning.counts)[0], 0.01)))
-            print(
-                "PILOT",
-                turn,
-                before,
-                tuning.misfit,
-                np.sqrt(np.mean(squares)),
-                tuning.step,
-                tuning.counts.sum(),
-                tuning.damped,
-                noise.variances(tuning.counts),
-                len(latest),
-                len(self.geometry.transport.pairs),
-                flush=True,
-            )
             if turn and (tuning.misfit < _SMALL_MISFIT or 0.85 * before < tuning.misfit < 1):
                 break
         return noise

@@ -20,7 +20,7 @@ import numpy as np
 from hulacli.models.base import Chart
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.differences import jacobian
-from hulacli.numerics.jit import inlined, kernel
+from hulacli.numerics.jit import brief, inlined
 
 # The curved terms level off this many deviations out, where there were no draws to fit them on.
 REACH = 5.0
@@ -33,7 +33,7 @@ def _levelled(y: float) -> tuple[float, float]:
     return y * shrink, shrink**5
 
 
-@kernel
+@brief
 def _walk(given: Array, task: int, tables: tuple[Array, ...], gradient: Array) -> tuple[Array, float]:
     """y from x, or the inverse, and log |dy/dx|.
 

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import special
 
 from hulacli.numerics.arrays import Array
-from hulacli.numerics.jit import kernel
+from hulacli.numerics.jit import brief
 
 
-@kernel
+@brief
 def _point_and_slopes(angles: Array, upper: Array, radius: float) -> tuple[Array, Array]:
     """psi [m], and slopes [2, m - 1]: d psi_a / d xi_a, and d log psi_b / d xi_a for every later b."""
     count = len(angles)
@@ -30,7 +30,7 @@ def _point_and_slopes(angles: Array, upper: Array, radius: float) -> tuple[Array
     return point, slopes
 
 
-@kernel
+@brief
 def _pull_back(point: Array, slopes: Array, gradients: Array) -> Array:
     pulled = np.empty((len(gradients), slopes.shape[1]))
     for row in range(len(gradients)):
@@ -135,7 +135,8 @@ class Covariance:
 
     def pull_back(self, gradient: Array) -> Array:
         """From a symmetric gradient in Sigma [..., J, J] to the gradient in the angles [..., angle]."""
-        return self.pull_back_root(2 * gradient @ self.root)
+        flat = gradient.reshape(-1, self._sphere.size) @ (2 * self.root)
+        return self.pull_back_root(flat.reshape(*gradient.shape[:-1], -1))
 
     def pull_back_root(self, gradient: Array) -> Array:
         """The same from a gradient in F [..., J, width]."""

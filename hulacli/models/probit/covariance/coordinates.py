@@ -21,7 +21,7 @@ from scipy import special
 
 from hulacli.models.probit.covariance.angles import Sphere
 from hulacli.numerics.arrays import Array
-from hulacli.numerics.jit import allocating, kernel
+from hulacli.numerics.jit import allocating, brief
 
 
 class _Shape(NamedTuple):
@@ -67,7 +67,7 @@ def _through_gaps(gaps: Array, in_squares: Array, shape: _Shape, in_loadings: Ar
         in_loadings[i] += 2 * (in_squares[k] * gaps[k, m] - shape.as_rival[k] * totals[m])
 
 
-@kernel
+@brief
 def _outward(point: Array, shape: _Shape, outer: Array) -> tuple[Array, float, Array]:
     """(beta, psi) / s, and the log of the volume that they take.
 
@@ -107,7 +107,7 @@ def _outward(point: Array, shape: _Shape, outer: Array) -> tuple[Array, float, A
     return result, log_volume, inner[:-1]
 
 
-@kernel
+@brief
 def _inward(beta: Array, psi: Array, shape: _Shape, slopes: Array) -> tuple[Array, Array]:
     """The point, and the gradient in (beta, psi) of `slopes` times it."""
     size, count, free, chosen = len(shape.in_scale), len(beta), len(shape.rows), shape.most_chosen

@@ -13,13 +13,13 @@ from scipy import optimize, special
 from hulacli.models.probit.covariance.angles import Independent, Sphere
 from hulacli.models.probit.covariance.full_prior import WishartPrior
 from hulacli.numerics.arrays import Array
-from hulacli.numerics.jit import kernel
+from hulacli.numerics.jit import brief
 from hulacli.numerics.random import generator
 
 _POWERS = np.linspace(0.3, 1.7, 15)
 
 
-@kernel
+@brief
 def _log_density(angles: Array, table: Array) -> tuple[float, Array]:
     total, gradient = 0.0, np.empty(len(angles))
     for a in range(len(angles)):

@@ -6,9 +6,30 @@ from hulacli.models.probit.covariance.angles import Covariance
 from hulacli.models.probit.likelihood.ghk_kernel import ghk
 from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Point
 from hulacli.numerics.arrays import Array
+from hulacli.numerics.jit import kernel
 from hulacli.numerics.lattice import lattice
 
 _NO_SLOPES, _NO_GRADIENT = np.zeros((0, 0), np.float32), np.zeros(0)
+
+
+@kernel
+def _in_sigma(pages: Array, targets: Array) -> Array:
+    """Symmetric gradients [page, J, J], from those in the covariances of e_k - e_target [page, K, K]."""
+    size = pages.shape[1] - 1
+    gradients = np.zeros((len(pages), size, size))
+    for page in range(len(pages)):
+        own = targets[page] - 1
+        for a in range(-1, size):
+            for b in range(-1, size):
+                half = (pages[page, a + 1, b + 1] + pages[page, b + 1, a + 1]) / 2
+                if a >= 0 and b >= 0:
+                    gradients[page, a, b] += half
+                if own >= 0:
+                    gradients[page, own, own] += half
+                    if a >= 0:
+                        gradients[page, a, own] -= half
+                        gradients[page, own, a] -= half
+    return gradients
 
 
 class Ghk(Integrator):
@@ -54,25 +75,20 @@ class Ghk(Integrator):
         count = len(point.sigma) + 1
         contrast = np.zeros(count**3)
         logs, coefficients = self._run(entries, point, _NO_SLOPES, contrast)
-        by_target = contrast.reshape(count, count, count)
-        edges = by_target.sum(axis=1) + by_target.sum(axis=2)
-        gradient = by_target.sum(axis=0) - edges
-        gradient.flat[:: count + 1] += edges.sum(axis=1) / 2
-        return float(logs @ entries.weights), coefficients, (gradient + gradient.T)[1:, 1:] / 2
+        in_sigma = _in_sigma(contrast.reshape(count, count, count), np.arange(count, dtype=np.int16)).sum(axis=0)
+        return float(logs @ entries.weights), coefficients, in_sigma
 
     def derivatives(self, entries: Entries, point: Point) -> tuple[Array, Array, Array]:
-        each, count = np.arange(len(entries.rows)), len(point.sigma) + 1
-        slopes, gradient = np.empty((len(each), count), np.float32), np.zeros((len(each), count, count))
+        each, count = len(entries.rows), point.size + 1
+        slopes, gradient = np.empty((each, count), np.float32), np.zeros((each, count, count))
         logs, _ = self._run(entries, point, slopes, gradient.reshape(-1))
-        edges = gradient.sum(axis=1) + gradient.sum(axis=2)
-        gradient[each, entries.alternatives] -= edges
-        gradient[each, entries.alternatives, entries.alternatives] += edges.sum(axis=1) / 2
-        return logs, slopes, (gradient + gradient.transpose(0, 2, 1))[:, 1:, 1:] / 2
+        return logs, slopes, _in_sigma(gradient, entries.alternatives)
 
     def scores(self, entries: Entries, point: Point, covariance: Covariance) -> Array:
         (_, slopes, in_sigma), split = self.derivatives(entries, point), len(point.attribute) * point.size
         design, slopes, count = entries.block["design"][entries.rows], slopes[:, None, 1:].astype(float), len(slopes)
-        of_attributes = (design[:, :split].reshape(count, len(point.attribute), point.size) * slopes).sum(axis=2)
+        attributes = design[:, :split].reshape(count, len(point.attribute), point.size)
+        of_attributes = np.einsum("naj,nj->na", attributes, slopes[:, 0])
         of_traits = (design[:, split:, None] * slopes).reshape(count, -1)
         return np.hstack([of_attributes, of_traits, covariance.pull_back(in_sigma)])
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hulacli.numerics.arrays import Array
-from hulacli.numerics.jit import inlined, kernel
+from hulacli.numerics.jit import brief, inlined
 
 PRIOR_SCALE = 2.5
 
@@ -27,7 +27,7 @@ def _log_slope(x: float, sharpness: float) -> float:
     return sharpness * math.exp(-_softplus(-sharpness * x)) / _softplus(sharpness * x)
 
 
-@kernel
+@brief
 def _roots(draws: Array, size: int, sharpness: float) -> Array:
     roots = np.zeros((len(draws), size, size))
     for draw in range(len(draws)):
@@ -41,7 +41,7 @@ def _roots(draws: Array, size: int, sharpness: float) -> Array:
     return roots
 
 
-@kernel
+@brief
 def _pull_back(coordinates: Array, root: Array, sharpness: float, gradients: Array) -> Array:
     size, pulled = len(root), np.empty((len(gradients), len(coordinates)))
     cosines, slopes = np.tanh(coordinates), np.array([_log_slope(x, sharpness) for x in coordinates[: len(root)]])
@@ -56,7 +56,7 @@ def _pull_back(coordinates: Array, root: Array, sharpness: float, gradients: Arr
     return pulled
 
 
-@kernel
+@brief
 def _inverse(root: Array) -> Array:
     inverse = np.zeros_like(root)
     for i in range(len(root)):
@@ -67,7 +67,7 @@ def _inverse(root: Array) -> Array:
     return inverse
 
 
-@kernel
+@brief
 def _log_prior(coordinates: Array, size: int, sharpness: float) -> tuple[float, Array]:
     root = _roots(coordinates.reshape(1, -1), size, sharpness)[0]
     inverse, correlated = _inverse(root), len(coordinates) > size

@@ -46,12 +46,17 @@ def reported_blocks(model: Model, theta: Array) -> Iterator[Array]:
         yield np.vstack(pieces).reshape(*theta.shape[:2], -1)
 
 
-def _summary(model: Model, theta: Array) -> pd.DataFrame:
-    pooled, names = theta.reshape(-1, theta.shape[2]), model.derived()
-    names = names if len(names) <= _MOST_DERIVED else []
-    derived = model.derive(pooled, max(1, _BLOCK_VALUES // 2 // len(pooled))) if names else []
+def summarised_names(model: Model) -> list[str]:
+    """The rows of summary.csv."""
+    return model.parameters + (derived if len(derived := model.derived()) <= _MOST_DERIVED else [])
+
+
+def summary_of(model: Model, theta: Array) -> pd.DataFrame:
+    pooled, names = theta.reshape(-1, theta.shape[2]), summarised_names(model)
+    size = max(1, _BLOCK_VALUES // 2 // len(pooled))
+    derived = model.derive(pooled, size) if len(names) > len(model.parameters) else []
     blocks = itertools.chain(reported_blocks(model, theta), (block.reshape(*theta.shape[:2], -1) for block in derived))
-    return summarise(blocks, [*model.parameters, *names])
+    return summarise(blocks, names)
 
 
 def _write_chains(path: Path, names: list[str], pieces: Iterator[tuple[int, int, Array]]) -> None:
@@ -126,11 +131,11 @@ def finish(record: Record, model: Model, files: ChainFiles, stores: dict[str, St
             remove(folder / name)
         rows, findings = files.read(), list[Check]()
         theta = rows[:, :, :dimension]
-        summary = _summary(model, theta)
+        summary = summary_of(model, theta)
         if model.clustered_by:
             write_draws(folder / OWN_DRAWS, model, theta)
             theta, findings = robust_draws(model, cast(Integrated, model.posterior(stores["in"])), theta, seed)
-            summary = robust_summary(summary, _summary(model, theta))
+            summary = robust_summary(summary, summary_of(model, theta))
         elif stores["in"].has("grouping_names"):
             posterior = cast(Integrated, model.posterior(stores["in"]))
             findings = unnamed_people(posterior, theta.mean(axis=(0, 1)), model.coefficients, seed)

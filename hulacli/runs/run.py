@@ -29,7 +29,7 @@ from hulacli.numerics.threads import using_threads
 from hulacli.runs.chains import ChainFiles
 from hulacli.runs.folder import OWN_DRAWS, RunFolder
 from hulacli.runs.inputs import COPIES
-from hulacli.runs.results import read_table, read_theta, reported_blocks
+from hulacli.runs.results import read_table, read_theta, reported_blocks, summarised_names, summary_of
 from hulacli.runs.writing import with_probabilities
 
 log = logging.getLogger("hulacli")
@@ -95,9 +95,9 @@ class Run:
         try:
             # Arrow's parser gives back the very numbers that were written, in every version of pandas.
             summary = pd.read_csv(self.folder / "summary.csv", index_col="parameter", engine="pyarrow").astype(float)
-            return summary.set_axis(pd.Index(self.model.parameters, name="parameter"))
+            return summary.set_axis(pd.Index(summarised_names(self.model), name="parameter"))
         except (OSError, ValueError):
-            return summarise(reported_blocks(self.model, self.theta), self.model.parameters)
+            return summary_of(self.model, self.theta)
 
     @property
     def scores(self) -> dict[str, dict[str, Any]]:

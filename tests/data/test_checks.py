@@ -199,8 +199,8 @@ def test_one_case_outside_the_sample_is_enough_to_end_a_separation():
         ({"alternatives": ["o", "a", "a,b", "b,c", "c"], "attributes": {}}, "sigma[a,b,c] would stand for two"),
         ({"attributes": {"income": "price_{alt}"}}, "both an attribute and a characteristic"),
         ({"alternatives": {1: "A", 2: "B"}, "available": {1: "id", "A": "id"}}, "'A' is given twice"),
-        ({"alternatives": [f"a{k}" for k in range(65)]}, "the limit is 64"),
-        ({"alternatives": [f"a{k}" for k in range(64)], "covariance": "full"}, "the limit is 2,000"),
+        ({"alternatives": [f"a{k}" for k in range(1001)]}, "the limit is 1,000"),
+        ({"alternatives": [f"a{k}" for k in range(900)], "covariance": {"factors": 3}}, "the limit is 4,000"),
         ({"alternatives": list("abcdefghijk"), "attributes": {f"x{k}": "id" for k in range(401)}}, "limit is 4,000"),
     ],
 )
@@ -211,9 +211,9 @@ def test_mistakes_in_the_model_are_found_before_any_row_is_read(monkeypatch, mod
 
 def test_limits_that_depend_on_the_data_come_before_the_store(monkeypatch):
     monkeypatch.setattr(reading, "StoreWriter", None)
-    assert "more than 64 different values" in refusal(TABLE, choice="id")
-    table = simulate_choices(3000, 10).assign(region=pd.Series(np.arange(3000) % 400).map("r{}".format))
-    assert "the limit is 2,000" in refusal(table)
+    table = simulate_choices(3000, 12).assign(region=pd.Series(np.arange(3000) % 400).map("r{}".format), id=range(3000))
+    assert "more than 1,000 different values" in refusal(table, choice="id")
+    assert "the limit is 4,000" in refusal(table)
 
 
 def test_a_compared_column_is_watched_for_slips():

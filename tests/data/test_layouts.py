@@ -106,7 +106,8 @@ def test_data_sorted_by_choice_holds_the_same_cases():
         (changed(ROWS, "id", 3, None), "the id in column 'id' is missing"),
         (changed(ROWS, "alt", 3, " "), "column 'alt' is empty"),
         (changed(ROWS, "income", 4, 9.5), "income is 9.5"),
-        (ROWS.assign(id=1), "puts 720 rows in 1 cases"),
+        (ROWS.assign(id=1), "Check that data.case identifies one choice"),
+        (pd.concat([ROWS, ROWS]).assign(id=1), "puts 1,440 rows in 1 cases"),
     ],
 )
 def test_a_malformed_case_is_refused(rows, message):

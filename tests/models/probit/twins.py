@@ -37,7 +37,7 @@ def block_of(means, choice, offered=None):
     """A stored block with one attribute, whose values are the mean utilities [case, J] when its coefficient is 1."""
     offered = np.ones((len(means), means.shape[1] + 1), bool) if offered is None else offered
     return {
-        "design": means.astype(np.float32),
+        "design": means.astype(np.float32, order="C"),
         "available": offer_bits(offered),
         "choice": np.asarray(choice, np.min_scalar_type(offered.shape[1] - 1)),
     }

@@ -15,7 +15,7 @@ from hulacli.numerics.triangles import fill, multiply, packed
 # By how much the Laplace deviations are widened, so that the weights fade smoothly towards the lattice's edges.
 _FIRST_WIDENING, _WIDENING = 1.5, 2.0
 # The bound stands among the terms as a rival of this slope, so that the points are placed for it too.
-_BOUND_SLOPE = 2.0
+_BOUND_SLOPE = 2.5
 _EDGE = 2.0**-23
 _CHUNK = 24
 

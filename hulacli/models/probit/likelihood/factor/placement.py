@@ -15,8 +15,9 @@ from hulacli.numerics.triangles import cholesky, dot, fill, invert, packed, solv
 
 # A rival this many deviations behind does not count in float32.
 BEATEN = 7.0
-# A rival with little variance of its own is a cliff, whose curvature says nothing of the width. So it is blurred.
-_BLUR = 0.15
+# A rival with little variance of its own is a cliff, whose curvature says nothing of the width. So slopes are
+# blurred to stay under this. Milder ones are left alone, or the mode of a choice far in the tail would move.
+_STEEPEST = 3.5
 
 
 class Placement(NamedTuple):
@@ -54,11 +55,11 @@ def place(terms: Lanes, size: int, at: Placement) -> None:
         square = splat(0.0)
         for i in range(size):
             square += terms[k, i] * terms[k, i]
-        kept[k, 0] = blur = 1.0 / sqrt(1.0 + _BLUR * square)
+        kept[k, 0] = blur = 1.0 / sqrt(sqrt(1.0 + square * square * _STEEPEST**-4))
         for i in range(size + 1):
             blurred[k, i] = blur * terms[k, i]
     fill(mode, 0.0)
-    for _ in range(max(4, int(3.4 + math.log(len(terms)) / 1.9))):
+    for _ in range(max(4, int(3.4 + math.log(len(terms)) / 1.9)) + (size > 2)):
         fill(precision, 0.0)
         for i in range(size):
             pull[i], precision[packed(i) + i] = 0.0 - mode[i], splat(1.0)
@@ -133,5 +134,6 @@ def place_back(in_mode: Lanes, in_root: Lanes, size: int, at: Placement, adjoint
             adjoint[k, i] += blur * slope
             in_blur += slope * blurred[k, i]
         adjoint[k, size] += blur * in_score
+        in_blur *= blur * dot(blurred[k, :size], blurred[k]) * _STEEPEST**-4
         for i in range(size):
-            adjoint[k, i] -= _BLUR * blur * in_blur * blurred[k, i]
+            adjoint[k, i] -= in_blur * blurred[k, i]

@@ -164,7 +164,8 @@ class Predictor:
         likely, needs = np.exp(np.minimum(logs + 2 * np.sqrt(variances), 0)), np.zeros(rows.max(initial=0) + 1)
         np.maximum.at(needs, rows, _ROOT_DRAWS_PER_VARIANCE * variances * np.minimum(5 * likely, 1))
         draws = np.minimum(_power_of_two(np.minimum(needs**2, 1e9)), self._most_draws)[rows]
-        return draws * _SHARED_POINTS_PER_DRAW, draws
+        # The lattice's errors cancel only between draws that are alike.
+        return np.maximum(draws * _SHARED_POINTS_PER_DRAW, (draws > 4) * 4 * _SHARED_POINTS), draws
 
     def log_probabilities(self, block: Block) -> Array:
         """[case, alternative], with the base first, and minus infinity for an unavailable alternative."""

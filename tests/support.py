@@ -36,6 +36,18 @@ def simulate_choices(cases, alternatives=3, seed=0, sigma=None, price=-1.0, inco
     return table
 
 
+def simulate_rankings(cases, alternatives=4, seed=0, deviation=0.0, visits=1):
+    """`simulate_choices` with `rank_A`... and a `household`, whose price coefficient has this deviation."""
+    table, random = simulate_choices(cases, alternatives, seed), np.random.default_rng(seed + 1000)
+    prices, household = table.filter(like="price_"), np.arange(cases) // visits
+    slopes = -1 + deviation * random.normal(size=(cases, 1))[household]
+    utility = np.r_[0, np.linspace(0.3, -0.3, alternatives - 1)] + slopes * np.log(prices.to_numpy())
+    ranks = 1 + (-utility - random.normal(size=utility.shape) / 2**0.5).argsort(axis=1).argsort(axis=1)
+    names = np.array([column.removeprefix("price_") for column in prices])
+    table = table.assign(brand=names[ranks.argmin(axis=1)], household=household)
+    return table.assign(**{f"rank_{name}": each for name, each in zip(names, ranks.T)})
+
+
 def choice_config(table, sampler=QUICK, **model):
     """The config that matches `simulate_choices`, without a path."""
     names = [column.removeprefix("price_") for column in table if column.startswith("price_")]

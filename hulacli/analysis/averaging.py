@@ -60,13 +60,17 @@ def importance_of(values: Array) -> Array:
     return np.sqrt(np.mean((sizes / np.maximum(sizes.mean(axis=0), 1e-100)) ** 2, axis=1)) + 0.01
 
 
-def picked(importance: Array, count: int) -> tuple[Array, Array]:
-    """About `count` cases, with chances in proportion to their importance, and the weights of an unbiased mean."""
-    chances = capped_shares(count, importance, 1.0)
+def picked(importance: Array, count: int, factors: Array | None = None) -> tuple[Array, Array]:
+    """About `count` cases, with chances in proportion to their importance, and the weights of an unbiased mean.
+
+    `factors` are what the cases count for in the mean of them all.
+    """
+    factors = np.ones(len(importance)) if factors is None else factors[: len(importance)]
+    chances = capped_shares(count, importance * factors, 1.0)
     # Evenly spaced picks along the order of importance stratify by it.
     order = np.argsort(-chances, kind="stable")
     cases = np.sort(order[np.diff(np.floor(np.cumsum(chances[order]) + 0.5), prepend=0) > 0])
-    return cases, 1 / chances[cases] / np.sum(1 / chances[cases])
+    return cases, (weights := factors[cases] / chances[cases]) / weights.sum()
 
 
 def _at_centre(market: Market, measure: Measure, cases: int) -> tuple[Array, Array, Array]:
@@ -74,19 +78,20 @@ def _at_centre(market: Market, measure: Measure, cases: int) -> tuple[Array, Arr
     affordable = [points for points in _CENTRE_POINTS if cases * measure.nanoseconds(points) < _CENTRE_NANOSECONDS / 2]
     points, groups = max(affordable, default=_CENTRE_POINTS[0]), min(_GROUPS, cases)
     size = int(np.clip(_PIECE_VALUES // measure.width, 64, 5000))
+    factors = market.sets.cases.factors[:cases]
 
     def piece(start: int) -> tuple[Array, Array]:
         stop = min(start + size, cases)
         values = measure.prepare(market.part(start, stop), points)(market.demand.centre)
         members = np.arange(start, stop) % groups == np.arange(groups)[:, None]
-        return np.tensordot(members, values, 1), importance_of(values)
+        return np.tensordot(members * factors[start:stop], values, 1), importance_of(values)
 
     sums, importances = zip(*parallel_map(piece, range(0, cases, size)))
     totals, importance = np.sum(sums, axis=0), np.concatenate(importances)
-    value = measure.statistic(totals.sum(axis=0) / cases)
+    value = measure.statistic(totals.sum(axis=0) / factors.sum())
     if cases >= market.population:
         return value, np.zeros_like(value), importance
-    others = cases - np.bincount(np.arange(cases) % groups)
+    others = factors.sum() - np.bincount(np.arange(cases) % groups, factors)
     left_out = measure.statistic(((totals.sum(axis=0) - totals).T / others).T)
     return value, np.sqrt((groups - 1) * left_out.var(axis=0) * (1 - cases / market.population)), importance
 
@@ -94,7 +99,7 @@ def _at_centre(market: Market, measure: Measure, cases: int) -> tuple[Array, Arr
 def _departures(market: Market, measure: Measure, importance: Array) -> Array:
     """[draw, ...]: the statistic at each draw, less that at the centre."""
     affordable = _SPREAD_NANOSECONDS / measure.nanoseconds(_SPREAD_POINTS)
-    cases, weights = picked(importance, int(np.clip(affordable / 400, *_SPREAD_CASES)))
+    cases, weights = picked(importance, int(np.clip(affordable / 400, *_SPREAD_CASES)), market.sets.cases.factors)
     draws = market.demand.representatives(int(np.clip(affordable / max(len(cases), 400), *_DRAWS)))
     at = measure.prepare(market.demand.subset(market.sets, cases), _SPREAD_POINTS)
     means = parallel_map(lambda draw: np.tensordot(weights, at(draw), 1), [market.demand.centre, *draws])

@@ -1,14 +1,17 @@
-"""Cases that are not independent: intervals that allow for it, and a search for people who are not named."""
+"""Cases that are weighted or not independent: intervals that allow for it, and a search for unnamed people."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
 from hulacli.data.repeats import names_a_person
+from hulacli.data.weights import weights_in
 from hulacli.models.base import Charted, Integrated, Model, Rule
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced
 from hulacli.numerics.random import generator, stream_key
+from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.base import Check
 from hulacli.samplers.geometry.mode import Density, climb, score_root, subsample_density, with_prior
 from hulacli.samplers.geometry.reparameterisation import Reparameterisation
@@ -26,17 +29,38 @@ _AGREEMENT, _UNNAMED_AGREEMENT, _SURE = 0.03, 0.1, 6.0
 _SCORED_CASES = 20_000
 
 
-def _score_products(posterior: Integrated, theta: Array, rule: Rule) -> Array:
-    """The sum over people of their centred score times its transpose."""
-    starts, products, total = posterior.store.starts, np.zeros((len(theta), len(theta))), np.zeros(len(theta))
-    piece, people = min(_PIECE, 4_000_000 // len(theta)), len(starts) - 1
-    cuts = np.flatnonzero(np.diff(starts[:-1] // piece, prepend=-1, append=-1))
-    for first, stop in zip(cuts, cuts[1:]):
-        cases = np.arange(starts[first], starts[stop])
-        scores = posterior.subsample(cases, np.ones(len(cases)), rule).scores(theta)
-        sums = np.add.reduceat(scores, starts[first:stop] - starts[first])
-        products, total = products + sums.T @ sums, total + sums.sum(axis=0)
-    return (products - np.outer(total, total) / people) * people / (people - 1)
+class _Clusters:
+    """What was sampled independently: people, or else the posterior's units.
+
+    `starts` has each one's first unit, `times` how many alike it stands for, and `sizes` what each of those weighs.
+    """
+
+    def __init__(self, posterior: Integrated, by_person: bool) -> None:
+        store, self._posterior = posterior.store, posterior
+        self.starts = store.starts if by_person else np.arange(posterior.size + 1)
+        firsts = store.starts[:-1] if store.has("starts") else self.starts[:-1]
+        self.times = np.ones(len(firsts)) if by_person else weights_in(store.arrays, "count")[firsts]
+        self.sizes = np.add.reduceat(weights_in(store.arrays), firsts) / self.times
+        self.count = int(self.times.sum())
+        self.effective = (self.times @ self.sizes) ** 2 / (self.times @ self.sizes**2)
+
+    def score_products(self, theta: Array, rule: Rule) -> Array:
+        """The sum of each one's centred score times its transpose."""
+        starts, products, total = self.starts, np.zeros((len(theta), len(theta))), np.zeros(len(theta))
+        piece = max(1, min(_PIECE, 2_000_000 // len(theta)) * self._posterior.size // self._posterior.store.cases)
+        cuts = np.flatnonzero(np.diff(starts[:-1] // piece, prepend=-1, append=-1))
+
+        def visit(span: tuple[int, int]) -> tuple[Array, Array]:
+            units, own = np.arange(*starts[list(span)]), slice(*span)
+            scores = self._posterior.subsample(units, np.ones(len(units)), rule).scores(theta)
+            sums = scores if len(units) == span[1] - span[0] else np.add.reduceat(scores, starts[own] - units[0])
+            return sums.T @ (sums / self.times[own, None]), sums.sum(axis=0)
+
+        spans = list(pairwise(cuts.tolist()))
+        for start in range(0, len(spans), 4):
+            for product, part in parallel_map(visit, spans[start : start + 4]):
+                products, total = products + product, total + part
+        return (products - np.outer(total, total) / self.count) * self.count / max(self.count - 1, 1)
 
 
 def _recentred(moved: Array, report: Callable[[Array], Array], wanted: Array) -> Array:
@@ -58,7 +82,7 @@ def _recentred(moved: Array, report: Callable[[Array], Array], wanted: Array) ->
 def robust_draws(model: Model, posterior: Integrated, theta: Array, seed: int) -> tuple[Array, list[Check]]:
     """Draws [chain, draw, dimension], mapped linearly so that a covariance H^-1 becomes H^-1 (V + P) H^-1.
 
-    H is the curvature at the mode, P the prior's share of it, and V the scores' products by person.
+    H is the curvature at the mode, P the prior's share of it, and V the weighted scores' products by cluster.
     """
     draws, strata = theta.reshape(-1, theta.shape[2]), Strata(posterior)
     chart = posterior.chart() if isinstance(posterior, Charted) else None
@@ -81,12 +105,12 @@ def robust_draws(model: Model, posterior: Integrated, theta: Array, seed: int) -
         return (vectors * abs(values)) @ vectors.T
 
     hessian, jacobian = curvature(density) + 1e-3 * np.eye(size), variables.jacobian(np.zeros(size))
-    meat = jacobian.T @ _score_products(posterior, centre, rule) @ jacobian + curvature(posterior.log_prior)
+    clusters = _Clusters(posterior, bool(model.clustered_by))
+    meat = jacobian.T @ clusters.score_products(centre, rule) @ jacobian + curvature(posterior.log_prior)
     # In coordinates where H is the identity, the symmetric root moves the draws the least.
     axes = variables.transport.axes @ (whiten := np.linalg.inv(square_root(hessian)))
     offsets = np.linalg.solve(axes, (points - points.mean(axis=0)).T).T
-    counts = np.diff(posterior.store.starts).astype(float)
-    people, effective = len(counts), counts.sum() ** 2 / (counts @ counts)
+    people, effective = clusters.count, clusters.effective
     few = people < max(_FEWEST_PEOPLE, _PEOPLE_PER_PARAMETER * size) or effective < _FEWEST_EFFECTIVE
     # The fit follows a person who has many of the cases, which hides their score. So few people may only widen.
     values, vectors = np.linalg.eigh(whiten @ meat @ whiten)
@@ -100,16 +124,18 @@ def robust_draws(model: Model, posterior: Integrated, theta: Array, seed: int) -
         moved += _recentred(moved, lambda points: model.report(thetas(points)), wanted)
 
     advice = ""
-    finding = f"The intervals are robust to clustering by {model.clustered_by}, from {people:,} people."
+    noun = "people" if "person" in model.state else "cases"
+    finding = f"The intervals are robust to {model.robust_to}, from {people:,} {noun}."
+    remedy = "Trim the largest weights." if model.weighted_by else "Use model.random."
     if few and effective < people / 2:
+        share = clusters.sizes.max() / (clusters.times @ clusters.sizes)
         advice = (
-            f"One of them has {counts.max() / counts.sum():.0%} of the cases, and they count as only {effective:.0f} "
-            "of equal size, so the intervals may be far too narrow. Use model.random."
+            f"One of them has {share:.0%} of the {'weight' if model.weighted_by else 'cases'}, and they count as only "
+            f"{effective:.0f} of equal size, so the intervals may be far too narrow. {remedy}"
         )
     elif few:
-        advice = (
-            f"Those are few people for {size} parameters, so the intervals may be too narrow. Consider model.random."
-        )
+        advice = f"Those are few {noun} for {size} parameters, so the intervals may be too narrow."
+        advice += " Consider model.random." * bool(model.clustered_by)
     elif len(draws) > 10 * size and np.linalg.eigvalsh(offsets.T @ offsets / len(draws))[-1] > _NEARLY_NORMAL**2:
         advice = "They are rough, because the draws are far from normal. A simpler covariance would make them exact."
     return thetas(moved).reshape(theta.shape), [Check("robust_intervals", True, finding, advice, float(people))]

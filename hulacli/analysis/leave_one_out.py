@@ -16,6 +16,7 @@ from scipy import special
 
 from hulacli.analysis.averaging import picked
 from hulacli.data.store import Block, Store
+from hulacli.data.weights import weights_in
 from hulacli.models.pointwise import CaseLikelihood, CaseTerms
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import capped_shares
@@ -34,7 +35,7 @@ _LARGEST_K = 0.7
 
 @dataclass(frozen=True)
 class LeftOut:
-    """`scores`, and any person's `keys`, are [case] in the order of the cases' `numbers`.
+    """`scores`, any person's `keys`, and the store's `weights` and `counts` are [case], in the order of `numbers`.
 
     `smoothed` cases had their own PSIS, which leaves the total a `sampling_error`. For the `unreliable` among them,
     Pareto's k is too large.
@@ -47,13 +48,29 @@ class LeftOut:
     smoothed: int
     sampling_error: float
     unreliable: int
+    weights: Array
+    counts: Array
+
+    def total(self, values: Array, keys: Array | None) -> tuple[float, float]:
+        """The weighted sum of values [case], and its standard error. Cases that share a key need not be independent."""
+        total = float(self.weights @ values)
+        sums, times = self.weights * (values - total / self.weights.sum()), self.counts
+        if keys is not None:
+            times = np.ones(len(sums := np.bincount(np.unique(keys, return_inverse=True)[1], sums)))
+        count = times.sum()
+        return total, float(np.sqrt(sums @ (sums / times) * count / (count - 1))) if count > 1 else np.nan
 
 
-def psis(logs: Array) -> tuple[Array, Array]:
-    """From log-likelihoods [draw, case]: each case's score, and whether its weights are too uneven to be trusted."""
+def psis(logs: Array, powers: Array | float = 1.0) -> tuple[Array, Array]:
+    """From log-likelihoods [draw, case]: each case's score, and whether its weights are too uneven to be trusted.
+
+    The posterior has each likelihood to one of the `powers`.
+    """
     from arviz_stats.base import array_stats
 
-    scores, shapes = np.log(len(logs)) - special.logsumexp(-logs, axis=0), np.zeros(logs.shape[1])
+    own, logs, shapes = logs, logs * powers, np.zeros(logs.shape[1])
+    unsmoothed = np.log(len(logs)) - special.logsumexp(-logs, axis=0)
+    plain, scores = special.logsumexp(own - logs, axis=0) - np.log(len(logs)) + unsmoothed, unsmoothed.copy()
     with warnings.catch_warnings(action="ignore"):
         for case in np.flatnonzero(np.ptp(logs, axis=0) > _FLAT):
             # Moved so that the largest weight is 1, and no weight overflows.
@@ -63,7 +80,7 @@ def psis(logs: Array) -> tuple[Array, Array]:
                 scores[case] = score + lowest
             except ValueError:  # a chain that stood still leaves a tail of equal weights
                 shapes[case] = np.inf
-    return scores, ~(shapes <= min(_LARGEST_K, 1 - 1 / np.log10(len(logs))))
+    return plain + (scores - unsmoothed) / powers, ~(shapes <= min(_LARGEST_K, 1 - 1 / np.log10(len(logs))))
 
 
 class _Units:
@@ -121,7 +138,7 @@ def _changes(model: CaseLikelihood, units: _Units, chosen: Array) -> tuple[Array
     for piece in units.pieces(chosen, _PIECE_VALUES // len(draws)):
         cases, block = units.take(piece)
         logs = np.array(parallel_map(partial(_rough, model.terms(block)), [model.centre, *draws]))
-        changes, failed = psis(logs[1:] - logs[0])
+        changes, failed = psis(logs[1:] - logs[0], weights_in(block) / weights_in(block, "count"))
         found.append((cases, changes + model.corrections(block), failed))
     cases, changes, failed = map(np.concatenate, zip(*found))
     return cases, changes, failed
@@ -139,42 +156,38 @@ def leave_one_out(model: CaseLikelihood, store: Store) -> LeftOut:
     whole = count >= len(units.sizes)
     scores, moved = _at_centre(model, store, units, [] if whole else model.representatives(_PROBE_DRAWS))
     # A few draws can miss the direction that moves a case, so none is left with too small a chance.
-    needs = moved + (moved.mean() / 2 or 1.0)
-    sizes = units.sums(needs)
+    weights, counts = (weights_in(store.arrays, name) for name in ("weight", "count"))
+    needs = (moved + (moved.mean() / 2 or 1.0)) * np.maximum(weights / counts, 1)
+    sizes = units.sums(needs * weights)
     chosen = np.arange(len(sizes)) if whole else picked(sizes, count)[0]
     cases, own, failed = _changes(model, units, chosen)
     changes = np.zeros(store.cases)
     changes[cases] = own
     if not whole:
         # The others change in proportion to their sizes, at the rate that the subsample shows.
-        chances, totals = capped_shares(count, sizes, 1.0)[chosen], units.sums(changes)[chosen]
+        chances, totals = capped_shares(count, sizes, 1.0)[chosen], units.sums(changes * weights)[chosen]
         rate = totals @ (1 / chances - 1) / (sizes[chosen] @ (1 / chances - 1))
         error = float(np.sqrt(((totals - rate * sizes[chosen]) / chances) ** 2 @ (1 - chances)))
         changes = rate * needs
         changes[cases] = own
     order = np.argsort(numbers := store.arrays["number"])
     keys = store.arrays["key"][order] if "key" in store.arrays else None
-    return LeftOut(model.scored, numbers[order], keys, (scores + changes)[order], len(cases), error, int(failed.sum()))
-
-
-def standard_error(values: Array, keys: Array | None) -> float:
-    """Of the sum of values [case]. Cases that share a key need not be independent."""
-    centred = values - values.mean()
-    sums = centred if keys is None else np.bincount(np.unique(keys, return_inverse=True)[1], centred)
-    return float(np.sqrt(sums @ sums * len(sums) / (len(sums) - 1))) if len(sums) > 1 else np.nan
+    found = (scores + changes)[order], len(cases), error, int(failed.sum())
+    return LeftOut(model.scored, numbers[order], keys, *found, weights[order], counts[order])
 
 
 def ranking(found: Sequence[LeftOut], keys: Array | None) -> list[dict[str, float]]:
     """For scores of the same cases: each total, and its difference from the best."""
-    best, rows = max(found, key=lambda each: each.scores.sum()), []
+    best, rows = max(found, key=lambda each: each.weights @ each.scores), []
     for each in found:
-        gaps, sampling = each.scores - best.scores, np.hypot(each.sampling_error, best.sampling_error)
+        (total, error), (gap, gap_error) = each.total(each.scores, keys), each.total(each.scores - best.scores, keys)
+        sampling = np.hypot(each.sampling_error, best.sampling_error)
         rows.append(
             {
-                "elpd": float(each.scores.sum()),
-                "error": float(np.hypot(standard_error(each.scores, keys), each.sampling_error)),
-                "difference": float(gaps.sum()),
-                "difference_error": 0.0 if each is best else float(np.hypot(standard_error(gaps, keys), sampling)),
+                "elpd": total,
+                "error": float(np.hypot(error, each.sampling_error)),
+                "difference": gap,
+                "difference_error": 0.0 if each is best else float(np.hypot(gap_error, sampling)),
             }
         )
     return rows

@@ -184,12 +184,14 @@ class Market:
 
     def _typical_value(self, lever: Lever, in_utility: bool) -> pa.Array:
         frame, rows = self.sets.cases.frame, lever.rows(self.sets)
-        rows = rows[rows >= 0] if (rows >= 0).any() else np.arange(len(frame))
+        rows, weights = rows[rows >= 0], self.sets.cases.factors[rows >= 0]
+        if not len(rows):
+            rows, weights = np.arange(len(frame)), np.ones(len(frame))
         if in_utility and self.levels(lever) is None:
-            numbers = frame.numbers(lever.column)[rows]
-            return pa.array([np.nanmean(numbers) if np.isfinite(numbers).any() else np.nan])
+            known = np.isfinite(numbers := frame.numbers(lever.column)[rows])
+            return pa.array([np.average(numbers[known], weights=weights[known]) if known.any() else np.nan])
         codes = frame.take(rows).labels(lever.column).codes
-        return frame.columns[lever.column].take(rows[codes == np.bincount(codes + 1).argmax() - 1][:1])
+        return frame.columns[lever.column].take(rows[codes == np.bincount(codes + 1, weights).argmax() - 1][:1])
 
     def typical(self, copies: int) -> ChoiceSets:
         """One case, repeated: each number at its mean where it matters, and each category at its commonest level.
@@ -211,4 +213,4 @@ class Market:
         rows = np.broadcast_to(np.arange(len(places)).reshape(copies, count), (copies, len(self.names)))
         rows = rows if cases.wide else np.where((cases.rows >= 0).any(axis=0), rows, -1)
         offered = np.tile(self.sets.offered.any(axis=0), (copies, 1))
-        return self.evaluate(replace(cases, frame=frame, rows=rows, choice=None, numbers=np.arange(copies)), offered)
+        return self.evaluate(Cases(frame, rows, None, np.arange(copies), cases.wide), offered)

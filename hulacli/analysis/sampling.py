@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from hulacli.data.frames import join_frames
-from hulacli.data.layouts import Cases
+from hulacli.data.layouts import BY_CASE, Cases
 from hulacli.data.people import Split
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
@@ -14,12 +15,13 @@ from hulacli.numerics.random import generator
 
 def _joined(pieces: list[Cases]) -> Cases:
     starts = np.cumsum([0, *(len(piece.frame) for piece in pieces)])
+    each = {name: [getattr(piece, name) for piece in pieces] for name in BY_CASE}
+    joined: dict[str, Any] = {name: np.concatenate(x) for name, x in each.items() if x[0] is not None}
     return replace(
         pieces[0],
         frame=join_frames([piece.frame for piece in pieces]),
         rows=np.vstack([np.where(piece.rows < 0, -1, piece.rows + start) for piece, start in zip(pieces, starts)]),
-        choice=None if pieces[0].choice is None else np.concatenate([np.asarray(piece.choice) for piece in pieces]),
-        numbers=np.concatenate([piece.numbers for piece in pieces]),
+        **joined,
     )
 
 
@@ -30,6 +32,7 @@ def sample_cases(blocks: Iterable[Cases], most: int, split: Split | None = None)
     random, bar, seen = generator("sample"), np.inf, 0
     for cases in blocks:
         eligible = ~split.held(cases) if split else np.ones(len(cases), bool)
+        eligible &= cases.factors != 0
         seen += int(eligible.sum())
         drawn = random.random(len(cases))
         kept = np.flatnonzero(eligible & (drawn <= bar))

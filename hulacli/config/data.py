@@ -14,9 +14,12 @@ NUMBER_IN_CASE = "(number in case)"
 class DataConfig(Section):
     path: str | None = None
     choice: str | None = None
+    rank: str | None = None
     case: str | list[str] | None = None
     person: str | None = None
     alternative: str | None = None
+    weight: str | None = None
+    count: str | None = None
     layout: Literal["long", "wide"] | None = None
     where: str | None = None
     holdout: Annotated[float, Field(ge=0, lt=1)] | Literal["last"] | None = None
@@ -42,7 +45,7 @@ class DataConfig(Section):
             check_distinct(value)
         return (value[0] if value else None) if isinstance(value, list) and len(value) < 2 else value
 
-    @field_validator("choice", mode="before")
+    @field_validator("choice", "rank", mode="before")
     @classmethod
     def _quoted_pattern(cls, value: Any) -> Any:
         if value == {"alt": None}:
@@ -85,6 +88,13 @@ class DataConfig(Section):
             raise ValueError(f"'{self.person}' cannot be both the person and the choice or the alternative")
         if self.layout == "wide" and self.alternative:
             raise ValueError("`alternative` is for long data. Remove it, or `layout: wide`")
+        if self.choice and self.rank:
+            raise ValueError("give either `choice` or `rank`, not both")
+        if self.rank and self.long == ("{alt}" in self.rank):
+            raise ValueError(
+                'in wide data `rank` has {alt}, as in "rank_{alt}". Long data has one column for it, and needs `case` '
+                "and `alternative`"
+            )
         if self.long and self.choice_pattern:
             raise ValueError("a `choice` with {alt} is for wide data. In long data, name the one column")
         return self

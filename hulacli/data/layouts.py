@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,13 +17,17 @@ from hulacli.data.frames import CODES, MISSING, REMOVED, UNKNOWN, Frame, Labels,
 from hulacli.data.grouping import GroupIndex, Groups
 from hulacli.data.long_choices import CaseRows, ChoiceColumn
 from hulacli.data.marks import OTHER, YES, read_marks
+from hulacli.data.ranks import RankColumns, rank_pattern
 from hulacli.data.spelling import MISSING_MARKS, is_number, loose_form
 from hulacli.data.tables import Table
+from hulacli.data.weights import Weighing, factors_of
 from hulacli.data.wide_choices import FlagColumns, LabelColumn, flagged_labels
 from hulacli.errors import InputError
 from hulacli.numerics.arrays import Array
 
 MOST_ALTERNATIVES = 1000
+# The fields of `Cases` that have an entry for each, besides its rows.
+BY_CASE = ("choice", "numbers", "weights", "ranks")
 _WHOLE_ID = "Check that data.case identifies one choice; it can list several columns, as in [respondent, task]."
 
 
@@ -33,6 +38,8 @@ class Cases:
     rows     [case, alternative]: the row of `frame` that describes it, or -1 if there is none
     choice   [case]: the chosen alternative, or -1 if it is missing; None if the choices were not read
     numbers  [case]: numbers that count all the table's cases from 0
+    weights  as weights.py reads them, if there are any and they were read
+    ranks    the same for ranks.py. The choice is then the first place
     """
 
     frame: Frame
@@ -40,6 +47,8 @@ class Cases:
     choice: Array | None
     numbers: Array
     wide: bool
+    weights: Array | None = None
+    ranks: Array | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -57,15 +66,22 @@ class Cases:
         else:
             kept = np.sort(rows[rows >= 0])
             rows = np.where(rows < 0, -1, np.searchsorted(kept, rows))
-        choice = None if self.choice is None else self.choice[chosen]
-        return Cases(self.frame.take(kept), rows, choice, self.numbers[chosen], self.wide)
+        return replace(self, frame=self.frame.take(kept), rows=rows, **self._own(chosen))
+
+    def _own(self, chosen: Array | slice) -> dict[str, Any]:
+        return {name: each[chosen] for name in BY_CASE if (each := getattr(self, name)) is not None}
+
+    @property
+    def factors(self) -> Array:
+        """[case]: what it counts for in a mean."""
+        return factors_of(self.weights, len(self))
 
     def between(self, start: int, stop: int) -> "Cases":
         """Consecutive cases, which wide data gives without a copy."""
         if not self.wide:
             return self.take(np.arange(start, min(stop, len(self))))
-        frame, choice = self.frame.take(slice(start, stop)), None if self.choice is None else self.choice[start:stop]
-        return Cases(frame, self.rows[: len(frame)], choice, self.numbers[start:stop], wide=True)
+        frame = self.frame.take(slice(start, stop))
+        return replace(self, frame=frame, rows=self.rows[: len(frame)], **self._own(slice(start, stop)))
 
     def sharing(self, columns: Sequence[str], position: int, sources: Array) -> "Cases":
         """With some columns of one alternative's rows copied from the rows `sources` [case], which may be -1."""
@@ -115,6 +131,8 @@ class Layout:
         times: Counter[str] | None = None
         if self.config.choice_pattern:
             names = flagged_labels(self.table.source, str(self.config.choice))
+        elif self.config.rank and not self.config.long:
+            names = flagged_labels(self.table.source, rank_pattern(self.table), "data.rank")
         elif self._unnumbered:
             names = [str(number) for number in self._numbers[0]]
         else:
@@ -142,9 +160,9 @@ class Layout:
     def _labels(self) -> tuple[list[str], Counter[str] | None]:
         """Those of the alternatives, and how often each is chosen if the rows show that one by one."""
         choice, column = str(self.config.choice), str(self.config.alternative or self.config.choice)
-        counts, spellings, flagged = Counter[str](), Counter[str](), True
-        for frame in self.table.frames([column, choice]):
-            labels, marks = frame.labels(column), read_marks(frame, choice) if self.config.long else None
+        counts, spellings, flagged = Counter[str](), Counter[str](), not self.config.rank
+        for frame in self.table.frames([column, *[choice] * flagged]):
+            labels, marks = frame.labels(column), read_marks(frame, choice) if self.config.long and flagged else None
             flagged &= marks is None or OTHER not in marks
             spellings.update(labels.counts())
             counts.update(labels.counts(None if marks is None else marks == YES))
@@ -196,9 +214,31 @@ class Layout:
             yield cases.frame.take(np.sort(rows[rows >= 0]))
 
     def cases(
-        self, alternatives: Alternatives, columns: Sequence[str], choices: bool, input_order: bool = True
+        self,
+        alternatives: Alternatives,
+        columns: Sequence[str],
+        choices: bool,
+        input_order: bool = True,
+        weights: bool = False,
     ) -> Iterator[Cases]:
-        choices = choices and bool(self.config.choice)
+        """The weights come with the `choices`, or when they are asked for."""
+        weighing = Weighing(self.table) if choices or weights else None
+        ranking = RankColumns(self.table, alternatives) if choices and self.config.rank else None
+        if ranking and self.implies_outside(alternatives):
+            raise InputError("model.outside: with data.rank it needs rows of its own, which say where it is ranked.")
+        columns = [*columns, *(column for each in (weighing, ranking) if each for column in each.columns)]
+        for cases in self._cases(alternatives, columns, choices and bool(self.config.choice), input_order):
+            if weighing and weighing.columns:
+                rows = None if cases.wide else _but_outside(cases.rows, alternatives.outside)
+                cases = replace(cases, weights=weighing.read(cases.frame, rows))
+            if ranking:
+                ranks, first = ranking.read(cases.frame, cases.rows)
+                cases = replace(cases, ranks=ranks, choice=first)
+            yield cases
+
+    def _cases(
+        self, alternatives: Alternatives, columns: Sequence[str], choices: bool, input_order: bool
+    ) -> Iterator[Cases]:
         if self.config.long:
             yield from self._long_cases(alternatives, columns, choices, input_order)
             return
@@ -285,6 +325,11 @@ class Layout:
 
 def _kept(frame: Frame) -> Array:
     return frame.columns[REMOVED].to_numpy() == 0 if REMOVED in frame.columns else np.ones(len(frame), bool)
+
+
+def _but_outside(rows: Array, outside: int | None) -> Array:
+    """Without the outside alternative's, whose cells mean nothing, unless it is a case's only row."""
+    return np.where((np.arange(rows.shape[1]) == outside) & ((rows >= 0).sum(axis=1) > 1)[:, None], -1, rows)
 
 
 def numbers_within(member: Array) -> Array:

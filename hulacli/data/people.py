@@ -18,7 +18,7 @@ from hulacli.data.store import Store, StoreWriter
 from hulacli.errors import InputError
 from hulacli.numerics.arrays import Array
 
-MOST_CASES_EACH = 100_000
+MOST_CASES_EACH, _MOST_REPEATED = 100_000, 100_000_000
 # The key of a case whose person is not given. No id has it but by a chance of 2^-64.
 NOBODY = np.iinfo(np.int64).min
 _PIECE_BYTES = 1 << 24
@@ -153,27 +153,49 @@ class Split:
         return (people.cases[numbers] > 1) & (people.last_rows[numbers] == cases.frame.rows[cases.first_rows])
 
 
-def group_store(folder: Path, ids: pa.Table, first_rows: Array) -> Array:
+def _check_weights(store: Store, ids: pa.Table, counts: Array) -> None:
+    if counts.sum() > max(_MOST_REPEATED, store.cases):
+        raise InputError(
+            f"data.count: with model.random the counts may add up to {_MOST_REPEATED:,}, not {counts.sum():,}."
+        )
+    person, weights, own = store.arrays["person"], store.arrays["weight"] / store.arrays["count"], np.zeros(len(ids))
+    own[person] = weights
+    if (varies := abs(weights / own[person] - 1) > 1e-6).any():
+        name, first = ids.column_names[0], int(person[varies.argmax()])
+        raise InputError(
+            f"data.weight: it varies between the cases of {name} {as_text(ids[name].combine_chunks())[first]}. With "
+            "model.random a person has one weight. Give them one, or remove model.random."
+        )
+
+
+def group_store(folder: Path, ids: pa.Table, first_rows: Array, whole_people: bool = False) -> Array:
     """Rewrite a store with each person's cases together, the longest histories first. Returns their old numbers.
 
     Its `person` array has numbers that count the rows of `ids` and `first_rows`, and will count the people in order.
+    For a model of `whole_people`, a case is written as often as its count says, and a person has one weight.
     """
     before = Store(folder, memory=0)
-    counts = np.bincount(before.arrays["person"], minlength=len(ids))
+    times = before.arrays["count"].astype(int) if whole_people and "count" in before.arrays else None
+    counts = np.bincount(before.arrays["person"], times, len(ids)).astype(int)
     people = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     if len(people) < 2 or counts[people[0]] > MOST_CASES_EACH:
         name = ids.column_names[0]
         raise InputError(
             f"data.person: {name} {as_text(ids[name].combine_chunks())[int(people[0])]} has {counts[people[0]]:,} "
-            f"of the {before.cases:,} training cases. There have to be two people or more, and the limit for one is "
+            f"of the {counts.sum():,} training cases. There have to be two people or more, and the limit for one is "
             f"{MOST_CASES_EACH:,} cases. Check that it is the right column."
         )
     ranks = np.zeros(len(ids), np.int32)
     ranks[people] = np.arange(len(people))
     order, writer = np.argsort(ranks[before.arrays["person"]], kind="stable"), StoreWriter(folder.with_name("grouped"))
+    if times is not None:
+        _check_weights(before, ids, counts)
+        order = np.repeat(order, times[order])
     size = max(256, _PIECE_BYTES // sum(array[:1].nbytes for array in before.arrays.values()))
     for start in range(0, len(order), size):
-        block = before.take(order[start : start + size])
+        block = dict(before.take(order[start : start + size]))
+        if times is not None:
+            block["weight"] /= block.pop("count")
         writer.append({**block, "person": ranks[block["person"]]})
     constants = {path.stem: np.load(path) for path in folder.glob("*.npy")}
     starts = np.r_[0, np.cumsum(counts[people])]

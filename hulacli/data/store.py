@@ -7,7 +7,7 @@ import os
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -23,7 +23,7 @@ Block = Mapping[str, Array]
 
 # Python, the libraries and the compiler, before any data.
 _OVERHEAD = 450e6
-_STRETCH_BYTES = 1 << 25
+_STRETCH_BYTES, _PIECE_CASES = 1 << 25, 1 << 20
 
 
 class StoreWriter:
@@ -43,6 +43,23 @@ class StoreWriter:
             self._layout[name] = [array.dtype.str, array.shape[1:]]
             self._digests.setdefault(name, hashlib.sha256()).update(content)
         self.cases += len(next(iter(block.values())))
+
+    def has(self, name: str) -> bool:
+        return name in self._layout
+
+    def pieces(self, name: str) -> Iterator[Array]:
+        """What has been written of an array with one value a case."""
+        for start in range(0, self.cases, _PIECE_CASES):
+            dtype = np.dtype(self._layout[name][0])
+            yield np.fromfile(self.folder / f"{name}.bin", dtype, _PIECE_CASES, offset=start * dtype.itemsize)
+
+    def rewrite(self, name: str, change: Callable[[Array], Array]) -> None:
+        """Such an array's values, in place."""
+        self._digests[name] = digest = hashlib.sha256()
+        with (self.folder / f"{name}.bin").open("r+b") as file:
+            for piece in self.pieces(name):
+                file.write(content := change(piece).astype(piece.dtype).data)
+                digest.update(content)
 
     def close(self, constants: Block | None = None) -> None:
         """Finish the store. `constants` are arrays that belong to the data as a whole."""

@@ -21,15 +21,15 @@ from hulacli.numerics.arrays import Array
 class Table:
     """What a model reads, when it is fitted and when it predicts. `scratch` is a folder for temporary files.
 
-    `filtered` and `dropped` count, for the latest pass, the rows that the filter left out and the cases dropped for
-    missing values. `notes` are warnings about how the data was understood. `filter_advice` is for when the filter
-    fails. If an `extrapolation` is set, it is shown the numbers that are read.
+    `filtered`, `dropped` and `weightless` count, for the latest pass, the rows that the filter left out, the cases
+    dropped for missing values, and those with a weight of 0. `notes` are warnings about how the data was understood.
+    `filter_advice` is for when the filter fails. If an `extrapolation` is set, it is shown the numbers that are read.
     """
 
     def __init__(self, source: Source, config: DataConfig, scratch: Path) -> None:
         self.source, self.config, self.scratch = source, config, scratch
         self.where = Expression(config.where, "data.where") if config.where else None
-        self.filtered = self.dropped = 0
+        self.filtered = self.dropped = self.weightless = 0
         self.notes: list[str] = []
         self.filter_advice = ""
         self.extrapolation: Extrapolation | None = None
@@ -54,7 +54,7 @@ class Table:
         return even_batches(self._kept(names, removed), self.source.batch_rows(names))
 
     def _kept(self, names: list[str], removed: bool) -> Iterator[Frame]:
-        self.filtered = self.dropped = kept = 0
+        self.filtered = self.dropped = self.weightless = kept = 0
         for frame in self.source.frames(names):
             self._sought.look(frame)
             if self.where:
@@ -95,6 +95,7 @@ class Table:
         """What the user should know once the whole table has been read."""
         sought = self._sought.never_found() + self._sought.missing_marks()
         numbers = self._suspects.warnings() + self._mixed_units()
+        numbers += [f"Cases with a weight or a count of 0 are left out: {self.weightless:,}."] * bool(self.weightless)
         return list(dict.fromkeys([*self.source.notes(), *sought, *numbers, *self.notes]))
 
     def _mixed_units(self) -> list[str]:

@@ -14,14 +14,14 @@ from hulacli.errors import InputError, listing
 from hulacli.numerics.arrays import Array
 
 
-def flagged_labels(source: Source, pattern: str) -> list[str]:
+def flagged_labels(source: Source, pattern: str, key: str = "data.choice") -> list[str]:
     """What stands for {alt} in the names of the columns that match."""
     first, *rest = map(re.escape, tidy(pattern).split("{alt}"))
     spelt = re.compile(first + "(.+)" + r"\1".join(rest), re.IGNORECASE)
     found = [match[1].strip() for column in source.columns if (match := spelt.fullmatch(tidy(column)))]
     if not found:
         raise InputError(
-            f"data.choice: no column of {source.name} is named like '{pattern}'. Its columns are "
+            f"{key}: no column of {source.name} is named like '{pattern}'. Its columns are "
             f"{listing(source.columns, 20)}."
         )
     return list(dict.fromkeys(found))

@@ -124,11 +124,13 @@ class Integrated(Posterior, Protocol):
 
     If it is `approximate`, its usual estimate stays biased however many points a rule has.
     `strata` [size] holds small integers; units that share one have similar scores.
+    `weights` [size], if there are any, are factors on the units' log-likelihoods, and so on their scores.
     """
 
     exact: bool
     approximate: bool
     strata: Array
+    weights: Array | None
 
     def log_likelihood(self, theta: Array, rule: Rule) -> tuple[float, Array]:
         """A full pass: log p(y | theta) and its gradient."""
@@ -155,7 +157,7 @@ class Subsample(Protocol):
         """The weighted sum, and its gradient."""
 
     def scores(self, theta: Array) -> Array:
-        """[unit, dimension]: each unit's gradient, unweighted."""
+        """[unit, dimension]: each unit's gradient, without the subsample's weights."""
 
 
 def score_factors(sample: Subsample, theta: Array) -> tuple[Array, Array]:
@@ -172,27 +174,35 @@ class Model(ABC):
     to_user       [dimension, dimension]: the upper-triangular matrix that takes theta to the coordinates
     coefficients  how many of the coordinates, at the front, are regression coefficients
     clustered_by  the column by which the intervals are to be robust to clustering, if they are
+    weighted_by   the same for sampling weights
     tastes        the coefficients of which each person has their own
     folder        the run folder, once the model has been restored from one
     """
 
     Spec: ClassVar[type[Section]]
+    takes_weights: ClassVar[bool] = False
     parameters: list[str]
     coordinates: list[str]
     to_user: Array
     coefficients: int
     clustered_by: str | None = None
+    weighted_by: str | None = None
     tastes: Sequence[str] = ()
     folder: Path
 
     def __init__(self, state: dict[str, Any]) -> None:
-        self.state = state
+        self.state, self.weighted_by = state, state.get("weight")
+
+    @property
+    def robust_to(self) -> str:
+        """In words, what the intervals are robust to. If it is empty, they are the posterior's."""
+        causes = {"clustering by": self.clustered_by, "the sampling weights in": self.weighted_by}
+        return " and to ".join(" ".join([cause, *name.split()]) for cause, name in causes.items() if name)
 
     @property
     def interval_note(self) -> str:
         """What every output with intervals has to say of them, if anything."""
-        person = " ".join((self.clustered_by or "").split())
-        return f"The intervals are robust to clustering by {person}." if person else ""
+        return f"The intervals are robust to {self.robust_to}." if self.robust_to else ""
 
     @classmethod
     @abstractmethod
@@ -206,6 +216,10 @@ class Model(ABC):
     @abstractmethod
     def describe(self) -> dict[str, Any]:
         """The data and the model as understood, for people: each value is a number, a text, or a dict of them."""
+
+    def facts(self) -> dict[str, Any]:
+        """`describe`, with what the intervals are robust to."""
+        return self.describe() | ({"intervals": f"robust to {self.robust_to}"} if self.robust_to else {})
 
     @abstractmethod
     def posterior(self, store: Store) -> Posterior: ...

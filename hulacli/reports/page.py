@@ -47,10 +47,10 @@ def _facts(run: Run) -> dict[str, str]:
         "cases": f"{cases['in']:,}" + (f", and {cases['out']:,} held out" if "out" in cases else ""),
         "dropped": record["dropped_cases"] and f"{record['dropped_cases']:,} cases with a missing value",
         "model": model["type"],
-        "choice": data.get("choice"),
+        **{key: data.get(key) for key in ("choice", "rank", "weight", "count")},
         **{key: model.get(key) for key in _TERMS},
     }
-    facts = {key: value for key, value in facts.items() if value} | run.model.describe()
+    facts = {key: value for key, value in facts.items() if value} | run.model.facts()
     facts["method"] = record["method"] + (f" ({record['method_reason']})" if record.get("method_reason") else "")
     chains, draws = run.theta.shape[:2]
     facts["draws"] = f"{chains * draws:,}, with seed {settings['seed']}"
@@ -126,7 +126,7 @@ def write_report(run: Run) -> None:
         score_names=list(scores["training"]),
         choices=choice_sections(run) if isinstance(run.model, ChoiceModel) else None,
         tastes=taste_charts(run),
-        robust=run.model.clustered_by,
+        robust=run.model.robust_to,
         config=shown_config(run),
         private=lambda message: without_folders(message, [run]),
     )

@@ -26,7 +26,7 @@ def _data_facts(run: Run) -> dict[str, Any]:
     record, data = run.record, run.record["config"]["data"]
     return {
         "data.where": " ".join(data["where"].split()) if data["where"] else None,
-        **{f"data.{key}": data[key] for key in ("choice", "alternative")},
+        **{f"data.{key}": data.get(key) for key in ("choice", "rank", "alternative", "weight", "count")},
         "data.case": data["case"] if run.data_config.long else None,
         "data.holdout": data["holdout"] or None,
         "data.holdout_seed": data["holdout_seed"] if data["holdout"] not in (None, 0, "last") else 0,
@@ -142,7 +142,7 @@ def compare(runs: Sequence[Run], reference: Run, column: str | None = None, name
                 f"{name} differs from the reference in {listing(keys)}, so the two need not agree, and a parameter's "
                 "name may not mean the same in both."
             )
-        if run.model.clustered_by:
+        if run.model.robust_to:
             notes.append(f"{name}: {run.model.interval_note}")
         if run.model.tastes and run.record["config"]["data"].get("person"):
             notes.append(f"{name} scores a known person's case by their other cases. Its curves are the population's.")

@@ -10,6 +10,7 @@ from hulacli.config.section import Section
 from hulacli.data.sources import Source, explained, open_source
 from hulacli.data.store import Store
 from hulacli.data.tables import Table
+from hulacli.data.weights import Weighing
 from hulacli.errors import InputError
 from hulacli.models.base import Model
 
@@ -44,8 +45,12 @@ class Inputs:
         log.info("Reading %s.", self.sources["path"].name)
         tables = {key: Table(source, config.data, folder) for key, source in self.sources.items()}
         with explained(*self.sources.values()):
+            for key in (key for key in ("weight", "count") if getattr(config.data, key) and not family.takes_weights):
+                raise InputError(f"data.{key}: only the probit, the tobit and the ordered probit can use this key.")
+            Weighing(tables["path"], required=True)
             model = family.learn(spec, tables["path"], tables.get("test"), folder)
-        model.state["ranges"] = tables["path"].ranges()
+        model.state |= {"ranges": tables["path"].ranges(), "weight": config.data.weight}
+        model.weighted_by = config.data.weight
         dropped = sum(table.dropped for table in tables.values())
         warnings = tables["path"].warnings() + (tables["test"].remarks() if "test" in tables else [])
         warnings = list(dict.fromkeys(warnings))

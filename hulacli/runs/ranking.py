@@ -14,6 +14,7 @@ from hulacli.config.schema import bytes_in
 from hulacli.data.sources import Source, explained
 from hulacli.data.store import Store, StoreWriter
 from hulacli.data.tables import Table
+from hulacli.data.weights import normalise
 from hulacli.errors import InputError, indefinite, listing
 from hulacli.models.pointwise import Pointwise
 from hulacli.runs.folder import OWN_DRAWS
@@ -42,7 +43,7 @@ def _left_out(run: Run, runs: Sequence[Run]) -> LeftOut:
     if not isinstance(model, Pointwise):
         raise InputError(f"hula has none for {indefinite(config['model']['type'])} model. Use data.holdout.")
     # Robust intervals have widened draws.parquet, which is then no longer the posterior.
-    theta = read_theta(run.folder / OWN_DRAWS, run.model) if run.model.clustered_by else run.theta
+    theta = read_theta(run.folder / OWN_DRAWS, run.model) if run.model.robust_to else run.theta
     if len(draws := theta.reshape(-1, theta.shape[2])) < FEWEST_DRAWS:
         raise InputError(f"it takes {FEWEST_DRAWS} draws, and the run has {len(draws)}.")
     likelihood, source = model.case_likelihood(draws), _source([run, *runs])
@@ -51,6 +52,7 @@ def _left_out(run: Run, runs: Sequence[Run]) -> LeftOut:
         writer = StoreWriter(Path(scratch, "cases"))
         for block in likelihood.training_blocks(Table(source, run.data_config, Path(scratch))):
             writer.append(block)
+        normalise(writer)
         writer.close()
         if writer.cases != (fitted := run.record["cases"]["in"]):
             raise InputError(f"its data now reads as {writer.cases:,} training cases, not {fitted:,}. Fit it again.")

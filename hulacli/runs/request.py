@@ -101,4 +101,4 @@ def dry_run(config: ConfigSource, overrides: Sequence[str] = ()) -> dict[str, An
             Inputs.open(request.config, None, None, Path(scratch), request.origin), Path(scratch)
         )
     request.starts(model)
-    return facts | {"model": model.describe(), "parameters": model.parameters, "coordinates": model.coordinates}
+    return facts | {"model": model.facts(), "parameters": model.parameters, "coordinates": model.coordinates}

@@ -132,25 +132,25 @@ def finish(record: Record, model: Model, files: ChainFiles, stores: dict[str, St
         rows, findings = files.read(), list[Check]()
         theta = rows[:, :, :dimension]
         summary = summary_of(model, theta)
-        if model.clustered_by:
+        if model.robust_to:
             write_draws(folder / OWN_DRAWS, model, theta)
             theta, findings = robust_draws(model, cast(Integrated, model.posterior(stores["in"])), theta, seed)
             summary = robust_summary(summary, summary_of(model, theta))
-        elif stores["in"].has("grouping_names"):
+        if stores["in"].has("grouping_names"):
             posterior = cast(Integrated, model.posterior(stores["in"]))
-            findings = unnamed_people(posterior, theta.mean(axis=(0, 1)), model.coefficients, seed)
+            findings += unnamed_people(posterior, theta.mean(axis=(0, 1)), model.coefficients, seed)
         write_draws(folder / "draws.parquet", model, theta)
         write_statistics(folder / "sample_stats.parquet", record["statistics"], rows[:, :, dimension:])
         write_draws(folder / "burn_in.parquet", model, files.read(burn_in=True)[:, :, :dimension])
         with replacing(folder / "summary.csv") as partial:
             summary.rename(index=spreadsheet_text).to_csv(partial)
-    draws = read_theta(folder / (OWN_DRAWS if model.clustered_by else "draws.parquet"), model).reshape(-1, dimension)
+    draws = read_theta(folder / (OWN_DRAWS if model.robust_to else "draws.parquet"), model).reshape(-1, dimension)
     if model.tastes:
         with record.timed("people"), replacing(folder / PEOPLE[0]) as people, replacing(folder / PEOPLE[1]) as tastes:
             model.write_people(stores["in"], draws, people, tastes)
     with record.timed("scores"):
         log.info("Scoring.")
         write_json(folder / "scores.json", {part: model.score(store, draws) for part, store in stores.items()})
-    others = [*PEOPLE] * bool(model.tastes) + [OWN_DRAWS] * bool(model.clustered_by)
+    others = [*PEOPLE] * bool(model.tastes) + [OWN_DRAWS] * bool(model.robust_to)
     record.update(status="finished", other_results=others, findings=[asdict(finding) for finding in findings])
     files.remove_other_attempts()

@@ -163,12 +163,12 @@ class Run:
         if isinstance(options, ChoicePredictOptions):
             if options.changes or options.withdrawn or options.intervals:
                 self.choice_model("--intervals" if options.intervals else "A what-if")
-            if options.intervals and self.model.clustered_by:
+            if options.intervals and self.model.robust_to:
                 log.info("%s", self.model.interval_note)
             if (options.changes or options.withdrawn) and options.scores is not None:
                 raise InputError("--scores cannot go with --change or --withdraw: the choices were made without them.")
         draws = self.theta.reshape(-1, self.theta.shape[2])
-        if self.model.clustered_by and isinstance(options, ChoicePredictOptions):
+        if self.model.robust_to and isinstance(options, ChoicePredictOptions):
             options.robust_draws, draws = draws, read_theta(self.folder / OWN_DRAWS, self.model).reshape(draws.shape)
         with self.table(data, overrides) as table:
             options.held_out = data is None and "out" in self.record["cases"] and not table.config.test

@@ -48,12 +48,19 @@ def _draw(
     split = None if held is None else Split(layout, held)
     person = [demand.person] if demand.person and table.source.find(demand.person) else []
     columns = list(dict.fromkeys([*readers(demand), *extra, *person, *(split.columns if split else [])]))
-    cases, seen = sample_cases(layout.cases(demand.alternatives, columns, choices), most, split)
+    cases, seen = sample_cases(layout.cases(demand.alternatives, columns, choices, weights=True), most, split)
+    if not seen:
+        raise InputError(f"{table.source.name}: every case has a weight or a count of 0.")
     sets = demand.choice_sets(cases, table)
     if not len(sets.cases):
         raise InputError(f"{table.source.name}: every case has a missing value.")
     parsed = with_numbers(demand, sets, keep=(config.choice, config.alternative, config.person, *config.case_columns))
     return demand.choice_sets(parsed, table), round(seen * len(sets.cases) / len(cases))
+
+
+def _rows(run: Run) -> int:
+    """The training cases as the data has them. A panel's store repeats those that have a count."""
+    return int(run.model.state.get("rows", run.record["cases"]["in"]))
 
 
 def _save(cases: Cases, path: Path) -> None:
@@ -65,7 +72,7 @@ def _save(cases: Cases, path: Path) -> None:
 
 def _training(run: Run, demand: Demand, extra: Sequence[str], most: int, scratch: Path) -> tuple[ChoiceSets, Table]:
     config, path = DataConfig.model_validate(run.record["config"]["data"]), run.folder / "sample.parquet"
-    ordinary = min(most, run.record["cases"]["in"]) <= SAMPLE_CASES and set(extra) <= set(readers(demand))
+    ordinary = min(most, _rows(run)) <= SAMPLE_CASES and set(extra) <= set(readers(demand))
 
     def from_data(count: int) -> tuple[ChoiceSets, Table]:
         table = Table(run.source("path"), config, scratch)
@@ -95,7 +102,7 @@ def open_market(
     if data is None:
         with tempfile.TemporaryDirectory() as scratch:
             sets, table = _training(run, demand, extra, most, Path(scratch))
-        return Market(demand, sets, table, run.record["cases"]["in"], "training cases")
+        return Market(demand, sets, table, _rows(run), "training cases")
     with run.table(data) as table:
         sets, population = _draw(demand, table, extra, most, choices=False)
         for note in table.remarks() + demand.doubts(sets, table.source.name):

@@ -114,6 +114,11 @@ class Sampler(ABC):
     def obstacle(cls, posterior: Posterior) -> str | None:
         """Why the method cannot sample this posterior, if it cannot."""
         lacking = None if isinstance(posterior, cls.needs) else "the model does not offer what it needs"
+        if not lacking and cls.needs is not Integrated:
+            unhandled = {"weight": "data.weight or data.count", "rank": "data.rank"}
+            lacking = next(
+                (f"it does not handle {x}" for k, x in unhandled.items() if k in posterior.store.arrays), None
+            )
         return getattr(posterior, "obstacles", {}).get(cls.name, lacking)
 
     def validate(self) -> None:

@@ -54,13 +54,14 @@ class _Solution:
         self.cases = len(market) if every_case else min(len(market), affordable)
         points = max((x for x in _POINTS if self.cases * demand.nanoseconds(x, True) < _PASS_NANOSECONDS), default=0)
         sets, self._centre = market.part(0, self.cases), [demand.centre]
-        self.many = Sales(game, sets, np.full(self.cases, 1 / self.cases), points or _POINTS[0])
+        self.many = Sales(game, sets, sets.cases.factors, points or _POINTS[0])
 
         only = np.isin(range(len(market.names)), game.positions)
         shares = np.exp(demand.integrator(sets, 4, only=only).log_probabilities(demand.centre)[:, only])
         # A case that buys little now may matter at other prices.
         importance = importance_of(shares) + importance_of(sets.offered[:, only] * 1.0)
-        cases, weights = picked(importance, int(np.clip(_PASS_NANOSECONDS / cost / _DRAWS[0], *_FEW_CASES)))
+        count = int(np.clip(_PASS_NANOSECONDS / cost / _DRAWS[0], *_FEW_CASES))
+        cases, weights = picked(importance, count, sets.cases.factors)
         self.few = Sales(game, demand.subset(sets, cases), weights, _POINTS[0])
         self.draws = demand.representatives(int(np.clip(_PASS_NANOSECONDS / cost / len(cases), *_DRAWS)))
         self.smooth = not game.has_steps() and self._follow_derivatives()
@@ -120,7 +121,7 @@ class _Solution:
         if self.smooth and (left_out := 1 - self.cases / self.game.market.population) > 0:
             of_gains = np.linalg.pinv(self._jacobian[np.ix_(inside, inside)]) / self.rates.shares.mean(axis=0)[inside]
             covariance = of_gains @ self.few.gain_covariance(self.prices)[np.ix_(inside, inside)] @ of_gains.T
-            errors[inside] = np.sqrt(covariance.diagonal() * left_out / self.cases)
+            errors[inside] = np.sqrt(covariance.diagonal() * left_out * np.sum(self.many.weights**2))
         return errors
 
     def estimates(self) -> Estimates:
@@ -137,7 +138,7 @@ class _Solution:
         market, tables = self.game.market, []
         count = min(len(self.prices), _MOST_CURVES)
         steps, cases = max(_CURVE_STEPS // count, 13), min(self.cases, max(_CURVE_CASES // count**2, _FEWEST_CASES))
-        some = Sales(self.game, market.part(0, cases), np.full(cases, 1 / cases), _POINTS[1])
+        some = Sales(self.game, market.part(0, cases), market.sets.cases.factors[:cases], _POINTS[1])
         expectation = self._expectation(market.demand.representatives(_CURVE_DRAWS), some)
         for place, product in enumerate(self.game.products[:count]):
             grid = np.unique(np.r_[np.linspace(*product.limits, steps), self.prices[place]])

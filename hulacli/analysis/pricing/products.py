@@ -103,9 +103,10 @@ def _range(text: str) -> Range:
     return low, high
 
 
-def _prices(market: Market, lever: Lever, position: int) -> Array:
-    values = lever.values(market.sets)[market.sets.offered[:, position]]
-    return values[~np.isnan(values)]
+def _prices(market: Market, lever: Lever, position: int) -> tuple[Array, Array]:
+    """Where it is on offer, and what each of those cases counts for."""
+    known = ~np.isnan(values := lever.values(market.sets)) & market.sets.offered[:, position]
+    return values[known], market.sets.cases.factors[known]
 
 
 def products_of(
@@ -134,7 +135,7 @@ def products_of(
                 f"--price: the model takes '{own[0].column}' as a category, so it knows no price between the levels. "
                 "Try each with `hula effects --change`, or fit the price as a number."
             )
-        now, seen = (_prices(each, own[0], position) for each in (market, training))
+        (now, factors), (seen, _) = (_prices(each, own[0], position) for each in (market, training))
         if not len(now):
             raise InputError(f"--cost: {name} is on offer in none of these cases.")
         seen = seen if len(seen) else now
@@ -142,7 +143,9 @@ def products_of(
         low, high = ranges.get(position) or ranges.get(None) or between or observed
         if low == high:
             raise InputError(f"The price of {name} is always {low:g}. Give a range, as in --limit {name}=LOW:HIGH.")
-        products.append(Product(name, position, own[0], cost, float(now.mean()), observed, (low, high)))
+        products.append(
+            Product(name, position, own[0], cost, float(np.average(now, weights=factors)), observed, (low, high))
+        )
     return products
 
 

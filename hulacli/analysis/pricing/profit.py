@@ -106,9 +106,10 @@ class Rates(NamedTuple):
 
 
 class Sales:
-    """Means over some cases, whose `weights` sum to 1, each integrated with so many `points`."""
+    """Means over some cases, by their `weights`, each integrated with so many `points`."""
 
     def __init__(self, game: Game, sets: ChoiceSets, weights: Array, points: int) -> None:
+        weights = weights / weights.sum()
         self._game, self._demand, self._points, self.weights = game, game.market.demand, points, weights
         count, width = sets.offered.shape[1], game.market.part(0, 1).design().shape[1]
         size = int(np.clip(_PIECE_VALUES // (len(game.products) * (width + count) + count**2), 8, 5000))

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from hulacli.data.frames import Frame
 from hulacli.data.layouts import MOST_ALTERNATIVES
 from hulacli.data.marks import BLANK, OTHER, YES, mark_of, read_marks
 from hulacli.data.spelling import loose_form
-from hulacli.errors import InputError
 from hulacli.numerics.arrays import Array
 
 CHOICE_NAME = re.compile(r"choice|chose|choose|selected|pick|decision|bought|^(y|response|answer)$", re.IGNORECASE)
@@ -109,6 +109,7 @@ class Within(Column):
 class Roles:
     """`choice` is a column's name, or a pattern for the `flags`. `others` are the columns that have no role yet.
 
+    They hold ranks if the data is `ranked`.
     `unseen` names an outside alternative that has no rows or flag. `doubts` say what the user has to check.
     `near_miss` says how data that is taken as wide resembles long data.
     """
@@ -123,19 +124,18 @@ class Roles:
     others: list[Column] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
     near_miss: str | None = None
+    ranked: bool = False
     sample: Frame = field(init=False)
+
+
+def ranked_roles(rank: str, **roles: Any) -> Roles:
+    doubt = f"'{rank}' is taken for a ranking in which 1 is best. If more is better, put a minus sign before it."
+    return Roles(rank, ranked=True, doubts=[doubt], **roles)
 
 
 def named_first(columns: Iterable[Column], pattern: re.Pattern[str]) -> list[Column]:
     """Those whose names suggest a role, then the rest."""
     return sorted(columns, key=lambda column: not pattern.search(column.name))
-
-
-def ranking_error(name: str, finding: str) -> InputError:
-    return InputError(
-        f"{name} holds rankings, not choices: {finding}. hula init writes no config for those. To model the first "
-        "place, add a column that says which it is, and name that with --choice."
-    )
 
 
 def unmarked_doubt(share: float) -> str:

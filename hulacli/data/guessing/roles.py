@@ -7,12 +7,12 @@ import numpy as np
 
 from hulacli.data.frames import Frame, batch_rows, join_frames
 from hulacli.data.grouping import id_keys
-from hulacli.data.guessing.columns import CASE_NAME, CHOICE_NAME, Column, Roles, ranking_error
+from hulacli.data.guessing.columns import CASE_NAME, CHOICE_NAME, Column, Roles, ranked_roles
 from hulacli.data.guessing.long_data import long_roles, ranking, structure
 from hulacli.data.guessing.wide_data import wide_roles
 from hulacli.data.repeats import names_a_person
 from hulacli.data.sources import Source
-from hulacli.errors import InputError, listing
+from hulacli.errors import InputError
 
 _MOST_COLUMNS, _FEWEST_PEOPLE = 2000, 10
 
@@ -84,8 +84,7 @@ def guess_roles(source: Source, choice: str | None) -> Roles:
     roles, columns = (None, columns) if choice and not column else _long_in_any_order(source, columns, column)
     if not roles and (column or not choice) and (found := ranking(columns, column)):
         rank, case, alternative = found
-        within = listing(map(repr, case.parts))
-        raise ranking_error(source.name, f"'{rank.name}' ranks each '{alternative.name}' within a {within}")
+        roles = ranked_roles(rank.name, long=True, case=case, alternative=alternative)
     if not roles:
         roles = wide_roles(source, columns, column or choice)
         ids = [each for each in columns if each.distinct == len(each.codes) and each.whole]

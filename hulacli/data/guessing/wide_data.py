@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hulacli.data.guessing.columns import ALTERNATIVE_NAME, CHOICE_NAME, Column, Roles, ranking_error, unmarked_doubt
+from hulacli.data.guessing.columns import ALTERNATIVE_NAME, CHOICE_NAME, Column, Roles, ranked_roles, unmarked_doubt
 from hulacli.data.guessing.long_data import FEWEST_UNMARKED
 from hulacli.data.marks import YES
 from hulacli.data.sources import Source
@@ -80,13 +80,13 @@ def _flags(source: Source, columns: list[Column], choice: str | None) -> Roles |
     return None
 
 
-def _ranks(columns: list[Column]) -> str | None:
-    """The pattern of any columns that hold 1, 2, 3, ... once each in every row."""
+def _ranks(columns: list[Column]) -> Roles | None:
+    """If some columns hold 1, 2, 3, ... once each in every row."""
     numeric = {column.name: column for column in columns if column.numeric and len(column.labels) > 2}
     for pattern, members in patterns(numeric).items():
         values = np.sort([numeric[name].frame.numbers(name) for name in members.values()], axis=0)
         if len(members) > 2 and (np.arange(1, len(members) + 1) == values.T).all(axis=1).mean() >= 0.9:
-            return pattern
+            return ranked_roles(pattern, flags=list(members.values()))
     return None
 
 
@@ -109,7 +109,7 @@ def wide_roles(source: Source, columns: list[Column], choice: str | None) -> Rol
         return flagged
     candidates = [column for column in candidates if not flagged or column.name not in flagged.flags]
     if max(scores, default=0) < 3 and (ranks := _ranks(columns)):
-        raise ranking_error(source.name, f"the columns '{ranks}' rank the alternatives in each row")
+        return ranks
     if not scores or max(scores) <= 0 or (max(scores) < 1 and scores.count(max(scores)) > 1):
         raise InputError(
             f"Cannot tell which column of {source.name} holds the choice. Name it with --choice; the columns are "

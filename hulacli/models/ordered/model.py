@@ -12,6 +12,7 @@ from scipy import linalg
 from hulacli.data.cluster import spread
 from hulacli.data.store import Block, Store
 from hulacli.data.tables import Table
+from hulacli.data.weights import counted
 from hulacli.errors import InputError, listing
 from hulacli.models.ordered.cuts import Cuts, log_mass
 from hulacli.models.ordered.levels import LevelReader, OrderedSpec, observed_levels
@@ -26,7 +27,7 @@ from hulacli.numerics.arrays import Array
 
 
 class OrderedProbit(IndependentRows):
-    """The state has the covariates' `levels`, their `whitener`, and `counts`, the training rows of each level."""
+    """The state has the covariates' `levels`, their `whitener`, and `counts`, the weighted rows of each level."""
 
     Spec = OrderedSpec
 
@@ -50,10 +51,10 @@ class OrderedProbit(IndependentRows):
         for taken in set(train.config.case_columns) & {"predicted", *(f"p_{level}" for level in spec.levels)}:
             raise InputError(f"data.case: predictions have a column '{taken}' of their own. Rename this one.")
         reader, held = LevelReader.learn(spec, train), held_at_random(train)
-        moments, counts = Moments(reader), np.zeros(len(spec.levels), int)
-        for rows in reader.blocks(train):
+        moments, counts = Moments(reader), np.zeros(len(spec.levels))
+        for rows in reader.weighing_blocks(train):
             moments.add(rows := rows.take(~held(rows)))
-            counts += np.bincount(rows.y.astype(int), minlength=len(counts))
+            counts += np.bincount(rows.y.astype(int), rows.factors, minlength=len(counts))
         if not moments.count:
             raise nothing_left(train)
         if not counts.all():
@@ -64,7 +65,9 @@ class OrderedProbit(IndependentRows):
         moments.check_covariates()
         whitener = Scaling.learn(moments, 0, 1).whitener
         state = {"spec": reader.spec.model_dump(), "levels": reader.levels, "whitener": whitener.tolist()}
-        model = cls(state | {"rows": moments.count, "counts": counts.tolist(), "warnings": []})
+        model = cls(
+            state | {"rows": moments.count, "counts": (counts * moments.count / counts.sum()).tolist(), "warnings": []}
+        )
         model._write_stores(train, held, test, folder)
 
         to_plain = linalg.inv(whitener)[1:, 1:] / np.sqrt(moments.gram.diagonal()[1:-1])
@@ -75,7 +78,7 @@ class OrderedProbit(IndependentRows):
             )
         return model
 
-    def _block(self, rows: Rows) -> Block:
+    def _own_block(self, rows: Rows) -> Block:
         return {"design": rows.x @ self._whitener, "level": rows.y.astype(np.uint8)}
 
     def describe(self) -> dict[str, Any]:
@@ -104,9 +107,9 @@ class OrderedProbit(IndependentRows):
 
     def score(self, store: Store, draws: Array) -> dict[str, Any]:
         predictor, shares = self._predictive(spaced(draws, self.state["rows"])), self.cuts.counts / self.state["rows"]
-        means = np.sum(store.map(part_scores, predictor, shares), axis=0) / store.cases
+        weight, *sums = np.sum(store.map(part_scores, predictor, shares), axis=0).tolist()
         names = ("log_score", "hit_rate", "naive_log_score", "naive_hit_rate")
-        return {"cases": store.cases, **dict(zip(names, means.tolist()))}
+        return {"cases": counted(store), **{name: total / weight for name, total in zip(names, sums)}}
 
     def _predictor(self, draws: Array) -> Callable[[Rows], dict[str, Any]]:
         predictor = self._predictive(draws)

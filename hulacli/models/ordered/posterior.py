@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from hulacli.data.store import Block, Store
+from hulacli.data.weights import split_by_weight
 from hulacli.models.ordered.cuts import Cuts, edges, in_lower_tail, log_mass
 from hulacli.models.regression.posterior import ExactPosterior
 from hulacli.numerics.arrays import Array
@@ -45,7 +46,7 @@ class OrderedPosterior(ExactPosterior):
     def __init__(self, store: Store, cuts: Cuts) -> None:
         self._cuts, self._count, self._levels = cuts, store.arrays["design"].shape[1], len(cuts.counts)
         super().__init__(store, partial(terms, cuts), np.r_[np.zeros(self._count), cuts.naive()])
-        self.strata = store.arrays["level"]
+        self.strata = split_by_weight(store.arrays["level"], self.weights)
 
     def _natural(self, theta: Array) -> tuple[Array, Array]:
         """The coefficients and the cuts, and their Jacobian."""

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from hulacli.data.store import Block
+from hulacli.data.weights import weights_in
 from hulacli.models.ordered.cuts import edges
 from hulacli.numerics.arrays import Array
 
@@ -33,9 +34,11 @@ class Predictor:
 
 
 def part_scores(block: Block, first: int, predictor: Predictor, shares: Array) -> Array:
-    """The sums behind the log-score and the hit-rate, then those of the naive forecast, which is `shares`."""
-    level, totals = block["level"], np.zeros(2)
+    """The weight, the sums behind the log-score and the hit-rate, then those of the naive forecast, `shares`."""
+    level, totals, weights = block["level"], np.zeros(2), weights_in(block)
     for piece in predictor.pieces(len(level)):
         found = predictor.probabilities(block["design"][piece])
-        totals += np.log(found[np.arange(len(found)), level[piece]]).sum(), np.sum(found.argmax(axis=1) == level[piece])
-    return np.r_[totals, np.log(shares)[level].sum(), np.sum(level == shares.argmax())]
+        totals += [np.log(found[np.arange(len(found)), level[piece]]), found.argmax(axis=1) == level[piece]] @ weights[
+            piece
+        ]
+    return np.r_[weights.sum(), totals, weights @ np.log(shares)[level], weights @ (level == shares.argmax())]

@@ -42,7 +42,7 @@ _PIECE = 2048
 
 
 class Probit(Model):
-    Spec = ProbitSpec
+    Spec, takes_weights = ProbitSpec, True
 
     def __init__(self, state: dict[str, Any]) -> None:
         super().__init__(state)
@@ -50,6 +50,7 @@ class Probit(Model):
         self.design = Design(self.spec, state["levels"], state["aliases"], state.get("factors", []))
         self.sphere = sphere_of(self.spec)
         self.chosen = np.array(state["chosen"])
+        self._rows = state.get("rows") or int(self.chosen.sum())
         self.maps = Parameters(self.design, self.sphere, state)
         tastes, others = self.maps.tastes, self.design.others
         self.coefficients, self.tastes = self.maps.count, tastes.names if tastes else []
@@ -70,7 +71,7 @@ class Probit(Model):
             return {name: float(by_name[name] / self.chosen.sum()) for name in self.design.listed}
 
         factors, variance, offered = self.sphere.factors, self.spec.prior.coefficient_variance, self.state["offered"]
-        facts = {
+        facts: dict[str, Any] = {
             "shares": shares(self.chosen),
             "on offer": "every alternative, in every case" if min(offered) == self.chosen.sum() else shares(offered),
             "base": self.design.alternatives.names[0],
@@ -89,8 +90,6 @@ class Probit(Model):
             facts["people"] = f"{self.state['people']:,}, " + (
                 f"by {self.state['person']}" if "person" in self.state else "one a case"
             )
-        if self.clustered_by:
-            facts["intervals"] = f"robust to clustering by {self.clustered_by}"
         if self.tastes:
             facts["random"] = ", ".join(self.tastes) + (" (uncorrelated)" if self.spec.correlated is False else "")
             facts["prior of their deviations"] = f"half-t with scale {PRIOR_SCALE:g}, on standardised covariates"
@@ -122,7 +121,7 @@ class Probit(Model):
             yield reporting.sigma_entries(tables, slice(start, start + size))
 
     def predictor(self, draws: Array) -> Predictor:
-        return Predictor(self.maps, draws, int(self.chosen.sum()))
+        return Predictor(self.maps, draws, round(self.chosen.sum()))
 
     def _audience(self, draws: Array, population: bool = False) -> Audience:
         if population or not (self.tastes and "person" in self.state):
@@ -139,16 +138,16 @@ class Probit(Model):
         write_people(store, self.predictor(draws), list(self.tastes), people, tastes)
 
     def score(self, store: Store, draws: Array) -> dict[str, Any]:
-        return scores_of(np.sum(store.map(part_totals, Scorer(self._audience(draws), self.chosen)), axis=0))
+        return scores_of(np.sum(store.map(part_totals, Scorer(self._audience(draws), self.chosen, self._rows)), axis=0))
 
     def predict(self, table: Table, draws: Array, options: PredictOptions) -> Iterator[pa.Table]:
         design, config, layout = self.design, table.config, Layout(table)
         case = config.case_columns if config.long or all(map(table.source.find, config.case_columns)) else []
         person = [config.person] if config.person and table.source.find(config.person) else []
         asked = options if isinstance(options, ChoicePredictOptions) else ChoicePredictOptions()
-        audience, totals = self._audience(draws, asked.population), np.zeros(5)
+        audience, totals = self._audience(draws, asked.population), np.zeros(6)
         recognition = audience.recognition()
-        scorer, robust = Scorer(audience, self.chosen), asked.robust_draws if asked.intervals else None
+        scorer, robust = Scorer(audience, self.chosen, self._rows), asked.robust_draws if asked.intervals else None
         demand = ProbitDemand(design, audience, draws) if robust is None else self.demand(robust)
         scenario = Scenario(demand, not config.long, asked.changes, asked.withdrawn, self.state.get("ranges"))
         split = Split(layout, self.state["holdout"][2]) if options.held_out else None
@@ -169,7 +168,7 @@ class Probit(Model):
             pieces = [{name: array[start : start + _PIECE] for name, array in block.items()} for start in starts]
             logs = np.vstack(spread(audience.log_probabilities, pieces))
             if options.scores is not None:
-                totals += scorer.totals(logs, block["choice"])
+                totals += scorer.totals(logs, block)
                 options.scores.update(scores_of(totals))
             columns = ids | self._columns(logs)
             if asked.intervals:

@@ -6,11 +6,13 @@ import numpy as np
 from scipy import linalg
 
 from hulacli.data.store import Store
+from hulacli.data.weights import split_by_weight, weights_in
 from hulacli.models.base import Rule
 from hulacli.models.probit.covariance.angles import Covariance
 from hulacli.models.probit.covariance.coordinates import ScaleChart
 from hulacli.models.probit.covariance.factor_prior import Prior
 from hulacli.models.probit.latents.complete_data import Latents
+from hulacli.models.probit.likelihood.ghk import Ghk
 from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Point, part_totals
 from hulacli.models.probit.parameters import Parameters
 from hulacli.numerics.arrays import Array
@@ -39,12 +41,15 @@ class ProbitPosterior(Latents):
     def __init__(self, parameters: Parameters, store: Store, prior: Prior, variance: float | None, counts: Array):
         super().__init__(parameters, store)
         self.dimension = parameters.count + parameters.sphere.angles
-        self.exact, self.strata = parameters.sphere.size == 1, store.arrays["choice"]
-        self._angle_prior, self._counts, self.integrators = prior, counts, list(parameters.integrators)
+        self.exact, self.weights = parameters.sphere.size == 1, store.arrays.get("weight")
+        self.strata = split_by_weight(store.arrays["choice"], self.weights)
+        self._angle_prior, self._counts = prior, counts
+        self.integrators = [Ghk.name] if "rank" in store.arrays else list(parameters.integrators)
         if variance is None:
             self._whitener = np.eye(parameters.count) / DEFAULT_PRIOR_DEVIATION
         else:
             self._whitener = parameters.to_user / np.sqrt(variance)
+        self._kinds = {Ghk.name: Ghk} | parameters.integrators
         self._latest: tuple[Array, Point] | None = None
 
     def initial(self) -> Array:
@@ -81,7 +86,7 @@ class ProbitPosterior(Latents):
         latest = self._latest
         if latest is None or latest[0] is not rule.reference:
             latest = self._latest = rule.reference, self.parameters.at(rule.reference)[0]
-        return self.parameters.integrators[rule.integrator or self.integrators[0]].of(rule.points, rule.key, latest[1])
+        return self._kinds[rule.integrator or self.integrators[0]].of(rule.points, rule.key, latest[1])
 
     def points(self, rule: Rule) -> int:
         return len(self._integrator(rule).points)
@@ -98,6 +103,7 @@ class ProbitPosterior(Latents):
         integrator, count = self._integrator(rule), self.parameters.sphere.size + 1
         size = max(256, min(8192, 2_000_000 // (count**2 if integrator.name == "ghk" else self.dimension)))
         pieces = [slice(start, start + size) for start in range(0, len(cases), size)]
+        weights = weights if self.weights is None else weights * self.store.take_from(self.weights, cases)
         entries = [Entries.chosen(self.store.take(cases[piece]), cases[piece], weights[piece]) for piece in pieces]
         return ProbitSubsample(self.parameters, entries, integrator)
 
@@ -113,7 +119,7 @@ class ProbitSubsample:
 
     def score_factors(self, theta: Array) -> tuple[Array, Array]:
         (point, covariance), rule = self._parameters.at(theta), self._rule
-        unweighted = [replace(piece, weights=np.ones_like(piece.weights)) for piece in self._pieces]
+        unweighted = [replace(piece, weights=weights_in(piece.block).astype(np.float32)) for piece in self._pieces]
         rows = parallel_map(lambda piece: rule.scores(piece, point, covariance), unweighted)
         matrix = linalg.block_diag(self._parameters.to_stored, rule.score_matrix(point, covariance))
         return np.vstack(rows) if len(rows) > 1 else rows[0], matrix

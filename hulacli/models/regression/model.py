@@ -12,6 +12,7 @@ from scipy import linalg
 
 from hulacli.data.store import Block, Store, StoreWriter
 from hulacli.data.tables import Table
+from hulacli.data.weights import counted, normalise, stored_weights
 from hulacli.models.base import Model, PredictOptions
 from hulacli.models.regression.posterior import COEFFICIENT_DEVIATION, SPREAD_DEVIATION
 from hulacli.models.regression.rows import HeldOut, Reader, Rows, case_columns, check_names, held_at_random
@@ -64,25 +65,31 @@ class RowModel(Model):
 class IndependentRows(RowModel):
     """A unit is a row, and rows are held out at random."""
 
+    takes_weights = True
+
     @abstractmethod
+    def _own_block(self, rows: Rows) -> Block:
+        """What the model stores of some rows."""
+
     def _block(self, rows: Rows) -> Block:
-        """What is stored of some rows."""
+        return {**self._own_block(rows), **stored_weights(rows.weights)}
 
     def _held_out(self, table: Table) -> HeldOut:
         return held_at_random(table)
 
     def _store_new(self, table: Table, writer: StoreWriter, held_out: bool) -> None:
         held = self._held_out(table) if held_out else None
-        for rows in self.reader.blocks(table):
+        for rows in self.reader.weighing_blocks(table):
             writer.append(self._block(rows.take(held(rows)) if held else rows))
 
     def _write_stores(self, train: Table, held: HeldOut, test: Table | None, folder: Path) -> None:
         training, outside = StoreWriter(folder / "in"), StoreWriter(folder / "out")
-        for rows in self.reader.blocks(train):
+        for rows in self.reader.weighing_blocks(train):
             training.append(self._block(rows.take(~held(rows))))
             outside.append(self._block(rows.take(held(rows))))
         if test:
             self._store_new(test, outside, held_out=False)
+        normalise(training)
         training.close()
         outside.close()
 
@@ -132,10 +139,10 @@ class Regression(RowModel):
 
     @abstractmethod
     def _scorer(self, draws: Array) -> Callable[[Block, int], Array]:
-        """For `Store.map`: a part's rows, then its sums of log density and squared error, each with the naive one."""
+        """For `Store.map`: a part's weight, then its sums of log density and squared error, each with the naive one."""
 
     def score(self, store: Store, draws: Array) -> dict[str, Any]:
         rows, *sums = np.sum(store.map(self._scorer(spaced(draws, self.state["rows"]))), axis=0)
         log_score, naive, error, naive_error = (float(total / rows) for total in sums)
         errors = {"rmse": error**0.5 * self.scaling.scale, "naive_rmse": naive_error**0.5 * self.scaling.scale}
-        return {"cases": store.cases, "log_score": log_score, "naive_log_score": naive, **errors}
+        return {"cases": counted(store), "log_score": log_score, "naive_log_score": naive, **errors}

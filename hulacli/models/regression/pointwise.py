@@ -33,7 +33,7 @@ class RowLikelihood:
 
     def training_blocks(self, table: Table) -> Iterator[Block]:
         held = held_at_random(table)
-        for rows in self.reader.blocks(table):
+        for rows in self.reader.weighing_blocks(table):
             yield {**self.stored(rows := rows.take(~held(rows))), "number": rows.numbers}
 
     def terms(self, block: Block) -> CaseTerms:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import optimize
 
 from hulacli.data.store import Block, Store
+from hulacli.data.weights import weights_in
 from hulacli.models.base import Rule
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
@@ -34,15 +35,17 @@ class WeightedUnits:
 
     def log_likelihood(self, theta: Array) -> tuple[float, Array]:
         values, scores = self.terms(self.block, theta)
-        return float(self.weights @ values), self.weights @ scores
+        weights = self.weights * weights_in(self.block)
+        return float(weights @ values), weights @ scores
 
     def scores(self, theta: Array) -> Array:
-        return self.terms(self.block, theta)[1]
+        scores = self.terms(self.block, theta)[1]
+        return scores * self.block["weight"][:, None] if "weight" in self.block else scores
 
 
 def _part_likelihood(block: Block, first: int, terms: Terms, theta: Array) -> tuple[float, Array]:
-    values, scores = terms(block, theta)
-    return float(values.sum()), np.ones(len(values)) @ scores
+    (values, scores), weights = terms(block, theta), weights_in(block)
+    return float(np.sum(values * weights)), weights @ scores
 
 
 class ExactPosterior(ABC):
@@ -55,7 +58,7 @@ class ExactPosterior(ABC):
 
     def __init__(self, store: Store, terms: Terms, guess: Array) -> None:
         self.store, self.size, self.dimension = store, store.cases, len(guess)
-        self._terms, self._guess = terms, guess
+        self._terms, self._guess, self.weights = terms, guess, store.arrays.get("weight")
 
     @abstractmethod
     def log_prior(self, theta: Array) -> tuple[float, Array]: ...
@@ -75,10 +78,11 @@ class ExactPosterior(ABC):
         # Far from the mode, sigma and with it I_c change faster than a Langevin step can be tuned to them.
         cases = np.unique(np.linspace(0, self.size - 1, _STARTING_UNITS).astype(int))
         units = WeightedUnits(self._terms, self.store.take(cases), np.ones(len(cases)))
+        total = weights_in(units.block).sum()
 
         def loss(theta: Array) -> tuple[float, Array]:
             (value, gradient), (prior, slope) = units.log_likelihood(theta), self.log_prior(theta)
-            return -(value + prior) / len(cases), -(gradient + slope) / len(cases)
+            return -(value + prior) / total, -(gradient + slope) / total
 
         bounds = [(-10, 10)] * self.dimension
         return optimize.minimize(loss, self._guess, jac=True, bounds=bounds, options={"maxiter": 100}).x

@@ -13,6 +13,7 @@ from hulacli.data.expressions import Expression
 from hulacli.data.frames import MISSING, UNKNOWN, Frame
 from hulacli.data.holdout import Holdout
 from hulacli.data.tables import Table
+from hulacli.data.weights import Weighing, factors_of, nothing_weighs, weightless
 from hulacli.errors import InputError, indefinite, listing
 from hulacli.models.base import ROW
 from hulacli.models.regression.spec import RegressionSpec
@@ -28,13 +29,19 @@ _LARGEST = 1e100
 class Rows:
     """In the user's units: `x` [row, name] and `y` [row], which is NaN if it was not read.
 
-    `numbers` [row] counts from 0 the rows that the table's filter keeps.
+    `numbers` [row] counts from 0 the rows that the table's filter keeps. Any `weights` are read with y.
     """
 
     frame: Frame
     numbers: Array
     x: Array
     y: Array
+    weights: Array | None = None
+
+    @property
+    def factors(self) -> Array:
+        """[row]: what it counts for in a mean."""
+        return factors_of(self.weights, len(self))
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -42,7 +49,8 @@ class Rows:
     def take(self, mask: Array) -> "Rows":
         if mask.all():
             return self
-        return Rows(self.frame.take(np.flatnonzero(mask)), self.numbers[mask], self.x[mask], self.y[mask])
+        weights = None if self.weights is None else self.weights[mask]
+        return Rows(self.frame.take(np.flatnonzero(mask)), self.numbers[mask], self.x[mask], self.y[mask], weights)
 
     def labelled(self, case: list[str], columns: dict[str, Array | pa.Array]) -> pa.Table:
         """A table of predictions, led by the case columns or else the row number."""
@@ -75,7 +83,7 @@ def case_columns(table: Table) -> list[str]:
 
 
 def check_data_keys(table: Table, model: str) -> None:
-    for key in ("choice", "alternative", "layout", "person"):
+    for key in ("choice", "rank", "alternative", "layout", "person"):
         if getattr(table.config, key):
             raise InputError(
                 f"data.{key}: {indefinite(model)} model cannot use this key. Remove it; model.outcome names y."
@@ -91,6 +99,8 @@ def check_names(names: Sequence[str]) -> None:
 
 
 def nothing_left(table: Table) -> InputError:
+    if table.weightless:
+        return nothing_weighs(table)
     return InputError(f"{table.source.name}: no training row is left ({table.dropped:,} have a missing value).")
 
 
@@ -115,7 +125,7 @@ class Reader:
         bare = {name: each.bare_column for name, (_, each) in cls(spec, {}).covariates.items() if each.bare_column}
         found = text_levels(table, bare.values())
         reader = cls(spec, {name: found[column] for name, column in bare.items() if column in found})
-        if reader.levels and table.config.missing == "drop":
+        if reader.levels and (table.config.missing == "drop" or table.config.weight or table.config.count):
             reader = cls(spec, reader._used_levels(table))
         for name, levels in reader.levels.items():
             if len(levels) < 2:
@@ -135,9 +145,15 @@ class Reader:
 
     def blocks(self, table: Table, outcome: bool = True, extra: Sequence[str | None] = ()) -> Iterator[Rows]:
         """The table's complete rows, in order. The `extra` columns are read into their frames as well."""
-        first = 0
+        first, extra = 0, [*extra, *(Weighing(table).columns if outcome else [])]
         for frame in table.frames(list(dict.fromkeys([*self.columns(outcome), *filter(None, extra)]))):
             yield from self.pieces(table, frame, np.arange(first, first := first + len(frame)), outcome)
+
+    def weighing_blocks(self, table: Table) -> Iterator[Rows]:
+        """Without the rows that count for nothing."""
+        for rows in self.blocks(table):
+            if len(rows := rows.take(~weightless(table, rows.weights, len(rows)))):
+                yield rows
 
     def pieces(self, table: Table, frame: Frame, numbers: Array, outcome: bool = True) -> Iterator[Rows]:
         """A frame's complete rows, in blocks small enough to expand in memory."""
@@ -173,15 +189,17 @@ class Reader:
         y = self._outcomes(frame) if outcome else np.full(len(frame), np.nan)
         if outcome:
             mark(self.outcome, abs(y) < _LARGEST)
+        weights = Weighing(table).read(frame) if outcome else None
+        complete &= ~np.isnan(factors_of(weights, len(frame)))
         for covariate, expression, mask in unseen:
             covariate.check_seen(expression, frame, mask & complete)
         table.dropped += int((~complete).sum())
-        return Rows(frame, numbers, np.hstack(columns), y).take(complete)
+        return Rows(frame, numbers, np.hstack(columns), y, weights).take(complete)
 
     def _used_levels(self, table: Table) -> dict[str, list[str]]:
         """Without those that only dropped rows have."""
         used = {name: np.zeros(len(levels), bool) for name, levels in self.levels.items()}
-        for rows in self.blocks(table):
+        for rows in self.weighing_blocks(table):
             for name, marks in used.items():
                 covariate, expression = self.covariates[name]
                 marks[covariate.positions(expression, rows.frame)] = True

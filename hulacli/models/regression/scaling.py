@@ -16,10 +16,10 @@ from hulacli.numerics.arrays import Array
 
 
 class Moments:
-    """The count, mean and covariance of the rows [x, y] added so far."""
+    """The count, the total weight, and the weighted mean and covariance of the rows [x, y] added so far."""
 
     def __init__(self, reader: Reader) -> None:
-        self.reader, self.count, size = reader, 0, len(reader.names) + 1
+        self.reader, self.count, self._mass, size = reader, 0, 0.0, len(reader.names) + 1
         self._shift, self._sums, self._products = np.zeros(size), np.zeros(size), np.zeros((size, size))
 
     def add(self, rows: Rows) -> None:
@@ -27,17 +27,18 @@ class Moments:
         if len(rows) and not self.count:
             self._shift = np.median(values[:4095], axis=0)  # makes a constant column exactly 0
         values -= self._shift
-        self.count += len(rows)
-        self._sums += values.sum(axis=0)
-        self._products += values.T @ values
+        weighted = values if rows.weights is None else values * rows.factors[:, None]
+        self.count, self._mass = self.count + len(rows), self._mass + rows.factors.sum()
+        self._sums += weighted.sum(axis=0)
+        self._products += weighted.T @ values
 
     @property
     def mean(self) -> Array:
-        return self._shift + self._sums / self.count
+        return self._shift + self._sums / self._mass
 
     @property
     def covariance(self) -> Array:
-        return self._products / self.count - np.outer(self._sums, self._sums) / self.count**2
+        return self._products / self._mass - np.outer(self._sums, self._sums) / self._mass**2
 
     @property
     def centre(self) -> Array:

@@ -96,12 +96,14 @@ class Tobit(IndependentRows, Regression):
     def learn(cls, spec: Any, train: Table, test: Table | None, folder: Path) -> Self:
         reader, held = Reader.learn(spec, train), held_at_random(train)
         moments, inside, counts, beyond = Moments(reader), Moments(reader), np.zeros(3, int), 0
-        for rows in reader.blocks(train):
+        masses = np.zeros(3)
+        for rows in reader.weighing_blocks(train):
             rows = rows.take(~held(rows))
             sides = spec.sides(rows.y)
             moments.add(rows)
             inside.add(rows.take(sides == INSIDE))
             counts += np.bincount(sides, minlength=3)
+            masses += np.bincount(sides, rows.factors, minlength=3)
             beyond += int((~np.isclose(rows.y, rows.y.clip(*spec.limits), atol=0)).sum())
         if not moments.count:
             raise nothing_left(train)
@@ -111,14 +113,14 @@ class Tobit(IndependentRows, Regression):
             )
         moments.check_covariates()
         inside.check_outcome("uncensored rows")
-        scaling = Scaling.learn(moments, *_naive_fit(spec, inside, counts))
+        scaling = Scaling.learn(moments, *_naive_fit(spec, inside, masses))
         model = cls(
             cls._state(reader, scaling, moments.count, _warnings(inside, counts, beyond)) | {"counts": counts.tolist()}
         )
         model._write_stores(train, held, test, folder)
         return model
 
-    def _block(self, rows: Rows) -> Block:
+    def _own_block(self, rows: Rows) -> Block:
         outcome = self.scaling.outcome(rows.y.clip(*self.spec.limits))
         return {"design": self.scaling.covariates(rows), "outcome": outcome, "side": self.spec.sides(rows.y)}
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from hulacli.data.store import Block, Store
+from hulacli.data.weights import split_by_weight
 from hulacli.models.regression.posterior import LinearPosterior
 from hulacli.numerics.arrays import Array
 
@@ -36,7 +37,7 @@ class TobitPosterior(LinearPosterior):
 
     def __init__(self, store: Store, coefficients: int) -> None:
         super().__init__(store, terms, coefficients, np.zeros(coefficients + 1), store.cases)
-        self.strata = store.arrays["side"]
+        self.strata = split_by_weight(store.arrays["side"], self.weights)
 
     def draw(self, block: Block, theta: Array, random: np.random.Generator) -> Array:
         latents, censored = block["outcome"].copy(), np.flatnonzero(block["side"])

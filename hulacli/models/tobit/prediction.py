@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from hulacli.data.store import Block
+from hulacli.data.weights import weights_in
 from hulacli.models.tobit.posterior import INSIDE, LOG_ROOT_2_PI, SIGNS
 from hulacli.numerics.arrays import Array
 
@@ -49,12 +50,13 @@ class Predictor:
 
 def part_scores(block: Block, first: int, fitted: Predictor, naive: Predictor, scale: float) -> Array:
     """`naive` has an intercept alone."""
-    totals = np.zeros(5)
+    totals, every = np.zeros(5), weights_in(block)
     for piece in fitted.pieces(len(block["side"])):
         design, outcome, side = (block[name][piece] for name in ("design", "outcome", "side"))
         pairs = (fitted, design), (naive, np.ones((len(design), 1)))
-        to_user = np.log(scale) * np.count_nonzero(side == INSIDE)
-        totals[0] += len(design)
-        totals[1:3] += [each.log_densities(x, outcome, side).sum() - to_user for each, x in pairs]
-        totals[3:] += [((outcome - each.expectations(x)[:, 0]) ** 2).sum() for each, x in pairs]
+        weights = every[piece]
+        to_user = np.log(scale) * weights[side == INSIDE].sum()
+        totals[0] += weights.sum()
+        totals[1:3] += [weights @ each.log_densities(x, outcome, side) - to_user for each, x in pairs]
+        totals[3:] += [weights @ (outcome - each.expectations(x)[:, 0]) ** 2 for each, x in pairs]
     return totals

@@ -137,9 +137,12 @@ def score_root(posterior: Integrated, strata: Strata, theta: Array, seed: int, s
     cases, weights = strata.draw(strata.allocate(count), generator(seed, "scores"))
     rule, size = search_rule(seed, theta), min(8192, _SCORE_VALUES // len(theta))
 
+    # A unit that counts for two has twice the score, and twice the information too.
+    spreads = np.sqrt(weights if posterior.weights is None else weights / posterior.weights[cases])
+
     def information(piece: slice) -> Array:
         rows, matrix = score_factors(posterior.subsample(cases[piece], weights[piece], rule), theta)
-        rows = rows * np.sqrt(weights[piece, None]).astype(rows.dtype)
+        rows = rows * spreads[piece, None].astype(rows.dtype)
         return matrix.T @ (rows.T @ rows) @ matrix
 
     pieces, total = [slice(start, start + size) for start in range(0, len(cases), size)], np.zeros((len(theta),) * 2)

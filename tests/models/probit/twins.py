@@ -1,5 +1,7 @@
 """What the probit's kernels compute, in plain SciPy and float64."""
 
+import itertools
+
 import numpy as np
 from scipy import special, stats
 
@@ -19,6 +21,21 @@ def exact_probability(mean, sigma, chosen, offered=None):
     if not len(bounds):
         return 1.0
     return stats.multivariate_normal(cov=covariance, seed=0, abseps=1e-5, releps=1e-5).cdf(bounds)
+
+
+def ranking_probability(mean, sigma, places):
+    """The sum over the strict orders that agree with it. A place of 255 is an unavailable alternative's."""
+    mean, padded, total = np.r_[0.0, mean], np.pad(sigma, (1, 0)), 0.0
+    groups = [np.flatnonzero(places == place) for place in np.unique(places) if place != 255]
+    for orders in itertools.product(*map(itertools.permutations, groups[:-1])):
+        chain = [k for order in orders for k in order]
+        pairs = [*itertools.pairwise(chain), *((chain[-1], k) for k in groups[-1] if chain)]
+        if not pairs:
+            return 1.0
+        contrast = np.array([np.eye(len(mean))[lower] - np.eye(len(mean))[upper] for upper, lower in pairs])
+        normal = stats.multivariate_normal(cov=contrast @ padded @ contrast.T, seed=0, abseps=2e-6, releps=1e-5)
+        total += normal.cdf(-contrast @ mean)
+    return total
 
 
 def log_ghk(bounds, covariance, points):

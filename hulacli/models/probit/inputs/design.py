@@ -10,7 +10,9 @@ from hulacli.data.covariates import Covariate, in_order
 from hulacli.data.expressions import Expression
 from hulacli.data.frames import MISSING
 from hulacli.data.layouts import Cases
+from hulacli.data.ranks import places
 from hulacli.data.tables import Table
+from hulacli.data.weights import stored_weights
 from hulacli.errors import InputError
 from hulacli.models.choices import Term
 from hulacli.models.probit.blocks import offer_bits
@@ -54,7 +56,9 @@ class Values:
             differences -= means * (others & ~self.offered[:, None, :1])
             design[:, : differences[0].size] = differences.reshape(cases, -1)
         block = {"design": design.astype(np.float32, order="C"), "available": offer_bits(self.offered)}
-        choice = self.cases.choice
+        block, choice = block | stored_weights(self.cases.weights), self.cases.choice
+        if self.cases.ranks is not None:
+            block["rank"] = places(self.cases.ranks, self.offered)
         return block if choice is None else block | {"choice": choice.astype(np.min_scalar_type(alternatives - 1))}
 
 
@@ -245,12 +249,17 @@ class Design:
             raise cases.frame.fault(cases.first_rows[empty], f"no alternative is available. {advice}")
         if cases.choice is None:
             return
-        wrong = np.flatnonzero(complete & ~offered[np.arange(len(cases)), cases.choice])
+        chosen, verb = cases.choice, "chosen"
+        if cases.ranks is not None and not offered.all():  # last place may be a filler for what is not on offer
+            last = np.where(offered, cases.ranks, -np.inf).max(axis=1, keepdims=True)
+            stray = ~offered & (cases.ranks < last)
+            chosen, verb = np.where(stray.any(axis=1), stray.argmax(axis=1), chosen), "ranked"
+        wrong = np.flatnonzero(complete & ~offered[np.arange(len(cases)), chosen])
         if len(wrong):
-            position = cases.choice[wrong[0]]
+            position = chosen[wrong[0]]
             raise cases.frame.fault(
-                cases.rows[wrong[cases.choice[wrong] == position], position],
-                f"'{self.alternatives.names[position]}' is chosen, but `{self.available[position]}` says that it is "
+                cases.rows[wrong[chosen[wrong] == position], position],
+                f"'{self.alternatives.names[position]}' is {verb}, but `{self.available[position]}` says that it is "
                 "not available. Correct the data, or leave such cases out with data.where.",
             )
 

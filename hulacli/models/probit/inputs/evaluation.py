@@ -19,6 +19,7 @@ class Evaluator:
     def __init__(self, cases: Cases, table: Table) -> None:
         self.cases, self.table = cases, table
         self.incomplete = np.zeros(len(cases), bool) if cases.choice is None else cases.choice < 0
+        self.incomplete |= np.isnan(cases.factors)
         self._frames: dict[int, Frame] = {}
         self._unseen: list[tuple[Covariate, Expression, Frame, Array]] = []
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from hulacli.data.covariates import check_rank
 from hulacli.data.store import Store
+from hulacli.data.weights import weights_in
 from hulacli.errors import InputError, listing
 from hulacli.models.probit.inputs.design import Design, Values
 from hulacli.models.probit.inputs.separation import Extremes, separation_warnings
@@ -18,12 +19,15 @@ def _how_often(times: int) -> str:
 
 
 class Moments:
-    """`products` [W, W] is the sum of w w' over stored design rows w."""
+    """`products` [W, W] is the sum of w w' over stored design rows w. Every sum is by the cases' weights.
+
+    `chosen` counts first places. `preferred` counts, unweighted, where each alternative is ahead of another or alone.
+    """
 
     def __init__(self, design: Design, shift: Array) -> None:
         self.design, self.shift, self.extremes = design, shift, Extremes(design)
         count, width, coefficients = len(design.listed), len(shift), len(design.coefficient_names)
-        self.chosen, self.offered = np.zeros(count, int), np.zeros(count, int)
+        self.chosen, self.offered, self.preferred = np.zeros((3, count))
         self.sums, self.products = np.zeros(width), np.zeros((width, width))
         self.split = len(design.attribute_names) * len(design.others)
         # What `gram` needs beyond the products, from the cases that do not offer everything.
@@ -32,12 +36,21 @@ class Moments:
         self._partial_means = np.zeros((coefficients, coefficients))
 
     def add(self, values: Values, block: dict[str, Array]) -> None:
-        stored = block["design"].astype(float)
-        self.chosen += np.bincount(block["choice"], minlength=len(self.chosen))
-        self.offered += values.offered.sum(axis=0)
-        self.sums += np.ones(len(stored)) @ stored
+        stored, weights = block["design"].astype(float), weights_in(block)
+        if "rank" in block:
+            first = block["rank"] == 0
+            self.chosen += weights / first.sum(axis=1) @ first
+            ahead = first | (block["rank"] < (block["rank"] * values.offered).max(axis=1, keepdims=True))
+            self.preferred += weights_in(block, "count") @ ahead
+        else:
+            self.chosen += np.bincount(block["choice"], weights, len(self.chosen))
+            self.preferred += np.bincount(block["choice"], block.get("count"), len(self.chosen))
+            self.extremes.add(values, block["choice"])
+        self.offered += weights @ values.offered
+        self.sums += weights @ stored
+        if "weight" in block:
+            stored *= np.sqrt(weights)[:, None]
         self.products += stored.T @ stored
-        self.extremes.add(values, block["choice"])
         partial, size = np.flatnonzero(~values.offered.all(axis=1)), _PIECE_VALUES // len(self._partial_means)
         for start in range(0, len(partial), size):
             cases = partial[start : start + size]
@@ -52,6 +65,12 @@ class Moments:
         totals = np.hstack([attributes.sum(axis=2), (traits[:, :, None] * others[:, None, :]).reshape(len(stored), -1)])
         totals /= np.sqrt(offered.sum(axis=1))[:, None]
         self._partial_means += totals.T @ totals
+
+    def rescale(self, factor: float) -> None:
+        """As if every weight had been multiplied by it."""
+        partial = self._partial_products, self._partial_traits, self._partial_means
+        for sums in (self.chosen, self.offered, self.sums, self.products, *partial):
+            sums *= factor
 
     def gram(self) -> tuple[Array, Array]:
         """X'X in the kernels' order with each case centred over what it offers, and the diagonal without that."""
@@ -126,7 +145,7 @@ class Moments:
         sizes = abs(self.shift[: self.split]).reshape(count, others).max(axis=1)
         sizes = np.r_[sizes, np.repeat(abs(self.shift[self.split :]), others)]
         # Rounding leaves a constant with a little variation: from the centring, and from taking off its shift.
-        constant = np.diag(gram) <= 1e-11 * uncentred + store.cases * (1e-10 * sizes) ** 2
+        constant = np.diag(gram) <= 1e-11 * uncentred + self.chosen.sum() * (1e-10 * sizes) ** 2
         owners = np.r_[design.attribute_names, np.repeat(design.characteristic_names, others)][design.reported_order]
         seen = np.array([owner not in unseen for owner in owners])
         order = design.reported_order[seen]
@@ -140,10 +159,11 @@ class Moments:
         warnings = [
             f"'{name}' is {_how_often(times)}, so its parameters rest largely "
             "on the prior. Consider merging it with another alternative or leaving it out."
-            for name, times in zip(names, self.chosen)
+            for name, times in zip(names, self.preferred.astype(int))
             if times < min(_HARDLY_CHOSEN, self.chosen.sum() / len(names) / 4)
         ]
-        warnings += separation_warnings(design, store, self.extremes.findings(unseen), bool(self.chosen.all()))
+        findings = [] if "rank" in store.arrays else self.extremes.findings(unseen)
+        warnings += separation_warnings(design, store, findings, bool(self.preferred.all()))
         if not design.spec.attributes and len(design.others) > 1 and design.spec.covariance != "independent":
             warnings.append(
                 "No attribute varies by alternative, so only the prior identifies Sigma. Probabilities are sound; "

@@ -84,7 +84,8 @@ def offer_notes(design: Design, layout: Layout, state: dict[str, Any]) -> list[s
     name = design.alternatives.names[position]
     if layout.implies_outside(design.alternatives):
         note = f"There is no row for '{name}', so it is on offer in every case. To leave it out, add --withdraw {name}."
-        return [note] * (position not in design.available and state["offered"][position] < sum(state["chosen"]))
+        always = np.isclose(state["offered"][position], sum(state["chosen"]), rtol=1e-10)
+        return [note] * (position not in design.available and not always)
     note = f"'{name}' is the outside alternative, so its attributes are ignored. It cannot be one more product."
     return [note] * (is_number(name) and _has_attributes(design, layout))
 

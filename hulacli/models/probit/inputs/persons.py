@@ -11,13 +11,15 @@ from hulacli.data.frames import joined
 from hulacli.data.layouts import Cases
 from hulacli.data.people import People, Recognition, group_store, person_keys, unpadded_keys
 from hulacli.data.repeats import FIRST_ROWS, groupings
+from hulacli.data.store import Block
 from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing
 from hulacli.models.probit.inputs.design import Design
+from hulacli.models.probit.likelihood.panel.people import inequalities
 from hulacli.models.probit.people.tastes import random_names
 from hulacli.numerics.arrays import Array
 
-_NEARLY_ALL = 0.9
+_NEARLY_ALL, _MOST_INEQUALITIES = 0.9, 128
 
 
 class Persons:
@@ -36,8 +38,13 @@ class Persons:
         if self._tastes and (clashes := {name for name in names if names.count(name) > 1}):
             raise InputError(f"people.parquet would have two columns named {listing(clashes)}. Rename one of them.")
 
-    def add(self, cases: Cases) -> dict[str, Array]:
-        """What to store with the next training cases."""
+    def add(self, cases: Cases, block: Block) -> dict[str, Array]:
+        """What to store with the `block` of the next training cases."""
+        if self._tastes and (most := inequalities(block, len(self._design.others))) > _MOST_INEQUALITIES:
+            raise InputError(
+                f"data.rank: with model.random, a case may say at most {_MOST_INEQUALITIES} times that one alternative "
+                f"is just above another, and ties make one say so {most:,} times. Remove model.random."
+            )
         positions, self._count = np.arange(self._count, self._count + len(cases)), self._count + len(cases)
         if self._people:
             return {"person": self._people.numbers(cases).astype(np.int32)}
@@ -60,8 +67,8 @@ class Persons:
         if self._people:
             return {}
         (positions, rows), config = np.hstack(self._early), self._config
-        choices = [str(config.choice).replace("{alt}", name) for name in self._design.listed]
-        used = [*choices, config.alternative, *self._design.columns]
+        choices = [str(config.choice or config.rank).replace("{alt}", name) for name in self._design.listed]
+        used = [*choices, config.alternative, config.weight, config.count, *self._design.columns]
         found = groupings(table.source, list(filter(None, used)), rows)
         named = {"grouping_names": np.array(list(found)), "groupings": np.array(list(found.values()))}
         return named | {"grouping_cases": positions} if found else {}
@@ -79,7 +86,8 @@ class Persons:
                     "sd and cor rest largely on the prior."
                 )
             return {"people": self._count}
-        order = group_store(folder / "in", pa.table({people.column: people.ids}), people.first_rows)
+        ids = pa.table({people.column: people.ids})
+        order = group_store(folder / "in", ids, people.first_rows, whole_people=bool(self._tastes))
         if self._tastes:
             keys, unpadded = people.keys[order], unpadded_keys(people.ids.take(order))
             np.savez(folder / "model.npz", people=keys, unpadded=unpadded)

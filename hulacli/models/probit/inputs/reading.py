@@ -20,6 +20,7 @@ from hulacli.data.layouts import MOST_ALTERNATIVES, Layout
 from hulacli.data.people import Split
 from hulacli.data.store import Store, StoreWriter
 from hulacli.data.tables import Table
+from hulacli.data.weights import normalise, nothing_weighs, weightless
 from hulacli.errors import InputError, listing
 from hulacli.models.probit.covariance.angles import Independent, Sphere
 from hulacli.models.probit.covariance.factor_prior import calibrate
@@ -48,6 +49,14 @@ def blocks(design: Design, layout: Layout, choices: bool, extra: list[str], inpu
             values = design.values(piece, layout.table)
             if len(values.cases):
                 yield values
+
+
+def weighing_blocks(design: Design, layout: Layout, extra: list[str]) -> Iterator[Values]:
+    """With their choices, in any order, and without the cases that count for nothing."""
+    for values in blocks(design, layout, True, extra, input_order=False):
+        none = weightless(layout.table, values.cases.weights, len(values.cases))
+        if not none.all():
+            yield subset(values, ~none) if none.any() else values
 
 
 def _quoted(spec: ProbitSpec, table: Table) -> ProbitSpec:
@@ -219,7 +228,7 @@ def _write(design: Design, levels: dict[str, list[str]], layout: Layout, split: 
     uses = {name: np.zeros((2, len(each)), int) for name, each in levels.items()}
     moments: Moments | None = None
     persons = Persons(design, layout.config, split.people)
-    for values in blocks(design, layout, choices=True, extra=persons.columns, input_order=False):
+    for values in weighing_blocks(design, layout, persons.columns):
         moments = moments or Moments(design, _shift(values, design))
         held = split.held(values.cases)
         for name, positions in values.levels.items():
@@ -231,12 +240,14 @@ def _write(design: Design, levels: dict[str, list[str]], layout: Layout, split: 
             if held.all():
                 continue
             values, block = subset(values, ~held), {name: array[~held] for name, array in block.items()}
-        inside.append(block | persons.add(values.cases))
+        inside.append(block | persons.add(values.cases, block))
         moments.add(values, block)
     if moments is None or not inside.cases:
-        table = layout.table
+        if (table := layout.table).weightless:
+            raise nothing_weighs(table)
         causes = f"{table.dropped:,} have a missing value, and {outside.cases:,} are held out"
         raise InputError(f"{table.source.name}: no training case is left ({causes}).")
+    moments.rescale(normalise(inside))
     return _Pass(moments, inside, outside, uses, persons)
 
 
@@ -249,8 +260,8 @@ def _used_levels(levels: list[str], uses: Array) -> list[str]:
 def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path) -> dict[str, Any]:
     """Check the data and write the stores. The result is the part of a model's state that depends on the data."""
     config, layout = train.config, Layout(train)
-    if not config.choice:
-        raise InputError("data.choice: name the column that holds the choice.")
+    if not (config.choice or config.rank):
+        raise InputError("data.choice: name the column that holds the choice, or give data.rank.")
     for table in filter(None, (train, test)):
         needed: dict[str, Sequence[str | None]] = {"alternative": [config.alternative]}
         needed |= {} if config.choice_pattern else {"choice": [config.choice]}
@@ -260,6 +271,8 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
             for column in filter(None, columns):
                 _require(table, column, f"data.{key}")
     asked, spec = spec, _fill(_quoted(spec, train), layout)
+    if config.rank and len(spec.alternatives or []) > FEW_ALTERNATIVES:
+        raise InputError(f"data.rank: it allows at most {FEW_ALTERNATIVES} alternatives. Use data.choice.")
     plain = _checked_design(spec.model_copy(update={"random": None}), {}, {}, [])
     _check_columns(plain, train, test)
     aliases, rows = _aliases(plain, train), partial(layout.described_rows, plain.alternatives)
@@ -281,7 +294,7 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
         levels, design = used, _checked_design(spec, used, aliases, factors)
         written = _write(design, levels, layout, split, folder)
     moments = written.moments
-    check_chosen(asked, design, moments.chosen)
+    check_chosen(asked, design, moments.chosen + bool(config.rank))
     written.inside.close({"products": moments.products} | written.persons.groupings(train))
     unseen = [
         name
@@ -299,7 +312,7 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
             f"Only held-out cases have {listing(unseen)}, so its coefficients follow the prior. Merge rare levels."
         )
     people = written.persons.finish(folder, warnings)
-    for values in blocks(design, Layout(test), True, written.persons.known_by, input_order=False) if test else []:
+    for values in weighing_blocks(design, Layout(test), written.persons.known_by) if test else []:
         written.outside.append(values.block(moments.shift) | written.persons.to_predict(values.cases))
     if test and written.persons.recognition:
         warnings += written.persons.recognition.warnings(test.source.name)
@@ -319,6 +332,7 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
             "aliases": aliases,
             "factors": factors,
             "holdout": [split.holdout.share, split.holdout.seed, split.holdout.cases],
+            "rows": written.inside.cases,
             "chosen": moments.chosen.tolist(),
             "offered": moments.offered.tolist(),
             "shift": moments.shift.tolist(),

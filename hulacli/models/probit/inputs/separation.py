@@ -97,18 +97,29 @@ def _span(low: float, high: float) -> str:
     return f"{low:g}" if low == high else f"{low:g} to {high:g}"
 
 
+def _pairs(block: Block, count: int) -> tuple[Array, ...]:
+    """What the cases show: for each pair its case, the preferred alternative, and the one that was passed over."""
+    if "rank" in block:  # a group's successors have the place that counts it in
+        places = block["rank"].astype(np.int16)
+        following = places + (places[:, :, None] == places[:, None]).sum(axis=2)
+        return np.nonzero(following[:, :, None] == places[:, None])
+    case, lower = np.nonzero(offers(block, count))
+    return case, block["choice"][case], lower
+
+
 def _contrasts(design: Design, block: Block) -> Array:
-    """[pair, coefficient]: the regressors of a case's choice less those of each alternative that it passed over."""
+    """[pair, coefficient]: the regressors of the preferred alternative less the other's."""
     rows, count, others = block["design"].astype(float), len(design.attribute_names), len(design.others)
     attributes = rows[:, : count * others].reshape(len(rows), count, others).transpose(0, 2, 1)
     regressors = np.concatenate([attributes, np.kron(rows[:, None, count * others :], np.eye(others))], axis=2)
     regressors = np.pad(regressors, [(0, 0), (1, 0), (0, 0)])
-    contrasts = (regressors[np.arange(len(rows)), block["choice"], None] - regressors)[offers(block, others + 1)]
+    case, upper, lower = _pairs(block, others + 1)
+    contrasts = regressors[case, upper] - regressors[case, lower]
     return contrasts[contrasts.any(axis=1)]
 
 
 def _misfits(design: Design, store: Store, coefficients: Array) -> Array:
-    """Some cases whose choice does not have the highest utility, or none if there is none."""
+    """Some cases in which the preferred alternative has the lower utility, or none if there is none."""
     count, others = len(design.attribute_names), len(design.others)
     to_utility = np.vstack(
         [np.kron(coefficients[:count, None], np.eye(others)), coefficients[count:].reshape(-1, others)]
@@ -116,8 +127,8 @@ def _misfits(design: Design, store: Store, coefficients: Array) -> Array:
     for part in store.parts:
         block = {name: array[part] for name, array in store.arrays.items()}
         utility = np.pad(block["design"] @ to_utility, [(0, 0), (1, 0)])
-        best = np.where(offers(block, others + 1), utility, -np.inf).max(axis=1)
-        margin = utility[np.arange(len(utility)), block["choice"]] - best
+        (case, upper, lower), margin = _pairs(block, others + 1), np.zeros(len(utility))
+        np.minimum.at(margin, case, utility[case, upper] - utility[case, lower])
         store.rest()
         if len(wrong := np.flatnonzero(margin < -_TIE)):
             return part.start + np.sort(wrong[np.argsort(margin[wrong])[:50]])

@@ -61,8 +61,9 @@ class Ghk(Integrator):
             (entries.block["design"], entries.block["available"]),
             (entries.rows, entries.alternatives, entries.weights, entries.numbers),
             point.parameters,
-            self.reference.ordering,
+            self.reference.ordering if entries.ranks is None else self.reference.parameters,
             (self.points, self.key),
+            entries.ranks,
             (entries.block.get("tastes", _NO_SLOPES), point.loadings, self.reference.loadings),
             (logs, slopes, coefficients, contrast),
         )

@@ -2,11 +2,12 @@
 
 Choosing y means e_k - e_y < v_y - v_k for every other available k. The J inequalities of a case are put in "slots",
 tightest first, with unavailable alternatives last and unbounded. Each lane has its own order, so its own Cholesky
-factor.
+factor. A ranking has its own order, and ladders.py says what becomes of it.
 """
 
 import numpy as np
 
+from hulacli.data.ranks import NO_PLACE
 from hulacli.models.probit.blocks import (
     add_coefficient_gradient,
     gather,
@@ -18,16 +19,15 @@ from hulacli.models.probit.blocks import (
     taste_utilities,
     workspace,
 )
+from hulacli.models.probit.likelihood.ladders import from_rungs, new_ladder, set_tilts, to_rungs
+from hulacli.models.probit.likelihood.walks import UNBOUNDED, integrate, scale
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import inlined, kernel
-from hulacli.numerics.lanes import WIDTH, Lanes, absolute, any_lane, as_lanes, floor, splat, to_integers, where
+from hulacli.numerics.lanes import WIDTH, Lanes, absolute, as_lanes, splat, to_integers, where
 from hulacli.numerics.moves import take
-from hulacli.numerics.normal import at_most, draw_below, draw_slope, exp, log, mass_below
+from hulacli.numerics.normal import at_least
 from hulacli.numerics.random import set_case_key, uniform
-from hulacli.numerics.triangles import cholesky, cholesky_adjoint, dot, fill, packed
-
-UNBOUNDED = 1e12
-_EDGE = 2.0**-23
+from hulacli.numerics.triangles import cholesky, cholesky_adjoint, dot, packed
 
 
 @inlined
@@ -44,6 +44,28 @@ def _rank(mean: Lanes, offered: Lanes, target: Lanes, sharpness: Array, scratch:
     for k in range(count):
         bound = where(offered[k] > 0.0, (own - mean[k]) * take(sharpness, offsets, 0, k), UNBOUNDED)
         tightness[k] = where(target == k, np.inf, bound)
+    _sort(tightness, order)
+
+
+@inlined
+def _by_place(mean: Lanes, places: Lanes, target: Lanes, keys: Lanes, order: Lanes, opens: Lanes) -> None:
+    """The same for a ranking. A tied group begins with its weakest, who bounds the next, or the last with its best."""
+    last = splat(0.0)
+    for k in range(len(mean)):
+        last = where(places[k] < NO_PLACE, at_least(places[k], last), last)
+    for k in range(len(mean)):
+        within = where(places[k] == last, -0.4, 0.4) * mean[k] / (1.0 + absolute(mean[k]))
+        keys[k] = where(target == k, np.inf, places[k] + within)
+    _sort(keys, order)
+    above = splat(0.0)
+    for i in range(len(order)):
+        place = _pick(places, order[i])
+        opens[i], above = where(place < NO_PLACE, where(place > above, 1.0, 0.0), 0.0), place
+
+
+@inlined
+def _sort(tightness: Lanes, order: Lanes) -> None:
+    count = len(tightness)
     for k in range(count):
         ahead = splat(0.0)
         for other in range(k):
@@ -64,6 +86,13 @@ def _pick(values: Lanes, index: Lanes) -> Lanes:
 
 
 @inlined
+def _set_gaps(mean: Lanes, offered: Lanes, target: Lanes, gap: Lanes) -> None:
+    own = _pick(mean, target)
+    for k in range(len(mean)):
+        gap[k] = where(offered[k] > 0.0, own - mean[k], UNBOUNDED)
+
+
+@inlined
 def _arrange(
     gap: Lanes, target: Lanes, order: Lanes, contrast: Array, offsets: Array, bound: Lanes, cov: Lanes
 ) -> None:
@@ -75,55 +104,6 @@ def _arrange(
             _set_offsets(offsets, packed(i) + k, (target * count + order[i]) * count + order[k])
     for entry in range(len(cov)):
         cov[entry] = take(contrast, offsets, entry, 0)
-
-
-@inlined
-def walk(point: Array, shift: Lanes, bound: Lanes, factor: Lanes, inverse: Lanes, tape: Lanes, taped: bool) -> Lanes:
-    """The log weight of one lattice point. `tape` [4 J] gets each slot's draw, limit, d log mass and d draw."""
-    slots = len(bound)
-    log_weight, product = splat(0.0), splat(1.0)
-    for i in range(slots):
-        mine, limit = packed(i), bound[i]
-        for k in range(i):
-            limit -= factor[mine + k] * tape[k]
-        limit = at_most(limit * inverse[i], 12.0)
-        scaled, depth, mass, ratio = mass_below(limit)
-        log_weight -= depth
-        product *= scaled
-        if i & 3 == 3 and i < slots - 2:  # before the product can underflow
-            log_weight += log(product)
-            product = splat(1.0)
-        tape[slots + i], tape[2 * slots + i] = limit, where(limit > 8.0, 0.0, ratio)
-        if i < slots - 1:
-            moved = shift[i] + point[i]
-            folded = _EDGE + (2.0 - 4.0 * _EDGE) * absolute(moved - floor(moved) - 0.5)
-            draw = draw_below(limit, folded, scaled, depth, mass)
-            tape[i] = draw
-            if taped:
-                tape[3 * slots + i] = where(limit > 8.0, 0.0, draw_slope(draw, folded, limit))
-    return log_weight + log(product)
-
-
-@inlined
-def walk_back(weight: Lanes, factor: Lanes, inverse: Lanes, tape: Lanes, pulls: Lanes, adjoint: Lanes) -> None:
-    """Add `weight` times the gradient of the last walk to `adjoint`: the factor's entries, then the J bounds."""
-    slots = len(inverse)
-    for i in range(slots - 1, -1, -1):
-        mine, onward = packed(i), splat(0.0)
-        for later in range(i + 1, slots):
-            onward += factor[packed(later) + i] * pulls[later]
-        pull = (weight * tape[2 * slots + i] - onward * tape[3 * slots + i]) * inverse[i]
-        pulls[i] = pull
-        adjoint[len(factor) + i] += pull
-        adjoint[mine + i] -= pull * tape[slots + i]
-        for k in range(i):
-            adjoint[mine + k] -= pull * tape[k]
-
-
-@inlined
-def _scale(values: Lanes, multiplier: Lanes) -> None:
-    for index in range(len(values)):
-        values[index] *= multiplier
 
 
 @inlined
@@ -143,29 +123,6 @@ def _scatter(adjoint: Array, offsets: Array, lane: int, origin: int, gradient: A
     """Undo `_arrange` for one lane's covariances."""
     for entry in range(len(offsets)):
         gradient[np.uint64(origin + offsets[entry, lane])] += adjoint[entry, lane]
-
-
-@inlined
-def integrate(points: Array, shift: Lanes, bound: Lanes, factor: Lanes, scratch: Lanes, taped: bool) -> Lanes:
-    """The log probability, and the sum of weights by which the adjoint, if it is `taped`, has yet to be divided."""
-    inverse, tape, pulls, adjoint = scratch
-    # Weights are kept relative to `level`, which moves up whenever one of them would overflow.
-    level, total = splat(-np.inf), splat(0.0)
-    if taped:
-        fill(adjoint, 0.0)
-    for point in range(len(points)):
-        log_weight = walk(points[point], shift, bound, factor, inverse, tape, taped)
-        outgrown = log_weight > level + 20.0
-        if point > 0 and any_lane(outgrown):
-            shrink = where(outgrown, exp(at_most(level - log_weight, 0.0)), 1.0)
-            total *= shrink
-            _scale(adjoint, shrink)
-        level = where(outgrown, log_weight, level)
-        weight = exp(log_weight - level)
-        total += weight
-        if taped:
-            walk_back(weight, factor, inverse, tape, pulls, adjoint)
-    return level + log(total * (1 / len(points))) + 0.0 * total, total  # `log` alone would hide a NaN
 
 
 @inlined
@@ -200,6 +157,7 @@ def ghk(
     parameters: tuple[Array, Array, Array],
     reference: tuple[Array, Array, Array],
     rule: tuple[Array, int],
+    ranks: Array | None,
     tastes: tuple[Array, tuple[Array, Array], tuple[Array, Array]],
     results: tuple[Array, Array, Array, Array],
 ) -> None:
@@ -208,8 +166,10 @@ def ghk(
     data        design and available, as blocks.py describes them
     entries     for each entry its row of the data, its alternative, its weight, and its case's number in the store
     parameters  attribute [A], characteristic [C, J] and contrast [K, K, K], for K = J + 1
-    reference   attribute, characteristic and sharpness [K, K] that fix the order of the inequalities
+    reference   attribute, characteristic and sharpness [K, K] that fix the order of the inequalities; for rankings,
+                the contrast in place of the last, to fix the tilts
     rule        lattice [R, J], and the stream of the cases' random shifts (0: no shift)
+    ranks       for each row of the data the alternatives' places, if the entries are rankings
     tastes      for each row of the data the mean and the packed root of its whitened tastes, of which there may be
                 none; then their loadings, and the reference's, as `taste_utilities` takes them
     results     log probability [entry]; then weighted gradients, all skipped if the last is empty: in the mean
@@ -231,6 +191,7 @@ def ghk(
     keys, rows = np.zeros((2, WIDTH), np.uint32), np.zeros((1, WIDTH), np.int64)
     offsets, size = np.zeros((packed(slots), WIDTH), np.int32), len(tastes[1][0])
     taste, utilities, taste_slopes = lanes(size + packed(size)), grid(size, count), grid(slots, size)
+    ladder, places = new_ladder(ranks, slots), workspace(count)
 
     for start in range(0, len(cases), WIDTH):
         filled = min(WIDTH, len(cases) - start)
@@ -247,23 +208,39 @@ def ghk(
         if size:
             gather(tastes[0], cases, start, rows, taste)
             _add_taste_means(design, tastes[2], taste, utilities, mean)
-        _rank(mean, offered, target, reference[2], (gap, offsets), order)
+        if ranks is None:
+            _rank(mean, offered, target, reference[2], (gap, offsets), order)
+        else:
+            for lane in range(WIDTH):
+                for k in range(count):
+                    places[k, lane] = ranks[cases[start + min(lane, filled - 1)], k]
+            _by_place(mean, as_lanes(places), target, gap, order, ladder.opens)
+            _set_gaps(mean, offered, target, gap)
+            _arrange(gap, target, order, reference[2], offsets, bound, factor)
+            if size:
+                _add_taste_spread(utilities, taste, target, order, taste_slopes, factor)
+            cholesky(factor, inverse)
+            to_rungs(bound, factor, ladder)
+            set_tilts(bound, factor, ladder)
         mean_utilities(design, attribute, characteristic, mean)
         _add_taste_means(design, tastes[1], taste, utilities, mean)
-        own = _pick(mean, target)
-        for k in range(count):
-            gap[k] = where(offered[k] > 0.0, own - mean[k], UNBOUNDED)
+        _set_gaps(mean, offered, target, gap)
         _arrange(gap, target, order, contrast, offsets, bound, factor)
         if size:
             _add_taste_spread(utilities, taste, target, order, taste_slopes, factor)
         cholesky(factor, inverse)
-        as_lanes(row)[2], total = integrate(points, shift, bound, factor, (inverse, tape, pulls, adjoint), taped)
+        if ranks is not None:
+            to_rungs(bound, factor, ladder)
+        scratch = inverse, tape, pulls, adjoint
+        as_lanes(row)[2], total = integrate(points, shift, bound, factor, scratch, taped, ladder)
         for lane in range(filled):
             log_probability[start + lane] = row[2, lane]
         if not taped:
             continue
 
-        _scale(adjoint, as_lanes(row)[1] / total)
+        scale(adjoint, as_lanes(row)[1] / total)
+        if ranks is not None:
+            from_rungs(factor, adjoint, ladder)
         cholesky_adjoint(factor, inverse, adjoint, pulls)
         _unrank(adjoint, order, target, as_lanes(slopes))
         add_coefficient_gradient(design, as_lanes(slopes), len(attribute), as_lanes(totals))

@@ -1,13 +1,14 @@
 """What the likelihood, the scores, prediction and effects ask of an integrator of choice probabilities."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
 
 from hulacli.data.store import Block
+from hulacli.data.weights import weights_in
 from hulacli.models.probit.covariance.angles import Covariance
 from hulacli.numerics.arrays import Array
 
@@ -75,19 +76,25 @@ class Point:
 
 @dataclass(frozen=True)
 class Entries:
-    """Integrals: for each, a row of `block`, an alternative, a weight, and the number that keys its shift."""
+    """Integrals: for each, a row of `block`, an alternative, a weight, and the number that keys its shift.
+
+    With `ranks` [row, alternative], they are of whole rankings, in which that alternative comes first.
+    """
 
     block: Block
     rows: Array
     alternatives: Array
     weights: Array
     numbers: Array
+    ranks: Array | None = None
 
     @classmethod
     def chosen(cls, block: Block, numbers: Array, weights: Array | None = None) -> "Entries":
-        """The observed choices of a block."""
-        weights = np.ones(len(numbers), np.float32) if weights is None else weights.astype(np.float32)
-        return cls(block, np.arange(len(numbers)), block["choice"].astype(np.int16), weights, numbers)
+        """What a block observed. By default the cases have their own weights."""
+        weights = (weights_in(block) if weights is None else weights).astype(np.float32)
+        return cls(
+            block, np.arange(len(numbers)), block["choice"].astype(np.int16), weights, numbers, block.get("rank")
+        )
 
     @classmethod
     def of(cls, block: Block, rows: Array, alternatives: Array) -> "Entries":
@@ -95,9 +102,7 @@ class Entries:
         return cls(block, rows, alternatives.astype(np.int16), np.ones(len(rows), np.float32), rows)
 
     def take(self, chosen: Array) -> "Entries":
-        return Entries(
-            self.block, self.rows[chosen], self.alternatives[chosen], self.weights[chosen], self.numbers[chosen]
-        )
+        return replace(self, **{x: getattr(self, x)[chosen] for x in ("rows", "alternatives", "weights", "numbers")})
 
 
 @dataclass(frozen=True)

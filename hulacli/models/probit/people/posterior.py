@@ -10,11 +10,12 @@ import numpy as np
 
 from hulacli.data.cluster import on_cluster
 from hulacli.data.store import Block
+from hulacli.data.weights import split_by_weight, weights_in
 from hulacli.models.base import Rule
 from hulacli.models.probit.covariance.coordinates import PartialChart
 from hulacli.models.probit.likelihood.integrator import Point
 from hulacli.models.probit.likelihood.panel.kernel import BY_CASE, BY_INEQUALITY, BY_SAMPLING
-from hulacli.models.probit.likelihood.panel.people import Effort, Histories
+from hulacli.models.probit.likelihood.panel.people import Effort, Histories, inequalities
 from hulacli.models.probit.people.latents import PanelLatents
 from hulacli.models.probit.posterior import ProbitPosterior
 from hulacli.numerics.arrays import Array
@@ -52,12 +53,16 @@ def _sites_of_part(histories: Histories, point: Point) -> Array:
     return kept[1]
 
 
+def part_inequalities(block: Block, first: int, others: int) -> int:
+    return inequalities(block, others)
+
+
 def part_estimates(block: Block, first: int, point: Point, start: Point | Array, effort: Effort) -> Array:
     histories = Histories(block, np.arange(first, first + len(block["choice"])))
     sites = (
         _sites_of_part(histories, start) if isinstance(start, Point) else start[first : first + len(block["choice"])]
     )
-    return histories.estimates(point, sites, effort, np.ones(len(histories.starts) - 1))
+    return histories.estimates(point, sites, effort, weights_in(block)[histories.starts[:-1]])
 
 
 class PanelPosterior(PanelLatents):
@@ -70,7 +75,8 @@ class PanelPosterior(PanelLatents):
         super().__init__(pooled.parameters, pooled.store)
         self._pooled, self._lock = pooled, threading.Lock()
         self._start: _Start | None = None
-        self.strata = (2 * np.log2(np.diff(self.store.starts))).astype(np.uint8)
+        self.weights = None if pooled.weights is None else pooled.weights[self.store.starts[:-1]]
+        self.strata = split_by_weight((2 * np.log2(np.diff(self.store.starts))).astype(np.uint8), self.weights)
         size, parameters = pooled.parameters.sphere.size, pooled.parameters
         # The gradient in a random coefficient's mean comes from the tastes, where it is the more accurate.
         fixed = parameters.count > self.tastes.omega.size
@@ -133,11 +139,12 @@ class PanelPosterior(PanelLatents):
             return start
 
     def _all_sites(self, point: Point) -> Array:
-        table = self.store.scratch((self.store.cases, 2 * len(point.sigma)), np.float32)
+        count = max(self.store.map(part_inequalities, point.size))
+        table = self.store.scratch((self.store.cases, 2 * count), np.float32)
 
         def visit(part: slice) -> None:
             block = {name: array[part] for name, array in self.store.arrays.items()}
-            table[part] = Histories(block, np.arange(part.start, part.stop)).sites(point)
+            table[part] = Histories(block, np.arange(part.start, part.stop)).sites(point, count)
             self.store.rest()
 
         parallel_map(visit, self.store.parts)
@@ -171,6 +178,8 @@ class PanelPosterior(PanelLatents):
         order = np.argsort(people, kind="stable")  # the store is sorted by length, which keeps the lanes full
         counts = self.store.starts[people[order] + 1] - self.store.starts[people[order]]
         start, sample = self._start_for(rule, int(counts.sum())), PanelSubsample(self, order, self._effort(rule))
+        if self.weights is not None:
+            sample.own, weights = self.weights[people, None], weights * self.weights[people]
 
         def piece(members: Array) -> tuple[Histories, Array, Array]:
             rows, person = self.store.rows_of(people[members])
@@ -185,12 +194,16 @@ class PanelPosterior(PanelLatents):
 
 @dataclass
 class PanelSubsample:
-    """The people are in `order`. A piece has some of their histories, sites and weights."""
+    """The people are in `order`. A piece has some of their histories, sites and weights.
+
+    `own` [person, 1] has any weights that the data gives them.
+    """
 
     posterior: PanelPosterior
     order: Array
     effort: Effort
     pieces: list[tuple[Histories, Array, Array]] = field(default_factory=list)
+    own: Array | float = 1.0
 
     def _rows(self, point: Point, summed: bool) -> list[Array]:
         return parallel_map(lambda x: x[0].estimates(point, x[1], self.effort, x[2] if summed else None), self.pieces)
@@ -200,6 +213,5 @@ class PanelSubsample:
         return float(values[0]), gradients[0]
 
     def scores(self, theta: Array) -> Array:
-        return self.posterior.evaluate(theta, lambda point: np.vstack(self._rows(point, False)))[1][
-            np.argsort(self.order)
-        ]
+        scores = self.posterior.evaluate(theta, lambda point: np.vstack(self._rows(point, False)))[1]
+        return scores[np.argsort(self.order)] * self.own

@@ -9,9 +9,11 @@ from hulacli.data.layouts import Layout
 from hulacli.data.people import Split, person_keys
 from hulacli.data.store import Block
 from hulacli.data.tables import Table
+from hulacli.errors import InputError
 from hulacli.models.pointwise import CaseTerms
 from hulacli.models.probit.inputs.design import Design, subset
-from hulacli.models.probit.inputs.reading import blocks
+from hulacli.models.probit.inputs.reading import weighing_blocks
+from hulacli.models.probit.likelihood.ghk import Ghk
 from hulacli.models.probit.likelihood.integrator import Entries, Point
 from hulacli.models.probit.likelihood.panel.kernel import BY_SAMPLING
 from hulacli.models.probit.likelihood.panel.people import Effort, Histories
@@ -40,8 +42,10 @@ class ProbitLikelihood:
 
     def training_blocks(self, table: Table) -> Iterator[Block]:
         layout, person = Layout(table), table.config.person
+        if self.by_person and table.config.count:
+            raise InputError("hula has none for data.count with data.person and model.random. Use data.holdout.")
         split = Split(layout, self._units)
-        for values in blocks(self._design, layout, True, [person] if person else [], input_order=False):
+        for values in weighing_blocks(self._design, layout, [person] if person else []):
             if (held := split.held(values.cases)).all():
                 continue
             values = subset(values, ~held) if held.any() else values
@@ -62,7 +66,9 @@ class ProbitLikelihood:
 
         def logs(draw: Point, points: int, key: int) -> Array:
             own = with_tastes(draw) if self.by_person and draw is not self.centre else at_centre
-            rule = self._predictor.integrator.of(points, stream_key("left out", key), self.centre)
+            rule = (Ghk if "rank" in block else self._predictor.integrator).of(
+                points, stream_key("left out", key), self.centre
+            )
             return rule.log_probabilities(Entries.chosen(own, numbers), draw)
 
         return logs

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hulacli.data.store import Block
+from hulacli.data.weights import weights_in
 from hulacli.models.probit.blocks import offers
 from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Point
 from hulacli.models.probit.likelihood.panel.people import Histories
@@ -23,20 +24,33 @@ _MARGIN = 0.5
 
 @dataclass(frozen=True)
 class Scorer:
-    """`chosen` [alternative] counts the training choices, whose shares are the naive forecast."""
+    """`chosen` [alternative] counts the training choices, whose shares are the naive forecast. `rows` hold them.
+
+    A ranking is scored by its first place: where several tie for it, by whether one of them comes first.
+    """
 
     audience: Audience
     chosen: Array
+    rows: int
 
-    def _sums(self, own: Array, hits: Array, choice: Array) -> Array:
-        """Cases, then the sums behind the four scores."""
+    def _sums(self, own: Array, hits: Array, block: Block) -> Array:
+        """Cases and their weight, then the sums behind the four scores."""
         # Half a choice for an alternative never chosen in training keeps the naive log-score finite.
-        naive = np.log(np.maximum(self.chosen, 0.5) / self.chosen.sum())
-        return np.array([len(choice), own.sum(), hits.sum(), naive[choice].sum(), (choice == naive.argmax()).sum()])
+        shares, weights = np.where(self.chosen > 0, self.chosen, 0.5) / self.chosen.sum(), weights_in(block)
+        if "rank" in block:
+            naive = np.log((block["rank"] == 0) @ shares), block["rank"][:, shares.argmax()] == 0
+        else:
+            naive = np.log(shares)[block["choice"]], block["choice"] == shares.argmax()
+        sums = [weights @ each for each in (own, hits, *naive)]
+        return np.array([weights_in(block, "count")[weights > 0].sum(), weights.sum(), *sums])
 
-    def totals(self, logs: Array, choice: Array) -> Array:
+    def totals(self, logs: Array, block: Block) -> Array:
         """From the predictions [case, alternative], in logs."""
-        return self._sums(logs[np.arange(len(choice)), choice], logs.argmax(axis=1) == choice, choice)
+        cases, best = np.arange(len(logs)), logs.argmax(axis=1)
+        if "rank" not in block:
+            return self._sums(logs[cases, block["choice"]], best == block["choice"], block)
+        first = block["rank"] == 0
+        return self._sums(np.logaddexp.reduce(np.where(first, logs, -np.inf), axis=1), first[cases, best], block)
 
     def quick_totals(self, predictor: Predictor, block: Block, first: int) -> Array:
         """For a fraction of the work: only the chosen alternative and its close rivals are integrated well.
@@ -72,12 +86,12 @@ class Scorer:
         hits[rows[logs(rows, rivals, own_points << (len(some) - 1).bit_length(), [predictor.centre]) > own[rows]]] = (
             False
         )
-        return self._sums(own, hits, choice)
+        return self._sums(own, hits, block)
 
 
 def part_totals(block: Block, first: int, scorer: Scorer) -> Array:
     """A person's training case is predicted from their other cases, so that the score is comparable with a test's."""
-    audience, totals = scorer.audience, np.zeros(5)
+    audience, totals = scorer.audience, np.zeros(6)
     count, centre = audience.predictor.count, audience.predictor.centre
     if "person" in block and audience.known:
         histories = Histories(block, np.arange(len(block["choice"])))
@@ -89,15 +103,20 @@ def part_totals(block: Block, first: int, scorer: Scorer) -> Array:
         }
     for start in range(0, len(block["choice"]), size := min(_PIECE, _PIECE_ENTRIES // count)):
         piece = {name: array[start : start + size] for name, array in block.items()}
-        if scorer.chosen.sum() * count * (count - 1) > _MOST_FULL_WORK:
-            totals += sum(
-                scorer.quick_totals(predictor, part, first + start) for _, predictor, part in audience.parted(piece)
-            )
-        else:
-            totals += scorer.totals(audience.log_probabilities(piece), piece["choice"])
+        quick = np.full(len(piece["choice"]), scorer.rows * count * (count - 1) > _MOST_FULL_WORK)
+        if "rank" in piece:
+            quick &= (piece["rank"] == 0).sum(axis=1) == 1
+        for _, predictor, part in audience.parted(_some(piece, quick)) if quick.any() else []:
+            totals += scorer.quick_totals(predictor, part, first + start)
+        if not quick.all():
+            totals += scorer.totals(audience.log_probabilities(rest := _some(piece, ~quick)), rest)
     return totals
 
 
+def _some(block: Block, mask: Array) -> Block:
+    return block if mask.all() else {name: array[mask] for name, array in block.items()}
+
+
 def scores_of(totals: Array) -> dict[str, Any]:
-    means = (totals[1:] / totals[0]).tolist()
+    means = (totals[2:] / totals[1]).tolist() if totals[1] else []
     return {"cases": int(totals[0]), **dict(zip(("log_score", "hit_rate", "naive_log_score", "naive_hit_rate"), means))}

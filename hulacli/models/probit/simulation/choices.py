@@ -14,6 +14,7 @@ from hulacli.data.factors import is_factor
 from hulacli.data.frames import Frame, as_text
 from hulacli.data.layouts import Cases
 from hulacli.data.random_columns import Column, check_order, expand
+from hulacli.data.ranks import places
 from hulacli.data.spelling import folded
 from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing
@@ -45,8 +46,13 @@ class Simulation:
     def __init__(self, spec: ProbitSpec, data: DataConfig, config: SimulateConfig, seed: int) -> None:
         if not spec.alternatives:
             raise InputError("model.alternatives: list them; there is no data yet to find them in.")
-        if not data.choice:
+        if not (outcome := data.choice or data.rank):
             raise InputError("data.choice: name the column that is to hold the choice.")
+        if data.rank and not data.rank.replace("{alt}", "a").isidentifier():
+            raise InputError("data.rank: `hula simulate` needs the plain name of the column that is to hold the ranks.")
+        if data.count:
+            raise InputError("data.count: `hula simulate` draws each case on its own. Add --set data.count=null.")
+        self._outcome, self._weighing = outcome, Expression(data.weight, "data.weight").columns if data.weight else []
         if data.long and not data.case:
             raise InputError("data.case: long data needs the column that says which rows form a case.")
         codes = list(spec.alternatives)
@@ -63,6 +69,7 @@ class Simulation:
         self._filtered = Expression(data.where, "data.where").columns if data.where else []
         self.columns = self._columns(plain, config)
         of_people = {name for _, expression in plain.characteristics for name in expression.columns}
+        of_people.update(self._weighing)
         self._per_case = self._behind(of_people.union(self._filtered)) if data.long else set()
         self._per_person = self._behind(of_people) if data.person else set()
         levels, categories = self._levels(plain)
@@ -77,14 +84,17 @@ class Simulation:
 
     def _columns(self, design: Design, config: SimulateConfig) -> dict[str, Column]:
         data, listed = self.data, expand(config.columns, design.listed, self.seed)
-        own = [name for name in (*self._ids(np.zeros(0, int), np.zeros(0, int)), data.alternative, data.choice) if name]
+        own = [
+            name for name in (*self._ids(np.zeros(0, int), np.zeros(0, int)), data.alternative, self._outcome) if name
+        ]
         if taken := [name for name in own if name in listed or own.count(name) > 1]:
             raise InputError(f"simulate: the column '{taken[0]}' has two roles. The `data` block's are made for you.")
-        given = [name for name in own if name != data.choice]
-        if data.choice in design.columns:
-            raise InputError(f"model: the choice, '{data.choice}', cannot be one of its own covariates.")
-        if absent := [name for name in self._filtered if name not in listed and name not in own]:
-            raise InputError(f"simulate.columns: say how to draw '{absent[0]}', which data.where needs.")
+        given = [name for name in own if name != self._outcome]
+        if self._outcome in design.columns:
+            raise InputError(f"model: the choice, '{self._outcome}', cannot be one of its own covariates.")
+        for key, names in (("where", self._filtered), ("weight", self._weighing)):
+            if absent := [name for name in names if name not in listed and name not in own]:
+                raise InputError(f"simulate.columns: say how to draw '{absent[0]}', which data.{key} needs.")
         flags = {name for expression in design.available.values() for name in expression.columns}
         rules: dict[str, Any] = {
             name: DEFAULT_AVAILABILITY if name in flags else DEFAULT_RULE
@@ -160,7 +170,7 @@ class Simulation:
             raise InputError("simulate.columns: hardly any case has an available alternative. Check model.available.")
         return cases if offered.all() else cases.take(np.flatnonzero(offered))
 
-    def _choose(self, values: Values, random: np.random.Generator) -> Array:
+    def _utilities(self, values: Values, random: np.random.Generator) -> Array:
         count, others = len(self.design.attribute_names), len(self.design.others)
         stored = self.truth.coefficients[np.argsort(self.design.reported_order)]
         noise = random.standard_normal((len(values.cases), others)) @ np.linalg.cholesky(self.truth.sigma).T
@@ -175,21 +185,24 @@ class Simulation:
             utility[:, 1:] += tastes[people, count : count + others] if self.design.spec.intercepts else 0
         if not np.isfinite(utility).all():
             raise InputError("simulate: the utilities overflow. Use smaller columns or parameters.")
-        return np.where(values.offered, utility, -np.inf).argmax(axis=1)
+        return np.where(values.offered, utility, -np.inf)
 
-    def _table(self, cases: Cases, choice: Array, first: int) -> pa.Table:
+    def _table(self, cases: Cases, utility: Array, first: int) -> pa.Table:
         data, columns = self.data, cases.frame.columns
         height = len(cases.frame) // len(cases)
         ids = self._ids(cases.numbers, first + np.arange(len(cases)))
         lead = {name: pa.array(np.repeat(values, height)) for name, values in ids.items()}
-        flags = (choice[:, None] == self._listed).astype(np.int64)
+        choice, absent = utility.argmax(axis=1), np.isinf(utility)[:, self._listed] & bool(data.rank)
+        marks = places(-utility, np.isfinite(utility)) + 1 if data.rank else np.eye(len(self._listed))[choice]
+        marks = marks[:, self._listed].astype(np.int64)
         if data.long:
             lead |= {data.alternative: columns[data.alternative]} if data.alternative else {}
-            lead[str(data.choice)] = pa.array(flags.ravel())
-        elif data.choice_pattern:
-            lead |= {str(data.choice).replace("{alt}", name): each for name, each in zip(self.design.listed, flags.T)}
+            lead[self._outcome] = pa.array(marks.ravel(), mask=absent.ravel())
+        elif "{alt}" in self._outcome:
+            for name, each, mask in zip(self.design.listed, marks.T, absent.T):
+                lead[self._outcome.replace("{alt}", name)] = pa.array(each, mask=mask)
         else:
-            lead[str(data.choice)] = self._codes.take(choice)
+            lead[self._outcome] = self._codes.take(choice)
         return pa.table(lead | {name: columns[name] for name in self.columns})
 
     def tables(self) -> Iterator[pa.Table]:
@@ -203,9 +216,9 @@ class Simulation:
             cases = self._with_an_offer(self._draw_cases(done, size, drawn))
             if done + len(cases) > self.cases:
                 cases = cases.take(np.arange(self.cases - done))
-            choice = self._choose(design.values(cases, _Unread()), random)
-            self.chosen += np.bincount(choice, minlength=len(self.chosen))
-            yield self._table(cases, choice, done)
+            utility = self._utilities(design.values(cases, _Unread()), random)
+            self.chosen += np.bincount(utility.argmax(axis=1), minlength=len(self.chosen))
+            yield self._table(cases, utility, done)
             done, drawn = done + len(cases), drawn + size
 
     def record(self) -> dict[str, Any]:

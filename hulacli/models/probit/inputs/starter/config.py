@@ -45,7 +45,8 @@ def _names_everyone(table: Table) -> bool:
 def _data(roles: Roles, given: DataConfig, source: Source, scratch: Path) -> tuple[DataConfig, str | None]:
     """Also the column that is named like the person, but cannot be one."""
     keys = {"alternative": roles.alternative, "person": roles.person}
-    update: dict[str, object] = {key: column.name for key, column in keys.items() if column} | {"choice": roles.choice}
+    update: dict[str, object] = {key: column.name for key, column in keys.items() if column}
+    update |= {"choice": None, "rank": roles.choice} if roles.ranked else {"choice": roles.choice}
     if roles.case:
         update["case"] = roles.case.parts if len(roles.case.parts) > 1 else roles.case.name
     data = given.model_copy(update=update | ({"layout": "long"} if roles.long and not roles.alternative else {}))
@@ -122,7 +123,8 @@ def _doubts(draft: Draft, roles: Roles, values: dict[str, list[Column]]) -> list
         advice = ' If an empty choice means "none of these", set model.outside: none.' * (not draft.outside)
         doubts.append(f"Cases with a missing value are left out: {draft.dropped:,}.{advice}")
     return doubts + [
-        f"'{name}' looks like a sampling weight or a count. This config does not use it, so every case counts once."
+        f"'{name}' looks like a sampling weight or a count. This config does not use it, so every case counts once. "
+        "If it is one, name it in data.weight or data.count."
         for name in draft.characteristics
         if _WEIGHT_NAME.fullmatch(name)
     ]
@@ -147,7 +149,7 @@ def starter_config(source: Source, path: str, given: DataConfig, scratch: Path) 
             draft = replace(draft, unlabelled=True, alternatives=[*places, *filter(None, [draft.outside])])
         draft = _tried(draft, source, scratch)
     except InputError as error:
-        guessed = f"'{data.choice}' was taken for the choice; if that is wrong, name the column with --choice."
+        guessed = f"'{roles.choice}' was taken for the choice; if that is wrong, name the column with --choice."
         raise InputError(str(error) if given.choice else f"{error}\n{guessed}") from None
     draft = replace(draft, doubts=_doubts(draft, roles, values))
     return config_text(draft, path, doubtful), list(dict.fromkeys([*source.notes(), *draft.warnings, *draft.doubts]))

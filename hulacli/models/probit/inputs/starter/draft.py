@@ -47,7 +47,7 @@ def checked(draft: Draft, source: Source, scratch: Path) -> Draft:
     spec = ProbitSpec.model_validate(keys | {"intercepts": not (draft.unlabelled and draft.attributes)})
     table = Table(source, draft.data.model_copy(update={"missing": "drop"}), scratch)
     with tempfile.TemporaryDirectory(dir=scratch) as folder:
-        cases = sum(read_state(spec, table, None, Path(folder))["chosen"])
+        cases = read_state(spec, table, None, Path(folder))["rows"]
     if draft.attributes and table.dropped - draft.dropped > _MOST_DROPPED * (cases + table.dropped):
         raise InputError(f"{table.dropped:,} cases lack it; if that marks an unavailable alternative, set `available`.")
     return replace(draft, dropped=table.dropped, warnings=table.warnings())

@@ -40,7 +40,8 @@ def _data_lines(draft: Draft, path: str, doubtful: str | None) -> list[str]:
     lines = ["data:", f"  path: {_yaml(path)}"]
     meaning = "a flag for each alternative" if data.choice_pattern else "the chosen alternative"
     meaning = "says which row of each case is chosen" if long else f"{meaning}; each row is a case"
-    lines.append(_line(f"  choice: {_yaml(data.choice)}", meaning))
+    key, meaning = ("rank", "smallest is best") if data.rank else ("choice", meaning)
+    lines.append(_line(f"  {key}: {_yaml(data.choice or data.rank)}", meaning))
     if data.case:
         lines.append(
             _line(f"  case: {_yaml(data.case)}", "the rows of one choice" if long else "copied to predictions")
@@ -61,6 +62,7 @@ def _data_lines(draft: Draft, path: str, doubtful: str | None) -> list[str]:
     return [
         *lines,
         _line(f"  where: {_yaml(data.where)}" if data.where else "  # where: year >= 2020", "keep only some rows"),
+        _line("  # weight: survey_weight", "sampling weights"),
         _line("  # categorical: [region]", "columns whose numbers are codes, not amounts"),
         _line("  # holdout: 0.2", "a random share of cases, for out-of-sample scores"),
     ]

@@ -30,10 +30,14 @@ FIRST, END, ROW = range(3)
 class Group(NamedTuple):
     """Inequality j is the chosen alternative against alternative j + 1, or against the base if that is the chosen.
 
+    A ranking has others, and may have more than J: see rankings.py.
+
     places                            [3, lane]: its first row, the end of its person's rows, and the current row
     slopes, bounds                    [slot, ...]: H and m
     loadings, variances               [slot, ...]: F and d, where C = F F' + diag(d)
     chosen, active                    [slot, J]: whether j + 1 is chosen, and whether the inequality counts
+    present                           [slot, J]: whether GHK takes it
+    upper, lower, opens               [slot, ...]: for a ranking, its two alternatives, and what a `Ladder` has
     sites                             [slot, 2 J]: the precisions, then the pulls
     tightness                         [slot, J]: the precisions at the reference, by which GHK orders the inequalities
     in_bounds, in_covariance          [slot, ...]: the gradients in m and in C, the latter as a symmetric matrix
@@ -48,6 +52,10 @@ class Group(NamedTuple):
     variances: Lanes
     chosen: Lanes
     active: Lanes
+    present: Lanes
+    upper: Lanes
+    lower: Lanes
+    opens: Lanes
     sites: Lanes
     tightness: Lanes
     in_bounds: Lanes
@@ -64,7 +72,9 @@ class Group(NamedTuple):
 
 
 @allocating
-def new_group(slots: int, others: int, size: int, factors: int, columns: int) -> Group:
+def new_group(slots: int, others: int, size: int, factors: int, columns: int, count: int, ranked: int) -> Group:
+    """`others` is the number of inequalities here, and `count` that of the alternatives."""
+    active = grid(slots, others)
     return Group(
         np.zeros((3, WIDTH), np.int64),
         as_lanes(workspace(slots * others * size).reshape(slots, others, size, WIDTH)),
@@ -72,7 +82,11 @@ def new_group(slots: int, others: int, size: int, factors: int, columns: int) ->
         as_lanes(workspace(slots * others * factors).reshape(slots, others, factors, WIDTH)),
         grid(slots, others),
         grid(slots, others),
-        grid(slots, others),
+        active,
+        grid(slots, count - 1) if ranked else active,
+        grid(slots, others * ranked),
+        grid(slots, others * ranked),
+        grid(slots, (count - 1) * ranked),
         grid(slots, 2 * others),
         grid(slots, others),
         grid(slots, others),
@@ -81,9 +95,9 @@ def new_group(slots: int, others: int, size: int, factors: int, columns: int) ->
         grid(size, size),
         lanes(size + packed(size)),
         lanes(columns),
-        lanes(others + 1),
-        lanes(others + 1),
-        workspace(np.int64(2)),
+        lanes(count),
+        lanes(count),
+        workspace(2 + 3 * others * ranked),
         np.zeros((1, WIDTH), np.int64),
         np.zeros((2, WIDTH), np.uint32),
     )

@@ -5,16 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from hulacli.models.probit.blocks import grid, lanes
-from hulacli.models.probit.likelihood.ghk_kernel import walk, walk_back
+from hulacli.models.probit.likelihood.ladders import Ladder, set_tilts
 from hulacli.models.probit.likelihood.panel.group import FIRST, Group, case_covariance, fold, visit
 from hulacli.models.probit.likelihood.panel.orthants import Orthant, arrange, in_order, order_case, read_gradient
 from hulacli.models.probit.likelihood.panel.propagation import Case, factor_spread
+from hulacli.models.probit.likelihood.walks import walk, walk_back
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import allocating, subroutine
 from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, floor, splat
 from hulacli.numerics.normal import at_least, at_most, draw_below, exp, log
 from hulacli.numerics.random import set_case_key, uniform
-from hulacli.numerics.triangles import dot, factorise, fill, invert, packed, solve_upper
+from hulacli.numerics.triangles import copy, dot, factorise, fill, invert, packed, solve_upper
 
 # The true tails are the prior's. So the proposal has only this share of the sites' precision, and every _RARELY-th
 # draw is _WIDER times as far out.
@@ -72,7 +73,13 @@ def _propose(group: Group, span: int, case: Case, draws: Draws, rule: tuple[Arra
 
 @subroutine
 def _visit_draws(
-    group: Group, slot: int, span: int, scratch: tuple[Case, Orthant, Draws], rule: tuple[Array, ...], taped: bool
+    group: Group,
+    slot: int,
+    span: int,
+    scratch: tuple[Case, Orthant, Draws],
+    rule: tuple[Array, ...],
+    taped: bool,
+    ladder: Ladder | None,
 ) -> None:
     """Add a slot's log p to each draw's log weight; or, once the weights are final, take the gradients.
 
@@ -80,13 +87,16 @@ def _visit_draws(
     """
     case, orthant, draws = scratch
     points, shuffles, key, numbers = rule
-    others, size, count = len(case.bounds), len(case.pull), len(draws.weights)
+    others, size, count = len(orthant.bound), len(case.pull), len(draws.weights)
     each = len(points) // count
     for j in range(others):
         case.bounds[j] = group.bounds[slot, j] + dot(group.mean, group.slopes[slot, j])
     order_case(group, slot, span, numbers, key, orthant)
     case_covariance(group, slot, case.covariance)
-    arrange(case.bounds, case.covariance, group.active[slot], orthant)
+    arrange(case.bounds, case.covariance, group.present[slot], orthant)
+    if ladder is not None:
+        copy(group.opens[slot], ladder.opens)
+        set_tilts(orthant.bound, orthant.factor, ladder)
     for k in range(size):
         in_order(group.slopes[slot, :, k], orthant, case.slopes[:, k])
     for j in range(others):
@@ -101,10 +111,12 @@ def _visit_draws(
             draws.shift[j] = uniform(as_lanes(group.keys), draw * others + j) if span > 1 else orthant.shift[j]
         for point in range(each):
             row = points[first + point * count]
-            log_weight = walk(row, draws.shift, orthant.bound, orthant.factor, orthant.inverse, orthant.tape, taped)
+            log_weight = walk(
+                row, draws.shift, orthant.bound, orthant.factor, orthant.inverse, orthant.tape, taped, ladder
+            )
             if taped:
                 weight = live * draws.weights[draw] * exp(at_most(log_weight - draws.logs[slot, draw], 20.0)) / each
-                walk_back(weight, orthant.factor, orthant.inverse, orthant.tape, orthant.pulls, orthant.adjoint)
+                walk_back(weight, orthant.factor, orthant.inverse, orthant.tape, orthant.pulls, orthant.adjoint, ladder)
             else:
                 higher = at_least(log_weight, level)
                 level, total = higher, total * exp(level - higher) + exp(log_weight - higher)
@@ -133,7 +145,12 @@ def _normalise(weights: Lanes) -> Lanes:
 
 @subroutine
 def by_sampling(
-    group: Group, slots: int, span: int, scratch: tuple[Case, Orthant, Draws], rule: tuple[Array, ...]
+    group: Group,
+    slots: int,
+    span: int,
+    scratch: tuple[Case, Orthant, Draws],
+    rule: tuple[Array, ...],
+    ladder: Ladder | None,
 ) -> Lanes:
     """log p, its gradients, and the departures of v's moments from its Gaussian's.
 
@@ -144,7 +161,7 @@ def by_sampling(
     size, count = len(case.pull), len(draws.weights)
     _propose(group, span, case, draws, (for_tastes, key, numbers))
     for slot in range(slots):
-        _visit_draws(group, slot, span, scratch, (for_cases, shuffles, key, numbers), np.bool_(False))
+        _visit_draws(group, slot, span, scratch, (for_cases, shuffles, key, numbers), np.bool_(False), ladder)
     for draw in range(count):
         case.pull[0] = splat(0.0)
         for slot in range(slots):
@@ -153,7 +170,7 @@ def by_sampling(
         draws.weights[draw] += case.pull[0]
     value = _normalise(draws.weights)
     for slot in range(slots):
-        _visit_draws(group, slot, span, scratch, (for_cases, shuffles, key, numbers), np.bool_(True))
+        _visit_draws(group, slot, span, scratch, (for_cases, shuffles, key, numbers), np.bool_(True), ladder)
     # A Newton step from each draw has the draw's mean, and no noise where the posterior is Gaussian (Stein's identity).
     fill(group.moments, 0.0)
     for draw in range(count):

@@ -3,7 +3,8 @@
 data        design, available and choice, as blocks.py describes them
 parameters  attribute [A], characteristic [C, J], the errors' loadings [factor, J] and own variances [J + 1], and the
             tastes' loadings [K, A] and [K, J]
-sites       [case, 2 J]: where EP starts
+ranks       the alternatives' places, if the cases are rankings
+sites       [case, 2 J], or more for rankings with ties: where EP starts
 results     the people's weights, and rows for them: log p, E[v], E[v v'] - I, then the gradients in the coefficients
             and in Sigma, where the row has room. With weights there is one row, for their weighted sum
 """
@@ -11,6 +12,7 @@ results     the people's weights, and rows for them: log p, E[v], E[v v'] - I, t
 import numpy as np
 
 from hulacli.models.probit.blocks import gather, workspace
+from hulacli.models.probit.likelihood.ladders import new_ladder
 from hulacli.models.probit.likelihood.panel.group import (
     ROW,
     Group,
@@ -25,6 +27,7 @@ from hulacli.models.probit.likelihood.panel.group import (
 from hulacli.models.probit.likelihood.panel.importance import by_sampling, new_draws
 from hulacli.models.probit.likelihood.panel.orthants import new_orthant
 from hulacli.models.probit.likelihood.panel.propagation import by_inequality, finish, new_case, propagate
+from hulacli.models.probit.likelihood.panel.rankings import add_ranking, load_ranking
 from hulacli.models.probit.likelihood.panel.whole_cases import by_case, new_cavities, write_cavities
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import kernel, subroutine
@@ -36,16 +39,26 @@ SITES, CAVITIES, BY_INEQUALITY, BY_CASE, BY_SAMPLING = range(5)
 
 @subroutine
 def _prepare(
-    group: Group, slots: int, span: int, data: tuple[Array, ...], parameters: tuple[Array, ...], sites: Array
+    group: Group,
+    slots: int,
+    span: int,
+    data: tuple[Array, ...],
+    parameters: tuple[Array, ...],
+    sites: Array,
+    ranks: Array | None,
 ) -> None:
     others = group.bounds.shape[1]
     for slot in range(slots):
-        load(group, slot, span, data, parameters)
+        if ranks is None:
+            load(group, slot, span, data, parameters)
+        else:
+            load_ranking(group, slot, span, data[0], ranks, parameters)
         gather(sites, group.places[ROW], 0, group.offsets, group.sites[slot])
         for j in range(others):
             group.sites[slot, j] *= group.active[slot, j]
             group.sites[slot, others + j] *= group.active[slot, j]
-            group.tightness[slot, j] = group.sites[slot, j] + group.active[slot, j] * 1e-20
+            if ranks is None:
+                group.tightness[slot, j] = group.sites[slot, j] + group.active[slot, j] * 1e-20
 
 
 @subroutine
@@ -68,6 +81,7 @@ def people_kernel(
     task: int,
     data: tuple[Array, Array, Array],
     person: Array,
+    ranks: Array | None,
     parameters: tuple[Array, ...],
     sites: Array,
     rule: tuple[int, Array, Array, Array, int, Array],
@@ -85,17 +99,15 @@ def people_kernel(
     while start < len(person):
         start, _, _, slots = next_people(person, start, places)
         most = max(most, slots)
-    group, case, orthant = (
-        new_group(most, others, size, factors + 1, data[0].shape[1]),
-        new_case(others, size, factors + 1),
-        new_orthant(others),
-    )
+    count, ranked = sites.shape[1] // 2, np.int64(ranks is not None)
+    group = new_group(most, count, size, factors + 1, data[0].shape[1], others + 1, ranked)
+    case, orthant, ladder = new_case(count, size, factors + 1), new_orthant(others), new_ladder(ranks, others)
     cavities, shared = new_cavities(most * (task == BY_CASE), size), 1 + size + packed(size)
     table = workspace(shared + wanted[0] + wanted[1])
     row, start, first = as_lanes(table), np.int64(0), np.int64(0)
     while start < len(person):
         start, people, span, slots = next_people(person, start, group.places)
-        _prepare(group, slots, span, data, parameters, sites)
+        _prepare(group, slots, span, data, parameters, sites, ranks)
         propagate(group, slots, span, case, sweeps)
         if task == SITES:
             for slot in range(slots):
@@ -107,17 +119,20 @@ def people_kernel(
         fill(row, 0.0)
         if task == BY_SAMPLING:
             scratch = case, orthant, new_draws(shuffles.shape[1], slots, others, size)
-            row[0] = by_sampling(group, slots, span, scratch, (for_tastes, for_cases, shuffles, key, numbers))
+            row[0] = by_sampling(group, slots, span, scratch, (for_tastes, for_cases, shuffles, key, numbers), ladder)
             finish(group, case)
         else:
             if task == BY_CASE:
-                row[0] = by_case(group, slots, span, (case, cavities, orthant), (for_cases, key, numbers))
+                row[0] = by_case(group, slots, span, (case, cavities, orthant), (for_cases, key, numbers), ladder)
             else:
                 row[0] = by_inequality(group, slots, case)
             fold(row[:1], span, group.table)
             row[0] += finish(group, case)
         copy(group.moments, row[1:])
         for slot in range(slots):
+            if ranks is not None:
+                add_ranking(group, slot, span, data[0], len(parameters[0]), wanted[0], row[shared:])
+                continue
             if wanted[0]:
                 add_to_coefficients(group, slot, span, data[0], len(parameters[0]), row[shared:])
             if wanted[1]:

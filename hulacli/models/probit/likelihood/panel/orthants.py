@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from hulacli.models.probit.blocks import lanes, workspace
-from hulacli.models.probit.likelihood.ghk_kernel import UNBOUNDED
 from hulacli.models.probit.likelihood.panel.group import ROW, Group, visit
+from hulacli.models.probit.likelihood.walks import UNBOUNDED
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import allocating, inlined, subroutine
 from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, to_integers, where
 from hulacli.numerics.moves import put, take
 from hulacli.numerics.normal import at_least, at_most
 from hulacli.numerics.random import set_case_key, uniform
-from hulacli.numerics.triangles import cholesky_adjoint, factorise, pack, packed
+from hulacli.numerics.triangles import cholesky_adjoint, factorise, fill, pack, packed
 
 
 class Orthant(NamedTuple):
@@ -69,21 +69,21 @@ def order_case(group: Group, slot: int, span: int, numbers: Array, key: int, ort
 
 @inlined
 def in_order(values: Lanes, orthant: Orthant, target: Lanes) -> None:
-    """Something with an entry for each inequality."""
+    """Something with an entry for each inequality, of which GHK takes the first J."""
     split = len(orthant.factor)
-    for j in range(len(values)):
+    for j in range(len(orthant.bound)):
         as_lanes(orthant.table)[split + j] = values[j]
-    for j in range(len(values)):
+    for j in range(len(orthant.bound)):
         target[j] = take(orthant.table, orthant.offsets, split + j, 0)
 
 
 @subroutine
-def arrange(bounds: Lanes, covariance: Lanes, active: Lanes, orthant: Orthant) -> None:
-    """Set the orthant's bounds and Cholesky factor."""
-    for j in range(len(bounds)):
-        orthant.pulls[j] = where(active[j] > 0.0, bounds[j], UNBOUNDED)
+def arrange(bounds: Lanes, covariance: Lanes, present: Lanes, orthant: Orthant) -> None:
+    """Set the orthant's bounds and Cholesky factor, from the first J inequalities."""
+    for j in range(len(orthant.bound)):
+        orthant.pulls[j] = where(present[j] > 0.0, bounds[j], UNBOUNDED)
     in_order(orthant.pulls, orthant, orthant.bound)
-    pack(covariance, as_lanes(orthant.table))
+    pack(covariance[: len(orthant.bound)], as_lanes(orthant.table))
     for entry in range(len(orthant.factor)):
         orthant.factor[entry] = take(orthant.table, orthant.offsets, entry, 0)
     factorise(orthant.factor, orthant.inverse)
@@ -96,6 +96,8 @@ def read_gradient(orthant: Orthant, weight: Lanes, group: Group, slot: int) -> N
     cholesky_adjoint(orthant.factor, orthant.inverse, orthant.adjoint, orthant.pulls)
     for entry in range(len(table)):
         put(orthant.table, orthant.offsets, entry, 0, orthant.adjoint[entry] * weight)
+    fill(group.in_bounds[slot, len(orthant.bound) :], 0.0)
+    fill(group.in_covariance[slot, split:], 0.0)
     for i in range(len(orthant.bound)):
         group.in_bounds[slot, i] = table[split + i]
         for k in range(i + 1):

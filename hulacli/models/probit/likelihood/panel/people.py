@@ -35,6 +35,17 @@ def _shuffles(draws: int) -> Array:
     return generator("shuffles").permuted(np.tile(np.arange(draws), (_SHUFFLES, 1)), axis=1)
 
 
+def inequalities(block: Block, others: int) -> int:
+    """The most that a case has. Each member of a tied group but its first adds one for each of the group below."""
+    if "rank" not in block:
+        return others
+    places = block["rank"].T.astype(np.int16)
+    sizes, more = (places[:, None] == places).sum(axis=0), np.zeros(places.shape[1])
+    for place, size in zip(places, sizes):
+        more += (size - 1) / size * (place + size == places).sum(axis=0)
+    return others + round(more.max())
+
+
 @dataclass(frozen=True)
 class Histories:
     """Stored cases, each person's together. `numbers` [case] key their random shifts."""
@@ -51,11 +62,15 @@ class Histories:
         block, span = self.block, slice(*options.get("span", [None]))
         for_cases = lattice(effort.points if len(point.sigma) > 1 else 1, len(point.sigma))
         tables = options.get("for_tastes", _NO_TABLE), options.get("for_cases", for_cases)
+        # A ranking's inequalities share their own errors, so all of those count as factors.
+        ranked = "rank" in block
+        errors = (Point(point.coefficients, point.sigma, len(point.attribute)) if ranked else point).errors
         people_kernel(
             effort.task,
             (block["design"][span], block["available"][span], block["choice"][span]),
             block["person"][span],
-            (point.attribute, point.characteristic, *point.errors, *point.loadings),
+            block["rank"][span] if ranked else None,
+            (point.attribute, point.characteristic, *errors, *point.loadings),
             sites[span],
             (effort.sweeps, *tables, options.get("shuffles", _NO_SHUFFLES), effort.key, self.numbers[span]),
             effort.gradients,
@@ -63,9 +78,9 @@ class Histories:
             options.get("by_row", _NO_TABLE),
         )
 
-    def sites(self, point: Point) -> Array:
-        """[case, 2 J]: EP's fixed point."""
-        sites = np.zeros((len(self.numbers), 2 * len(point.sigma)), np.float32)
+    def sites(self, point: Point, count: int | None = None) -> Array:
+        """[case, 2 count]: EP's fixed point, with room for so many inequalities."""
+        sites = np.zeros((len(self.numbers), 2 * (count or inequalities(self.block, point.size))), np.float32)
         self._run(point, sites, Effort(SITES, _SETTLING_SWEEPS), (_NO_WEIGHTS, np.zeros((0, 0))), by_row=sites)
         return sites
 

@@ -7,10 +7,11 @@ inequality are off by about 1% in log p, which would swamp the little that choic
 from typing import NamedTuple
 
 from hulacli.models.probit.blocks import grid, lanes
-from hulacli.models.probit.likelihood.ghk_kernel import integrate
+from hulacli.models.probit.likelihood.ladders import Ladder, set_tilts
 from hulacli.models.probit.likelihood.panel.group import Group, case_covariance, fold, visit, write_cases
 from hulacli.models.probit.likelihood.panel.orthants import Orthant, arrange, order_case, read_gradient
 from hulacli.models.probit.likelihood.panel.propagation import Case, add_site, clear_sites, condition, factor_spread
+from hulacli.models.probit.likelihood.walks import integrate
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import allocating, subroutine
 from hulacli.numerics.lanes import Lanes, splat
@@ -110,7 +111,12 @@ def _through_site(group: Group, slot: int, case: Case, departure: Lanes) -> None
 
 @subroutine
 def by_case(
-    group: Group, slots: int, span: int, scratch: tuple[Case, Cavities, Orthant], rule: tuple[Array, int, Array]
+    group: Group,
+    slots: int,
+    span: int,
+    scratch: tuple[Case, Cavities, Orthant],
+    rule: tuple[Array, int, Array],
+    ladder: Ladder | None,
 ) -> Lanes:
     """The cases' share of log p, and its gradients with the sites held. `rule` is a lattice, a key and case numbers."""
     case, cavities, orthant = scratch
@@ -127,9 +133,12 @@ def by_case(
             slopes = group.slopes[slot, j]
             case.bounds[j] = group.bounds[slot, j] + dot(slopes, group.mean) - dot(slopes, case.pull)
         order_case(group, slot, span, numbers, key, orthant)
-        arrange(case.bounds, case.covariance, group.active[slot], orthant)
+        arrange(case.bounds, case.covariance, group.present[slot], orthant)
+        if ladder is not None:
+            copy(group.opens[slot], ladder.opens)
+            set_tilts(orthant.bound, orthant.factor, ladder)
         tapes = orthant.inverse, orthant.tape, orthant.pulls, orthant.adjoint
-        log_probability, total = integrate(points, orthant.shift, orthant.bound, orthant.factor, tapes, True)
+        log_probability, total = integrate(points, orthant.shift, orthant.bound, orthant.factor, tapes, True, ladder)
         live = visit(group, slot, span)
         read_gradient(orthant, live / total, group, slot)
         value += live * (log_probability + removed - log_volume)

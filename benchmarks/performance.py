@@ -3,7 +3,7 @@
     python benchmarks/performance.py                     iteration, detergent and pasta: about 5 minutes
     python benchmarks/performance.py pasta tenfold       any of the parts
     python benchmarks/performance.py twenty fifty shelf few_cases passes
-    python benchmarks/performance.py camera panel small_panel detector
+    python benchmarks/performance.py camera panel small_panel detector surveys
 
 It needs R with MNP and bayesm, and installs nothing. Data other than detergent and camera is simulated. A unit is one
 iteration of MNP on 856,320 cases, timed in the same run on 50,000 and scaled.
@@ -55,9 +55,9 @@ class Benchmark:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
-    def simulated(self, config: object, cases: int) -> tuple[Path, dict]:
+    def simulated(self, config: object, cases: int, *settings: str) -> tuple[Path, dict]:
         path = self.folder / "simulated.parquet"
-        return path, simulate(config, path, overrides=[f"simulate.cases={cases}"], overwrite=True)["parameters"]
+        return path, simulate(config, path, overrides=[f"simulate.cases={cases}", *settings], overwrite=True)["parameters"]
 
     def peer_iteration(self, peer: str) -> float:
         table = pd.read_parquet(self.simulated(PASTA, PEER_CASES)[0])
@@ -179,9 +179,17 @@ class Benchmark:
     def small_panel(self) -> None:
         self.recover("small_panel", PANEL, 100_000)
 
-    def recover(self, name: str, config: Path, cases: int) -> None:
-        unit, (path, truth) = self.unit, self.simulated(config, cases)
-        run, measured = self.fit(name, config, f"data.path={path}")
+    def surveys(self) -> None:
+        """A million cases each of plain choices, weighted choices and full rankings."""
+        ranked, weights = ["data.choice=null", "data.rank=rank_{alt}"], "simulate.columns.w=lognormal(0, 0.5)"
+        for name, settings in {"plain": [], "weighted": ["data.weight=w", weights], "ranked": ranked}.items():
+            path, _ = self.simulated(PASTA, 2000, *settings)
+            self.fit("warm", PASTA, f"data.path={path}", "sampler.iterations=4", *settings)
+            self.recover(name, PASTA, 1_000_000, "data.holdout=0", *settings)
+
+    def recover(self, name: str, config: Path, cases: int, *settings: str) -> None:
+        unit, (path, truth) = self.unit, self.simulated(config, cases, *settings)
+        run, measured = self.fit(name, config, f"data.path={path}", *settings)
         errors = (run.summary["mean"] - pd.Series(truth)) / run.summary["sd"]
         facts = {
             "training cases": f"{run.scores['in']['cases']:,}",
@@ -275,7 +283,7 @@ class Benchmark:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     known = ["iteration", "detergent", "pasta", "tenfold", "twenty", "fifty", "shelf", "few_cases", "passes"]
-    known += ["camera", "panel", "small_panel", "detector"]
+    known += ["camera", "panel", "small_panel", "detector", "surveys"]
     parser.add_argument("parts", nargs="*", default=known[:3], help=", ".join(known))
     parser.add_argument("--folder", type=Path, help="keep the data and the runs here")
     given = parser.parse_args()

@@ -57,7 +57,9 @@ class Benchmark:
 
     def simulated(self, config: object, cases: int, *settings: str) -> tuple[Path, dict]:
         path = self.folder / "simulated.parquet"
-        return path, simulate(config, path, overrides=[f"simulate.cases={cases}", *settings], overwrite=True)["parameters"]
+        return path, simulate(config, path, overrides=[f"simulate.cases={cases}", *settings], overwrite=True)[
+            "parameters"
+        ]
 
     def peer_iteration(self, peer: str) -> float:
         table = pd.read_parquet(self.simulated(PASTA, PEER_CASES)[0])

@@ -46,7 +46,7 @@ class Inputs:
         tables = {key: Table(source, config.data, folder) for key, source in self.sources.items()}
         with explained(*self.sources.values()):
             for key in (key for key in ("weight", "count") if getattr(config.data, key) and not family.takes_weights):
-                raise InputError(f"data.{key}: only the probit, the tobit and the ordered probit can use this key.")
+                raise InputError(f"data.{key}: model.type {spec.model_dump()['type']} cannot use this key. Remove it.")
             Weighing(tables["path"], required=True)
             model = family.learn(spec, tables["path"], tables.get("test"), folder)
         model.state |= {"ranges": tables["path"].ranges(), "weight": config.data.weight}

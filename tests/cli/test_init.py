@@ -184,9 +184,11 @@ def test_what_is_in_doubt_is_said(tmp_path, table, doubt):
 def test_rankings_are_not_taken_for_choices(tmp_path):
     table = LONG.drop(columns="chosen").assign(place=LONG.groupby("id").price.rank(method="first"))
     result = hula("init", as_csv(tmp_path, table))
-    assert result.exit_code == 2 and "holds rankings, not choices: 'place' ranks each 'alt'" in result.stderr
-    result = hula("init", as_csv(tmp_path, table.pivot(index="id", columns="alt", values="place").add_prefix("r_")))
-    assert result.exit_code == 2 and "the columns 'r_{alt}' rank the alternatives" in result.stderr
+    assert yaml.safe_load(result.stdout)["data"]["rank"] == "place" and "in which 1 is best" in result.stderr
+    wide = table.pivot(index="id", columns="alt", values=["place", "price"])
+    wide.columns = [f"{name}_{alternative}" for name, alternative in wide]
+    data = yaml.safe_load(hula("init", as_csv(tmp_path, wide)).stdout)["data"]
+    assert data["rank"] == "place_{alt}" and "choice" not in data
 
 
 def test_a_column_of_unsaved_formulas_is_passed_over_aloud(tmp_path):

@@ -36,7 +36,7 @@ class Reading:
 
     @property
     def cases(self):
-        return sum(self.state["chosen"])
+        return round(sum(self.state["chosen"]))
 
 
 def read(data, model=None, test=None, **keys):

@@ -49,6 +49,13 @@ def test_rankings_recover_the_truth_and_are_scored_by_their_first_place(tmp_path
     assert (tmp_path / "report.html").exists()
 
 
+def test_a_score_of_rankings_is_not_set_against_one_of_choices(tmp_path):
+    table = TABLE.assign(brand=TABLE[RANKS].idxmin(axis=1).str.removeprefix("rank_"))
+    configs = [config_of(), config_of() | {"data": {"choice": "brand"}}]
+    runs = [hulacli.fit(config, table, output=tmp_path / str(k)).path for k, config in enumerate(configs)]
+    assert "Fit both with the same data block" in hula("compare", *runs).stderr
+
+
 def test_rankings_with_random_coefficients_recover_the_truth_and_beat_fixed_ones(tmp_path):
     table, data = simulate_rankings(900, deviation=0.8, visits=6), {"person": "household"}
     run = hulacli.fit(config_of(table, data, random=["log_price"]), table, output=tmp_path / "random")

@@ -73,7 +73,7 @@ def test_the_scale_of_the_weights_changes_nothing(tmp_path, name):
     runs = [hulacli.fit(config, TABLE.assign(w=TABLE["w"] * k), output=tmp_path / str(k)) for k in (1, 1024)]
     pd.testing.assert_frame_equal(runs[0].draws, runs[1].draws)
     assert runs[0].scores == runs[1].scores
-    assert "robust to the sampling weights in w" in runs[0].export(format="md").attrs["text"]
+    assert "robust to the sampling weights in w" in runs[0].export(format="markdown").attrs["text"]
 
 
 def test_weights_give_the_estimates_and_the_sandwich_of_statsmodels(tmp_path):

@@ -50,10 +50,10 @@ def test_predictions_are_within_two_thousandths_of_quadrature(tmp_path, cases, a
 def test_the_quick_scores_of_large_data_equal_those_of_the_predictions(tmp_path):
     _, model, store, theta = problem(tmp_path, 70_000, 8, 50)
     predictor, block = model.predictor(theta), store.take(np.arange(10_000))
-    scorer = Scorer(Audience(predictor), model.chosen)
+    scorer = Scorer(Audience(predictor), model.chosen, store.cases)
     quick, full = (
         scorer.quick_totals(predictor, block, 0),
-        scorer.totals(predictor.log_probabilities(block), block["choice"]),
+        scorer.totals(predictor.log_probabilities(block), block),
     )
     np.testing.assert_allclose(quick / 10_000, full / 10_000, atol=1e-3)
 

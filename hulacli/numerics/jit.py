@@ -51,12 +51,12 @@ def cache_folder() -> Path | None:
     return home and home / digest.hexdigest()[:16]
 
 
-def kernel(function: Callable[..., Any], nogil: bool = True) -> Any:
+def kernel(function: Callable[..., Any], nogil: bool = True, **options: Any) -> Any:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     folder, before = cache_folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder)
     try:
-        return numba.njit(nogil=nogil, error_model="numpy", cache=folder is not None)(function)
+        return numba.njit(nogil=nogil, error_model="numpy", cache=folder is not None, **options)(function)
     finally:
         numba.config.CACHE_DIR = before
 
@@ -64,6 +64,11 @@ def kernel(function: Callable[..., Any], nogil: bool = True) -> Any:
 def brief(function: Callable[..., Any]) -> Any:
     """A kernel that keeps the GIL, because it is over sooner than another thread could take that and hand it back."""
     return kernel(function, nogil=False)
+
+
+def summing(function: Callable[..., Any]) -> Any:
+    """A brief kernel whose sums may be taken in another order, which lets its loops use vector instructions."""
+    return kernel(function, nogil=False, fastmath={"reassoc", "contract"})
 
 
 def inlined(function: Callable[..., Any]) -> Any:

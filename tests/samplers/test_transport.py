@@ -43,7 +43,9 @@ def test_the_inverse_the_jacobian_and_the_gradient_are_exact(transport, radius):
         return banana(transport.theta(point))[0] + transport.pull_back(point, np.zeros(4))[0]
 
     log_volume, gradient = transport.pull_back(x, banana(transport.theta(x))[1])
-    np.testing.assert_allclose(transport.push_forward(x, gradient), banana(transport.theta(x))[1], rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(
+        transport.push_forward(x[None], gradient[None])[0], banana(transport.theta(x))[1], rtol=1e-6, atol=1e-6
+    )
     jacobian = differences(transport.theta, x, 1e-6) @ np.linalg.inv(transport.axes).T
     assert log_volume == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-5)
     np.testing.assert_allclose(gradient, differences(moved, x, 1e-6), rtol=1e-5, atol=1e-5)

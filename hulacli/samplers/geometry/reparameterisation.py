@@ -20,32 +20,31 @@ import numpy as np
 from hulacli.models.base import Chart
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.differences import jacobian
-from hulacli.numerics.jit import brief, inlined
+from hulacli.numerics.jit import summing
 
 # The curved terms level off this many deviations out, where there were no draws to fit them on.
 REACH = 5.0
-_FORWARD, _INVERSE, _UNDO_GRADIENT = range(3)
 
 
-@inlined
-def _levelled(y: float) -> tuple[float, float]:
-    shrink = 1 / math.sqrt(math.sqrt(1 + (y / REACH) ** 4))
-    return y * shrink, shrink**5
+class Mapped(NamedTuple):
+    """Where a point leads. `pull_back` takes the gradient of log p(theta) there.
 
-
-@brief
-def _walk(given: Array, task: int, tables: tuple[Array, ...], gradient: Array) -> tuple[Array, float]:
-    """y from x, or the inverse, and log |dy/dx|.
-
-    Unless it is empty, `gradient` is turned in place from that of log p(y) into that of log p(x), or back again.
+    It gives what to add to log p(theta) to get log p(x), and the gradient of log p(x).
     """
+
+    theta: Array
+    pull_back: Callable[[Array], tuple[float, Array]]
+
+
+@summing
+def _walk(given: Array, inverse: bool, tables: tuple[Array, ...]) -> tuple[Array, float]:
+    """From x, or from y, the rows x, y, y levelled off, its slope and exp(l); and log |dy/dx|."""
     linear, curved, scale, pairs, ready = tables
-    size = len(given)
-    if not len(linear):
-        return given.copy(), 0.0
-    x, y, products = given.copy(), given.copy(), np.zeros(len(pairs))
-    level, slope, deviation, log_volume = np.zeros(size), np.zeros(size), np.zeros(size), 0.0
-    for i in range(size):
+    tape, products, log_volume = np.zeros((5, len(given))), np.zeros(len(pairs)), 0.0
+    x, y, level, slope, deviation = tape[0], tape[1], tape[2], tape[3], tape[4]
+    for i in range(len(given)):
+        x[i] = y[i] = given[i]
+    for i in range(len(linear)):
         mean, log_deviation = linear[i, i], scale[i, i]
         for j in range(i):
             mean += linear[i, j] * y[j]
@@ -54,28 +53,36 @@ def _walk(given: Array, task: int, tables: tuple[Array, ...], gradient: Array) -
             mean += curved[i, pair] * products[pair]
         deviation[i] = math.exp(log_deviation)
         log_volume += log_deviation
-        if task == _INVERSE:
+        if inverse:
             x[i] = (y[i] - mean) / deviation[i]
         else:
             y[i] = mean + x[i] * deviation[i]
-        level[i], slope[i] = _levelled(y[i])
+        shrink = 1 / math.sqrt(math.sqrt(1 + (y[i] / REACH) ** 4))
+        level[i], slope[i] = y[i] * shrink, shrink**5
         for pair in range(ready[i], ready[i + 1]):
             products[pair] = level[pairs[pair, 0]] * level[i]
+    return tape, log_volume
 
-    in_y, in_level, in_products = np.zeros(size), np.zeros(size), np.zeros(len(pairs))
-    for i in range(len(gradient) - 1, -1, -1):
+
+@summing
+def _walk_back(tape: Array, inverse: bool, tables: tuple[Array, ...], gradient: Array) -> Array:
+    """The gradient of log p(x) from that of log p(y), or the inverse."""
+    linear, curved, scale, pairs, ready = tables
+    x, level, slope, deviation, result = tape[0], tape[2], tape[3], tape[4], gradient.copy()
+    in_y, in_level, in_products = np.zeros(len(x)), np.zeros(len(x)), np.zeros(len(pairs))
+    for i in range(len(linear) - 1, -1, -1):
         for pair in range(ready[i], ready[i + 1]):
             in_level[pairs[pair, 0]] += in_products[pair] * level[i]
             in_level[i] += in_products[pair] * level[pairs[pair, 0]]
         onward = in_y[i] + in_level[i] * slope[i]
-        pull = gradient[i] / deviation[i] if task == _UNDO_GRADIENT else gradient[i] + onward
-        gradient[i] = pull - onward if task == _UNDO_GRADIENT else pull * deviation[i]
+        pull = gradient[i] / deviation[i] if inverse else gradient[i] + onward
+        result[i], in_log = pull - onward if inverse else pull * deviation[i], pull * deviation[i] * x[i] + 1
         for j in range(i):
             in_y[j] += pull * linear[i, j]
-            in_level[j] += (pull * deviation[i] * x[i] + 1) * scale[i, j]
+            in_level[j] += in_log * scale[i, j]
         for pair in range(ready[i]):
             in_products[pair] += pull * curved[i, pair]
-    return (x if task == _INVERSE else y), log_volume
+    return result
 
 
 class TransportMap(NamedTuple):
@@ -101,30 +108,39 @@ class TransportMap(NamedTuple):
         flat = np.zeros((0, 0))
         return cls(centre, root, flat, flat, flat, np.zeros((0, 2), np.int64), np.zeros(0, np.int64))
 
-    def theta(self, x: Array) -> Array:
-        return self.centre + self.axes @ _walk(x, _FORWARD, self[2:], np.zeros(0))[0]
-
-    def jacobian(self, x: Array) -> Array:
-        return (
-            self.axes @ jacobian(lambda x: _walk(x, _FORWARD, self[2:], x[:0])[0], x) if len(self.linear) else self.axes
+    def at(self, x: Array) -> Mapped:
+        tape, log_volume = _walk(x, False, tables := self[2:])
+        return Mapped(
+            self.centre + self.axes @ tape[1],
+            lambda gradient: (log_volume, _walk_back(tape, False, tables, gradient @ self.axes)),
         )
 
+    def theta(self, x: Array) -> Array:
+        return self.at(x).theta
+
+    def jacobian(self, x: Array) -> Array:
+        return self.axes @ jacobian(lambda x: _walk(x, False, self[2:])[0][1], x) if len(self.linear) else self.axes
+
     def x(self, theta: Array) -> Array:
-        return _walk(np.linalg.solve(self.axes, theta - self.centre), _INVERSE, self[2:], np.zeros(0))[0]
+        return self.points(theta[None])[0]
+
+    def points(self, thetas: Array) -> Array:
+        """x [point, dimension]."""
+        components = np.ascontiguousarray(np.linalg.solve(self.axes, (thetas - self.centre).T).T)
+        return np.array([_walk(y, True, self[2:])[0][0] for y in components])
 
     def pull_back(self, x: Array, gradient: Array) -> tuple[float, Array]:
-        """What to add to log p(theta) to get log p(x), and the gradient of log p(x) from that of log p(theta)."""
-        gradient = gradient @ self.axes
-        return _walk(x, _FORWARD, self[2:], gradient)[1], gradient
+        return self.at(x).pull_back(gradient)
 
-    def push_forward(self, x: Array, gradient: Array) -> Array:
-        """The gradient of log p(theta) from that of log p(x)."""
-        _walk(x, _UNDO_GRADIENT, self[2:], gradient := gradient.copy())
-        return np.linalg.solve(self.axes.T, gradient)
+    def push_forward(self, points: Array, gradients: Array) -> Array:
+        """The gradients [point, dimension] of log p(theta) from those of log p(x)."""
+        tapes = (_walk(x, False, self[2:])[0] for x in points)
+        inner = [_walk_back(tape, True, self[2:], gradient) for tape, gradient in zip(tapes, gradients)]
+        return np.linalg.solve(self.axes.T, np.reshape(inner, gradients.shape).T).T
 
     def misfits(self, thetas: Array, gradients: Array) -> Array:
         """For each point, the mean square of x + grad log p(x), which is 0 for a standard normal."""
-        points = (self.x(theta) for theta in thetas)
+        points = self.points(thetas)
         return np.array([np.mean((x + self.pull_back(x, gradient)[1]) ** 2) for x, gradient in zip(points, gradients)])
 
 
@@ -143,29 +159,33 @@ class Reparameterisation:
             centre, root = chart.point(centre), np.transpose(moves) / 2e-3
         return cls(TransportMap.affine(centre, root), chart)
 
+    def at(self, x: Array) -> Mapped:
+        inner, chart = self.transport.at(x), self.chart
+        if chart is None:
+            return inner
+
+        def pull_back(gradient: Array) -> tuple[float, Array]:
+            outer, gradient = chart.pull_back(inner.theta, gradient)
+            log_volume, gradient = inner.pull_back(gradient)
+            return outer + log_volume, gradient
+
+        return Mapped(chart.theta(inner.theta), pull_back)
+
     def theta(self, x: Array) -> Array:
-        point = self.transport.theta(x)
-        with np.errstate(all="ignore"):
-            return point if self.chart is None else self.chart.theta(point)
+        return self.at(x).theta
 
     def x(self, theta: Array) -> Array:
         return self.transport.x(theta if self.chart is None else self.chart.point(theta))
 
     def pull_back(self, x: Array, gradient: Array) -> tuple[float, Array]:
-        """As on `TransportMap`."""
-        if self.chart is None:
-            return self.transport.pull_back(x, gradient)
-        with np.errstate(all="ignore"):
-            outer, gradient = self.chart.pull_back(self.transport.theta(x), gradient)
-        inner, gradient = self.transport.pull_back(x, gradient)
-        return outer + inner, gradient
+        return self.at(x).pull_back(gradient)
 
     def of(self, density: Callable[[Array], tuple[float, Array]]) -> Callable[[Array], tuple[float, Array]]:
         """log p(x) and its gradient, from log p(theta) and its."""
 
         def in_x(x: Array) -> tuple[float, Array]:
-            value, gradient = density(self.theta(x))
-            log_volume, gradient = self.pull_back(x, gradient)
+            value, gradient = density((mapped := self.at(x)).theta)
+            log_volume, gradient = mapped.pull_back(gradient)
             return value + log_volume, gradient
 
         return in_x
@@ -177,8 +197,8 @@ class Reparameterisation:
 
     def whiten(self, theta: Array, change: Array) -> Array:
         """What a change in the gradient of log p(theta) does to that of log p(x)."""
-        x = self.x(theta)
-        return self.pull_back(x, change)[1] - self.pull_back(x, np.zeros_like(change))[1]
+        pull_back = self.at(self.x(theta)).pull_back
+        return pull_back(change)[1] - pull_back(np.zeros_like(change))[1]
 
     def charted(self, thetas: Array, gradients: Array) -> tuple[Array, Array]:
         """Points and gradients [point, dimension] as the transport sees them."""

@@ -9,6 +9,7 @@ expansion's range with it.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,15 @@ _NEAR, _TINY = 0.04, 1e-5
 _INFLUENCE_CLASSES = np.array([1.0, 4.0, 16.0])
 
 
+class _Term(NamedTuple):
+    """One of the three points whose gradients make up an estimate. The last two fields are those of `Mapped`."""
+
+    point: Array
+    weight: float
+    theta: Array
+    pull_back: Callable[[Array], tuple[float, Array]]
+
+
 def _summed(weights: Array, rows: Array, matrix: Array) -> Array:
     return weights.astype(rows.dtype) @ rows @ matrix
 
@@ -35,53 +45,50 @@ class ControlVariates:
         self.target, self.posterior, self.rule = target, target.posterior, target.rule()
         self.variables, self._centre = target.variables, target.variables.x(target.geometry.mode)
 
-    def _near(self, x: Array) -> list[tuple[Array, float]]:
-        """Two points either side of the mode, with the weights that extrapolate a line through them to x."""
+    def _terms(self, x: Array) -> list[_Term]:
+        """x, less the extrapolation to it of a line through two points either side of the mode."""
         offset = _NEAR * (x - self._centre)
-        return [(self._centre + sign * offset, (1 + sign / _NEAR) / 2) for sign in (1, -1)]
+        near = [(self._centre + sign * offset, -(1 + sign / _NEAR) / 2) for sign in (1, -1)]
+        return [_Term(point, weight, *self.variables.at(point)) for point, weight in [(x, 1.0), *near]]
 
     def estimate(self, x: Array, cases: Array, weights: Array) -> Array:
         """The gradient of log p(x), where x are the sampler's variables."""
-        likelihood = subsample_density(self.posterior, cases, weights, self.rule)
-        return self._from_sums(x, [likelihood(self.variables.theta(point))[1] for point, _ in self._terms(x)])
+        likelihood, terms = subsample_density(self.posterior, cases, weights, self.rule), self._terms(x)
+        return self._from_sums(terms, [likelihood(term.theta)[1] for term in terms])
 
-    def _terms(self, x: Array) -> list[tuple[Array, float]]:
-        return [(x, 1.0), *((point, -weight) for point, weight in self._near(x))]
-
-    def _from_sums(self, x: Array, sums: list[Array]) -> Array:
+    def _from_sums(self, terms: list[_Term], sums: list[Array]) -> Array:
         """From a subsample's gradients of the log-likelihood at the three points."""
-        variables, geometry, estimate = self.variables, self.target.geometry, np.zeros(len(x))
+        geometry, estimate = self.target.geometry, np.zeros(len(self._centre))
         with np.errstate(all="ignore"):
-            for (point, weight), total in zip(self._terms(x), sums):
-                theta = variables.theta(point)
+            for near, ((point, weight, theta, pull_back), total) in enumerate(zip(terms, sums)):
                 total = total + self.target.correction(theta)[1] + self.posterior.log_prior(theta)[1]
-                if point is not x:
+                if near:
                     total += geometry.curvature @ (theta - geometry.mode) - geometry.gradient
                     estimate -= weight * self._volume_gradient(point)
-                estimate += weight * variables.pull_back(point, total)[1]
+                estimate += weight * pull_back(total)[1]
         return estimate
 
     def with_noise(
         self, x: Array, strata: Strata, counts: Array, random: np.random.Generator
     ) -> tuple[Array, Callable[[Array], Array]]:
         """`estimate`, and what multiplies a vector by the covariance of its noise, as the sample shows it."""
-        variables, terms, (cases, weights) = self.variables, self._terms(x), strata.draw(counts, random)
-        sample, thetas = self.posterior.subsample(cases, weights, self.rule), [variables.theta(at) for at, _ in terms]
-        scores, starts = [score_factors(sample, theta) for theta in thetas], np.cumsum(counts) - counts
+        terms, (cases, weights) = self._terms(x), strata.draw(counts, random)
+        sample, starts = self.posterior.subsample(cases, weights, self.rule), np.cumsum(counts) - counts
+        scores = [score_factors(sample, term.theta) for term in terms]
         spreads = np.repeat(strata.sizes * (strata.sizes / counts - 1) / np.maximum(counts - 1, 1), counts)
-        volumes = [variables.pull_back(point, 0 * x)[1] for point, _ in terms]
+        volume = np.sum([term.weight * term.pull_back(0 * x)[1] for term in terms], axis=0)
 
         def product(vector: Array) -> Array:
-            along, total = np.zeros(len(cases)), np.zeros(len(x))
-            for (point, weight), theta, (rows, matrix) in zip(terms, thetas, scores):
-                move = (variables.theta(point + _TINY * vector) - theta) * (weight / _TINY)
+            along, total = np.zeros(len(cases)), -volume
+            for (point, weight, theta, _), (rows, matrix) in zip(terms, scores):
+                move = (self.variables.theta(point + _TINY * vector) - theta) * (weight / _TINY)
                 along += rows @ (matrix @ move).astype(rows.dtype)
             along = spreads * (along - np.repeat(np.add.reduceat(along, starts) / counts, counts))
-            for (point, weight), volume, each in zip(terms, volumes, scores):
-                total += weight * (variables.pull_back(point, _summed(along, *each))[1] - volume)
+            for term, each in zip(terms, scores):
+                total = total + term.weight * term.pull_back(_summed(along, *each))[1]
             return total
 
-        return self._from_sums(x, [_summed(weights, *each) for each in scores]), product
+        return self._from_sums(terms, [_summed(weights, *each) for each in scores]), product
 
     @cached_property
     def _volume_expansion(self) -> tuple[Array, Array]:
@@ -98,9 +105,7 @@ class ControlVariates:
 
     def _remainders(self, x: Array) -> Callable[[Array], Array]:
         """A function from cases to what the extrapolation misses of each one's score at x [case, dimension]."""
-        maps = [
-            (self.variables.theta(point), weight * self.variables.jacobian(point)) for point, weight in self._terms(x)
-        ]
+        maps = [(term.theta, term.weight * self.variables.jacobian(term.point)) for term in self._terms(x)]
 
         def remainders(cases: Array) -> Array:
             sample = self.posterior.subsample(cases, np.ones(len(cases)), self.rule)

@@ -70,10 +70,9 @@ class Hmc(Sampler):
         )
 
     def _position(self, point: Array) -> Position:
-        variables = self.target.variables
-        theta = variables.theta(point)
+        theta, pull_back = self.target.variables.at(point)
         value, gradient = self.target.density(theta)
-        log_volume, in_point = variables.pull_back(point, gradient)
+        log_volume, in_point = pull_back(gradient)
         return Position(point, value + log_volume, in_point, np.concatenate([theta, gradient, [value]]))
 
     def phases(self) -> list[Phase]:

@@ -195,12 +195,13 @@ class HulaCv(Sampler):
                 except (Diverged, np.linalg.LinAlgError):
                     states[chain] = state = self._pilot_start(chain)
                     continue
-                rows += [] if tamed else [np.array([transport.theta(x), transport.push_forward(x, gradient)])]
+                rows += [] if tamed else [np.array([x, gradient])]
             return rows
 
-        return np.reshape(
-            [row for rows in parallel_map(run, range(len(states))) for row in rows], (-1, 2, len(states[0].point))
-        )
+        found = [row for rows in parallel_map(run, range(len(states))) for row in rows]
+        points, gradients = np.reshape(found, (-1, 2, self.posterior.dimension)).transpose(1, 0, 2).copy()
+        thetas = np.reshape([transport.theta(x) for x in points], points.shape)
+        return np.stack([thetas, transport.push_forward(points, gradients)], axis=1)
 
     def _pilot_start(self, chain: int) -> HulaCvChain:
         x, momentum = generator(self.seed, "pilot", chain).standard_normal((2, self.posterior.dimension))
@@ -220,7 +221,7 @@ class HulaCv(Sampler):
             del self._estimator
             some = latest[evenly_spaced(len(latest), _TRIAL_POINTS)]
             squares = self.geometry.transport.misfits(some[:, 0], some[:, 1])
-            noise = self._noise(np.array([self.geometry.transport.x(point) for point in some[:, 0]]))
+            noise = self._noise(self.geometry.transport.points(some[:, 0]))
             before = tuning.misfit
             tuning.misfit = float(np.sqrt(max(np.quantile(squares, 0.9) - noise.variances(tuning.counts)[0], 0.01)))
             if turn and (tuning.misfit < _SMALL_MISFIT or 0.85 * before < tuning.misfit < 1):

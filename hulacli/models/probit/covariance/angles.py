@@ -151,12 +151,6 @@ class Covariance:
         rows = np.ascontiguousarray(gradient.reshape(-1, gradient.shape[-1]), float)
         return _pull_back(self.point, self._slopes, rows).reshape(*gradient.shape[:-1], self.angles)
 
-    def push_gradient(self, gradient: Array) -> Array:
-        """From a gradient in the angles to the one in psi, along the sphere. The Jacobian's rows are orthogonal."""
-        own, later = self._slopes
-        gradient = gradient / (own**2 + later**2 * np.cumsum(self.point[:0:-1] ** 2)[::-1])
-        return np.append(gradient * own, 0) + self.point * np.append(0, np.cumsum(gradient * later))
-
     def information(self, precision: Array) -> Array:
         """The Fisher information about the angles in one N(0, Sigma) vector: tr(P dSigma_a P dSigma_b) / 2."""
         rows, columns = self._sphere.rows, self._sphere.columns

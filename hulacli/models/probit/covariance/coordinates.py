@@ -108,6 +108,43 @@ def _outward(point: Array, shape: _Shape, outer: Array) -> tuple[Array, float, A
 
 
 @brief
+def _on_sphere(point: Array, shape: _Shape, upper: Array) -> Array:
+    """theta, but with each angle as the share of its `upper` bound."""
+    both, count = _outward(point, shape, point[:0])[0], len(point) - len(upper)
+    square = both[-1] ** 2
+    for a in range(len(point) - 1, count - 1, -1):
+        own = both[a]
+        both[a] = min(max(math.atan2(math.sqrt(square), own) / upper[a - count], 1e-12), 1 - 1e-12)
+        square += own * own
+    for i in range(count):
+        both[i] *= math.sqrt(len(shape.in_scale) / square)
+    return both[:-1]
+
+
+@brief
+def _from_sphere(point: Array, shape: _Shape, upper: Array, theta: Array, gradient: Array) -> tuple[float, Array]:
+    """The log volume of theta for each of the point, and the gradient in the point, with that of the log volume."""
+    both, last = _outward(point, shape, point[:0])[0], len(point)
+    count, radii, outer = last - len(upper), np.zeros(last + 2), np.zeros(last + 1)
+    for a in range(last, count - 1, -1):
+        radii[a] = math.sqrt(radii[a + 1] ** 2 + both[a] ** 2)
+    scale, earlier = math.sqrt(len(shape.in_scale)) / radii[count], -(last + 1) / radii[count] ** 2
+    log_volume = (last + 1) * math.log(scale)
+    for i in range(count):
+        outer[i] = scale * gradient[i]
+        earlier -= outer[i] * both[i] / radii[count] ** 2
+    for a in range(count, last):
+        power, slope = last - 1 - a, upper[a - count] * math.exp(-0.5 * theta[a] ** 2) / math.sqrt(2 * math.pi)
+        in_angle = ((gradient[a] + theta[a]) / slope - power * both[a] / radii[a + 1]) / radii[a] ** 2
+        log_volume += 0.5 * theta[a] ** 2 - power * math.log(radii[a + 1] / radii[a])
+        outer[a] = earlier * both[a] - in_angle * radii[a + 1]
+        earlier += in_angle * both[a] / radii[a + 1]
+    outer[last] = earlier * both[last]
+    _, inner_volume, inner = _outward(point, shape, outer)
+    return log_volume + inner_volume, inner
+
+
+@brief
 def _inward(beta: Array, psi: Array, shape: _Shape, slopes: Array) -> tuple[Array, Array]:
     """The point, and the gradient in (beta, psi) of `slopes` times it."""
     size, count, free, chosen = len(shape.in_scale), len(beta), len(shape.rows), shape.most_chosen
@@ -164,24 +201,14 @@ class ScaleChart:
         psi = self._sphere.at(theta[self._count :]).point
         return _inward(theta[: self._count].copy(), psi, self._shape, np.zeros(len(theta)))[0]
 
-    def _unscaled(self, point: Array) -> tuple[Array, Array, float]:
-        """beta / s, psi / s, and s."""
-        both = _outward(np.ascontiguousarray(point), self._shape, np.zeros(0))[0]
-        psi = both[self._count :]
-        return both[: self._count], psi, np.sqrt(self._sphere.size / (psi @ psi))
-
     def theta(self, point: Array) -> Array:
-        beta, psi, scale = self._unscaled(point)
-        return np.concatenate([scale * beta, self._sphere.angles_of(psi)])
+        theta = _on_sphere(np.ascontiguousarray(point), self._shape, self._sphere.upper)
+        theta[self._count :] = special.ndtri(theta[self._count :])
+        return theta
 
     def pull_back(self, point: Array, gradient: Array) -> tuple[float, Array]:
-        sphere, count, (beta, psi, scale) = self._sphere, self._count, self._unscaled(point)
-        log_area, area_gradient = sphere.log_area(angles := sphere.angles_of(psi))
-        in_beta = scale * gradient[:count]
-        in_psi = scale * sphere.at(angles).push_gradient(gradient[count:] - area_gradient)
-        in_psi -= psi * ((in_beta @ beta + count + len(psi)) / (psi @ psi))
-        _, log_volume, inner = _outward(np.ascontiguousarray(point), self._shape, np.concatenate([in_beta, in_psi]))
-        return log_volume + (count + len(psi)) * np.log(scale) - log_area, inner
+        point, gradient = np.ascontiguousarray(point), np.ascontiguousarray(gradient)
+        return _from_sphere(point, self._shape, self._sphere.upper, self.theta(point), gradient)
 
     def linear(self, theta: Array, slopes: Array) -> tuple[float, Array]:
         covariance, count = self._sphere.at(theta[self._count :]), self._count

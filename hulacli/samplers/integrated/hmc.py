@@ -1,4 +1,4 @@
-"""`hmc`: the No-U-Turn sampler on the integrated likelihood.
+"""`hmc`: Hamiltonian Monte Carlo on the integrated likelihood.
 
 Burn-in learns a dense metric, and how it bends, as a `TransportMap` fitted to all the chains' trajectories. If the
 posterior has another large mode, it also fits a `Reflection`, and every iteration ends with a try at a jump.
@@ -20,10 +20,11 @@ from hulacli.samplers.geometry.integration_error import anchor_at, integration_c
 from hulacli.samplers.geometry.mode_jumps import fit_reflections, level_modes, missed_modes
 from hulacli.samplers.geometry.preparation import preparation, target_of
 from hulacli.samplers.geometry.record import Reflection
-from hulacli.samplers.integrated.nuts import Position, Transition
+from hulacli.samplers.integrated.trajectories import Position, Transition
 
 _WINDOW_ENDS = (0.08, 0.18, 0.32, 0.55, 0.85, 1.0)
-_REFLECTION_WINDOW, _REANCHOR_WINDOW, _LEVEL_WINDOW = 1, 3, 4
+_REFLECTION_WINDOW, _FLIGHT_WINDOW, _REANCHOR_WINDOW, _LEVEL_WINDOW = 1, 1, 3, 4
+_FLIGHTS = (1.5, 4.0)
 _MOST_DOUBLINGS, _BURN_IN_DOUBLINGS = 9, 5
 _POINTS_PER_TRAJECTORY, _MOST_POINTS = 5, 1000
 _CAUTIOUS_ACCEPTANCE = 0.96
@@ -34,11 +35,15 @@ _JUMP_TRIES = 3
 
 @dataclass
 class HmcTuning:
-    """`restart_at` [chain, dimension] is where burn-in last left the chains."""
+    """`restart_at` [chain, dimension] is where burn-in last left the chains.
+
+    `flight` is the mean length of a trajectory. Without one, each runs until it turns.
+    """
 
     target_acceptance: float | None = None
     leap_size: float | None = None
     restart_at: Array | None = None
+    flight: float | None = None
 
 
 @dataclass
@@ -89,11 +94,16 @@ class Hmc(Sampler):
         step, adapting = math.exp(state.log_step), iteration < self.burn_in
         doublings = _BURN_IN_DOUBLINGS if adapting else _MOST_DOUBLINGS
         random = generator(self.seed, "hmc", chain, iteration)
-        transition = Transition(self._position, step, doublings, random)
-        position, diverged = transition.run(state.position), transition.diverged
+        transition = Transition(self._position, step, random)
+        if self.tuning.flight:  # the lengths vary, since a fixed one may bring some direction full circle
+            leaps = max(1, int(self.tuning.flight * random.uniform(0.7, 1.3) / step + random.random()))
+            position = transition.fly(state.position, min(leaps, 2**doublings - 1))
+        else:
+            position = transition.until_turn(state.position, doublings)
+        diverged = transition.diverged
         for attempt in range(1 if adapting else _JUMP_TRIES) if self.geometry.reflections else []:
             if attempt:  # crossing is the slowest of all the motions, and a few leaps are enough for a fresh try
-                position = (short := Transition(self._position, step, 2, random)).run(position)
+                position = (short := Transition(self._position, step, random)).fly(position, 3)
                 diverged |= short.diverged
             for reflection in self.geometry.reflections:
                 position = self._jump(position, reflection, random)
@@ -139,10 +149,20 @@ class Hmc(Sampler):
                     self._correct(states)
             if iteration == self.barriers()[_LEVEL_WINDOW]:
                 level_modes(self.target, thetas, points)
+            if iteration >= self.barriers()[_FLIGHT_WINDOW]:
+                self.tuning.flight = self._flight(points)
         for state in states:
             state.position = self._position(self.target.variables.x(state.theta))
             state.log_step, state.log_step_sum, state.tuned = log_step, 0.0, 0
         self.tuning.leap_size, self.tuning.restart_at = math.exp(log_step), np.array([state.theta for state in states])
+
+    def _flight(self, points: Array) -> float:
+        """Just over a quarter period of the slowest coordinate, from its spread over the points and its speed there."""
+        transport, some = self.geometry.transport, points[:: len(points) // 200 + 1]
+        nudges = 1e-4 * generator(self.seed, "flight").standard_normal(some.shape)
+        speeds = (np.array([transport.theta(x) for x in transport.points(some) + nudges]) - some) / 1e-4
+        slowest = np.sqrt(np.max(points.var(axis=0) / np.mean(speeds**2, axis=0)))
+        return float(np.clip(1.7 * slowest, *_FLIGHTS))
 
     def _correct(self, states: list[HmcChain]) -> None:
         for state in states:
@@ -172,5 +192,9 @@ class Hmc(Sampler):
         return checks + integration + missed_modes(self.geometry.other_modes, self.problem, kept.theta)
 
     def used(self) -> dict[str, Any]:
-        tuned = {"leap_size": self.tuning.leap_size, "mirrors": len(self.geometry.reflections)}
+        tuned = {
+            "leap_size": self.tuning.leap_size,
+            "flight": self.tuning.flight,
+            "mirrors": len(self.geometry.reflections),
+        }
         return rule_used(self.target) | {"target_acceptance": self._acceptance} | tuned

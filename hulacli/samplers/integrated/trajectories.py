@@ -1,4 +1,4 @@
-"""One transition of the No-U-Turn sampler, with multinomial sampling along the trajectory."""
+"""One Hamiltonian transition: along a trajectory of a given length, or along one that ends at a U-turn."""
 
 import math
 from collections.abc import Callable
@@ -45,18 +45,31 @@ class Transition:
 
     evaluate: Callable[[Array], Position]
     step: float
-    doublings: int
     random: np.random.Generator
     leaps: int = 0
     acceptance_sum: float = 0.0
     diverged: bool = False
     visited: list[Position] = field(default_factory=list)
 
-    def run(self, position: Position) -> Position:
+    def _launch(self, position: Position) -> _Edge:
         edge = _Edge(position, self.random.standard_normal(len(position.point)))
         self._energy = edge.momentum @ edge.momentum / 2 - position.value
+        return edge
+
+    def fly(self, position: Position, leaps: int) -> Position:
+        """The end of so many leaps, if Metropolis's test accepts it."""
+        edge, log_weight = self._launch(position), 0.0
+        for _ in range(leaps):
+            if (last := self._leap(edge, 1.0)) is None:
+                return position
+            edge, log_weight = last.far, last.log_weight
+        return edge.position if np.log(self.random.random()) < log_weight else position
+
+    def until_turn(self, position: Position, doublings: int) -> Position:
+        """The No-U-Turn sampler, with multinomial sampling along the trajectory."""
+        edge = self._launch(position)
         whole, heading = _Stretch(edge, edge, edge.momentum, 0.0, position), 1.0
-        for depth in range(self.doublings):
+        for depth in range(doublings):
             if self.random.random() < 0.5:
                 whole, heading = whole._replace(near=whole.far, far=whole.near), -heading
             added = self._extend(whole.far, heading, depth)

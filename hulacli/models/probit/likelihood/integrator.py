@@ -1,8 +1,9 @@
 """What the likelihood, the scores, prediction and effects ask of an integrator of choice probabilities."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from hulacli.data.store import Block
 from hulacli.data.weights import weights_in
 from hulacli.models.probit.covariance.angles import Covariance
 from hulacli.numerics.arrays import Array
+from hulacli.numerics.threads import parallel_map
 
 # It adds a millionth to a variance, and keeps a rival's score within what float32 can square and sum.
 _LEAST_DEVIATION = 1e-3
@@ -142,6 +144,11 @@ class Integrator(ABC):
     @abstractmethod
     def log_probabilities(self, entries: Entries, point: Point) -> Array: ...
 
+    @classmethod
+    def log_mean(cls, entries: Entries, rule: Sequence[tuple[Point, Self]]) -> Array:
+        """The log of each entry's mean probability over some draws, each with an integrator of its own."""
+        return log_mean_of([partial(integrator.log_probabilities, entries, point) for point, integrator in rule])
+
     @abstractmethod
     def totals(self, entries: Entries, point: Point) -> tuple[float, Array, Array]:
         """The weighted sum of log probabilities, and its gradients in the coefficients and in the errors."""
@@ -157,6 +164,20 @@ class Integrator(ABC):
     @abstractmethod
     def score_matrix(self, point: Point, covariance: Covariance) -> Array:
         """[E, angle]: takes that form to the angles."""
+
+
+def log_mean_of(terms: Sequence[Callable[[], Array]]) -> Array:
+    """log(mean(exp(term()))), summed in an order that does not depend on the threads."""
+
+    def log_sum(some: Sequence[Callable[[], Array]]) -> Array:
+        peak, total = some[0](), 1.0
+        for logs in (term() for term in some[1:]):
+            higher = np.maximum(peak, logs)
+            peak, total = higher, total * np.exp(peak - higher) + np.exp(logs - higher)
+        return peak + np.log(total)
+
+    groups = min(8, len(terms) // 16 + 1)
+    return np.logaddexp.reduce(parallel_map(log_sum, [terms[i::groups] for i in range(groups)])) - np.log(len(terms))
 
 
 def part_totals(block: Block, first: int, point: Point, rule: Integrator) -> tuple[float, Array, Array]:

@@ -140,13 +140,7 @@ class Predictor:
         return variances
 
     def _log_mean(self, block: Block, rows: Array, alternatives: Array, points: int, draws: int) -> Array:
-        entries, rule = Entries.of(block, rows, alternatives), self._rule(points, draws)
-        peak, total = np.full(len(rows), -np.inf), np.zeros(len(rows))
-        for point, integrator in rule:
-            logs = integrator.log_probabilities(entries, point)
-            higher = np.maximum(peak, logs)
-            peak, total = higher, total * np.exp(peak - higher) + np.exp(logs - higher)
-        return peak + np.log(total / len(rule))
+        return self.whole.log_mean(Entries.of(block, rows, alternatives), self._rule(points, draws))
 
     def _own_efforts(self, logs: Array, variances: Array) -> tuple[Array, Array]:
         """Both errors are roughly in proportion to the probability, so likely alternatives get more points and draws.

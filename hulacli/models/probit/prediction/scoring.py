@@ -69,9 +69,9 @@ class Scorer:
             kind: type[Integrator] = predictor.integrator,
         ) -> Array:
             entries = replace(Entries.of(block, rows, alternatives), numbers=rows + first)
-            rules = (kind.of(points, key, predictor.centre) for key in range(1, len(draws) + 1))
-            each = [rule.log_probabilities(entries, draw) for draw, rule in zip(draws, rules)]
-            return np.logaddexp.reduce(each, axis=0) - np.log(len(draws))
+            return kind.log_mean(
+                entries, [(x, kind.of(points, key + 1, predictor.centre)) for key, x in enumerate(draws)]
+            )
 
         own, offered = logs(cases, choice, own_points, some), offers(block, predictor.count)
         # The most probable of K alternatives has at least 1 / K, and one with over a half has no rival.

@@ -1,13 +1,16 @@
 """The integrator for factor and independent covariances."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Self
 
 import numpy as np
 
 from hulacli.models.probit.covariance.angles import Covariance
 from hulacli.models.probit.likelihood.factor.kernel import factor_kernel
 from hulacli.models.probit.likelihood.factor.shelf import shelf_kernel
-from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Point
+from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Point, log_mean_of
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.lanes import WIDTH
 from hulacli.numerics.lattice import fibonacci_lattice, lattice
@@ -89,19 +92,29 @@ class Shelf(Factor):
         return super().lattice(points * (16 if cls.dimensions(reference) == 2 else 4), reference)
 
     def log_probabilities(self, entries: Entries, point: Point) -> Array:
-        """The entries of a row have to be together."""
-        new, block = np.diff(entries.rows, prepend=-1) != 0, entries.block
-        table = np.empty((new.sum() + WIDTH, point.size + 1), np.float32)
-        parameters, cases = (point.attribute, point.characteristic, point.factors), entries.rows[new]
-        data, rule = (block["design"], block["available"]), (self.points, self.key)
-        shelf_kernel(data, cases, entries.numbers[new], parameters, rule, table)
-        found = table[np.cumsum(new) - 1, entries.alternatives].astype(float)
-        logs, base = np.log(np.maximum(found, _FAINTEST)), entries.alternatives == 0
-        own = Factor.of(_FAINT_POINTS, self.key or 1, self.reference)
-        for chosen, integrator in (
-            (base, Factor(self.points, self.key, self.reference)),
-            (~base & ~(found > _FAINTEST), own),
-        ):
-            some = replace(entries, numbers=entries.numbers * bool(self.key)).take(chosen)
-            logs[chosen] = integrator.log_probabilities(some, point)
+        return self.log_mean(entries, [(point, self)])
+
+    @classmethod
+    def log_mean(cls, entries: Entries, rule: Sequence[tuple[Point, Self]]) -> Array:
+        """The entries of a row have to be together. The base, and what is faint on average, is integrated apart."""
+        new, base = np.diff(entries.rows, prepend=-1) != 0, entries.alternatives == 0
+        data, places = (entries.block["design"], entries.block["available"]), np.cumsum(new) - 1
+        cases, numbers = entries.rows[new], entries.numbers[new]
+
+        def shared(point: Point, own: Shelf) -> Array:
+            table = np.empty((len(cases) + WIDTH, point.size + 1), np.float32)
+            parameters = point.attribute, point.characteristic, point.factors
+            shelf_kernel(data, cases, numbers, parameters, (own.points, own.key), table)
+            return np.log(np.fmax(table[:-WIDTH], 1e-30))
+
+        logs = log_mean_of([partial(shared, *pair) for pair in rule])[places, entries.alternatives].astype(float)
+        faint, apart = (
+            ~base & (logs < np.log(_FAINTEST)),
+            replace(entries, numbers=entries.numbers * bool(rule[0][1].key)),
+        )
+        logs[base] = Factor.log_mean(apart.take(base), [(x, Factor(own.points, own.key, x)) for x, own in rule])
+        if faint.any():
+            logs[faint] = Factor.log_mean(
+                apart.take(faint), [(x, Factor.of(_FAINT_POINTS, own.key or 1, x)) for x, own in rule]
+            )
         return logs

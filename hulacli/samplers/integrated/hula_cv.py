@@ -33,7 +33,7 @@ from hulacli.samplers.preconditioner import STABILITY_LIMIT, square_root, step_v
 _LONGEST_STEP, _LONGEST_PERSISTENT_STEP, _FRICTIONS = 0.7, 0.3, (0.9, 0.55)
 _FEWEST_CASES, _FEWEST_UNITS = 1024, 160
 _TRIAL_NOISE, _TRIAL_POINTS = 0.03, 60
-_PILOT_ROUNDS, _PILOT_STEPS, _PILOT_CAUTION = 4, 50, 2.0
+_PILOT_ROUNDS, _PILOT_STEPS, _PILOT_CAUTION, _PILOT_MOST = 4, 50, 2.0, 2.0
 # Damped steps need each case's score, so they pay only if they save this factor in cases.
 _DAMPING_COST = 3.0
 _SMALL_MISFIT, _LARGE_MISFIT = 0.45, 0.9
@@ -249,7 +249,9 @@ class HulaCv(Sampler):
         tuning.damped = free and total > _DAMPING_COST * fewest
         if self.settings.subsample and not free:
             total = self.settings.subsample * size
-        tuning.counts = noise.allocate(needed(tolerances.DAMPED_NOISE) if tuning.damped else total)
+        if tuning.damped:  # a poor map has much noise, which only slows a pilot, and the next map will have less
+            total = min(needed(tolerances.DAMPED_NOISE), _PILOT_MOST * fewest if caution > 1 else size)
+        tuning.counts = noise.allocate(total)
 
     def _users_root(self) -> Array:
         if self.settings.preconditioner != "fisher":

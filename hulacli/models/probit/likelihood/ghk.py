@@ -58,8 +58,7 @@ class Ghk(Integrator):
     def _run(self, entries: Entries, point: Point, slopes: Array, contrast: Array) -> tuple[Array, Array]:
         logs, coefficients = np.empty(len(entries.rows)), np.empty(len(point.coefficients))
         ghk(
-            (entries.block["design"], entries.block["available"]),
-            (entries.rows, entries.alternatives, entries.weights, entries.numbers),
+            *entries.arguments,
             point.parameters,
             self.reference.ordering if entries.ranks is None else self.reference.parameters,
             (self.points, self.key),

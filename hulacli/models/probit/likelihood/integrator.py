@@ -103,7 +103,13 @@ class Entries:
         rows = np.ascontiguousarray(rows, np.int64)
         return cls(block, rows, alternatives.astype(np.int16), np.ones(len(rows), np.float32), rows)
 
-    def take(self, chosen: Array) -> "Entries":
+    @property
+    def arguments(self) -> tuple[tuple[Array, Array], tuple[Array, Array, Array, Array]]:
+        """A kernel's `data` and `entries`."""
+        data = self.block["design"], self.block["available"]
+        return data, (self.rows, self.alternatives, self.weights, self.numbers)
+
+    def take(self, chosen: Array | slice) -> "Entries":
         return replace(self, **{x: getattr(self, x)[chosen] for x in ("rows", "alternatives", "weights", "numbers")})
 
 

@@ -17,7 +17,6 @@ _FIRST_WIDENING, _WIDENING = 1.5, 2.0
 # The bound stands among the terms as a rival of this slope, so that the points are placed for it too.
 _BOUND_SLOPE = 2.5
 _EDGE = 2.0**-23
-_CHUNK = 24
 
 
 class Integral(NamedTuple):
@@ -48,10 +47,10 @@ class Integral(NamedTuple):
 
 
 @allocating
-def new_integral(rivals: int, size: int, points: int, bounded: int) -> Integral:
-    chunk, features = min(points, _CHUNK), size + 2
+def new_integral(errors: Array, chunk: int) -> Integral:
+    (rivals, size), features = errors.shape, errors.shape[1] + 2
     return Integral(
-        bounded,
+        1 if errors[0, size - 1] == 0 else 0,
         grid(rivals, size + 1),
         grid(rivals, size + 1),
         new_placement(rivals, size),

@@ -51,8 +51,7 @@ class Factor(Integrator):
     def _run(self, entries: Entries, point: Point, gradient: Array, scores: Array, slopes: Array) -> Array:
         logs = np.empty(len(entries.rows))
         factor_kernel(
-            (entries.block["design"], entries.block["available"]),
-            (entries.rows, entries.alternatives, entries.weights, entries.numbers),
+            *entries.arguments,
             (point.attribute, point.characteristic, point.factors),
             (self.points, self.key),
             (logs, gradient, scores, slopes),

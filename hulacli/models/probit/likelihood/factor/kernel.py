@@ -29,12 +29,14 @@ from hulacli.numerics.random import set_case_key, uniform
 from hulacli.numerics.triangles import dot, fill
 
 FAR_BEHIND = 1e4
+_CHUNK = 24
 
 
 class Choice(NamedTuple):
     """`own` is the chosen alternative's row of the errors over s. `turn` [factor, Q] takes x to the factors.
 
-    `sharpness` [alternative] is the inverse of a rival's own deviation, and 0 for what is no rival.
+    `sharpness` [alternative] is the inverse of a rival's own deviation, and 0 for what is no rival. `row` has the
+    chosen alternative and the weight, and room for a result. The last three are scratch.
     """
 
     mean: Lanes
@@ -44,12 +46,18 @@ class Choice(NamedTuple):
     turn: Lanes
     in_turn: Lanes
     in_own: Lanes
+    design: Lanes
+    row: Array
+    keys: Array
+    rows: Array
+    offsets: Array
 
 
 @allocating
-def _new_choice(count: int, size: int) -> Choice:
-    turns = grid(size - 1, size), grid(size - 1, size)
-    return Choice(lanes(count), lanes(count), lanes(count), lanes(size), *turns, lanes(size))
+def new_choice(count: int, size: int, width: int) -> Choice:
+    turns, cases = (grid(size - 1, size), grid(size - 1, size)), (lanes(width), workspace(np.int64(3)))
+    scratch = np.zeros((2, WIDTH), np.uint32), np.zeros((1, WIDTH), np.int64), np.zeros((1, WIDTH), np.int64)
+    return Choice(lanes(count), lanes(count), lanes(count), lanes(size), *turns, lanes(size), *cases, *scratch)
 
 
 @subroutine
@@ -83,6 +91,36 @@ def _set_terms(errors: Array, target: Lanes, deviation: Lanes, size: int, choice
                 slope += choice.turn[m, i] * errors[k, m]
             terms[k, i] = 0.0 - slope * sharp
     return own
+
+
+@subroutine
+def pose(
+    data: tuple[Array, Array],
+    entries: tuple[Array, Array, Array, Array],
+    parameters: tuple[Array, Array, Array],
+    key: int,
+    start: int,
+    choice: Choice,
+    work: Integral,
+) -> tuple[Lanes, Lanes, tuple[Lanes, Lanes, Lanes]]:
+    """Set up the next WIDTH entries. Returns the chosen alternative's mean utility, s, and the integral's problem."""
+    (cases, targets, weights, numbers), (attribute, characteristic, errors) = entries, parameters
+    size, filled, row = errors.shape[1], min(WIDTH, len(cases) - start), choice.row
+    gather(data[0], cases, start, choice.rows, choice.design)
+    gather_offers(data[1], cases, start, choice.keys, choice.offered)
+    for lane in range(WIDTH):
+        entry = start + min(lane, filled - 1)
+        row[0, lane], row[1, lane] = targets[entry], weights[entry] if lane < filled else 0.0
+        choice.offsets[0, lane] = targets[entry] * size
+        set_case_key(choice.keys, lane, key, numbers[entry])
+    for i in range(size):
+        work.shift[i] = uniform(as_lanes(choice.keys), i) if key else splat(0.0)
+    mean_utilities(choice.design, attribute, characteristic, choice.mean)
+    deviation = _turn(errors, choice.offsets, size, choice)
+    own = _set_terms(errors, as_lanes(row)[0], deviation, size, choice, work)
+    bounded = deviation * choice.offered[0] * (1.0 if work.bounded else 0.0) > 0.0
+    bound = where(bounded, own * (1.0 / at_least(deviation, 1e-10)), FAR_BEHIND)
+    return own, deviation, (bound, where(deviation > 0.0, 1.0, 0.0), as_lanes(row)[1])
 
 
 @subroutine
@@ -153,53 +191,28 @@ def factor_kernel(
                 coefficients and then the errors; each entry's own of that; and each entry's in the mean utilities
                 [entry, K]. The last two have WIDTH rows to spare
     """
-    design_table, available = data
-    cases, targets, weights, numbers = entries
-    attribute, characteristic, errors = parameters
-    points, key = rule
+    (attribute, characteristic, errors), (points, key) = parameters, rule
     log_probability, gradient, scores, entry_slopes = results
-    size, count, taped = errors.shape[1], len(errors), len(gradient) + len(scores) > 0
-    bounded, coefficients = errors[0, size - 1] == 0, len(attribute) + characteristic.size
-
-    row, totals, design = workspace(np.int64(3)), workspace(coefficients + errors.size), lanes(design_table.shape[1])
-    choice, work = _new_choice(count, size), new_integral(count, size, len(points), np.int64(bounded))
-    slopes, in_errors = lanes(count), lanes(count * size)
-    keys, rows, offsets = (
-        np.zeros((2, WIDTH), np.uint32),
-        np.zeros((1, WIDTH), np.int64),
-        np.zeros((1, WIDTH), np.int64),
-    )
-    for start in range(0, len(cases), WIDTH):
-        filled = min(WIDTH, len(cases) - start)
-        gather(design_table, cases, start, rows, design)
-        gather_offers(available, cases, start, keys, choice.offered)
-        for lane in range(WIDTH):
-            entry = start + min(lane, filled - 1)
-            row[0, lane], row[1, lane] = targets[entry], weights[entry] if lane < filled else 0.0
-            offsets[0, lane] = targets[entry] * size
-            set_case_key(keys, lane, key, numbers[entry])
-        for i in range(size):
-            work.shift[i] = uniform(as_lanes(keys), i) if key else splat(0.0)
-        target = as_lanes(row)[0]
-        mean_utilities(design, attribute, characteristic, choice.mean)
-        deviation = _turn(errors, offsets, size, choice)
-        own = _set_terms(errors, target, deviation, size, choice, work)
-        inverse = 1.0 / at_least(deviation, 1e-10)
-        bound = where(deviation * choice.offered[0] * (1.0 if bounded else 0.0) > 0.0, own * inverse, FAR_BEHIND)
-        problem = bound, where(deviation > 0.0, 1.0, 0.0), as_lanes(row)[1]
+    (count, size), taped = errors.shape, len(gradient) + len(scores) > 0
+    coefficients = len(attribute) + characteristic.size
+    choice, work = new_choice(count, size, data[0].shape[1]), new_integral(errors, min(len(points), _CHUNK))
+    totals, slopes, in_errors = workspace(coefficients + errors.size), lanes(count), lanes(count * size)
+    row, rows = choice.row, choice.rows
+    for start in range(0, len(log_probability), WIDTH):
+        _, deviation, problem = pose(data, entries, parameters, key, start, choice, work)
         as_lanes(row)[2], in_bound = integrate(points, size, problem, work, taped)
-        for lane in range(filled):
+        for lane in range(min(WIDTH, len(log_probability) - start)):
             log_probability[start + lane] = row[2, lane]
         if not taped:
             continue
 
-        slopes[0] = splat(0.0)
+        slopes[0], inverse = splat(0.0), 1.0 / at_least(deviation, 1e-10)
         in_deviation = _from_terms(errors, size, choice, work, slopes, in_errors)
-        _turn_back(deviation, in_deviation - in_bound * bound * inverse, size, choice)
-        _add_own(target, in_bound * inverse, size, choice, slopes, in_errors)
+        _turn_back(deviation, in_deviation - in_bound * problem[0] * inverse, size, choice)
+        _add_own(as_lanes(row)[0], in_bound * inverse, size, choice, slopes, in_errors)
         if len(scores):
             fill(as_lanes(totals), 0.0)
-        add_coefficient_gradient(design, slopes, len(attribute), as_lanes(totals))
+        add_coefficient_gradient(choice.design, slopes, len(attribute), as_lanes(totals))
         for index in range(len(in_errors)):
             as_lanes(totals)[coefficients + index] += in_errors[index]
         if len(scores):

@@ -43,7 +43,8 @@ def new_placement(rivals: int, size: int) -> Placement:
 
 
 @inlined
-def _bend(score: Lanes, ratio: Lanes) -> Lanes:
+def bend_at(score: Lanes, ratio: Lanes) -> Lanes:
+    """Minus the second derivative of log Phi, from the inverse Mills ratio."""
     return at_least(at_most(ratio * (ratio + score), 1.0), 0.0)
 
 
@@ -69,7 +70,7 @@ def place(terms: Lanes, size: int, at: Placement) -> None:
                 score += blurred[k, i] * mode[i]
             kept[k, 1] = score = at_most(score, BEATEN)
             kept[k, 2] = ratio = mass_below(score)[3]
-            bend = _bend(score, ratio)
+            bend = bend_at(score, ratio)
             for i in range(size):
                 pull[i] += ratio * blurred[k, i]
                 for j in range(i + 1):
@@ -112,7 +113,7 @@ def place_back(in_mode: Lanes, in_root: Lanes, size: int, at: Placement, adjoint
         for i in range(size):
             for j in range(size):
                 square += blurred[k, i] * at.in_precision[i, j] * blurred[k, j]
-        kept[k, 3] = in_score = square * (ratio - _bend(score, ratio) * (2.0 * ratio + score))
+        kept[k, 3] = in_score = square * (ratio - bend_at(score, ratio) * (2.0 * ratio + score))
         for i in range(size):
             in_mode[i] += in_score * blurred[k, i]
     # The mode moves by the covariance times the change in the gradient there.
@@ -123,7 +124,7 @@ def place_back(in_mode: Lanes, in_root: Lanes, size: int, at: Placement, adjoint
     for i in range(size):
         in_mode[i] = dot(root[packed(i) : packed(i + 1)], pull)
     for k in range(len(blurred)):
-        blur, ratio, in_score, bend = kept[k, 0], kept[k, 2], kept[k, 3], _bend(kept[k, 1], kept[k, 2])
+        blur, ratio, in_score, bend = kept[k, 0], kept[k, 2], kept[k, 3], bend_at(kept[k, 1], kept[k, 2])
         for i in range(size):
             in_score -= bend * blurred[k, i] * in_mode[i]
         in_blur = in_score * blurred[k, size]

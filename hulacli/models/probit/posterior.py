@@ -23,7 +23,8 @@ from hulacli.numerics.threads import parallel_map
 
 # Of a coefficient on a standardised covariate. The errors have a deviation of about 1, so this is weak.
 DEFAULT_PRIOR_DEVIATION = 5.0
-_EXPANSION_POINTS = 32
+# The more directions there are, the further off the worst of them is.
+_EXPANSION_POINTS, _MORE_EXPANSION_POINTS, _MANY_PARAMETERS = 32, 128, 300
 
 
 def _added(
@@ -109,8 +110,9 @@ class ProbitPosterior(Latents):
         """A quadratic in the coefficients and the table of errors."""
         if not isinstance(self._integrator(rule), Factor):
             return None
+        points = _MORE_EXPANSION_POINTS if len(theta) > _MANY_PARAMETERS else _EXPANSION_POINTS
         parameters, centre = self.parameters, self.parameters.at(theta)[0]
-        split, rule = len(centre.coefficients), replace(rule, points=max(rule.points, _EXPANSION_POINTS))
+        split, rule = len(centre.coefficients), replace(rule, points=max(rule.points, points))
 
         def of_piece(start: int) -> tuple[Array, Array]:
             return self.subsample(cases[start : start + 4096], weights[start : start + 4096], rule).derivatives(centre)

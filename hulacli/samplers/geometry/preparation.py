@@ -50,6 +50,14 @@ def _approach(target: Target) -> None:
     geometry.root = score_root(posterior, Strata(posterior), geometry.mode, target.seed)
 
 
+def _climb(target: Target) -> None:
+    """A ridge turns as the mode moves along it, so the root is made anew."""
+    geometry, before = target.geometry, target.geometry.mode
+    target.climb()
+    if not target.posterior.approximate and not np.array_equal(before, geometry.mode):
+        geometry.root = score_root(target.posterior, Strata(target.posterior), geometry.mode, target.seed)
+
+
 def _choose_rule(target: Target) -> None:
     geometry = target.geometry
     if not target.posterior.exact:
@@ -60,8 +68,8 @@ def _choose_rule(target: Target) -> None:
             geometry.integration.gradient_correction = error_at_anchor(target, FINER * SEARCH_POINTS)
             moved = target.correction(geometry.mode)[1] @ geometry.root
             if np.sqrt(np.mean(moved**2)) > _NEAR_ENOUGH:
-                target.climb()
+                _climb(target)
         target.linearise(geometry.root)
         x = generator(target.seed, "integration").standard_normal(len(geometry.mode))
         anchor_at(target, geometry.mode, [target.variables.theta(x)])
-    target.climb()
+    _climb(target)

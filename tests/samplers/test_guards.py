@@ -5,6 +5,7 @@ import pytest
 
 import hulacli
 from hulacli.samplers import tolerances
+from hulacli.samplers.geometry import preparation
 from hulacli.samplers.integrated import hula_cv
 from tests.support import choice_config, hula, simulate_choices, write_case
 
@@ -87,6 +88,21 @@ def test_auto_falls_back_to_hmc_when_hula_cv_fails_its_check(tmp_path, monkeypat
     assert run.record["method"] == "hmc"
     assert "hula-cv is given up" in run.record["notes"][0]
     assert run.diagnose().trusted
+
+
+def test_a_wrong_curvature_is_caught_and_measured_again(tmp_path, monkeypatch):
+    def too_steep(target):
+        hula_cv.measure_curvature(target)
+        target.geometry.curvature *= 1.3
+
+    table = simulate_choices(20_000, 2)
+    config = choice_config(table, {"seed": 1})
+    right = hulacli.fit(config, table, output=tmp_path / "right").summary.dropna()
+    monkeypatch.setattr(preparation, "measure_curvature", too_steep)
+    run = hulacli.fit(config, table, output=tmp_path / "wrong")
+    assert (run.record["method"], run.diagnose().trusted) == ("hula-cv", True)
+    assert "measured more closely" in run.record["notes"][0]
+    assert (abs(run.summary["sd"][right.index] / right["sd"] - 1) < 4 / np.sqrt(right["ess_bulk"])).all()
 
 
 def test_the_search_finds_loadings_of_opposite_sign(tmp_path):

@@ -21,7 +21,7 @@ from hulacli.samplers.integrated.strata import Strata
 _LENGTH = 0.03
 # Where the mode is flatter than this share of what the scores say, the posterior seldom stays so for long.
 _FLATTEST = 0.3
-_UNITS_PER_PARAMETER, _SUBSAMPLE_PASSES, _AGREEING_PASSES = 400, 3, 3
+_UNITS_PER_PARAMETER, _SUBSAMPLE_PASSES, _AGREEING_PASSES = 400, 3, 4
 # With fewer parameters, a pass for each is the quicker.
 _FEWEST_EXPANDED = 50
 
@@ -39,7 +39,7 @@ def _symmetric(product: Callable[[Array], Array], size: int) -> Array:
     return (columns + columns.T) / 2
 
 
-def mended(guess: Array, product: Callable[[Array], Array], direction: Array) -> Array:
+def mended(guess: Array, product: Callable[[Array], Array], direction: Array, care: float = 1.0) -> Array:
     """A symmetric matrix of which there is a `guess`. Each product is taken along the error of the one before."""
     matrix, known, agreeing = guess.copy(), np.zeros((0, len(guess))), 0
     while agreeing < _AGREEING_PASSES and len(known) < len(guess):
@@ -49,14 +49,17 @@ def mended(guess: Array, product: Callable[[Array], Array], direction: Array) ->
         error = product(direction) - matrix @ direction
         half = error - (error @ direction) / 2 * direction - (known @ error) @ known / 2
         matrix += np.outer(half, direction) + np.outer(direction, half)
-        agreeing = agreeing + 1 if np.linalg.norm(error - (known @ error) @ known) < tolerances.CURVATURE else 0
+        agreeing = agreeing + 1 if care * np.linalg.norm(error - (known @ error) @ known) < tolerances.CURVATURE else 0
         # The second term keeps a direction at hand when the error has none that is new.
         known, direction = np.vstack([known, direction]), error + 1e-3 * np.roll(direction, 1)
     return matrix
 
 
-def measure_curvature(target: Target) -> None:
-    """The differences are taken in the chart. A straight line in theta would leave a bent ridge at once."""
+def measure_curvature(target: Target, care: float = 1.0) -> None:
+    """The differences are taken in the chart. A straight line in theta would leave a bent ridge at once.
+
+    Full passes have to agree `care` times as closely as usual.
+    """
     geometry, posterior, size = target.geometry, target.posterior, target.posterior.dimension
     target.linearise(geometry.root)
     variables, random = target.variables, generator(target.seed, "curvature")
@@ -72,7 +75,9 @@ def measure_curvature(target: Target) -> None:
         # The chart's bends would turn the guess's error in the gradient into one in the curvature.
         missed = geometry.gradient - sample(geometry.mode)[1]
         guess = _product(variables.of(lambda theta: (0.0, sample(theta)[1] + missed)), size, central=bool(expanded))
-        slopes = mended(_symmetric(guess, size), full, random.standard_normal(size))
+        # The first direction leans to those that the parameters' own deviations rest on.
+        first = random.standard_normal(size) / np.linalg.norm(geometry.root, axis=1) @ geometry.root
+        slopes = mended(_symmetric(guess, size), full, first, care)
     else:
         slopes = _symmetric(full, size)
     inverse = np.linalg.inv(geometry.root)

@@ -37,7 +37,7 @@ _PILOT_ROUNDS, _PILOT_STEPS, _PILOT_CAUTION, _PILOT_MOST = 4, 50, 2.0, 2.0
 # Damped steps need each case's score, so they pay only if they save this factor in cases.
 _DAMPING_COST = 3.0
 _SMALL_MISFIT, _LARGE_MISFIT = 0.45, 0.9
-_MOST_HALVINGS = 3
+_MOST_HALVINGS, _GREAT_CARE = 3, 3.0
 # Splitting the strata by influence takes six passes with a score for each case: cheap below this many scores.
 _CHEAP_SCORES = 5e6
 # In posterior deviations, rms. No draw of a posterior that suits the method comes near it.
@@ -60,6 +60,7 @@ class HulaCvTuning:
     damped: bool = False
     safe_step: float = 0.0
     halvings: int = 0
+    curvature_care: float = 1.0
     misfit: float | None = None
     strata: Array | None = None
     counts: Array = unset()
@@ -312,6 +313,13 @@ class HulaCv(Sampler):
         advice = self._step_advice() if self._users_step else "The posterior is far from Gaussian: use method hmc."
         raise RunError(f"The sampler diverged ({error}). {advice}")
 
+    def _expand_anew(self, reason: str) -> None:
+        """Measure the expansion again, and restart. The transport map is still good."""
+        transport = self.geometry.transport
+        measure_curvature(self.target, self.tuning.curvature_care)
+        self.geometry.transport = transport
+        raise Restart(reason)
+
     def _bias_check(self, kept: Kept) -> Check:
         """The width is measured with the estimated gradients, so those are held against full passes."""
         random, variables, squares = generator(self.seed, "bias"), self.target.variables, []
@@ -325,8 +333,12 @@ class HulaCv(Sampler):
         bias = float(np.sqrt(max(np.median(squares), 0)))
         finding = f"Subsampled gradients are within about {max(bias, 0.01):.2f} posterior deviations of full passes."
         passed = bias <= tolerances.GRADIENT_BIAS
-        if not passed and self.optional and self.may_restart:
-            raise Unsuitable("its subsampled gradients disagree with full passes")
+        if not passed and self.may_restart:
+            if self.tuning.curvature_care < _GREAT_CARE:
+                self.tuning.curvature_care = _GREAT_CARE
+                self._expand_anew("the subsampled gradients were biased, so the curvature is measured more closely")
+            if self.optional:
+                raise Unsuitable("its subsampled gradients disagree with full passes")
         return Check.of("gradient_bias", passed, finding, "Use sampler.method: hmc.", bias)
 
     def _checks(self, kept: Kept) -> list[Check]:
@@ -347,11 +359,8 @@ class HulaCv(Sampler):
             self.interim(kept)
         checks = [*self._checks(kept), self._bias_check(kept)]
         integration, refined = integration_checks(self.target, kept.theta, self.may_restart)
-        if refined:  # the expansion belongs to the rule, but the transport map is still good
-            transport = self.geometry.transport
-            measure_curvature(self.target)
-            self.geometry.transport = transport
-            raise Restart(refined)
+        if refined:  # the expansion belongs to the rule
+            self._expand_anew(refined)
         return checks + integration + missed_modes(self.geometry.other_modes, self.problem, kept.theta)
 
     def used(self) -> dict[str, Any]:

@@ -139,7 +139,7 @@ IN_LONG = {"case": ["household", "task"], "alternative": "alt", "choice": "chose
         (
             TABLE,
             {"data": {"weight": "w"}, "model": {"type": "stochastic-volatility", "outcome": "y"}},
-            "only the probit",
+            "stochastic-volatility cannot use this key",
         ),
     ],
 )

@@ -8,7 +8,9 @@ TESTS ?= -n auto --dist worksteal
 demo: .venv/installed
 	$(BIN)/hula fit configs/detergent.yaml
 
+# Many tests start hula anew, and an environment may forbid each start to save its bytecode.
 test: .venv/installed-dev
+	$(BIN)/python -m compileall -q hulacli
 	$(BIN)/pytest -q $(TESTS)
 
 lint: .venv/installed-dev

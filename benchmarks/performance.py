@@ -82,6 +82,9 @@ class Benchmark:
         for method in ("hula", "hmc"):
             self.fit("warm", PASTA, f"data.path={path}", f"sampler.method={method}", "sampler.iterations=4")
         self.fit("warm", PANEL, f"data.path={self.simulated(PANEL, 600)[0]}", "sampler.iterations=4")
+        self.fit(
+            "warm", config := self.shelf_config("warm", 20, 25_000), f"data.path={self.simulated(config, 25_000)[0]}"
+        )
 
     def iteration(self) -> None:
         seconds = {"MNP": self.unit, "bayesm": self.peer_iteration("bayesm")}
@@ -212,7 +215,7 @@ class Benchmark:
     def tenfold(self) -> None:
         self.recover("tenfold", PASTA, 10 * ALL_CASES)
 
-    def many(self, name: str, alternatives: int, cases: int) -> None:
+    def shelf_config(self, name: str, alternatives: int, cases: int) -> Path:
         names, random = [f"A{k}" for k in range(alternatives)], np.random.default_rng(alternatives)
         loadings = random.uniform(0.5, 0.85, alternatives - 1)
         intercepts = {
@@ -231,7 +234,10 @@ class Benchmark:
             },
         }
         (path := self.folder / f"{name}.yaml").write_text(yaml.safe_dump(config, sort_keys=False))
-        self.recover(name, path, cases)
+        return path
+
+    def many(self, name: str, alternatives: int, cases: int) -> None:
+        self.recover(name, self.shelf_config(name, alternatives, cases), cases)
 
     def twenty(self) -> None:
         self.many("twenty", 20, 1_000_000)

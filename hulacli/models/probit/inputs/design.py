@@ -41,21 +41,26 @@ class Values:
     levels: dict[str, Array] = field(default_factory=dict)
 
     def design(self) -> Array:
-        differences = self.attributes[:, :, 1:] - self.attributes[:, :, :1]
-        cases, count, others = differences.shape
-        return np.hstack([differences.reshape(cases, count * others), self.characteristics])
+        cases, count, alternatives = self.attributes.shape
+        split, by_case = count * (alternatives - 1), self.attributes.transpose(1, 2, 0)
+        columns = np.empty((split + self.characteristics.shape[1], cases))
+        np.subtract(by_case[:, 1:], by_case[:, :1], out=columns[:split].reshape(count, alternatives - 1, cases))
+        columns[split:] = self.characteristics.T
+        return columns.T
 
     def block(self, shift: Array) -> dict[str, Array]:
         """What is stored. `shift` [W] is taken off the design first, so that float32 holds uncentred values well."""
-        design, (cases, count, alternatives) = self.design() - shift, self.attributes.shape
-        if count and not self.offered.all():
+        design, (cases, count, alternatives), complete = self.design(), self.attributes.shape, self.offered.all()
+        design -= shift
+        if count and not complete:
             # Differences with an unavailable alternative are arbitrary. They must not pass for variation.
             others = self.offered[:, None, 1:]
             differences = design[:, : count * (alternatives - 1)].reshape(cases, count, -1) * others
             means = differences.sum(axis=2, keepdims=True) / np.maximum(others.sum(axis=2, keepdims=True), 1)
             differences -= means * (others & ~self.offered[:, None, :1])
             design[:, : differences[0].size] = differences.reshape(cases, -1)
-        block = {"design": design.astype(np.float32, order="C"), "available": offer_bits(self.offered)}
+        bits = offer_bits(self.offered[:1]).repeat(cases, axis=0) if complete else offer_bits(self.offered)
+        block = {"design": design.astype(np.float32, order="C"), "available": bits}
         block, choice = block | stored_weights(self.cases.weights), self.cases.choice
         if self.cases.ranks is not None:
             block["rank"] = places(self.cases.ranks, self.offered)

@@ -46,11 +46,14 @@ class Moments:
             self.chosen += np.bincount(block["choice"], weights, len(self.chosen))
             self.preferred += np.bincount(block["choice"], block.get("count"), len(self.chosen))
             self.extremes.add(values, block["choice"])
-        self.offered += weights @ values.offered
+        complete = values.offered.all()
+        self.offered += weights.sum() if complete else weights @ values.offered
         self.sums += weights @ stored
         if "weight" in block:
             stored *= np.sqrt(weights)[:, None]
         self.products += stored.T @ stored
+        if complete:
+            return
         partial, size = np.flatnonzero(~values.offered.all(axis=1)), _PIECE_VALUES // len(self._partial_means)
         for start in range(0, len(partial), size):
             cases = partial[start : start + size]

@@ -82,9 +82,8 @@ class Benchmark:
         for method in ("hula", "hmc"):
             self.fit("warm", PASTA, f"data.path={path}", f"sampler.method={method}", "sampler.iterations=4")
         self.fit("warm", PANEL, f"data.path={self.simulated(PANEL, 600)[0]}", "sampler.iterations=4")
-        self.fit(
-            "warm", config := self.shelf_config("warm", 20, 25_000), f"data.path={self.simulated(config, 25_000)[0]}"
-        )
+        shelf = self.shelf_config("warm", 20, 25_000)  # enough parameters for the curvature's own kernel
+        self.fit("warm", shelf, f"data.path={self.simulated(shelf, 25_000)[0]}")
 
     def iteration(self) -> None:
         seconds = {"MNP": self.unit, "bayesm": self.peer_iteration("bayesm")}

@@ -90,7 +90,10 @@ class Chart(Protocol):
 
 @runtime_checkable
 class Charted(Protocol):
-    def chart(self, plain: bool = False) -> Chart | None:
+    def bend(self, thetas: Array) -> float:
+        """The setting of the chart that suits these typical points [point, dimension]."""
+
+    def chart(self, plain: bool = False, bend: float = 1.0) -> Chart | None:
         """Coordinates in which the posterior is closer to Gaussian, if it knows any. `plain` ones are format 1's."""
 
 

@@ -6,7 +6,7 @@ chain and the iteration, so there is no generator to save.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -135,8 +135,11 @@ class Sampler(ABC):
         problem = self.problem
         return fixed_preconditioner(self.settings.preconditioner, self.posterior, problem.to_user, problem.coefficients)
 
-    def phases(self) -> list[Phase]:
-        """The steps before sampling. Each is checkpointed, and never repeated under its name."""
+    def phases(self) -> Iterable[Phase]:
+        """The steps before sampling. Each is checkpointed, and never repeated under its name.
+
+        The next is asked for only when the one before has run.
+        """
         return [("mode", self._find_mode)] if self.settings.start == "mode" else []
 
     def _find_mode(self) -> None:

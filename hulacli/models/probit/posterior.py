@@ -65,12 +65,15 @@ class ProbitPosterior(Latents):
         value, gradient = self._angle_prior.log_density(theta[self.parameters.count :])
         return float(value - whitened @ whitened / 2), np.concatenate([-whitened @ self._whitener, gradient])
 
-    def chart(self, plain: bool = False, more: int = 0) -> ScaleChart | None:
+    def bend(self, thetas: Array) -> float:
+        return 1.0 if (chart := self.chart()) is None else chart.bend_for(thetas)
+
+    def chart(self, plain: bool = False, bend: float = 1.0, more: int = 0) -> ScaleChart | None:
         """With so many `more` elements after the coefficients that are on their scale."""
         sphere = self.parameters.sphere
         if not sphere.factors:
             return None
-        return ScaleChart(sphere, self.parameters.count + more, self.parameters.intercepts, self._counts, plain)
+        return ScaleChart(sphere, self.parameters.count + more, self.parameters.intercepts, self._counts, plain, bend)
 
     def rival_starts(self, theta: Array) -> list[Array]:
         """theta with one alternative's loadings reversed, for each in turn, the largest first.
@@ -108,7 +111,7 @@ class ProbitPosterior(Latents):
         self, theta: Array, cases: Array, weights: Array, rule: Rule
     ) -> Callable[[Array], tuple[float, Array]] | None:
         """A quadratic in the coefficients and the table of errors."""
-        if not isinstance(self._integrator(rule), Factor):
+        if not isinstance(self._integrator(rule), Factor) or "slots" in self.store.arrays:
             return None
         points = _MORE_EXPANSION_POINTS if len(theta) > _MANY_PARAMETERS else _EXPANSION_POINTS
         parameters, centre = self.parameters, self.parameters.at(theta)[0]

@@ -21,7 +21,7 @@ from hulacli.samplers.integrated.strata import Strata
 _LENGTH = 0.03
 # Where the mode is flatter than this share of what the scores say, the posterior seldom stays so for long.
 _FLATTEST = 0.3
-_UNITS_PER_PARAMETER, _SUBSAMPLE_PASSES, _AGREEING_PASSES = 400, 3, 4
+UNITS_PER_PARAMETER, _SUBSAMPLE_PASSES, _AGREEING_PASSES = 400, 3, 4
 # With fewer parameters, a pass for each is the quicker.
 _FEWEST_EXPANDED = 50
 
@@ -65,7 +65,7 @@ def measure_curvature(target: Target, care: float = 1.0) -> None:
     variables, random = target.variables, generator(target.seed, "curvature")
     geometry.gradient = target.density(geometry.mode)[1]
     full = _product(variables.of(target.density), size)
-    units = max(_UNITS_PER_PARAMETER * size, posterior.size * min(_SUBSAMPLE_PASSES / size, 0.1))
+    units = max(UNITS_PER_PARAMETER * size, posterior.size * min(_SUBSAMPLE_PASSES / size, 0.1))
     strata, expanded = Strata(posterior), None
     cases, weights = strata.draw(strata.allocate(units), random)
     if isinstance(posterior, Versatile) and size >= _FEWEST_EXPANDED:

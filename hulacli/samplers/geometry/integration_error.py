@@ -127,11 +127,12 @@ def _drift_of(
 def _drift_aim(target: Target) -> float:
     """Stricter while more points cost next to nothing.
 
-    Levelling takes out part of the drift between modes, and a run that jumps needs several times the passes.
+    Levelling takes out part of the drift between modes, and a run that jumps needs several times the passes. So does
+    a rough posterior.
     """
     posterior, geometry = target.posterior, target.geometry
     cheap = posterior.store.cases * posterior.dimension * geometry.integration.points < 600_000
-    return tolerances.DRIFT_AIM * (0.5 if cheap else 1.0) * (1.5 if geometry.reflections else 1)
+    return tolerances.DRIFT_AIM * (0.5 if cheap else 1.0) * (1.5 if geometry.reflections or geometry.rough else 1)
 
 
 def _set_points(target: Target, points: int) -> None:

@@ -1,5 +1,6 @@
 """The phases that work out a geometry before sampling: the mode, the integration rule and the curvature."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,28 +9,39 @@ from hulacli.models.base import Charted, Versatile
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 from hulacli.samplers.base import Phase, Sampler
-from hulacli.samplers.geometry.curvature import measure_curvature
+from hulacli.samplers.geometry.curvature import UNITS_PER_PARAMETER, measure_curvature
 from hulacli.samplers.geometry.integration_error import FINER, anchor_at, error_at_anchor
 from hulacli.samplers.geometry.mode import SEARCH_POINTS, climb_in, find_modes, score_root, slack_of, with_prior
 from hulacli.samplers.geometry.record import AnchoredRule
 from hulacli.samplers.geometry.target import Target
+from hulacli.samplers.geometry.transport_fit import MOST_BENT
 from hulacli.samplers.integrated.strata import Strata
 
 _NEAR_ENOUGH = 0.5
+# The normal at the mode reaches further than the posterior does, so the chart is suited to a narrower one.
+_BEND_POINTS, _NARROWING = 24, 0.7
+_MISFIT_POINTS, _ROUGH_MISFIT = 3, 1.0
+# With more parameters, a curvature that takes all the data costs more than the sampling that it would speed up.
+_MOST_EXPANDED = 800
 
 
 def target_of(sampler: Sampler) -> Target:
     """A user's U refers to theta itself, so it rules out the model's chart."""
     charted = isinstance(sampler.posterior, Charted) and sampler.settings.preconditioner is None
-    chart = sampler.posterior.chart(sampler.geometry.plain_chart) if charted else None
+    chart = sampler.posterior.chart(sampler.geometry.plain_chart, sampler.geometry.bend) if charted else None
     return Target(sampler.posterior, sampler.geometry, chart, sampler.seed, sampler.gradients_only)
 
 
-def preparation(target: Target, starts: Array | None, anchor: bool = True) -> list[Phase]:
-    """The search begins at the last of any `starts`. Without `anchor` the rule is left at its cheapest."""
-    mode: Phase = ("mode", lambda: _find_mode(target, target.posterior.initial() if starts is None else starts[-1]))
-    integration: Phase = ("integration", lambda: _choose_rule(target))
-    return [mode, *[integration] * anchor, ("curvature", lambda: measure_curvature(target))]
+def preparation(target: Target, starts: Array | None, anchor: bool = True, roughly: bool = False) -> Iterator[Phase]:
+    """The search begins at the last of any `starts`. Without `anchor` the rule is left at its cheapest.
+
+    `roughly` leaves a rough posterior at its mode, where neither the rule's error nor the curvature is typical.
+    """
+    yield "mode", lambda: _find_mode(target, target.posterior.initial() if starts is None else starts[-1])
+    if not (roughly and target.geometry.rough):
+        if anchor:
+            yield "integration", lambda: _choose_rule(target)
+        yield "curvature", lambda: measure_curvature(target)
 
 
 def _find_mode(target: Target, start: Array) -> None:
@@ -39,6 +51,26 @@ def _find_mode(target: Target, start: Array) -> None:
     name = target.posterior.integrators[0] if isinstance(target.posterior, Versatile) else ""
     geometry.integration = AnchoredRule(geometry.mode, gradient_correction=np.zeros_like(start), integrator=name)
     target.linearise(geometry.root)
+    if target.chart is not None and isinstance(target.posterior, Charted):
+        geometry.bend = target.posterior.bend(_drawn(target, _BEND_POINTS, _NARROWING))
+        target.chart = target.posterior.chart(geometry.plain_chart, geometry.bend)
+        target.linearise(geometry.root)
+    dear = len(start) > max(_MOST_EXPANDED, target.posterior.size / UNITS_PER_PARAMETER)
+    geometry.rough = dear or (len(start) > MOST_BENT and not _misfit(target) <= _ROUGH_MISFIT)
+
+
+def _drawn(target: Target, count: int, spread: float = 1.0) -> Array:
+    """Thetas that the map draws."""
+    points = generator(target.seed, "drawn", count).standard_normal((count, target.posterior.dimension))
+    return np.array([target.variables.theta(spread * x) for x in points])
+
+
+def _misfit(target: Target) -> float:
+    """How far the gradients typically are from a standard normal's, rms."""
+    thetas, variables = _drawn(target, _MISFIT_POINTS), target.variables
+    gradients = np.array([target.density(theta)[1] for theta in thetas])
+    with np.errstate(all="ignore"):
+        return float(np.sqrt(np.median(variables.transport.misfits(*variables.charted(thetas, gradients)))))
 
 
 def _approach(target: Target) -> None:

@@ -73,7 +73,9 @@ class Geometry:
     """At the `mode`, log p has the `gradient` (nearly 0) and the Hessian -`curvature`, whose inverse is `root` root'.
 
     `other_modes` have heights relative to the mode's, and `reflections` swap it with those that hmc jumps to.
-    `plain_chart` says which of the model's charts all this refers to.
+    `plain_chart` and `bend` say which of the model's charts all this refers to.
+    A posterior is `rough` if it has too many parameters for a curved map, and either is far from a normal or has
+    too few cases for its curvature to pay.
     """
 
     mode: Array = unset()
@@ -85,3 +87,5 @@ class Geometry:
     other_modes: list[Mode] = field(default_factory=list)
     reflections: list[Reflection] = field(default_factory=list)
     plain_chart: bool = False
+    bend: float = 1.0
+    rough: bool = False

@@ -15,10 +15,12 @@ from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.geometry.reparameterisation import REACH, TransportMap
 
 MOST_PAIRS = 600
-# In more dimensions than these, a curved map and then any map costs more to fit than it saves.
-MOST_BENT, MOST_FITTED = 200, 800
+# In more dimensions than these, a curved map costs more to fit than it saves.
+MOST_BENT = 200
 # How sharply a ridge is expected to bend, in theta's own units, from not at all upwards. The data choose among them.
 _BENDS = (0.0, 0.3, 1.5)
+# An affine map counts as so many independent draws for each dimension.
+_SHRINKAGE = 0.25
 
 
 @dataclass(frozen=True)
@@ -101,11 +103,32 @@ def _fit(evidence: Evidence, root: Array, bend: float) -> TransportMap:
     return TransportMap(centre, axes, linear, curved, scale, pairs, ready)
 
 
+def _power(matrix: Array, power: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, 1e-12) ** power @ vectors.T
+
+
+def _rescaled(evidence: Evidence, axes: Array) -> TransportMap:
+    """The affine map under which the points and the gradients have the same covariance.
+
+    There are too few points for a regression on hundreds of directions. Both covariances are shrunk towards what
+    `axes` give, and most of their sampling error cancels.
+    """
+    centre, prior = evidence.thetas.mean(axis=0), _SHRINKAGE * len(axes) * np.eye(len(axes))
+    points = np.linalg.solve(axes, (evidence.thetas - centre).T)
+    gradients = (evidence.gradients @ axes).T
+    wide, steep = (evidence.worth * each @ each.T + prior for each in (points, gradients))
+    inverse = np.linalg.inv(root := np.linalg.cholesky(steep))
+    return TransportMap.affine(centre, axes @ inverse.T @ _power(root.T @ wide @ root, 0.25))
+
+
 def fit_transport(evidence: Evidence, current: TransportMap, root: Array) -> TransportMap:
     """The best map for the evidence, whose last quarter is held out to choose how far it may bend.
 
     `root` root' is a guess at the covariance. The `current` map stays if no other does better.
     """
+    if len(root) > MOST_BENT:
+        return _rescaled(evidence, current.jacobian(np.zeros(len(root))))
     split = 3 * len(evidence.thetas) // 4
     training = Evidence(evidence.thetas[:split], evidence.gradients[:split], evidence.worth)
 
@@ -121,6 +144,6 @@ def fit_transport(evidence: Evidence, current: TransportMap, root: Array) -> Tra
         except np.linalg.LinAlgError:
             return np.inf, current
 
-    trials = parallel_map(lambda bend: attempt(training, bend), _BENDS[: 1 if len(root) > MOST_BENT else None])
+    trials = parallel_map(lambda bend: attempt(training, bend), _BENDS)
     best = int(np.argmin([value for value, _ in trials]))
     return min([attempt(evidence, _BENDS[best]), trials[best], (misfit(current), current)], key=lambda pair: pair[0])[1]

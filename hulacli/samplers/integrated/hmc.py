@@ -5,6 +5,7 @@ posterior has another large mode, it also fits a `Reflection`, and every iterati
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -80,9 +81,10 @@ class Hmc(Sampler):
         log_volume, in_point = pull_back(gradient)
         return Position(point, value + log_volume, in_point, np.concatenate([theta, gradient, [value]]))
 
-    def phases(self) -> list[Phase]:
+    def phases(self) -> Iterator[Phase]:
         # Burn-in anchors the rule once the chains have found the bulk of the posterior. Until then the cheapest does.
-        return preparation(self.target, self.problem.starts, anchor=not self.barriers())
+        learning = bool(self.barriers())
+        return preparation(self.target, self.problem.starts, anchor=not learning, roughly=learning)
 
     def init(self, chain: int) -> HmcChain:
         variables, earlier = self.target.variables, self.tuning.restart_at

@@ -3,7 +3,7 @@
 Unless the user gives U, the steps are taken where a `TransportMap` makes the posterior nearly one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,11 +20,12 @@ from hulacli.samplers import tolerances
 from hulacli.samplers.base import Check, Diverged, Kept, Phase, Restart, Sampler, Unsuitable
 from hulacli.samplers.bias import mean_and_error, width_check
 from hulacli.samplers.geometry.curvature import measure_curvature
-from hulacli.samplers.geometry.integration_error import integration_checks, rule_used
+from hulacli.samplers.geometry.integration_error import anchor_at, integration_checks, rule_used
 from hulacli.samplers.geometry.mode_jumps import missed_modes
 from hulacli.samplers.geometry.preparation import preparation, target_of
 from hulacli.samplers.geometry.record import unset
-from hulacli.samplers.geometry.transport_fit import MOST_BENT, MOST_FITTED
+from hulacli.samplers.geometry.transport_fit import MOST_BENT
+from hulacli.samplers.integrated import rota
 from hulacli.samplers.integrated.control_variates import ControlVariates, Noise
 from hulacli.samplers.integrated.langevin import Langevin
 from hulacli.samplers.integrated.strata import Strata
@@ -34,6 +35,7 @@ _LONGEST_STEP, _LONGEST_PERSISTENT_STEP, _FRICTIONS = 0.7, 0.3, (0.9, 0.55)
 _FEWEST_CASES, _FEWEST_UNITS = 1024, 160
 _TRIAL_NOISE, _TRIAL_POINTS = 0.03, 60
 _PILOT_ROUNDS, _PILOT_STEPS, _PILOT_CAUTION, _PILOT_MOST = 4, 50, 2.0, 2.0
+_SETTLING_TURNS = (24, 48, 96)
 # Damped steps need each case's score, so they pay only if they save this factor in cases.
 _DAMPING_COST = 3.0
 _SMALL_MISFIT, _LARGE_MISFIT = 0.45, 0.9
@@ -53,6 +55,7 @@ class HulaCvTuning:
     """`step` is tau where U is the identity, and `counts` the subsample's size in each of the `strata`.
 
     `persistence` is as on `Langevin`, and `damped` says whether the gradients' noise is met by friction.
+    `starts` [chain, dimension] is where pilot chains ended, if it takes long to get there.
     """
 
     step: float = 0.0
@@ -64,6 +67,7 @@ class HulaCvTuning:
     misfit: float | None = None
     strata: Array | None = None
     counts: Array = unset()
+    starts: Array | None = None
 
 
 @dataclass
@@ -85,14 +89,19 @@ class HulaCv(Sampler):
 
     def step(self, state: HulaCvChain, chain: int, iteration: int) -> tuple[float, ...]:
         x = state.point
-        gradient, tamed = self._advance(state, generator(self.seed, "hula-cv", chain, iteration))
+        gradient, tamed = self._advance(state, generator(self.seed, "hula-cv", chain, iteration), iteration)
         return -x @ gradient / len(x), tamed
 
-    def _advance(self, state: HulaCvChain, random: np.random.Generator) -> tuple[Array, bool]:
+    def _advance(self, state: HulaCvChain, random: np.random.Generator, iteration: int) -> tuple[Array, bool]:
         """Returns the gradient where the chain was, and whether it was cut back."""
         step, x = self.tuning.step, state.point
-        gradient, noise = self.estimate_gradient(x, random)
-        squares = (gradient + x) ** 2 * step / _LONGEST_STEP
+        if self._in_turn:
+            gradient, noise = self._rota.gradient(x, iteration), None
+            surprises = np.minimum((gradient + x) ** 2, gradient**2)  # a wide direction is no danger
+        else:
+            gradient, noise = self.estimate_gradient(x, random)
+            surprises = (gradient + x) ** 2
+        squares = surprises * step / _LONGEST_STEP
         excess = max(np.sqrt(squares.mean()) / _WILDEST_GRADIENT, np.sqrt(squares.max()) / _WILDEST_ENTRY)
         if tamed := self.settings.preconditioner is None and excess > 1:
             gradient = (gradient + x) / excess - x
@@ -101,6 +110,15 @@ class HulaCv(Sampler):
         if not (np.isfinite(state.theta).all() and self._distance(state) < _FARTHEST):
             raise Diverged("a chain left the posterior")
         return gradient, tamed
+
+    @property
+    def _tuned(self) -> bool:
+        return not (self._users_step or self.settings.subsample or self.settings.preconditioner)
+
+    @property
+    def _in_turn(self) -> bool:
+        """Whether the gradients come from fixed parts of the data, with no control variates."""
+        return self.geometry.rough and self._tuned
 
     @property
     def _langevin(self) -> Langevin:
@@ -125,6 +143,10 @@ class HulaCv(Sampler):
     def _estimator(self) -> ControlVariates:
         return ControlVariates(self.target)
 
+    @cached_property
+    def _rota(self) -> rota.Rota:
+        return rota.Rota(self.target, self.strata)
+
     def estimate_gradient(self, x: Array, random: np.random.Generator) -> tuple[Array, Callable[[Array], Array] | None]:
         """And what multiplies a vector by its covariance, if the steps are damped."""
         counts = self.tuning.counts
@@ -145,9 +167,12 @@ class HulaCv(Sampler):
         if self.settings.preconditioner == "fisher" and not isinstance(self.posterior, Augmented):
             raise InputError("sampler.preconditioner: this model has no complete-data information. Remove the key.")
 
-    def phases(self) -> list[Phase]:
-        geometry = preparation(self.target, self.problem.starts)
-        return [*geometry, ("strata", self._stratify), ("step size", self._tune_step)]
+    def phases(self) -> Iterator[Phase]:
+        yield from preparation(self.target, self.problem.starts, roughly=self._tuned)
+        if self._in_turn:
+            yield "pilot", self._settle
+        else:
+            yield from [("strata", self._stratify), ("step size", self._tune_step)]
 
     def _probes(self, count: int) -> Array:
         """Typical values of x."""
@@ -181,26 +206,30 @@ class HulaCv(Sampler):
         squares = np.nan_to_num(parallel_map(probe, range(_TRIAL_POINTS)), nan=1e6, posinf=1e6)
         return float(np.sqrt(max(np.quantile(squares, 0.9) - noise.variances(counts)[0], 0)))
 
-    def _pilot(self, states: list[HulaCvChain], turn: int) -> Array:
-        """Run some chains on. Returns the chart's points and gradients [point, 2, dimension] along their way."""
-        transport, length = self.geometry.transport, _PILOT_STEPS + min(self.posterior.dimension, MOST_BENT) // 2
+    def _pilot(self, states: list[HulaCvChain], turn: int, length: int, group: int = 1) -> Array:
+        """Run some chains on. Returns the chart's points and gradients [point, 2, dimension] along their way.
 
-        def run(chain: int) -> list[Array]:
-            state, rows = states[chain], []
+        Each is the mean of a `group` of iterations.
+        """
+        transport = self.geometry.transport
+
+        def run(chain: int) -> Array:
+            state, rows = states[chain], np.full((length, 2, self.posterior.dimension), np.nan)
             state.point = self.target.variables.x(state.theta)
             for iteration in range(length):
                 x, random = state.point, generator(self.seed, "pilot", turn, chain, iteration)
                 try:
                     with np.errstate(all="ignore"):
-                        gradient, tamed = self._advance(state, random)
+                        gradient, tamed = self._advance(state, random, iteration)
                 except (Diverged, np.linalg.LinAlgError):
                     states[chain] = state = self._pilot_start(chain)
                     continue
-                rows += [] if tamed else [np.array([x, gradient])]
-            return rows
+                if not tamed:
+                    rows[iteration] = x, gradient
+            return rows.reshape(-1, group, *rows.shape[1:]).mean(axis=1)
 
-        found = [row for rows in parallel_map(run, range(len(states))) for row in rows]
-        points, gradients = np.reshape(found, (-1, 2, self.posterior.dimension)).transpose(1, 0, 2).copy()
+        found = np.concatenate(parallel_map(run, range(len(states))))
+        points, gradients = found[~np.isnan(found[:, 0, 0])].transpose(1, 0, 2).copy()
         thetas = np.reshape([transport.theta(x) for x in points], points.shape)
         return np.stack([thetas, transport.push_forward(points, gradients)], axis=1)
 
@@ -213,9 +242,10 @@ class HulaCv(Sampler):
         tuning, dimension, noise = self.tuning, self.posterior.dimension, self._noise()
         tuning.misfit, evidence = self._misfit(noise), np.zeros((0, 2, dimension))
         states = [self._pilot_start(chain) for chain in range(4)]
-        for turn in range(_PILOT_ROUNDS if tuning.misfit > _SMALL_MISFIT and dimension <= MOST_FITTED else 0):
+        for turn in range(_PILOT_ROUNDS if tuning.misfit > _SMALL_MISFIT else 0):
             self._set_step(noise, True, _PILOT_CAUTION)
-            evidence = np.concatenate([evidence[len(evidence) // 4 :], latest := self._pilot(states, turn)])
+            latest = self._pilot(states, turn, _PILOT_STEPS + min(dimension, MOST_BENT) // 2)
+            evidence = np.concatenate([evidence[len(evidence) // 4 :], latest])
             if len(latest) < _PILOT_STEPS:
                 break
             self.target.fit_transport(evidence[:, 0], evidence[:, 1], min(self._langevin.reach, 1))
@@ -228,6 +258,19 @@ class HulaCv(Sampler):
             if turn and (tuning.misfit < _SMALL_MISFIT or 0.85 * before < tuning.misfit < 1):
                 break
         return noise
+
+    def _settle(self) -> None:
+        """For a rough posterior: let pilot chains find its bulk, and fit the map and the rule there."""
+        tuning, states = self.tuning, [self._pilot_start(chain) for chain in range(4)]
+        (tuning.step, tuning.persistence), tuning.safe_step = rota.STEPS, rota.STEPS.step
+        tuning.counts, evidence = np.array([self.posterior.size // rota.PARTS]), np.zeros((0, 2, len(states[0].theta)))
+        for turn, turns in enumerate(_SETTLING_TURNS):
+            latest = self._pilot(states, turn, turns * rota.PARTS, rota.PARTS)
+            if len(evidence := np.concatenate([evidence[len(evidence) // 4 :], latest])):
+                self.target.fit_transport(evidence[:, 0], evidence[:, 1], 1.0)
+            del self._rota
+        tuning.starts = np.array([state.theta for state in states])
+        anchor_at(self.target, self.target.variables.theta(0 * states[0].point), tuning.starts[:2])
 
     def _set_step(self, noise: Noise, free: bool, caution: float = 1.0) -> None:
         """Set the subsample, `caution` times as precise as it has to be; and the step too, if that is `free`."""
@@ -280,7 +323,7 @@ class HulaCv(Sampler):
         if tuning.step * unit >= STABILITY_LIMIT:
             found = f"the largest eigenvalue of tau U H is {tuning.step * unit:.3g}, and has to stay under 2"
             self.problem.tell(f"Warning: your step size is unstable: {found}. {self._step_advice()}")
-        self._set_step(noise, not (self._users_step or self.settings.subsample or self.settings.preconditioner))
+        self._set_step(noise, self._tuned)
         # An independent draw takes about 2 / reach steps of three evaluations, or ten full passes with exact steps.
         if self.optional and 6 * tuning.counts.sum() / self._langevin.reach > 10 * self.posterior.size:
             raise Unsuitable("the posterior is so far from Gaussian that its subsamples would hold most of the data")
@@ -293,6 +336,8 @@ class HulaCv(Sampler):
         theta, random = self.start(chain, self.target.variables.theta), generator(self.seed, "first noise", chain)
         if self.settings.preconditioner is not None and self.settings.start is None:
             theta = self.geometry.mode + self.geometry.root @ random.standard_normal(len(theta)) / 2
+        if self.tuning.starts is not None and self.settings.start is None:
+            theta = self.tuning.starts[chain % len(self.tuning.starts)]
         return HulaCvChain(theta, self.target.variables.x(theta), random.standard_normal(len(theta)))
 
     def _step_advice(self) -> str:
@@ -304,6 +349,7 @@ class HulaCv(Sampler):
         """Start again with half the step, or hand over; returns if neither is possible."""
         if not self._users_step and self.tuning.halvings < _MOST_HALVINGS:
             self.tuning.halvings, self.tuning.step = self.tuning.halvings + 1, self.tuning.step / 2
+            self.tuning.persistence **= 0.5**0.5 if self._in_turn else 1  # the friction stays as it is
             raise Restart(f"{reason}, so the step size is halved to {self.tuning.step:.2g}")
         if self.optional:
             raise Unsuitable(reason)
@@ -315,9 +361,10 @@ class HulaCv(Sampler):
 
     def _expand_anew(self, reason: str) -> None:
         """Measure the expansion again, and restart. The transport map is still good."""
-        transport = self.geometry.transport
-        measure_curvature(self.target, self.tuning.curvature_care)
-        self.geometry.transport = transport
+        if not self._in_turn:
+            transport = self.geometry.transport
+            measure_curvature(self.target, self.tuning.curvature_care)
+            self.geometry.transport = transport
         raise Restart(reason)
 
     def _bias_check(self, kept: Kept) -> Check:
@@ -357,7 +404,7 @@ class HulaCv(Sampler):
     def review(self, kept: Kept) -> list[Check]:
         if self.may_restart:
             self.interim(kept)
-        checks = [*self._checks(kept), self._bias_check(kept)]
+        checks = self._checks(kept) + ([] if self._in_turn else [self._bias_check(kept)])
         integration, refined = integration_checks(self.target, kept.theta, self.may_restart)
         if refined:  # the expansion belongs to the rule
             self._expand_anew(refined)

@@ -11,6 +11,9 @@ alternative is chosen, a point is (beta / s, B / s, log(e / s) for all but the m
 The data also pins down each share, which is about Phi((intercept - a common level) / spread), the spread being that of
 the alternative's utility less its best rival's. So an intercept has to follow its spread round a bend, and the point
 holds it less Phi^-1(share) times the spread.
+
+Among many alternatives, the factors' values that favour one of them favour others like it too. A gap then gains it
+less: g^2 counts `bend` times in the spread, and the square of that in e.
 """
 
 import math
@@ -22,6 +25,9 @@ from scipy import special
 from hulacli.models.probit.covariance.angles import Sphere
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import allocating, brief
+
+# With fewer alternatives than this, each has its own rivals, and no one `bend` suits them all.
+_CROWD = 16
 
 
 class _Shape(NamedTuple):
@@ -39,11 +45,12 @@ class _Shape(NamedTuple):
     most_chosen: int
     rival_variance: float
     coupling: float
+    bend: float
 
 
 @allocating
 def _gaps(loadings: Array, shape: _Shape) -> Array:
-    """[J, factor + 1], with g^2 in the last column."""
+    """[J, factor + 1], with `bend` g^2 in the last column."""
     count = shape.factors[-1] + 1
     gaps, typical = np.zeros((len(shape.in_scale), count + 1)), np.zeros(count)
     for i in range(len(shape.rows)):
@@ -52,7 +59,7 @@ def _gaps(loadings: Array, shape: _Shape) -> Array:
     for k in range(len(gaps)):
         for m in range(count):
             gaps[k, m] -= typical[m]
-            gaps[k, count] += gaps[k, m] ** 2
+            gaps[k, count] += shape.bend * gaps[k, m] ** 2
     return gaps
 
 
@@ -64,7 +71,7 @@ def _through_gaps(gaps: Array, in_squares: Array, shape: _Shape, in_loadings: Ar
             totals[m] += in_squares[k] * gaps[k, m]
     for i in range(len(shape.rows)):
         k, m = shape.rows[i], shape.factors[i]
-        in_loadings[i] += 2 * (in_squares[k] * gaps[k, m] - shape.as_rival[k] * totals[m])
+        in_loadings[i] += 2 * shape.bend * (in_squares[k] * gaps[k, m] - shape.as_rival[k] * totals[m])
 
 
 @brief
@@ -183,19 +190,33 @@ class ScaleChart:
     holds d for e, as the checkpoints of format 1 do.
     """
 
-    def __init__(self, sphere: Sphere, coefficients: int, intercepts: bool, counts: Array, plain: bool = False) -> None:
+    def __init__(
+        self, sphere: Sphere, coefficients: int, intercepts: bool, counts: Array, plain: bool, bend: float
+    ) -> None:
         (chosen, offered), free = counts[:, 1:], slice(-sphere.size)
-        self._sphere, self._count = sphere, coefficients
+        self._sphere, self._count, self._quantiles = sphere, coefficients, special.ndtri((chosen + 1) / (offered + 2))
         self._shape = _Shape(
             sphere.rows[free],
             sphere.columns[free],
             (chosen + 1) / (chosen + 1).sum(),
             chosen / counts[0].sum(),
-            special.ndtri((chosen + 1) / (offered + 2)) * intercepts,
+            self._quantiles * intercepts,
             int(chosen.argmax()),
             1.5 if plain else 0.5 + 2.5 / math.sqrt(sphere.size),
-            float(not plain),
+            0.0 if plain else bend,
+            bend,
         )
+
+    def bend_for(self, thetas: Array) -> float:
+        """The variance of a factor, given that an alternative wins, if the gaps are spread as in these thetas."""
+        shape, sphere = self._shape, self._sphere
+        if sphere.size < _CROWD:
+            return 1.0
+        loadings = np.zeros((len(thetas), sphere.size, shape.factors[-1] + 1))
+        loadings[:, shape.rows, shape.factors] = [self.point(x)[self._count :][: len(shape.rows)] for x in thetas]
+        gaps = loadings - (shape.as_rival @ loadings)[:, None]
+        tilts = self._quantiles**2 @ shape.in_scale / (1 + shape.rival_variance)
+        return float(1 / (1 + tilts * np.mean(shape.in_scale @ gaps**2)))
 
     def point(self, theta: Array) -> Array:
         psi = self._sphere.at(theta[self._count :]).point

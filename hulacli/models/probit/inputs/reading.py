@@ -30,6 +30,7 @@ from hulacli.models.probit.inputs.moments import Moments
 from hulacli.models.probit.inputs.outside import check_chosen, ignored, labelled_outside, with_outside
 from hulacli.models.probit.inputs.persons import Persons
 from hulacli.models.probit.inputs.roster import Roster
+from hulacli.models.probit.packing import PackingWriter
 from hulacli.models.probit.people.tastes import random_names, spread_names
 from hulacli.models.probit.spec import FEW_ALTERNATIVES, MOST_PARAMETERS, Factors, ProbitSpec
 from hulacli.numerics.arrays import Array
@@ -224,7 +225,9 @@ class _Pass:
 def _write(design: Design, levels: dict[str, list[str]], layout: Layout, split: Split, folder: Path) -> _Pass:
     for name in ("in", "out"):
         shutil.rmtree(folder / name, ignore_errors=True)
-    inside, outside = StoreWriter(folder / "in"), StoreWriter(folder / "out")
+    inside, outside = (
+        PackingWriter(folder / x, len(design.attribute_names), len(design.others)) for x in ("in", "out")
+    )
     uses = {name: np.zeros((2, len(each)), int) for name, each in levels.items()}
     moments: Moments | None = None
     persons = Persons(design, layout.config, split.people)

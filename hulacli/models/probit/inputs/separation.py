@@ -7,6 +7,7 @@ from hulacli.data.store import Block, Store
 from hulacli.errors import listing
 from hulacli.models.probit.blocks import offers
 from hulacli.models.probit.inputs.design import Design, Values
+from hulacli.models.probit.packing import in_full
 from hulacli.numerics.arrays import Array
 
 _MOST_COEFFICIENTS = 100
@@ -109,7 +110,8 @@ def _pairs(block: Block, count: int) -> tuple[Array, ...]:
 
 def _contrasts(design: Design, block: Block) -> Array:
     """[pair, coefficient]: the regressors of the preferred alternative less the other's."""
-    rows, count, others = block["design"].astype(float), len(design.attribute_names), len(design.others)
+    count, others = len(design.attribute_names), len(design.others)
+    rows = in_full(block, count, others)["design"].astype(float)
     attributes = rows[:, : count * others].reshape(len(rows), count, others).transpose(0, 2, 1)
     regressors = np.concatenate([attributes, np.kron(rows[:, None, count * others :], np.eye(others))], axis=2)
     regressors = np.pad(regressors, [(0, 0), (1, 0), (0, 0)])
@@ -126,7 +128,7 @@ def _misfits(design: Design, store: Store, coefficients: Array) -> Array:
     )
     for part in store.parts:
         block = {name: array[part] for name, array in store.arrays.items()}
-        utility = np.pad(block["design"] @ to_utility, [(0, 0), (1, 0)])
+        utility = np.pad(in_full(block, count, others)["design"] @ to_utility, [(0, 0), (1, 0)])
         (case, upper, lower), margin = _pairs(block, others + 1), np.zeros(len(utility))
         np.minimum.at(margin, case, utility[case, upper] - utility[case, lower])
         store.rest()

@@ -5,6 +5,7 @@ e = z - M w. The kernel gives the sums [e w', e e']. The totals, which do not de
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -15,6 +16,7 @@ from hulacli.models.probit.covariance.angles import Covariance
 from hulacli.models.probit.latents.gibbs import gibbs
 from hulacli.models.probit.latents.langevin import WHITEN, WHITEN_AFTER, langevin
 from hulacli.models.probit.likelihood.integrator import Point
+from hulacli.models.probit.packing import full_design
 from hulacli.models.probit.parameters import Parameters
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
@@ -39,7 +41,6 @@ class Latents:
 
     def __init__(self, parameters: Parameters, store: Store) -> None:
         self.parameters, self.store, self.size = parameters, store, store.cases
-        self._data = tuple(store.arrays[name] for name in ("design", "available", "choice"))
         self._products = store.constant("products")
         size, attributes, self._width = parameters.sphere.size, parameters.attributes, len(self._products)
         traits = self._width - attributes * size
@@ -48,6 +49,11 @@ class Latents:
         self._columns = np.r_[: attributes * size, np.repeat(np.arange(attributes * size, self._width), size)]
         self._which = np.r_[np.repeat(np.arange(attributes), size), attributes : parameters.count]
         self._starts = np.flatnonzero(np.diff(self._which, prepend=-1))
+
+    @cached_property
+    def _data(self) -> tuple[Array, Array, Array]:
+        design = full_design(self.store, self.parameters.attributes, self.parameters.sphere.size)
+        return design, self.store.arrays["available"], self.store.arrays["choice"]
 
     def _mean_matrix(self, point: Point) -> Array:
         matrix = np.zeros((len(point.sigma), self._width))

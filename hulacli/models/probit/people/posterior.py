@@ -94,10 +94,14 @@ class PanelPosterior(PanelLatents):
         added, slopes = self.tastes.omega.log_prior(theta[split:])
         return value + added, np.concatenate([gradient, slopes])
 
-    def chart(self, plain: bool = False) -> PartialChart | None:
+    def bend(self, thetas: Array) -> float:
+        """Tastes blur the competition between alternatives, so the usual one will do."""
+        return 1.0
+
+    def chart(self, plain: bool = False, bend: float = 1.0) -> PartialChart | None:
         """The tastes' deviations are on the coefficients' scale."""
         count, size = self.parameters.count, self.tastes.omega.size
-        chart = self._pooled.chart(plain, size)
+        chart = self._pooled.chart(plain, bend, size)
         places = np.r_[:count, self.split : self.split + size, count : self.split]
         return None if chart is None else PartialChart(chart, places)
 

@@ -10,6 +10,7 @@ from hulacli.data.weights import weights_in
 from hulacli.models.probit.blocks import offers
 from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Point
 from hulacli.models.probit.likelihood.panel.people import Histories
+from hulacli.models.probit.packing import in_full
 from hulacli.models.probit.prediction.audience import Audience
 from hulacli.models.probit.prediction.predictor import Predictor
 from hulacli.numerics.arrays import Array
@@ -78,7 +79,8 @@ class Scorer:
         doubtful = (own + np.log(offered.sum(axis=1)) > -_MARGIN) & (own < np.log(0.55))
         offered[cases, choice] = False
         rows, rivals = np.nonzero(offered & doubtful[:, None])
-        lead = logs(rows, rivals, _SCREEN_POINTS, [predictor.centre], predictor.whole) - own[rows]
+        screen = predictor.integrator if "slots" in block else predictor.whole
+        lead = logs(rows, rivals, _SCREEN_POINTS, [predictor.centre], screen) - own[rows]
         hits = doubtful | (own >= np.log(0.55))
         hits[rows[lead > _MARGIN]] = False
         close = hits[rows] & (lead > -_MARGIN)
@@ -109,7 +111,8 @@ def part_totals(block: Block, first: int, scorer: Scorer) -> Array:
         for _, predictor, part in audience.parted(_some(piece, quick)) if quick.any() else []:
             totals += scorer.quick_totals(predictor, part, first + start)
         if not quick.all():
-            totals += scorer.totals(audience.log_probabilities(rest := _some(piece, ~quick)), rest)
+            rest = in_full(_some(piece, ~quick), len(centre.attribute), count - 1)
+            totals += scorer.totals(audience.log_probabilities(rest), rest)
     return totals
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from hulacli.models.probit.covariance.angles import Covariance
 from hulacli.models.probit.likelihood.factor.kernel import factor_kernel
+from hulacli.models.probit.likelihood.factor.packed import packed_kernel
 from hulacli.models.probit.likelihood.factor.shelf import shelf_kernel
 from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Point, log_mean_of
 from hulacli.numerics.arrays import Array
@@ -49,13 +50,13 @@ class Factor(Integrator):
         return covariance.pull_back_factors(gradient)
 
     def _run(self, entries: Entries, point: Point, gradient: Array, scores: Array, slopes: Array) -> Array:
-        logs = np.empty(len(entries.rows))
-        factor_kernel(
-            *entries.arguments,
-            (point.attribute, point.characteristic, point.factors),
-            (self.points, self.key),
-            (logs, gradient, scores, slopes),
-        )
+        logs, (data, listed) = np.empty(len(entries.rows)), entries.arguments
+        given = listed, (point.attribute, point.characteristic, point.factors), (self.points, self.key)
+        if "slots" in entries.block:
+            assert not len(slopes), "derivatives are of blocks in full"
+            packed_kernel((*data, entries.block["slots"]), *given, (logs, gradient, scores))
+        else:
+            factor_kernel(data, *given, (logs, gradient, scores, slopes))
         return logs
 
     def log_probabilities(self, entries: Entries, point: Point) -> Array:

@@ -29,7 +29,7 @@ from hulacli.numerics.random import set_case_key, uniform
 from hulacli.numerics.triangles import dot, fill
 
 FAR_BEHIND = 1e4
-_CHUNK = 24
+CHUNK = 24
 
 
 class Choice(NamedTuple):
@@ -94,6 +94,38 @@ def _set_terms(errors: Array, target: Lanes, deviation: Lanes, size: int, choice
 
 
 @subroutine
+def take_entries(
+    entries: tuple[Array, Array, Array, Array], key: int, start: int, size: int, choice: Choice, work: Integral
+) -> None:
+    """Set the chosen alternatives, the weights and the lattice's shifts of the next WIDTH entries."""
+    (cases, targets, weights, numbers), row = entries, choice.row
+    filled = min(WIDTH, len(cases) - start)
+    for lane in range(WIDTH):
+        entry = start + min(lane, filled - 1)
+        row[0, lane], row[1, lane] = targets[entry], weights[entry] if lane < filled else 0.0
+        choice.offsets[0, lane] = targets[entry] * size
+        set_case_key(choice.keys, lane, key, numbers[entry])
+    for i in range(size):
+        work.shift[i] = uniform(as_lanes(choice.keys), i) if key else splat(0.0)
+
+
+@subroutine
+def set_problem(
+    errors: Array, in_order: Array, choice: Choice, work: Integral
+) -> tuple[Lanes, Lanes, tuple[Lanes, Lanes, Lanes]]:
+    """Returns the chosen alternative's mean utility, s, and the integral's problem.
+
+    `in_order` has the errors of the alternatives that `choice` holds: the table itself, or lanes of each case's own.
+    """
+    size, row = errors.shape[1], as_lanes(choice.row)
+    deviation = _turn(errors, choice.offsets, size, choice)
+    own = _set_terms(in_order, row[0], deviation, size, choice, work)
+    bounded = deviation * choice.offered[0] * (1.0 if work.bounded else 0.0) > 0.0
+    bound = where(bounded, own * (1.0 / at_least(deviation, 1e-10)), FAR_BEHIND)
+    return own, deviation, (bound, where(deviation > 0.0, 1.0, 0.0), row[1])
+
+
+@subroutine
 def pose(
     data: tuple[Array, Array],
     entries: tuple[Array, Array, Array, Array],
@@ -103,24 +135,13 @@ def pose(
     choice: Choice,
     work: Integral,
 ) -> tuple[Lanes, Lanes, tuple[Lanes, Lanes, Lanes]]:
-    """Set up the next WIDTH entries. Returns the chosen alternative's mean utility, s, and the integral's problem."""
-    (cases, targets, weights, numbers), (attribute, characteristic, errors) = entries, parameters
-    size, filled, row = errors.shape[1], min(WIDTH, len(cases) - start), choice.row
-    gather(data[0], cases, start, choice.rows, choice.design)
-    gather_offers(data[1], cases, start, choice.keys, choice.offered)
-    for lane in range(WIDTH):
-        entry = start + min(lane, filled - 1)
-        row[0, lane], row[1, lane] = targets[entry], weights[entry] if lane < filled else 0.0
-        choice.offsets[0, lane] = targets[entry] * size
-        set_case_key(choice.keys, lane, key, numbers[entry])
-    for i in range(size):
-        work.shift[i] = uniform(as_lanes(choice.keys), i) if key else splat(0.0)
+    """`set_problem` for the next WIDTH entries."""
+    attribute, characteristic, errors = parameters
+    gather(data[0], entries[0], start, choice.rows, choice.design)
+    gather_offers(data[1], entries[0], start, choice.keys, choice.offered)
+    take_entries(entries, key, start, errors.shape[1], choice, work)
     mean_utilities(choice.design, attribute, characteristic, choice.mean)
-    deviation = _turn(errors, choice.offsets, size, choice)
-    own = _set_terms(errors, as_lanes(row)[0], deviation, size, choice, work)
-    bounded = deviation * choice.offered[0] * (1.0 if work.bounded else 0.0) > 0.0
-    bound = where(bounded, own * (1.0 / at_least(deviation, 1e-10)), FAR_BEHIND)
-    return own, deviation, (bound, where(deviation > 0.0, 1.0, 0.0), as_lanes(row)[1])
+    return set_problem(errors, errors, choice, work)
 
 
 @subroutine
@@ -175,6 +196,18 @@ def _add_own(target: Lanes, in_mean: Lanes, size: int, choice: Choice, slopes: L
             in_errors[k * size + i] = where(target == k, choice.in_own[i], in_errors[k * size + i])
 
 
+@subroutine
+def set_gradients(
+    errors: Array, found: tuple[Lanes, Lanes, Lanes], choice: Choice, work: Integral, slopes: Lanes, in_errors: Lanes
+) -> None:
+    """In the mean utilities and in the `errors`. `found` has s, the bound, and the gradient in the bound."""
+    (deviation, bound, in_bound), size = found, errors.shape[1]
+    slopes[0], inverse = splat(0.0), 1.0 / at_least(deviation, 1e-10)
+    in_deviation = _from_terms(errors, size, choice, work, slopes, in_errors)
+    _turn_back(deviation, in_deviation - in_bound * bound * inverse, size, choice)
+    _add_own(as_lanes(choice.row)[0], in_bound * inverse, size, choice, slopes, in_errors)
+
+
 @kernel
 def factor_kernel(
     data: tuple[Array, Array],
@@ -195,7 +228,7 @@ def factor_kernel(
     log_probability, gradient, scores, entry_slopes = results
     (count, size), taped = errors.shape, len(gradient) + len(scores) > 0
     coefficients = len(attribute) + characteristic.size
-    choice, work = new_choice(count, size, data[0].shape[1]), new_integral(errors, min(len(points), _CHUNK))
+    choice, work = new_choice(count, size, data[0].shape[1]), new_integral(errors, min(len(points), CHUNK))
     totals, slopes, in_errors = workspace(coefficients + errors.size), lanes(count), lanes(count * size)
     row, rows = choice.row, choice.rows
     for start in range(0, len(log_probability), WIDTH):
@@ -206,10 +239,7 @@ def factor_kernel(
         if not taped:
             continue
 
-        slopes[0], inverse = splat(0.0), 1.0 / at_least(deviation, 1e-10)
-        in_deviation = _from_terms(errors, size, choice, work, slopes, in_errors)
-        _turn_back(deviation, in_deviation - in_bound * problem[0] * inverse, size, choice)
-        _add_own(as_lanes(row)[0], in_bound * inverse, size, choice, slopes, in_errors)
+        set_gradients(errors, (deviation, problem[0], in_bound), choice, work, slopes, in_errors)
         if len(scores):
             fill(as_lanes(totals), 0.0)
         add_coefficient_gradient(choice.design, slopes, len(attribute), as_lanes(totals))

@@ -1,9 +1,10 @@
 """The posterior of a statistic of averages over cases, at a bounded cost.
 
 Cases x draws x integration points would be too many. So the statistic is computed precisely once, at the posterior mean
-with many cases and points. How each draw departs from that is computed with few of both, the same ones for every
-draw, whose errors cancel in the difference. Those few cases are picked by how much they matter, so that a figure that
-rests on a rare kind of case is covered too.
+with many cases and points. How each draw departs from that is computed with few of both, the same ones at the draw
+and at the mean, whose errors cancel in the difference. Those few cases are picked by how much they matter, so that a
+figure that rests on a rare kind of case is covered too. Very few would set the scale of every departure, so the draws
+are dealt over several picks of them.
 """
 
 from collections.abc import Callable
@@ -22,7 +23,7 @@ from hulacli.numerics.threads import parallel_map
 _CENTRE_NANOSECONDS, _SPREAD_NANOSECONDS = 4e9, 2e9
 _CENTRE_POINTS, _SPREAD_POINTS = (32, 64, 128, 256), 8
 _FEWEST_CASES, _SPREAD_CASES = 500, (48, 1000)
-_DRAWS = (100, 1000)
+_DRAWS, _MOST_PICKS = (400, 1000), 20
 _GROUPS = 50
 _PIECE_VALUES = 30_000_000
 
@@ -60,16 +61,16 @@ def importance_of(values: Array) -> Array:
     return np.sqrt(np.mean((sizes / np.maximum(sizes.mean(axis=0), 1e-100)) ** 2, axis=1)) + 0.01
 
 
-def picked(importance: Array, count: int, factors: Array | None = None) -> tuple[Array, Array]:
+def picked(importance: Array, count: int, factors: Array | None = None, start: float = 0.5) -> tuple[Array, Array]:
     """About `count` cases, with chances in proportion to their importance, and the weights of an unbiased mean.
 
-    `factors` are what the cases count for in the mean of them all.
+    `factors` are what the cases count for in the mean of them all. Another `start` below 1 gives other cases.
     """
     factors = np.ones(len(importance)) if factors is None else factors[: len(importance)]
     chances = capped_shares(count, importance * factors, 1.0)
     # Evenly spaced picks along the order of importance stratify by it.
     order = np.argsort(-chances, kind="stable")
-    cases = np.sort(order[np.diff(np.floor(np.cumsum(chances[order]) + 0.5), prepend=0) > 0])
+    cases = np.sort(order[np.diff(np.floor(np.cumsum(chances[order]) + start), prepend=0) > 0])
     return cases, (weights := factors[cases] / chances[cases]) / weights.sum()
 
 
@@ -99,12 +100,20 @@ def _at_centre(market: Market, measure: Measure, cases: int) -> tuple[Array, Arr
 def _departures(market: Market, measure: Measure, importance: Array) -> Array:
     """[draw, ...]: the statistic at each draw, less that at the centre."""
     affordable = _SPREAD_NANOSECONDS / measure.nanoseconds(_SPREAD_POINTS)
-    cases, weights = picked(importance, int(np.clip(affordable / 400, *_SPREAD_CASES)), market.sets.cases.factors)
-    draws = market.demand.representatives(int(np.clip(affordable / max(len(cases), 400), *_DRAWS)))
-    at = measure.prepare(market.demand.subset(market.sets, cases), _SPREAD_POINTS)
-    means = parallel_map(lambda draw: np.tensordot(weights, at(draw), 1), [market.demand.centre, *draws])
-    values = measure.statistic(np.array(means))
-    return values[1:] - values[0]
+    count = int(np.clip(affordable / 400, *_SPREAD_CASES))
+    draws = market.demand.representatives(int(np.clip(affordable / count, *_DRAWS)))
+    picks = max(1, min(min(_SPREAD_CASES[1], len(importance)) // count, _MOST_PICKS, len(draws)))
+
+    def departures(pick: int) -> Array:
+        cases, weights = picked(importance, count, market.sets.cases.factors, (pick + 0.5) / picks)
+        at = measure.prepare(market.demand.subset(market.sets, cases), _SPREAD_POINTS)
+        means = parallel_map(
+            lambda draw: np.tensordot(weights, at(draw), 1), [market.demand.centre, *draws[pick::picks]]
+        )
+        values = measure.statistic(np.array(means))
+        return values[1:] - values[0]
+
+    return np.concatenate([departures(pick) for pick in range(picks)])
 
 
 def estimate(market: Market, measure: Measure, every_case: bool = False) -> Estimates:

@@ -50,6 +50,8 @@ def sampling_note(market: Market, found: Estimates) -> str:
         own = market.demand.person in market.sets.cases.frame.columns
         whose = " Any training people have their own tastes." if own else " Everyone has the population's tastes."
     whose += " They count by their weights." * (market.sets.cases.weights is not None)
+    if market.population == 1:
+        return f"For the one case there is.{whose}"
     if found.cases >= market.population:
         return f"Averaged over all {market.population:,} {market.origin}.{whose}"
     return (

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hulacli.analysis import effects
+from hulacli.analysis import averaging, effects
 from hulacli.analysis.market import Market
 from hulacli.runs.sample import open_market
 from tests.markets import binary, fitted, long, printed, shares, wide
@@ -161,6 +161,17 @@ def test_the_stated_sampling_error_is_the_spread_over_samples_and_widens_the_int
     assert np.std([row["estimate"] for row in rows]) / stated == pytest.approx(1, abs=3 / np.sqrt(2 * 40))
     few = figures(binary()[1], "--cases", 10).loc["price_B", "B"]
     assert few["upper"] - few["lower"] > 3.92 * few["sampling_error"] > whole["upper"] - whole["lower"]
+
+
+def test_widths_hold_where_a_draw_can_afford_very_few_cases(monkeypatch):
+    def widths():
+        table = figures(wide()[1])
+        return table["upper"] - table["lower"]
+
+    full = widths()
+    monkeypatch.setattr(averaging, "_SPREAD_NANOSECONDS", 0)
+    monkeypatch.setattr(averaging, "_SPREAD_CASES", (24, 1000))
+    assert np.sqrt(np.mean(np.log(widths() / full) ** 2)) < 0.1
 
 
 def test_willingness_to_pay_is_the_ratio_of_coefficients():

@@ -49,3 +49,15 @@ def test_the_inverse_the_jacobian_and_the_gradient_are_exact(transport, radius):
     jacobian = differences(transport.theta, x, 1e-6) @ np.linalg.inv(transport.axes).T
     assert log_volume == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-5)
     np.testing.assert_allclose(gradient, differences(moved, x, 1e-6), rtol=1e-5, atol=1e-5)
+
+
+def test_in_many_dimensions_fewer_points_than_directions_find_the_few_that_are_wide():
+    random, size = np.random.default_rng(0), 260
+    wide = np.linalg.qr(random.normal(size=(size, 3))).Q
+    root = np.eye(size) + 7 * wide @ wide.T
+    normal, start = random.normal(size=(200, size)), TransportMap.affine(np.zeros(size), np.eye(size))
+    found = fit_transport(Evidence(3 + normal @ root, -normal @ np.linalg.inv(root), 1.0), start, np.eye(size))
+    deviations = np.linalg.svd(np.linalg.solve(found.axes, root), compute_uv=False)
+    # From 8. With no sampling error, the shrinkage would leave 2.2.
+    assert deviations.min() > 0.7 and deviations.max() < 3
+    assert abs(found.centre - 3).mean() < 0.2

@@ -27,7 +27,8 @@ from hulacli.samplers.geometry.record import unset
 from hulacli.samplers.geometry.transport_fit import MOST_BENT
 from hulacli.samplers.integrated import rota
 from hulacli.samplers.integrated.control_variates import ControlVariates, Noise
-from hulacli.samplers.integrated.langevin import Langevin
+from hulacli.samplers.integrated.langevin import Langevin, LangevinChain
+from hulacli.samplers.integrated.pilots import Pilots
 from hulacli.samplers.integrated.strata import Strata
 from hulacli.samplers.preconditioner import STABILITY_LIMIT, square_root, step_value, stiffness
 
@@ -70,29 +71,20 @@ class HulaCvTuning:
     starts: Array | None = None
 
 
-@dataclass
-class HulaCvChain:
-    """`noise` is the momentum."""
-
-    theta: Array
-    point: Array
-    noise: Array
-
-
 class HulaCv(Sampler):
     name = "hula-cv"
-    needs, Tuning, Chain = Integrated, HulaCvTuning, HulaCvChain
+    needs, Tuning, Chain = Integrated, HulaCvTuning, LangevinChain
     defaults = {"burn_in": 100, "step_size": None, "preconditioner": None, "subsample": None}
     cap, gradients_only = 20_000, True
     statistics = ("virial", "tamed")
     target = cached_property(target_of)
 
-    def step(self, state: HulaCvChain, chain: int, iteration: int) -> tuple[float, ...]:
+    def step(self, state: LangevinChain, chain: int, iteration: int) -> tuple[float, ...]:
         x = state.point
         gradient, tamed = self._advance(state, generator(self.seed, "hula-cv", chain, iteration), iteration)
         return -x @ gradient / len(x), tamed
 
-    def _advance(self, state: HulaCvChain, random: np.random.Generator, iteration: int) -> tuple[Array, bool]:
+    def _advance(self, state: LangevinChain, random: np.random.Generator, iteration: int) -> tuple[Array, bool]:
         """Returns the gradient where the chain was, and whether it was cut back."""
         step, x = self.tuning.step, state.point
         if self._in_turn:
@@ -124,7 +116,7 @@ class HulaCv(Sampler):
     def _langevin(self) -> Langevin:
         return Langevin(self.tuning.step, self.tuning.persistence)
 
-    def _distance(self, state: HulaCvChain) -> float:
+    def _distance(self, state: LangevinChain) -> float:
         if self.settings.preconditioner is None:
             return float(np.sqrt(np.mean(state.point**2)))
         offset = state.theta - self.geometry.mode
@@ -206,49 +198,15 @@ class HulaCv(Sampler):
         squares = np.nan_to_num(parallel_map(probe, range(_TRIAL_POINTS)), nan=1e6, posinf=1e6)
         return float(np.sqrt(max(np.quantile(squares, 0.9) - noise.variances(counts)[0], 0)))
 
-    def _pilot(self, states: list[HulaCvChain], turn: int, length: int, group: int = 1) -> Array:
-        """Run some chains on. Returns the chart's points and gradients [point, 2, dimension] along their way.
-
-        Each is the mean of a `group` of iterations.
-        """
-        transport = self.geometry.transport
-
-        def run(chain: int) -> Array:
-            state, rows = states[chain], np.full((length, 2, self.posterior.dimension), np.nan)
-            state.point = self.target.variables.x(state.theta)
-            for iteration in range(length):
-                x, random = state.point, generator(self.seed, "pilot", turn, chain, iteration)
-                try:
-                    with np.errstate(all="ignore"):
-                        gradient, tamed = self._advance(state, random, iteration)
-                except (Diverged, np.linalg.LinAlgError):
-                    states[chain] = state = self._pilot_start(chain)
-                    continue
-                if not tamed:
-                    rows[iteration] = x, gradient
-            return rows.reshape(-1, group, *rows.shape[1:]).mean(axis=1)
-
-        found = np.concatenate(parallel_map(run, range(len(states))))
-        points, gradients = found[~np.isnan(found[:, 0, 0])].transpose(1, 0, 2).copy()
-        thetas = np.reshape([transport.theta(x) for x in points], points.shape)
-        return np.stack([thetas, transport.push_forward(points, gradients)], axis=1)
-
-    def _pilot_start(self, chain: int) -> HulaCvChain:
-        x, momentum = generator(self.seed, "pilot", chain).standard_normal((2, self.posterior.dimension))
-        return HulaCvChain(self.target.variables.theta(0.6 * x), 0.6 * x, momentum)
-
     def _fit_transport(self) -> Noise:
         """Fit it to pilot chains, which go where the posterior does, for as long as that helps."""
         tuning, dimension, noise = self.tuning, self.posterior.dimension, self._noise()
-        tuning.misfit, evidence = self._misfit(noise), np.zeros((0, 2, dimension))
-        states = [self._pilot_start(chain) for chain in range(4)]
+        tuning.misfit, pilots = self._misfit(noise), Pilots(self.target, self._advance)
         for turn in range(_PILOT_ROUNDS if tuning.misfit > _SMALL_MISFIT else 0):
             self._set_step(noise, True, _PILOT_CAUTION)
-            latest = self._pilot(states, turn, _PILOT_STEPS + min(dimension, MOST_BENT) // 2)
-            evidence = np.concatenate([evidence[len(evidence) // 4 :], latest])
-            if len(latest) < _PILOT_STEPS:
+            if len(latest := pilots.run(_PILOT_STEPS + min(dimension, MOST_BENT) // 2)) < _PILOT_STEPS:
                 break
-            self.target.fit_transport(evidence[:, 0], evidence[:, 1], min(self._langevin.reach, 1))
+            pilots.fit_transport(min(self._langevin.reach, 1))
             del self._estimator
             some = latest[evenly_spaced(len(latest), _TRIAL_POINTS)]
             squares = self.geometry.transport.misfits(some[:, 0], some[:, 1])
@@ -261,16 +219,16 @@ class HulaCv(Sampler):
 
     def _settle(self) -> None:
         """For a rough posterior: let pilot chains find its bulk, and fit the map and the rule there."""
-        tuning, states = self.tuning, [self._pilot_start(chain) for chain in range(4)]
+        tuning, pilots = self.tuning, Pilots(self.target, self._advance)
         (tuning.step, tuning.persistence), tuning.safe_step = rota.STEPS, rota.STEPS.step
-        tuning.counts, evidence = np.array([self.posterior.size // rota.PARTS]), np.zeros((0, 2, len(states[0].theta)))
-        for turn, turns in enumerate(_SETTLING_TURNS):
-            latest = self._pilot(states, turn, turns * rota.PARTS, rota.PARTS)
-            if len(evidence := np.concatenate([evidence[len(evidence) // 4 :], latest])):
-                self.target.fit_transport(evidence[:, 0], evidence[:, 1], 1.0)
-            del self._rota
-        tuning.starts = np.array([state.theta for state in states])
-        anchor_at(self.target, self.target.variables.theta(0 * states[0].point), tuning.starts[:2])
+        tuning.counts = np.array([self.posterior.size // rota.PARTS])
+        for turns in _SETTLING_TURNS:
+            if len(pilots.run(turns * rota.PARTS, group=rota.PARTS)):
+                pilots.fit_transport(1.0)
+                del self._rota
+        tuning.starts = np.array([state.theta for state in pilots.states])
+        anchor_at(self.target, self.target.variables.theta(0 * tuning.starts[0]), tuning.starts[:2])
+        vars(self).pop("_rota", None)
 
     def _set_step(self, noise: Noise, free: bool, caution: float = 1.0) -> None:
         """Set the subsample, `caution` times as precise as it has to be; and the step too, if that is `free`."""
@@ -332,13 +290,13 @@ class HulaCv(Sampler):
         """The n of a step "c/n". That form goes with the paper's scale for U, n times an inverse curvature."""
         return 1 if self.settings.preconditioner is None else self.posterior.size
 
-    def init(self, chain: int) -> HulaCvChain:
+    def init(self, chain: int) -> LangevinChain:
         theta, random = self.start(chain, self.target.variables.theta), generator(self.seed, "first noise", chain)
         if self.settings.preconditioner is not None and self.settings.start is None:
             theta = self.geometry.mode + self.geometry.root @ random.standard_normal(len(theta)) / 2
         if self.tuning.starts is not None and self.settings.start is None:
             theta = self.tuning.starts[chain % len(self.tuning.starts)]
-        return HulaCvChain(theta, self.target.variables.x(theta), random.standard_normal(len(theta)))
+        return LangevinChain(theta, self.target.variables.x(theta), random.standard_normal(len(theta)))
 
     def _step_advice(self) -> str:
         safe = min(self.tuning.safe_step, self.tuning.step / 2)

@@ -8,6 +8,7 @@ A gradient's noise heats the momentum. Given the noise's covariance, a matching 
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,15 @@ def _solved(product: Callable[[Array], Array], weight: float, target: Array) -> 
             return solution + residual
         direction = residual + residual @ residual / square * direction
     return solution
+
+
+@dataclass
+class LangevinChain:
+    """`point` is x, and `noise` the momentum."""
+
+    theta: Array
+    point: Array
+    noise: Array
 
 
 class Langevin(NamedTuple):

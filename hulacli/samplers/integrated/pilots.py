@@ -1,0 +1,63 @@
+"""Short chains that go where the posterior does, and gather evidence for the transport map."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.random import generator
+from hulacli.numerics.threads import parallel_map
+from hulacli.samplers.base import Diverged
+from hulacli.samplers.geometry.target import Target
+from hulacli.samplers.integrated.langevin import LangevinChain
+
+_CHAINS, _FIRST_SPREAD = 4, 0.6
+
+# Takes a chain through an iteration. Gives the gradient where it was, and whether that was cut back.
+Advance = Callable[[LangevinChain, np.random.Generator, int], tuple[Array, bool]]
+
+
+class Pilots:
+    def __init__(self, target: Target, advance: Advance) -> None:
+        self._target, self._advance, self._rounds = target, advance, 0
+        self._evidence = np.zeros((0, 2, target.posterior.dimension))
+        self.states = [self._start(chain) for chain in range(_CHAINS)]
+
+    def _start(self, chain: int) -> LangevinChain:
+        x, momentum = generator(self._target.seed, "pilot", chain).standard_normal((2, self._evidence.shape[2]))
+        return LangevinChain(self._target.variables.theta(_FIRST_SPREAD * x), _FIRST_SPREAD * x, momentum)
+
+    def _run_one(self, chain: int, length: int) -> Array:
+        """x and the gradient [iteration, 2, dimension], or NaN where the step went wrong."""
+        state, rows = self.states[chain], np.full((length, *self._evidence.shape[1:]), np.nan)
+        state.point = self._target.variables.x(state.theta)
+        for iteration in range(length):
+            x, random = state.point, generator(self._target.seed, "pilot", self._rounds, chain, iteration)
+            try:
+                with np.errstate(all="ignore"):
+                    gradient, tamed = self._advance(state, random, iteration)
+            except (Diverged, np.linalg.LinAlgError):
+                self.states[chain] = state = self._start(chain)
+                continue
+            if not tamed:
+                rows[iteration] = x, gradient
+        return rows
+
+    def run(self, length: int, group: int = 1) -> Array:
+        """Returns the chart's points and gradients [point, 2, dimension] along the way: means of `group` iterations."""
+        transport = self._target.geometry.transport
+        found = np.concatenate(parallel_map(lambda chain: self._run_one(chain, length), range(_CHAINS)))
+        found = found.reshape(-1, group, *found.shape[1:]).mean(axis=1)
+        points, gradients = found[~np.isnan(found[:, 0, 0])].transpose(1, 0, 2).copy()
+        thetas = np.reshape([transport.theta(x) for x in points], points.shape)
+        latest = np.stack([thetas, transport.push_forward(points, gradients)], axis=1)
+        # The oldest points are the likeliest to date from before the chains had settled.
+        self._evidence, self._rounds = (
+            np.concatenate([self._evidence[len(self._evidence) // 4 :], latest]),
+            self._rounds + 1,
+        )
+        return latest
+
+    def fit_transport(self, worth: float) -> None:
+        """To all the evidence, each point of which is worth so much of an independent draw."""
+        self._target.fit_transport(self._evidence[:, 0], self._evidence[:, 1], worth)

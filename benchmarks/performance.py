@@ -2,7 +2,7 @@
 
     python benchmarks/performance.py                     iteration, detergent and pasta: about 5 minutes
     python benchmarks/performance.py pasta tenfold       any of the parts
-    python benchmarks/performance.py twenty fifty shelf few_cases passes
+    python benchmarks/performance.py twenty fifty shelf few_cases passes few_offers
     python benchmarks/performance.py camera panel small_panel detector surveys
 
 It needs R with MNP and bayesm, and installs nothing. Data other than detergent and camera is simulated. A unit is one
@@ -33,6 +33,7 @@ from hulacli.models.probit.blocks import offer_bits
 from hulacli.models.probit.likelihood.factor.integrator import Factor
 from hulacli.models.probit.likelihood.ghk import Ghk
 from hulacli.models.probit.likelihood.integrator import Entries, Point
+from hulacli.models.probit.packing import packed
 from hulacli.numerics.threads import using_threads
 from hulacli.runs.inputs import Inputs
 from hulacli.runs.request import Request, problem_of
@@ -268,6 +269,26 @@ class Benchmark:
             )
         show(["alternatives", "microseconds a case", "nanoseconds an alternative", "times faster than GHK"], *rows)
 
+    def few_offers(self) -> None:
+        """The same where each case offers ten alternatives, stored in full and packed."""
+        random, rows, cases = np.random.default_rng(0), [], 2000
+        for count in (200, 1000):
+            errors, offered = random.uniform([0.35, 0.6], [0.8, 0.9], (count, 2)), random.random((cases, count))
+            errors[0], offered = 0, offered.argsort(axis=1) < 10
+            design = (random.normal(size=offered.shape) * offered)[:, 1:].astype(np.float32)
+            full = {
+                "design": design,
+                "available": offer_bits(offered),
+                "choice": offered.argmax(axis=1).astype(np.uint16),
+            }
+            point, row = Point(np.ones(1), errors, 1, factored=True), [f"{count:,}"]
+            for block in (full, packed(full, 1, count - 1, 10)):
+                work = partial(Factor.of(8, 1, point).totals, Entries.chosen(block, np.arange(cases)), point)
+                seconds = min(timeit.repeat(work, number=1))
+                row += [f"{seconds / cases * 1e6:.2f}", f"{sum(array[0].nbytes for array in block.values()):,}"]
+            rows.append(row)
+        show(["alternatives", "in full: microseconds a case", "bytes", "packed: microseconds a case", "bytes"], *rows)
+
     def detector(self) -> None:
         """The search for an undeclared panel, as a share of the CPU time of a fit whose data has ids for it to try."""
         path, _ = self.simulated(PASTA, ALL_CASES)
@@ -290,7 +311,7 @@ class Benchmark:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     known = ["iteration", "detergent", "pasta", "tenfold", "twenty", "fifty", "shelf", "few_cases", "passes"]
-    known += ["camera", "panel", "small_panel", "detector", "surveys"]
+    known += ["few_offers", "camera", "panel", "small_panel", "detector", "surveys"]
     parser.add_argument("parts", nargs="*", default=known[:3], help=", ".join(known))
     parser.add_argument("--folder", type=Path, help="keep the data and the runs here")
     given = parser.parse_args()

@@ -4,7 +4,7 @@ Cases x draws x integration points would be too many. So the statistic is comput
 with many cases and points. How each draw departs from that is computed with few of both, the same ones at the draw
 and at the mean, whose errors cancel in the difference. Those few cases are picked by how much they matter, so that a
 figure that rests on a rare kind of case is covered too. Very few would set the scale of every departure, so the draws
-are dealt over several picks of them.
+are dealt over several picks of them. They also add noise, which two halves of a pick measure, and that is taken off.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ _CENTRE_NANOSECONDS, _SPREAD_NANOSECONDS = 4e9, 2e9
 _CENTRE_POINTS, _SPREAD_POINTS = (32, 64, 128, 256), 8
 _FEWEST_CASES, _SPREAD_CASES = 500, (48, 1000)
 _DRAWS, _MOST_PICKS = (400, 1000), 20
-_GROUPS = 50
+_GROUPS, _MOST_NOISE = 50, 0.75
 _PIECE_VALUES = 30_000_000
 
 
@@ -104,16 +104,26 @@ def _departures(market: Market, measure: Measure, importance: Array) -> Array:
     draws = market.demand.representatives(int(np.clip(affordable / count, *_DRAWS)))
     picks = max(1, min(min(_SPREAD_CASES[1], len(importance)) // count, _MOST_PICKS, len(draws)))
 
+    factors = market.sets.cases.factors[: len(importance)]
+    chances = capped_shares(count, importance * factors, 1.0)
+
     def departures(pick: int) -> Array:
-        cases, weights = picked(importance, count, market.sets.cases.factors, (pick + 0.5) / picks)
+        """[draw, 3, ...]: on the cases picked, and leaning to either half of those that were picked by chance."""
+        cases, weights = picked(importance, count, factors, (pick + 0.5) / picks)
+        lean = (-1.0) ** chances[cases].argsort(kind="stable").argsort() * np.sqrt(np.maximum(1 - chances[cases], 0))
+        weights = weights * (1 + np.outer([0, 1, -1], lean))
+        weights /= weights.sum(axis=1, keepdims=True)
         at = measure.prepare(market.demand.subset(market.sets, cases), _SPREAD_POINTS)
-        means = parallel_map(
-            lambda draw: np.tensordot(weights, at(draw), 1), [market.demand.centre, *draws[pick::picks]]
-        )
-        values = measure.statistic(np.array(means))
+        some = [market.demand.centre, *draws[pick::picks]]
+        values = measure.statistic(np.array(parallel_map(lambda draw: np.tensordot(weights, at(draw), 1), some)))
         return values[1:] - values[0]
 
-    return np.concatenate([departures(pick) for pick in range(picks)])
+    found, noise = [], np.zeros(())
+    for own in map(departures, range(picks)):
+        found.append(own[:, 0].copy())
+        noise = noise + (((own[:, 1] - own[:, 2]) / 2) ** 2).sum(axis=0)
+    every = np.concatenate(found)
+    return every * np.sqrt(1 - np.minimum(np.nan_to_num(noise / (every**2).sum(axis=0)), _MOST_NOISE))
 
 
 def estimate(market: Market, measure: Measure, every_case: bool = False) -> Estimates:

@@ -170,7 +170,6 @@ def test_widths_hold_where_a_draw_can_afford_very_few_cases(monkeypatch):
 
     full = widths()
     monkeypatch.setattr(averaging, "_SPREAD_NANOSECONDS", 0)
-    monkeypatch.setattr(averaging, "_SPREAD_CASES", (24, 1000))
     assert np.sqrt(np.mean(np.log(widths() / full) ** 2)) < 0.1
 
 

@@ -58,14 +58,15 @@ def probability_curves(
     correction -= np.nan_to_num(rough.log_probabilities(demand.centre), neginf=0)
     cost = len(curve) * demand.nanoseconds(_SPREAD_POINTS, slopes=False) / (len(market.names) if own else 1)
     draws = demand.representatives(int(np.clip(seconds * 1e9 / (cost + _CALL_NANOSECONDS), *_DRAWS)))
-    logs = np.array(parallel_map(rough.log_probabilities, draws)) + correction
+    kept = slice(None) if only is None else tuple(index[:, None] for index in np.nonzero(only))
+    logs = np.array(parallel_map(lambda draw: rough.log_probabilities(draw)[kept], draws)) + correction[kept]
     probabilities = np.exp(np.minimum(logs, 0))
     if only is None:
         probabilities /= probabilities.sum(axis=2, keepdims=True)
 
     mean, (lower, upper) = probabilities.mean(axis=0), np.quantile(probabilities, QUANTILES, axis=0)
     rows = [
-        (lever.name, value, market.names[k], mean[row, k], lower[row, k], upper[row, k])
+        (lever.name, value, market.names[k], *(each[row, 0 if own else k] for each in (mean, lower, upper)))
         for index, lever in enumerate(levers)
         for k in (lever.users[:1] if own else market.order)
         for row, value in enumerate(grids[index], index * _STEPS)

@@ -13,7 +13,7 @@ from hulacli.data.frames import REMOVED, Frame, as_text, batch_rows, joined, pow
 from hulacli.data.tables import Table
 from hulacli.numerics.arrays import Array
 
-_BUCKET_ROWS = 262_144
+_BUCKET_ROWS, _BUCKET_CELLS = 262_144, 2**22
 
 
 @dataclass(frozen=True)
@@ -82,14 +82,18 @@ class GroupIndex:
     def __len__(self) -> int:
         return len(self.keys)
 
-    def groups(self, names: Sequence[str], input_order: bool, removed: bool = False) -> Iterator[Groups]:
+    def groups(
+        self, names: Sequence[str], input_order: bool, removed: bool = False, cells: int = 1
+    ) -> Iterator[Groups]:
         """All groups, in the order in which they first appear or else in the order of their numbers.
 
         The rows of a group keep their order. With `removed`, they include those that the table's filter removes.
+        `cells` is how many numbers the reader will hold for each group, however few rows it has.
         """
         number_at = np.argsort(self.first_rows) if input_order else np.arange(len(self))
         place_of = np.argsort(number_at)
         size = power_of_two_below(min(_BUCKET_ROWS, 4 * batch_rows(len(names) // 2)) * len(self) // self.rows)
+        size = min(size, power_of_two_below(_BUCKET_CELLS // cells))
         with tempfile.TemporaryDirectory(dir=self.table.scratch) as folder:
             for frame in map(self._of_groups, self.table.frames([*self.columns, *names], removed)):
                 places = place_of[np.searchsorted(self.keys, joint_keys(frame, self.columns))]

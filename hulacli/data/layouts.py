@@ -256,7 +256,8 @@ class Layout:
         reader = ChoiceColumn(self.table, alternatives, implied) if choices else None
         # A row that the filter removes still takes up a number, and may hold the choice.
         removed = bool(self.table.where and (self._unnumbered or (reader and (implied or not self._has_flags()))))
-        for groups in self._groups([*([reader.column] if reader else []), *columns], input_order, removed):
+        columns = [*([reader.column] if reader else []), *columns]
+        for groups in self._groups(columns, input_order, removed, len(alternatives.names)):
             if len(groups.numbers):
                 yield self._long(groups, alternatives, reader, implied)
 
@@ -264,9 +265,9 @@ class Layout:
         column = str(self.config.choice)
         return all(read_marks(frame, column).max() <= YES for frame in islice(self.table.source.frames([column]), 1))
 
-    def _groups(self, columns: Sequence[str], input_order: bool, removed: bool) -> Iterator[Groups]:
+    def _groups(self, columns: Sequence[str], input_order: bool, removed: bool, cells: int = 1) -> Iterator[Groups]:
         own = [] if self._unnumbered else [self.config.alternative_column]
-        for groups in map(self._decided, self.index.groups([*own, *columns], input_order, removed)):
+        for groups in map(self._decided, self.index.groups([*own, *columns], input_order, removed, cells)):
             yield _numbered(groups) if self._unnumbered else groups
 
     def _decided(self, groups: Groups) -> Groups:

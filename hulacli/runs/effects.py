@@ -16,7 +16,7 @@ from hulacli.analysis.willingness import willingness_to_pay
 from hulacli.errors import InputError
 from hulacli.models.scenario import Scenario
 from hulacli.runs.run import Run
-from hulacli.runs.sample import SAMPLE_CASES, demand_of, open_market
+from hulacli.runs.sample import demand_of, open_market
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class EffectsQuestion(Question):
     def _found(self, run: Run) -> tuple[Effects, Market]:
         demand, every_case = demand_of(run), bool(self.cases)
         scenario = Scenario(demand, not run.data_config.long, self.changes, self.withdrawn)
-        market = open_market(run, self.data, self.cases or SAMPLE_CASES, scenario.columns, demand)
+        market = open_market(run, self.data, self.cases, scenario.columns, demand)
         names: Sequence[str | None] = self.columns or [None]
         levers = list(dict.fromkeys(lever for name in names for lever in market.levers(name)))
         if scenario.touched:
@@ -103,7 +103,7 @@ class PriceQuestion(Question):
     limits: Sequence[str]
 
     def _found(self, run: Run) -> tuple[Effects, Market]:
-        demand, most = demand_of(run, "`hula optimize`"), self.cases or SAMPLE_CASES
+        demand, most = demand_of(run, "`hula optimize`"), self.cases
         # The training cases show which alternatives have a price, and so which columns of costs have to be read.
         market = training = open_market(run, demand=demand)
         costs = unit_costs(market, self.costs, list(price_levers(market, self.price)))

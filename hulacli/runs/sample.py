@@ -27,7 +27,7 @@ from hulacli.runs.run import Run
 
 log = logging.getLogger("hulacli")
 
-SAMPLE_CASES = 20_000
+_SAMPLE_CASES, _SAMPLE_CELLS = 20_000, 4_000_000
 
 
 class _Sample(Source):
@@ -38,6 +38,10 @@ class _Sample(Source):
 
 def demand_of(run: Run, purpose: str = "`hula effects`") -> Demand:
     return run.choice_model(purpose).demand(run.theta.reshape(-1, run.theta.shape[2]))
+
+
+def _usual_cases(demand: Demand) -> int:
+    return min(_SAMPLE_CASES, _SAMPLE_CELLS // len(demand.listed))
 
 
 def _draw(
@@ -72,7 +76,7 @@ def _save(cases: Cases, path: Path) -> None:
 
 def _training(run: Run, demand: Demand, extra: Sequence[str], most: int, scratch: Path) -> tuple[ChoiceSets, Table]:
     config, path = DataConfig.model_validate(run.record["config"]["data"]), run.folder / "sample.parquet"
-    ordinary = min(most, _rows(run)) <= SAMPLE_CASES and set(extra) <= set(readers(demand))
+    ordinary = min(most, _rows(run)) <= _usual_cases(demand) and set(extra) <= set(readers(demand))
 
     def from_data(count: int) -> tuple[ChoiceSets, Table]:
         table = Table(run.source("path"), config, scratch)
@@ -86,7 +90,7 @@ def _training(run: Run, demand: Demand, extra: Sequence[str], most: int, scratch
         return from_data(most)
     with suppress(InputError, OSError, pa.ArrowException):  # missing or damaged, so it is made again
         return from_sample()
-    sets, table = from_data(SAMPLE_CASES)
+    sets, table = from_data(_usual_cases(demand))
     _save(sets.cases, path)
     # Read back, so that this answer is the same as later ones.
     with suppress(InputError, OSError, pa.ArrowException):
@@ -95,10 +99,11 @@ def _training(run: Run, demand: Demand, extra: Sequence[str], most: int, scratch
 
 
 def open_market(
-    run: Run, data: Any = None, most: int = SAMPLE_CASES, extra: Sequence[str] = (), demand: Demand | None = None
+    run: Run, data: Any = None, most: int | None = None, extra: Sequence[str] = (), demand: Demand | None = None
 ) -> Market:
     """The run's model with at most `most` random cases of `data`, or of the training data, and any `extra` columns."""
     demand = demand or demand_of(run)
+    most = most or _usual_cases(demand)
     if data is None:
         with tempfile.TemporaryDirectory() as scratch:
             sets, table = _training(run, demand, extra, most, Path(scratch))

@@ -10,7 +10,7 @@ import hulacli
 from hulacli.models.probit.likelihood.factor.integrator import Factor
 from hulacli.models.probit.likelihood.integrator import Entries, Point
 from tests.models.probit.twins import block_of
-from tests.support import choice_config, hula, simulate_choices, write_case
+from tests.support import choice_config, hula, learn, simulate_choices, write_case
 
 TABLE = simulate_choices(400, 70).assign(open=lambda table: (table.index % 2 == 0) | (table["brand"] == "A69"))
 SHORT = {"method": "hmc", "iterations": 14, "burn_in": 2, "chains": 1, "seed": 1}
@@ -40,6 +40,12 @@ def test_the_draws_hold_factors_and_the_summary_and_the_export_every_entry_of_si
     assert "log_price" in printed and "69 variances" in printed and len(printed.splitlines()) < 40
     assert (run.path / "report.html").stat().st_size < 5e6
     assert "sigma" not in run.diagnose().verdict
+
+
+def test_rare_alternatives_get_one_warning_between_them(tmp_path):
+    model, _ = learn(tmp_path, TABLE[:150], choice_config(TABLE, covariance="independent"))
+    (warning,) = (each for each in model.state["warnings"] if "rest largely on the prior" in each)
+    assert warning.startswith(f"{70 - TABLE['brand'][:150].nunique()} alternatives are never chosen")
 
 
 def test_predictions_equal_the_mean_of_precise_integrals_over_every_draw(fitted):

@@ -12,10 +12,27 @@ from hulacli.numerics.arrays import Array
 
 _HARDLY_CHOSEN = 20
 _PIECE_VALUES = 2_000_000
+_MOST_WARNINGS = 6
 
 
 def _how_often(times: int) -> str:
     return f"chosen only {times} times" if times > 1 else "chosen only once" if times else "never chosen"
+
+
+def _rarely_chosen(names: Array, times: Array, enough: float) -> list[str]:
+    rare = [k for k in range(len(names)) if times[k] < enough]
+    if len(rare) > _MOST_WARNINGS:
+        often = f"chosen fewer than {np.ceil(enough):.0f} times" if enough > 1 else _how_often(0)
+        which = listing((f"'{names[k]}' ({times[k]})" for k in sorted(rare, key=lambda k: times[k])), _MOST_WARNINGS)
+        return [
+            f"{len(rare):,} alternatives are {often}, so their parameters rest "
+            f"largely on the prior: {which}. Consider merging them with others or leaving them out."
+        ]
+    return [
+        f"'{names[k]}' is {_how_often(times[k])}, so its parameters rest largely "
+        "on the prior. Consider merging it with another alternative or leaving it out."
+        for k in rare
+    ]
 
 
 class Moments:
@@ -159,12 +176,9 @@ class Moments:
         )
         estimated = np.array(design.coefficient_names)[seen].tolist()
         check_rank(gram[np.ix_(order, order)], estimated, constant[order], meaning)
-        warnings = [
-            f"'{name}' is {_how_often(times)}, so its parameters rest largely "
-            "on the prior. Consider merging it with another alternative or leaving it out."
-            for name, times in zip(names, self.preferred.astype(int))
-            if times < min(_HARDLY_CHOSEN, self.chosen.sum() / len(names) / 4)
-        ]
+        warnings = _rarely_chosen(
+            names, self.preferred.astype(int), min(_HARDLY_CHOSEN, self.chosen.sum() / len(names) / 4)
+        )
         findings = [] if "rank" in store.arrays else self.extremes.findings(unseen)
         warnings += separation_warnings(design, store, findings, bool(self.preferred.all()))
         if not design.spec.attributes and len(design.others) > 1 and design.spec.covariance != "independent":

@@ -81,8 +81,9 @@ def mass_near(posterior, thetas):
 
 
 def test_a_probit_with_two_modes_spends_in_each_the_share_that_importance_sampling_gives(tmp_path):
+    """Stays in the small mode are few and of very uneven length, so it takes thousands of draws."""
     table = erratic_brand()
-    config = choice_config(table, {"method": "hmc", "seed": 1, "chains": 2, "iterations": 700, "burn_in": 200})
+    config = choice_config(table, {"method": "hmc", "seed": 1, "chains": 2, "iterations": 1800, "burn_in": 200})
     run, (model, posterior) = hulacli.fit(config, table, output=tmp_path / "run"), learn(tmp_path, table, config)
     thetas = read_theta(run.path / "draws.parquet", model).reshape(len(run.draws), -1)
     against = run.draws.filter(regex=r"sigma\[[B-E],F").mean(axis=1).to_numpy() < 0
@@ -94,4 +95,4 @@ def test_a_probit_with_two_modes_spends_in_each_the_share_that_importance_sampli
         against.reshape(20, -1).mean(axis=1).std(ddof=1) / 20**0.5 / share / (1 - share),
         np.hypot(minor_error, major_error),
     )
-    assert abs(special.logit(share) - (minor - major)) < 4 * error < 1.5
+    assert abs(special.logit(share) - (minor - major)) < 4 * error < abs(minor - major)

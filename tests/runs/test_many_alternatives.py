@@ -39,6 +39,7 @@ def test_the_draws_hold_factors_and_the_summary_and_the_export_every_entry_of_si
     np.testing.assert_allclose(sum(expanded[f"sigma[A{k},A{k}]"] for k in range(1, 70)), 69)
     assert "log_price" in printed and "69 variances" in printed and len(printed.splitlines()) < 40
     assert (run.path / "report.html").stat().st_size < 5e6
+    assert any("priors of so many loadings" in warning for warning in run.record["warnings"])
     assert "sigma" not in run.diagnose().verdict
 
 

@@ -8,6 +8,7 @@ from hulacli.data.weights import weights_in
 from hulacli.errors import InputError, listing
 from hulacli.models.probit.inputs.design import Design, Values
 from hulacli.models.probit.inputs.separation import Extremes, separation_warnings
+from hulacli.models.probit.spec import FEW_ALTERNATIVES, Factors
 from hulacli.numerics.arrays import Array
 
 _HARDLY_CHOSEN = 20
@@ -185,5 +186,11 @@ class Moments:
             warnings.append(
                 "No attribute varies by alternative, so only the prior identifies Sigma. Probabilities are sound; "
                 "do not interpret the sigma parameters or the substitution that they imply."
+            )
+        if len(names) > FEW_ALTERNATIVES and isinstance(design.spec.covariance, Factors):
+            warnings.append(
+                f"With {len(names):,} alternatives, the priors of so many loadings add up. They can shift the scale of "
+                "every coefficient by more than its interval shows. Prefer ratios of coefficients, and compare with "
+                "`covariance: independent`."
             )
         return warnings

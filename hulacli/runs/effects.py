@@ -103,12 +103,12 @@ class PriceQuestion(Question):
     limits: Sequence[str]
 
     def _found(self, run: Run) -> tuple[Effects, Market]:
-        demand, most = demand_of(run, "`hula optimize`"), self.cases
+        demand = demand_of(run, "`hula optimize`")
         # The training cases show which alternatives have a price, and so which columns of costs have to be read.
         market = training = open_market(run, demand=demand)
         costs = unit_costs(market, self.costs, list(price_levers(market, self.price)))
         extra = [column for cost in costs.values() for column in cost.columns]
         if extra or self.cases or self.data is not None:
-            market = open_market(run, self.data, most, extra, demand)
+            market = open_market(run, self.data, self.cases, extra, demand)
         products = products_of(market, training, price_levers(market, self.price), costs, self.between, self.limits)
         return optimal_prices(Game(market, products, firms_of(market, products, self.firms)), bool(self.cases)), market

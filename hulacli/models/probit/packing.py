@@ -14,7 +14,7 @@ from hulacli.models.probit.blocks import offers
 from hulacli.models.probit.spec import FEW_ALTERNATIVES
 from hulacli.numerics.arrays import Array
 
-# With more of the alternatives on offer than this share, finding their places costs what leaving the rest out saves.
+# Packed cases go into lanes one value at a time, which is slower, so fuller ones than this stay as they are.
 _FULLEST = 0.4
 _ROOM, _PIECE_CASES = 1.25, 1024
 

@@ -53,8 +53,9 @@ def _find_mode(target: Target, start: Array) -> None:
     target.linearise(geometry.root)
     if target.chart is not None and isinstance(target.posterior, Charted):
         geometry.bend = target.posterior.bend(_drawn(target, _BEND_POINTS, _NARROWING))
-        target.chart = target.posterior.chart(geometry.plain_chart, geometry.bend)
-        target.linearise(geometry.root)
+        if geometry.bend != 1:
+            target.chart = target.posterior.chart(geometry.plain_chart, geometry.bend)
+            target.linearise(geometry.root)
     dear = len(start) > max(_MOST_EXPANDED, target.posterior.size / UNITS_PER_PARAMETER)
     geometry.rough = dear or (len(start) > MOST_BENT and not _misfit(target) <= _ROUGH_MISFIT)
 

@@ -52,10 +52,8 @@ class Pilots:
         thetas = np.reshape([transport.theta(x) for x in points], points.shape)
         latest = np.stack([thetas, transport.push_forward(points, gradients)], axis=1)
         # The oldest points are the likeliest to date from before the chains had settled.
-        self._evidence, self._rounds = (
-            np.concatenate([self._evidence[len(self._evidence) // 4 :], latest]),
-            self._rounds + 1,
-        )
+        self._evidence = np.concatenate([self._evidence[len(self._evidence) // 4 :], latest])
+        self._rounds += 1
         return latest
 
     def fit_transport(self, worth: float) -> None:

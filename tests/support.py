@@ -122,3 +122,19 @@ def long_form(table, alternatives="ABC"):
         for name in alternatives
     ]
     return pd.concat(rows).sort_index(kind="stable").reset_index(drop=True)
+
+
+def assert_exact_chart(chart, density, thetas):
+    gaps = []
+    for theta in thetas:
+        point = chart.point(theta)
+        np.testing.assert_allclose(chart.theta(point), theta, atol=1e-9)
+        log_volume, gradient = chart.pull_back(point, density(theta)[1])
+        gaps.append(log_volume - np.linalg.slogdet(differences(chart.theta, point, 1e-6))[1])
+        moved = differences(lambda at: density(chart.theta(at))[0] + chart.pull_back(at, 0 * at)[0], point, 1e-6)
+        np.testing.assert_allclose(gradient, moved, atol=1e-5)
+        slopes = np.sin(np.arange(len(theta)) + 1)
+        value, in_theta = chart.linear(theta, slopes)
+        np.testing.assert_allclose(value, slopes @ point)
+        np.testing.assert_allclose(in_theta, differences(chart.point, theta, 1e-6) @ slopes, atol=1e-6)
+    assert np.ptp(gaps) < 1e-6

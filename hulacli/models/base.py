@@ -98,6 +98,16 @@ class Charted(Protocol):
 
 
 @runtime_checkable
+class Hierarchical(Protocol):
+    """theta ends in spreads of its prior, which are far from typical at the joint mode, so searches leave them alone.
+
+    `pinned` has a guess at the posterior deviation of each.
+    """
+
+    pinned: Array
+
+
+@runtime_checkable
 class Multimodal(Protocol):
     def rival_starts(self, theta: Array) -> list[Array]:
         """Points from which a search might reach a mode other than `theta`, the most promising first."""

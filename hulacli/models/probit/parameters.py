@@ -30,6 +30,7 @@ class Parameters:
 
     to_user     [r, r]: to the coefficients in the user's units, in reported order
     to_stored   [r, r]: to the coefficients of the stored design, which has `shift` taken off, in the kernels' order
+    by_alternative  [kind, J]: where the intercepts, and each characteristic's coefficients, are in theta
     tastes      the random coefficients, if any are; Omega's coordinates begin at `split`
     integrators those that suit the model, by name, the likely best first
     """
@@ -43,6 +44,7 @@ class Parameters:
         scales = np.r_[scale[: self.attributes], np.repeat(scale[self.attributes :], sphere.size)]
         self.to_user = (self._moved(-centre) / scales)[np.ix_(self.order, self.order)]
         self.to_stored = (self._moved(shift - centre) / scales)[:, self.order]
+        self.by_alternative = np.argsort(self.order)[self.attributes :].reshape(-1, sphere.size)
         self.split, self.tastes = self.count + sphere.angles, None
         if design.spec.random:
             self.tastes = Tastes(

@@ -8,10 +8,12 @@ from scipy import linalg
 
 from hulacli.data.store import Store
 from hulacli.data.weights import split_by_weight, weights_in
-from hulacli.models.base import Rule
+from hulacli.models.base import Chart, Rule
 from hulacli.models.probit.covariance.angles import Covariance
 from hulacli.models.probit.covariance.coordinates import ScaleChart
 from hulacli.models.probit.covariance.factor_prior import Prior
+from hulacli.models.probit.covariance.pooled_chart import PooledChart
+from hulacli.models.probit.covariance.pooled_prior import PooledPrior
 from hulacli.models.probit.latents.complete_data import Latents
 from hulacli.models.probit.likelihood.factor.hessian import derivatives
 from hulacli.models.probit.likelihood.factor.integrator import Factor
@@ -54,21 +56,38 @@ class ProbitPosterior(Latents):
             self._whitener = np.eye(parameters.count) / DEFAULT_PRIOR_DEVIATION
         else:
             self._whitener = parameters.to_user / np.sqrt(variance)
+        self._pooled, self.pinned = None, np.zeros(0)
+        if parameters.sphere.pooled:
+            deviation = DEFAULT_PRIOR_DEVIATION if variance is None else None
+            self._pooled = PooledPrior(parameters.sphere, parameters.count, parameters.by_alternative, deviation)
+            self._whitener, self.pinned = self._whitener[: 0 if variance is None else None], self._pooled.widths()
         self._kinds = {Ghk.name: Ghk} | parameters.integrators
         self._latest: tuple[Array, Point] | None = None
 
     def initial(self) -> Array:
-        return np.r_[np.zeros(self.parameters.count), self._angle_prior.centre]
+        return np.r_[
+            np.zeros(self.parameters.count), self._pooled.start() if self._pooled else self._angle_prior.centre
+        ]
 
     def log_prior(self, theta: Array) -> tuple[float, Array]:
         whitened = self._whitener @ theta[: self.parameters.count]
+        if self._pooled:
+            value, gradient = self._pooled.log_density(theta)
+            gradient[: self.parameters.count] -= whitened @ self._whitener
+            return float(value - whitened @ whitened / 2), gradient
         value, gradient = self._angle_prior.log_density(theta[self.parameters.count :])
         return float(value - whitened @ whitened / 2), np.concatenate([-whitened @ self._whitener, gradient])
 
     def bend(self, thetas: Array) -> float:
-        return 1.0 if (chart := self.chart()) is None else chart.bend_for(thetas)
+        return 1.0 if (chart := self.scale_chart()) is None else chart.bend_for(thetas)
 
-    def chart(self, plain: bool = False, bend: float = 1.0, more: int = 0) -> ScaleChart | None:
+    def chart(self, plain: bool = False, bend: float = 1.0) -> Chart | None:
+        chart, parameters = self.scale_chart(plain, bend), self.parameters
+        if chart is None or not self._pooled:
+            return chart
+        return PooledChart(chart, parameters.sphere, parameters.count, parameters.intercepts, self._counts)
+
+    def scale_chart(self, plain: bool = False, bend: float = 1.0, more: int = 0) -> ScaleChart | None:
         """With so many `more` elements after the coefficients that are on their scale."""
         sphere = self.parameters.sphere
         if not sphere.factors:
@@ -81,7 +100,7 @@ class ProbitPosterior(Latents):
         A large loading cannot pass through 0 without ruining the fit, so each pattern of signs can hold a mode.
         """
         sphere, count = self.parameters.sphere, self.parameters.count
-        if not sphere.factors or sphere.size < 3:
+        if not sphere.factors or sphere.size < 3 or sphere.pooled:
             return []
         root, starts = sphere.at(theta[count:]).root, []
         for row in np.argsort(-(root[:, : sphere.factors] ** 2).sum(axis=1)):

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from hulacli.errors import RunError
-from hulacli.models.base import Chart, Charted, Integrated, Multimodal, Posterior, Rule, score_factors
+from hulacli.models.base import Chart, Charted, Hierarchical, Integrated, Multimodal, Posterior, Rule, score_factors
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.differences import curvature
 from hulacli.numerics.random import generator, stream_key
@@ -31,8 +32,25 @@ _HOPELESS = 12.0
 _RIVAL_BUDGET = 250
 
 
+def pinned_in(posterior: Posterior) -> Array:
+    return posterior.pinned if isinstance(posterior, Hierarchical) else np.zeros(0)
+
+
+def _held(density: Density, rest: Array) -> Density:
+    """As a function of all but the last elements, which are `rest`."""
+
+    def of_first(first: Array) -> tuple[float, Array]:
+        value, gradient = density(np.concatenate([first, rest]))
+        return value, gradient[: len(first)]
+
+    return of_first if len(rest) else density
+
+
 def prior_curvature(posterior: Posterior, theta: Array) -> Array:
-    return curvature(lambda point: posterior.log_prior(point)[1], theta)
+    free = len(theta) - len(pinned := pinned_in(posterior))
+    prior = _held(posterior.log_prior, theta[free:])
+    found = curvature(lambda point: prior(point)[1], theta[:free])
+    return linalg.block_diag(found, np.diag(pinned**-2)) if len(pinned) else found
 
 
 def inverse_root(precision: Array) -> Array:
@@ -80,19 +98,25 @@ def climb(
     return theta, root @ vectors * np.sqrt(np.maximum(values, 1e-12))
 
 
-def climb_in(chart: Chart | None, density: Density, theta: Array, root: Array, *options: Any) -> tuple[Array, Array]:
+def climb_in(
+    chart: Chart | None, posterior: Posterior, density: Density, theta: Array, root: Array, *options: Any
+) -> tuple[Array, Array]:
     """`climb` to the mode in a chart, where a ridge that would take many steps to follow is nearly straight."""
-    if chart is None:
-        return climb(density, theta, root, *options)
+    free = len(theta) - len(pinned := pinned_in(posterior))
     plain = Reparameterisation(TransportMap.affine(0 * theta, np.eye(len(theta))), chart)
+    if len(pinned):
+        root = np.vstack([np.linalg.qr(root[:free].T).R.T, np.zeros((len(pinned), free))])
     point, root = Reparameterisation.affine(theta, root, chart).transport[:2]
-    # Among hundreds of weakly identified directions, a full step always overshoots in some, so they are damped.
-    # The widest few move many parameters a little each, and have far to go.
-    values, vectors = np.linalg.eigh(root.T @ root)
-    values[-_UNDAMPED:] = 0
-    root = root @ vectors / np.sqrt(1 + _DAMPING * len(theta) * values)
-    point, root = climb(plain.of(density), point, root, *options)
-    return plain.theta(point), plain.jacobian(point) @ root
+    if chart is not None:
+        # Among hundreds of weakly identified directions, a full step always overshoots in some, so they are damped.
+        # The widest few move many parameters a little each, and have far to go.
+        values, vectors = np.linalg.eigh(root.T @ root)
+        values[-_UNDAMPED:] = 0
+        root = root @ vectors / np.sqrt(1 + _DAMPING * len(theta) * values)
+        density = plain.of(density)
+    found, root = climb(_held(density, point[free:]), point[:free], root[:free], *options)
+    point = np.concatenate([found, point[free:]])
+    return plain.theta(point), linalg.block_diag(plain.jacobian(point)[:free, :free] @ root, np.diag(pinned))
 
 
 def slack_of(posterior: Integrated) -> float:
@@ -182,7 +206,7 @@ class _Search:
         tolerance = 0.1 if size == self.posterior.size else 0.2
         density = self.density(size, search_rule(self.seed, theta))
         chart = self.posterior.chart() if isinstance(self.posterior, Charted) else None
-        return Mode(*climb_in(chart, density, theta, root, tolerance, steps, slack_of(self.posterior)))
+        return Mode(*climb_in(chart, self.posterior, density, theta, root, tolerance, steps, slack_of(self.posterior)))
 
     def rival(self, start: Array, best: Mode, size: int) -> Mode | None:
         """The mode that a search from `start` reaches, or None as soon as it is over half way back to the best."""

@@ -11,7 +11,15 @@ from hulacli.numerics.random import generator
 from hulacli.samplers.base import Phase, Sampler
 from hulacli.samplers.geometry.curvature import UNITS_PER_PARAMETER, measure_curvature
 from hulacli.samplers.geometry.integration_error import FINER, anchor_at, error_at_anchor
-from hulacli.samplers.geometry.mode import SEARCH_POINTS, climb_in, find_modes, score_root, slack_of, with_prior
+from hulacli.samplers.geometry.mode import (
+    SEARCH_POINTS,
+    climb_in,
+    find_modes,
+    pinned_in,
+    score_root,
+    slack_of,
+    with_prior,
+)
 from hulacli.samplers.geometry.record import AnchoredRule
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.geometry.transport_fit import MOST_BENT
@@ -57,7 +65,8 @@ def _find_mode(target: Target, start: Array) -> None:
             target.chart = target.posterior.chart(geometry.plain_chart, geometry.bend)
             target.linearise(geometry.root)
     dear = len(start) > max(_MOST_EXPANDED, target.posterior.size / UNITS_PER_PARAMETER)
-    geometry.rough = dear or (len(start) > MOST_BENT and not _misfit(target) <= _ROUGH_MISFIT)
+    geometry.rough = dear or len(pinned_in(target.posterior)) > 0
+    geometry.rough = geometry.rough or (len(start) > MOST_BENT and not _misfit(target) <= _ROUGH_MISFIT)
 
 
 def _drawn(target: Target, count: int, spread: float = 1.0) -> Array:
@@ -79,7 +88,7 @@ def _approach(target: Target) -> None:
     geometry, posterior, rule = target.geometry, target.posterior, replace(target.rule(), exact=True, roaming=True)
     density = with_prior(posterior, lambda theta: posterior.log_likelihood(theta, rule))
     root = score_root(posterior, Strata(posterior), geometry.mode, target.seed)
-    geometry.mode, _ = climb_in(target.chart, density, geometry.mode, root, 0.3, 20, 4 * slack_of(posterior))
+    geometry.mode, _ = climb_in(target.chart, posterior, density, geometry.mode, root, 0.3, 20, 4 * slack_of(posterior))
     geometry.root = score_root(posterior, Strata(posterior), geometry.mode, target.seed)
 
 

@@ -50,7 +50,7 @@ class Target:
     def climb(self) -> None:
         geometry = self.geometry
         geometry.mode, _ = climb_in(
-            self.chart, self.density, geometry.mode, geometry.root, 0.1, 200, slack_of(self.posterior)
+            self.chart, self.posterior, self.density, geometry.mode, geometry.root, 0.1, 200, slack_of(self.posterior)
         )
 
     @property

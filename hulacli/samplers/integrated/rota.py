@@ -15,9 +15,9 @@ from hulacli.samplers.integrated.langevin import Langevin
 from hulacli.samplers.integrated.strata import Strata
 
 # A turn lasts PARTS leaps, or 0.8. At 1.3 the loadings of 200 alternatives resonate, and come out a fifth too wide.
-PARTS, _LEAP = 3, 0.27
+PARTS, _LEAP = 4, 0.28
 # Some directions stay much wider than any linear map has them, and little friction lets a chain coast along those.
-_FRICTION = 0.3
+_FRICTION = 0.5
 STEPS = Langevin(_LEAP**2 / 2, float(np.exp(-_FRICTION * _LEAP)))
 
 

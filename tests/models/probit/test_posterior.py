@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from hulacli.models.base import Rule
-from tests.support import choice_config, differences, learn, simulate_choices
+from tests.support import assert_exact_chart, choice_config, differences, learn, simulate_choices
 
 CASES = 400
 
@@ -109,18 +109,5 @@ def test_the_papers_preconditioner_is_in_the_users_units(tmp_path):
 def test_the_chart_is_invertible_and_its_jacobian_and_gradient_are_exact(tmp_path, plain, bend, random):
     table = simulate_choices(300, 5)
     _, posterior = learn(tmp_path, table, choice_config(table, covariance={"factors": 2}, random=random))
-    chart, gaps = posterior.chart(plain, bend), []
-    for theta in posterior.initial() + 0.3 * np.random.default_rng(0).normal(size=(3, posterior.dimension)):
-        point = chart.point(theta)
-        np.testing.assert_allclose(chart.theta(point), theta, atol=1e-9)
-        log_volume, gradient = chart.pull_back(point, posterior.log_prior(theta)[1])
-        gaps.append(log_volume - np.linalg.slogdet(differences(chart.theta, point, 1e-6))[1])
-        moved = differences(
-            lambda at: posterior.log_prior(chart.theta(at))[0] + chart.pull_back(at, 0 * at)[0], point, 1e-6
-        )
-        np.testing.assert_allclose(gradient, moved, atol=1e-5)
-        slopes = np.sin(np.arange(len(theta)) + 1)
-        value, in_theta = chart.linear(theta, slopes)
-        np.testing.assert_allclose(value, slopes @ point)
-        np.testing.assert_allclose(in_theta, differences(chart.point, theta, 1e-6) @ slopes, atol=1e-6)
-    assert np.ptp(gaps) < 1e-6
+    thetas = posterior.initial() + 0.3 * np.random.default_rng(0).normal(size=(3, posterior.dimension))
+    assert_exact_chart(posterior.chart(plain, bend), posterior.log_prior, thetas)

@@ -31,8 +31,8 @@ def _point_and_slopes(angles: Array, upper: Array, radius: float) -> tuple[Array
 
 
 @brief
-def _pull_back(point: Array, slopes: Array, gradients: Array) -> Array:
-    pulled = np.empty((len(gradients), slopes.shape[1]))
+def _pull_back(point: Array, slopes: Array, gradients: Array, angles: int) -> Array:
+    pulled = np.zeros((len(gradients), angles))
     for row in range(len(gradients)):
         later = 0.0
         for a in range(slopes.shape[1] - 1, -1, -1):
@@ -42,10 +42,14 @@ def _pull_back(point: Array, slopes: Array, gradients: Array) -> Array:
 
 
 class Sphere:
-    """The J x J covariances with `factors` factors, or all of them if that is None."""
+    """The J x J covariances with `factors` factors, or all of them if that is None.
 
-    def __init__(self, size: int, factors: int | None) -> None:
-        self.size, self.factors = size, factors if size > 1 else None
+    If their prior is `pooled`, the angles end in so many `spreads` of it, on which Sigma does not depend.
+    """
+
+    def __init__(self, size: int, factors: int | None, pooled: bool = False) -> None:
+        self.size, self.factors, self.pooled = size, factors if size > 1 else None, pooled
+        self.spreads = self.factors + 1 if pooled and self.factors else 0
         if self.factors is None:
             rows, columns = np.tril_indices(size, -1)
         else:
@@ -55,7 +59,7 @@ class Sphere:
         self.columns = np.r_[columns, np.arange(self.width - size, self.width)]
         self.places = np.minimum(self.columns, self.factors or 0)
         self.upper = np.r_[np.full(len(rows), np.pi), np.full(size - 1, np.pi / 2)]
-        self.angles = len(self.upper)
+        self.angles = len(self.upper) + self.spreads
 
     def roots(self, points: Array) -> Array:
         """F [..., J, width] from psi [..., m]."""
@@ -71,7 +75,7 @@ class Sphere:
 
     def points(self, angles: Array) -> Array:
         """psi [draw, m] from xi [draw, angle]."""
-        kappa, ones = self.upper * special.ndtr(angles), np.ones((len(angles), 1))
+        kappa, ones = self.upper * special.ndtr(angles[:, : len(self.upper)]), np.ones((len(angles), 1))
         return np.hstack([np.cos(kappa), ones]) * np.cumprod(np.hstack([self.size**0.5 * ones, np.sin(kappa)]), axis=1)
 
     def sigmas(self, angles: Array) -> Array:
@@ -91,15 +95,17 @@ class Sphere:
         return float(powers @ np.log(np.sin(kappa)) - angles @ angles / 2), powers * slope / np.tan(kappa) - angles
 
     def at(self, angles: Array) -> "Covariance":
-        return Covariance(self, *_point_and_slopes(np.ascontiguousarray(angles), self.upper, math.sqrt(self.size)))
+        angles = np.ascontiguousarray(angles[: len(self.upper)])
+        return Covariance(self, *_point_and_slopes(angles, self.upper, math.sqrt(self.size)))
 
 
 class Independent(Sphere):
     """Just the one covariance (I + 11') / 2, which independent errors of equal size give."""
 
-    def __init__(self, size: int) -> None:
-        super().__init__(size, None)
-        self.angles, self._only = 0, FixedCovariance(self)
+    def __init__(self, size: int, pooled: bool = False) -> None:
+        super().__init__(size, None, pooled)
+        self.angles = 0
+        self._only = FixedCovariance(self)
 
     def points(self, angles: Array) -> Array:
         return np.zeros((len(angles), 0))
@@ -118,7 +124,7 @@ class Covariance:
     """Sigma at one value of the angles, with its derivatives."""
 
     def __init__(self, sphere: Sphere, point: Array, slopes: Array) -> None:
-        self._sphere, self.point, self._slopes, self.angles = sphere, point, slopes, slopes.shape[1]
+        self._sphere, self.point, self._slopes, self.angles = sphere, point, slopes, sphere.angles
 
     @cached_property
     def root(self) -> Array:
@@ -149,7 +155,7 @@ class Covariance:
     def pull_back_point(self, gradient: Array) -> Array:
         """From a gradient in psi."""
         rows = np.ascontiguousarray(gradient.reshape(-1, gradient.shape[-1]), float)
-        return _pull_back(self.point, self._slopes, rows).reshape(*gradient.shape[:-1], self.angles)
+        return _pull_back(self.point, self._slopes, rows, self.angles).reshape(*gradient.shape[:-1], self.angles)
 
     def information(self, precision: Array) -> Array:
         """The Fisher information about the angles in one N(0, Sigma) vector: tr(P dSigma_a P dSigma_b) / 2."""

@@ -28,6 +28,8 @@ from hulacli.numerics.jit import allocating, brief
 
 # With fewer alternatives than this, each has its own rivals, and no one `bend` suits them all.
 _CROWD = 16
+# The `rival_variance` under a pooled prior, which keeps the rivals alike unless the data says otherwise.
+_POOLED_RIVALS = 0.35
 
 
 class _Shape(NamedTuple):
@@ -202,7 +204,7 @@ class ScaleChart:
             chosen / counts[0].sum(),
             self._quantiles * intercepts,
             int(chosen.argmax()),
-            1.5 if plain else 0.5 + 2.5 / math.sqrt(sphere.size),
+            1.5 if plain else _POOLED_RIVALS if sphere.pooled else 0.5 + 2.5 / math.sqrt(sphere.size),
             0.0 if plain else bend,
             bend,
         )
@@ -220,7 +222,7 @@ class ScaleChart:
 
     def point(self, theta: Array) -> Array:
         psi = self._sphere.at(theta[self._count :]).point
-        return _inward(theta[: self._count].copy(), psi, self._shape, np.zeros(len(theta)))[0]
+        return _inward(theta[: self._count].copy(), psi, self._shape, np.zeros(self._count + len(psi) - 1))[0]
 
     def theta(self, point: Array) -> Array:
         theta = _on_sphere(np.ascontiguousarray(point), self._shape, self._sphere.upper)

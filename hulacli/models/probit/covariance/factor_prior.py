@@ -111,7 +111,7 @@ class _Reference:
 
 
 def calibrate(sphere: Sphere) -> Prior:
-    if isinstance(sphere, Independent):
+    if isinstance(sphere, Independent) or sphere.pooled:
         return AnglePrior(np.zeros((5, 0)))
     if not sphere.factors:
         return WishartPrior.calibrated(sphere)

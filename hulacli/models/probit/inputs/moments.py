@@ -187,10 +187,11 @@ class Moments:
                 "No attribute varies by alternative, so only the prior identifies Sigma. Probabilities are sound; "
                 "do not interpret the sigma parameters or the substitution that they imply."
             )
-        if len(names) > FEW_ALTERNATIVES and isinstance(design.spec.covariance, Factors):
+        fixed = design.spec.prior.coefficient_variance is not None
+        if fixed and len(names) > FEW_ALTERNATIVES and isinstance(design.spec.covariance, Factors):
             warnings.append(
-                f"With {len(names):,} alternatives, the priors of so many loadings add up. They can shift the scale of "
-                "every coefficient by more than its interval shows. Prefer ratios of coefficients, and compare with "
-                "`covariance: independent`."
+                f"With {len(names):,} alternatives, the fixed priors of so many coefficients add up, and can shift the "
+                "scale of all by more than their intervals show. Remove model.prior.coefficient_variance to have "
+                "their spread learnt, or use only ratios of coefficients."
             )
         return warnings

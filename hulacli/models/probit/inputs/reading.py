@@ -133,11 +133,9 @@ def _fill(spec: ProbitSpec, layout: Layout) -> ProbitSpec:
 
 def sphere_of(spec: ProbitSpec) -> Sphere:
     size = len(spec.alternatives or []) - 1
-    return (
-        Independent(size)
-        if spec.covariance == "independent"
-        else Sphere(size, getattr(spec.covariance, "factors", None))
-    )
+    if spec.covariance == "independent":
+        return Independent(size, size >= FEW_ALTERNATIVES)
+    return Sphere(size, getattr(spec.covariance, "factors", None), size >= FEW_ALTERNATIVES)
 
 
 def _check_many(spec: ProbitSpec) -> None:

@@ -101,7 +101,7 @@ class PanelPosterior(PanelLatents):
     def chart(self, plain: bool = False, bend: float = 1.0) -> PartialChart | None:
         """The tastes' deviations are on the coefficients' scale."""
         count, size = self.parameters.count, self.tastes.omega.size
-        chart = self._pooled.chart(plain, bend, size)
+        chart = self._pooled.scale_chart(plain, bend, size)
         places = np.r_[:count, self.split : self.split + size, count : self.split]
         return None if chart is None else PartialChart(chart, places)
 

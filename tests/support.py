@@ -125,7 +125,7 @@ def long_form(table, alternatives="ABC"):
 
 
 def assert_exact_chart(chart, density, thetas):
-    gaps = []
+    gaps, slopes = [], np.sin(np.arange(len(thetas[0])) + 1)
     for theta in thetas:
         point = chart.point(theta)
         np.testing.assert_allclose(chart.theta(point), theta, atol=1e-9)
@@ -133,8 +133,9 @@ def assert_exact_chart(chart, density, thetas):
         gaps.append(log_volume - np.linalg.slogdet(differences(chart.theta, point, 1e-6))[1])
         moved = differences(lambda at: density(chart.theta(at))[0] + chart.pull_back(at, 0 * at)[0], point, 1e-6)
         np.testing.assert_allclose(gradient, moved, atol=1e-5)
-        slopes = np.sin(np.arange(len(theta)) + 1)
-        value, in_theta = chart.linear(theta, slopes)
-        np.testing.assert_allclose(value, slopes @ point)
-        np.testing.assert_allclose(in_theta, differences(chart.point, theta, 1e-6) @ slopes, atol=1e-6)
+        in_theta = chart.linear(theta, slopes)[1]
+        np.testing.assert_allclose(
+            in_theta, differences(lambda at: chart.linear(at, slopes)[0], theta, 1e-6), atol=1e-6
+        )
+        np.testing.assert_allclose(chart.linear(theta, chart.slopes(theta, in_theta))[1], in_theta, atol=1e-8)
     assert np.ptp(gaps) < 1e-6

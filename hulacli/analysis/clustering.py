@@ -4,6 +4,7 @@ from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
+from scipy import linalg
 
 from hulacli.data.repeats import names_a_person
 from hulacli.data.weights import weights_in
@@ -13,7 +14,7 @@ from hulacli.numerics.herding import evenly_spaced
 from hulacli.numerics.random import generator, stream_key
 from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.base import Check
-from hulacli.samplers.geometry.mode import Density, climb, score_root, subsample_density, with_prior
+from hulacli.samplers.geometry.mode import Density, climb, pinned_in, score_root, subsample_density, with_prior
 from hulacli.samplers.geometry.reparameterisation import Reparameterisation
 from hulacli.samplers.integrated.strata import Strata, proportional_sample
 from hulacli.samplers.preconditioner import square_root
@@ -91,8 +92,10 @@ def robust_draws(model: Model, posterior: Integrated, theta: Array, seed: int) -
     rule, size = Rule(_POINTS, stream_key(seed, "lattice"), centre), len(centre)
     sample = proportional_sample(posterior, _CURVATURE_CASES, generator(seed, "sandwich"))
     density = with_prior(posterior, subsample_density(posterior, *sample, rule))
-    root = score_root(posterior, strata, centre, seed)
-    if posterior.size <= _CURVATURE_CASES:  # beyond that the mean is the mode, and a subsample's would be another
+    root, free = score_root(posterior, strata, centre, seed), size - len(pinned := pinned_in(posterior))
+    if len(pinned):  # the sandwich is that for fixed spreads, of which the likelihood knows nothing
+        root = linalg.block_diag(np.linalg.qr(root[:free].T).R.T, np.diag(pinned))
+    elif posterior.size <= _CURVATURE_CASES:  # beyond that the mean is the mode, and a subsample's would be another
         centre, root = climb(density, centre, root, 0.02)
     variables = Reparameterisation.affine(centre, root, chart)
 
@@ -100,9 +103,9 @@ def robust_draws(model: Model, posterior: Integrated, theta: Array, seed: int) -
         def gradient(x: Array) -> Array:
             return variables.pull_back(x, function(variables.theta(x))[1])[1]
 
-        slopes = np.array([gradient(-move) - gradient(move) for move in 0.1 * np.eye(size)]) / 0.2
+        slopes = np.array([gradient(-move) - gradient(move) for move in 0.1 * np.eye(size)[:free]])[:, :free] / 0.2
         values, vectors = np.linalg.eigh((slopes + slopes.T) / 2)
-        return (vectors * abs(values)) @ vectors.T
+        return linalg.block_diag((vectors * abs(values)) @ vectors.T, np.eye(len(pinned)))
 
     hessian, jacobian = curvature(density) + 1e-3 * np.eye(size), variables.jacobian(np.zeros(size))
     clusters = _Clusters(posterior, bool(model.clustered_by))

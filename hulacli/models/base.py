@@ -85,7 +85,10 @@ class Chart(Protocol):
         """What to add to log p(theta) to get log p(point), and the gradient of the sum from that of log p(theta)."""
 
     def linear(self, theta: Array, slopes: Array) -> tuple[float, Array]:
-        """`slopes @ point(theta)`, and its gradient in theta."""
+        """A function that is as straight as the likelihood's ridges, such as `slopes @ point(theta)`; its gradient."""
+
+    def slopes(self, theta: Array, gradient: Array) -> Array:
+        """Those with which `linear` has this gradient at theta."""
 
 
 @runtime_checkable

@@ -39,8 +39,15 @@ def test_the_draws_hold_factors_and_the_summary_and_the_export_every_entry_of_si
     np.testing.assert_allclose(sum(expanded[f"sigma[A{k},A{k}]"] for k in range(1, 70)), 69)
     assert "log_price" in printed and "69 variances" in printed and len(printed.splitlines()) < 40
     assert (run.path / "report.html").stat().st_size < 5e6
-    assert any("priors of so many loadings" in warning for warning in run.record["warnings"])
+    assert "log_spread[2]" in draws and not any("add up" in warning for warning in run.record["warnings"])
     assert "sigma" not in run.diagnose().verdict
+
+
+def test_the_gibbs_step_needs_a_fixed_prior_and_that_gets_a_warning(tmp_path):
+    config = write_case(tmp_path, TABLE, choice_config(TABLE, SHORT | {"method": "mcmc"}))
+    refused, fixed = hula("fit", config), hula("fit", config, "--set", "model.prior.coefficient_variance=4")
+    assert refused.exit_code == 2 and "needs a fixed prior" in refused.stderr
+    assert any("add up" in warning for warning in hulacli.load(tmp_path / "run").record["warnings"]), fixed.stderr
 
 
 def test_rare_alternatives_get_one_warning_between_them(tmp_path):

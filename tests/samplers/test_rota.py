@@ -1,11 +1,18 @@
 """Gradients from parts of the data in turn, as rough posteriors get them."""
 
+import numpy as np
 import pytest
 
 import hulacli
 from hulacli.samplers.geometry import preparation
+from hulacli.samplers.geometry.integration_error import anchor_at
+from hulacli.samplers.geometry.mode import find_modes
+from hulacli.samplers.geometry.record import AnchoredRule, Geometry
+from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated import hula_cv, rota
+from hulacli.samplers.integrated.dealing import deal
 from tests.samplers.known import binary_problem, errors, quadrature
+from tests.support import choice_config, differences, learn, simulate_choices
 
 
 @pytest.fixture(autouse=True)
@@ -14,10 +21,49 @@ def every_posterior_is_rough(monkeypatch):
     monkeypatch.setattr(preparation, "_ROUGH_MISFIT", -1)
 
 
+@pytest.fixture(scope="module")
+def target(tmp_path_factory):
+    table = simulate_choices(6000, 5)
+    _, posterior = learn(tmp_path_factory.mktemp("rota"), table, choice_config(table, covariance={"factors": 1}))
+    mode, root, _ = find_modes(posterior, posterior.initial(), 1)[0]
+    integration = AnchoredRule(mode, gradient_correction=0 * mode, integrator="factor")
+    target = Target(posterior, Geometry(mode=mode, root=root, integration=integration), posterior.chart(), 1)
+    target.linearise(root)
+    anchor_at(target, mode, [target.variables.theta(np.ones(len(mode)))])
+    return target
+
+
+def points_of(target, count):
+    return np.random.default_rng(count).normal(size=(count, target.posterior.dimension))
+
+
+def test_dealt_parts_make_up_the_whole_and_shake_far_less_than_random_ones(target):
+    hands, points = deal(target, 6, points_of(target, 2)), points_of(target, 12)
+    dealt, random = rota.Rota(target, hands), rota.Rota(target, np.random.default_rng(0).permutation(hands))
+    whole = target.variables.of(target.density)(points[0])[1]
+    np.testing.assert_allclose(np.mean([dealt.gradient(points[0], k) for k in range(6)], axis=0), whole, atol=2e-3)
+    assert np.ptp(np.bincount(hands)) <= 5
+    assert dealt.shaking(points)[0].mean() < random.shaking(points)[0].mean() / 10
+
+
+def test_the_push_is_down_the_slope_of_the_shakings_energy(target):
+    parts, x = rota.Rota(target, np.arange(6000) % 4), points_of(target, 1)[0] / 2
+    slope = differences(lambda at: parts.shaking(at[None])[0][0], x, 0.05)
+    assert np.linalg.norm(parts.shaking(x[None])[1][0] + slope) < 0.1 * np.linalg.norm(slope)
+
+
+def test_the_lean_is_what_a_full_pass_with_the_finer_rule_adds(target):
+    x, finer = 2 * points_of(target, 1)[0], target.rule(target.geometry.integration.anchor_points)
+    theta, posterior = target.variables.theta(x), target.posterior
+    added = posterior.log_likelihood(theta, finer)[1] + posterior.log_prior(theta)[1] - target.density(theta)[1]
+    expected, found = target.variables.whiten(theta, added), rota.Rota(target, np.arange(6000) % 3).lean([x] * 3)
+    assert np.linalg.norm(found - expected) < 0.05 * np.linalg.norm(expected)
+
+
 def test_the_draws_have_the_moments_that_quadrature_gives(tmp_path):
     table, config = binary_problem(40, {"method": "hula-cv", "iterations": 4000, "chains": 2})
     run, (mean, deviation) = hulacli.fit(config, table, output=tmp_path), quadrature(table)
-    assert run.record["settings"]["subsample_cases"] == 13 and "curvature" not in run.record["timings"]
+    assert run.record["settings"]["subsample_cases"] == 7 and "curvature" not in run.record["timings"]
     assert max(errors(run, mean, deviation)) < 4.5 < errors(run, *quadrature(table, 1.5))[1]
 
 

@@ -55,7 +55,8 @@ class Probit(Model):
         tastes, others = self.maps.tastes, self.design.others
         self.coefficients, self.tastes = self.maps.count, tastes.names if tastes else []
         self.clustered_by = None if tastes else state.get("person")
-        own = [f"angle[{a + 1}]" for a in range(self.sphere.angles)] + (tastes.coordinates if tastes else [])
+        own = [f"angle[{a + 1}]" for a in range(self.sphere.angles - self.sphere.spreads)]
+        own += [f"log_spread[{k + 1}]" for k in range(self.sphere.spreads)] + (tastes.coordinates if tastes else [])
         self.coordinates = self.design.coefficient_names + own
         self.to_user = linalg.block_diag(self.maps.to_user, np.eye(len(own)))
         of_errors = reporting.error_names(others, self.sphere)
@@ -82,6 +83,8 @@ class Probit(Model):
             else "full",
             "coefficient prior": f"N(0, {variance:g})"
             if variance
+            else "pooled over the alternatives, with a learnt centre and spread"
+            if self.sphere.pooled
             else f"N(0, {DEFAULT_PRIOR_DEVIATION:g}^2) on standardised covariates",
         }
         if (outside := self.design.alternatives.outside) is not None:

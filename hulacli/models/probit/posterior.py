@@ -27,6 +27,7 @@ from hulacli.numerics.threads import parallel_map
 DEFAULT_PRIOR_DEVIATION = 5.0
 # The more directions there are, the further off the worst of them is.
 _EXPANSION_POINTS, _MORE_EXPANSION_POINTS, _MANY_PARAMETERS = 32, 128, 300
+_NO_GIBBS = "among so many alternatives it needs a fixed prior, which model.prior.coefficient_variance gives"
 
 
 def _added(
@@ -61,6 +62,7 @@ class ProbitPosterior(Latents):
             deviation = DEFAULT_PRIOR_DEVIATION if variance is None else None
             self._pooled = PooledPrior(parameters.sphere, parameters.count, parameters.by_alternative, deviation)
             self._whitener, self.pinned = self._whitener[: 0 if variance is None else None], self._pooled.widths()
+            self.obstacles = {"mcmc": _NO_GIBBS} if variance is None else {}
         self._kinds = {Ghk.name: Ghk} | parameters.integrators
         self._latest: tuple[Array, Point] | None = None
 

@@ -49,10 +49,7 @@ def _at_anchor(target: Target, points: int, fine: bool = True) -> Array:
 
 def _charted(target: Target, error: Array) -> Array:
     """An error in the gradient at the anchor, as the chart sees it."""
-    if (chart := target.chart) is None:
-        return error
-    point = chart.point(target.geometry.integration.reference)
-    return chart.pull_back(point, error)[1] - chart.pull_back(point, np.zeros_like(error))[1]
+    return target.slopes(target.geometry.integration.reference, error)
 
 
 def error_at_anchor(target: Target, fine: int) -> Array:

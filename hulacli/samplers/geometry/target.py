@@ -26,10 +26,17 @@ class Target:
             points or anchored.points, self._key, anchored.reference, anchored.exact, integrator=anchored.integrator
         )
 
+    def linear(self, theta: Array, slopes: Array) -> tuple[float, Array]:
+        return (float(slopes @ theta), slopes) if self.chart is None else self.chart.linear(theta, slopes)
+
+    def slopes(self, theta: Array, gradient: Array) -> Array:
+        """Those with which `linear` has this gradient at theta."""
+        return gradient if self.chart is None else self.chart.slopes(theta, gradient)
+
     def correction(self, theta: Array, slopes: Array | None = None) -> tuple[float, Array]:
         """The corrections' value, up to a constant, and their gradient in theta."""
         slopes = self.geometry.integration.gradient_correction if slopes is None else slopes
-        value, gradient = (float(slopes @ theta), slopes) if self.chart is None else self.chart.linear(theta, slopes)
+        value, gradient = self.linear(theta, slopes)
         for added, slope in (quadratic(theta) for quadratic in self.geometry.integration.curvature_corrections):
             value, gradient = value + added, gradient + slope
         return value, gradient

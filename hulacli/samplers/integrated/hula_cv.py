@@ -27,6 +27,7 @@ from hulacli.samplers.geometry.record import unset
 from hulacli.samplers.geometry.transport_fit import MOST_BENT
 from hulacli.samplers.integrated import rota
 from hulacli.samplers.integrated.control_variates import ControlVariates, Noise
+from hulacli.samplers.integrated.dealing import deal
 from hulacli.samplers.integrated.langevin import Langevin, LangevinChain
 from hulacli.samplers.integrated.pilots import Pilots
 from hulacli.samplers.integrated.strata import Strata
@@ -36,7 +37,7 @@ _LONGEST_STEP, _LONGEST_PERSISTENT_STEP, _FRICTIONS = 0.7, 0.3, (0.9, 0.55)
 _FEWEST_CASES, _FEWEST_UNITS = 1024, 160
 _TRIAL_NOISE, _TRIAL_POINTS = 0.03, 60
 _PILOT_ROUNDS, _PILOT_STEPS, _PILOT_CAUTION, _PILOT_MOST = 4, 50, 2.0, 2.0
-_SETTLING_TURNS = (24, 48, 96)
+_SETTLING_TURNS, _SHAKEN_POINTS = (8, 16, 28), 24
 # Damped steps need each case's score, so they pay only if they save this factor in cases.
 _DAMPING_COST = 3.0
 _SMALL_MISFIT, _LARGE_MISFIT = 0.45, 0.9
@@ -57,6 +58,7 @@ class HulaCvTuning:
 
     `persistence` is as on `Langevin`, and `damped` says whether the gradients' noise is met by friction.
     `starts` [chain, dimension] is where pilot chains ended, if it takes long to get there.
+    `hands`, `push` and `lean` are a rota's.
     """
 
     step: float = 0.0
@@ -69,6 +71,9 @@ class HulaCvTuning:
     strata: Array | None = None
     counts: Array = unset()
     starts: Array | None = None
+    hands: Array = unset()
+    push: Array | None = None
+    lean: Array | None = None
 
 
 class HulaCv(Sampler):
@@ -89,6 +94,8 @@ class HulaCv(Sampler):
         step, x = self.tuning.step, state.point
         if self._in_turn:
             gradient, noise = self._rota.gradient(x, iteration), None
+            if self.tuning.push is not None:
+                gradient += self.tuning.lean - step / rota.STEPS.step * rota.push_at(self.tuning.push, x)
             surprises = np.minimum((gradient + x) ** 2, gradient**2)  # a wide direction is no danger
         else:
             gradient, noise = self.estimate_gradient(x, random)
@@ -137,7 +144,7 @@ class HulaCv(Sampler):
 
     @cached_property
     def _rota(self) -> rota.Rota:
-        return rota.Rota(self.target, self.strata)
+        return rota.Rota(self.target, self.tuning.hands)
 
     def estimate_gradient(self, x: Array, random: np.random.Generator) -> tuple[Array, Callable[[Array], Array] | None]:
         """And what multiplies a vector by its covariance, if the steps are damped."""
@@ -221,14 +228,20 @@ class HulaCv(Sampler):
         """For a rough posterior: let pilot chains find its bulk, and fit the map and the rule there."""
         tuning, pilots = self.tuning, Pilots(self.target, self._advance)
         (tuning.step, tuning.persistence), tuning.safe_step = rota.STEPS, rota.STEPS.step
-        tuning.counts = np.array([self.posterior.size // rota.PARTS])
+        parts = min(rota.MOST_PARTS, self.posterior.size)
+        tuning.hands = deal(self.target, parts, self._probes(2))
         for turns in _SETTLING_TURNS:
-            if len(pilots.run(turns * rota.PARTS, group=rota.PARTS)):
+            if len(latest := pilots.run(turns * parts, group=parts)):
                 pilots.fit_transport(1.0)
                 del self._rota
         tuning.starts = np.array([state.theta for state in pilots.states])
         anchor_at(self.target, self.target.variables.theta(0 * tuning.starts[0]), tuning.starts[:2])
-        vars(self).pop("_rota", None)
+        typical = self._probes(_SHAKEN_POINTS)
+        if len(latest) >= _SHAKEN_POINTS:
+            typical = self.geometry.transport.points(latest[evenly_spaced(len(latest), _SHAKEN_POINTS), 0])
+        tuning.hands, tuning.push = rota.plan(self.target, tuning.hands, typical)
+        self._rota = rota.Rota(self.target, tuning.hands)
+        tuning.lean, tuning.counts = self._rota.lean(typical), np.array([np.sum(tuning.hands == 0)])
 
     def _set_step(self, noise: Noise, free: bool, caution: float = 1.0) -> None:
         """Set the subsample, `caution` times as precise as it has to be; and the step too, if that is `free`."""
@@ -364,7 +377,11 @@ class HulaCv(Sampler):
             self.interim(kept)
         checks = self._checks(kept) + ([] if self._in_turn else [self._bias_check(kept)])
         integration, refined = integration_checks(self.target, kept.theta, self.may_restart)
-        if refined:  # the expansion belongs to the rule
+        if refined:  # the expansion belongs to the rule, and so does the lean
+            if self._in_turn:
+                draws = kept.theta.reshape(-1, self.posterior.dimension)
+                typical = [self.target.variables.x(draws[k]) for k in evenly_spaced(len(draws), _SHAKEN_POINTS)]
+                self.tuning.lean = self._rota.lean(np.array(typical))
             self._expand_anew(refined)
         return checks + integration + missed_modes(self.geometry.other_modes, self.problem, kept.theta)
 

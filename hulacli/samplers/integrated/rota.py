@@ -4,36 +4,117 @@ Control variates fail where the parameters roam far, as hundreds of weakly ident
 left costs as many steps as the subsample saves. But the errors of parts that make up the whole sum to 0. Taken in turn
 they shake a chain faster than it can follow, and do not heat it as random ones would. A turn through all the parts has
 to be short beside the posterior's period, which is 2 pi.
+
+Shaking has a mean effect all the same. As with Kapitza's pendulum, the mean kinetic energy of the shaking adds to the
+potential, which pushes a chain to where the parts agree. That push is measured, and taken off.
+
+So is the rule's *lean*: its mean error over the posterior, less that at the anchor. The errors for hundreds of loadings
+are each small, but they agree on which way their spread should go.
 """
 
 import numpy as np
 
 from hulacli.numerics.arrays import Array
+from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.geometry.mode import subsample_density
 from hulacli.samplers.geometry.target import Target
+from hulacli.samplers.integrated.dealing import deal
 from hulacli.samplers.integrated.langevin import Langevin
-from hulacli.samplers.integrated.strata import Strata
 
-# A turn lasts PARTS leaps, or 0.8. At 1.3 the loadings of 200 alternatives resonate, and come out a fifth too wide.
-PARTS, _LEAP = 4, 0.28
-# Some directions stay much wider than any linear map has them, and little friction lets a chain coast along those.
+# A turn lasts at most MOST_PARTS leaps. Longer ones resonate with the stiffest directions.
+MOST_PARTS, _LEAP = 6, 0.3
+# Some directions stay wider than any linear map has them, and little friction lets a chain coast along those.
 _FRICTION = 0.5
 STEPS = Langevin(_LEAP**2 / 2, float(np.exp(-_FRICTION * _LEAP)))
+# The deviation of the shaking's energy over the posterior. Beyond it, too much of the push would be left.
+_MOST_SHAKING = 0.6
+
+
+def _summed(values: Array) -> Array:
+    """The running sums over a turn [part, dimension], about their mean."""
+    sums = np.cumsum(values - values.mean(axis=0), axis=0)
+    return sums - sums.mean(axis=0)
 
 
 class Rota:
-    """Each part's error at x = 0 is taken off. Make a new one when the target's rule or its variables change."""
+    """`hands` has each unit's part. Each part's error at x = 0 is taken off.
 
-    def __init__(self, target: Target, strata: Strata) -> None:
-        self._target, self._strata = target, strata
-        at_centre = np.array([self._of_part(np.zeros(target.posterior.dimension), part) for part in range(PARTS)])
-        self._errors = at_centre - at_centre.mean(axis=0)
+    Make a new one when the target's rule or its variables change.
+    """
 
-    def _of_part(self, x: Array, part: int) -> Array:
-        target, cases = self._target, self._strata.dealt(part, PARTS)
-        likelihood = subsample_density(target.posterior, cases, np.full(len(cases), float(PARTS)), target.rule())
-        return target.variables.of(target.corrected(likelihood))(x)[1]
+    def __init__(self, target: Target, hands: Array) -> None:
+        parts = int(hands.max()) + 1
+        self._target, self._cases = target, [np.flatnonzero(hands == part) for part in range(parts)]
+        self._weights = [np.full(len(cases), float(parts)) for cases in self._cases]
+        centre = target.variables.theta(np.zeros(target.posterior.dimension))
+        at_centre = np.array([self._of_part(centre, part)[1] for part in range(parts)])
+        self._errors = [target.slopes(centre, error) for error in at_centre - at_centre.mean(axis=0)]
+
+    def _of_part(self, theta: Array, part: int, points: int | None = None) -> tuple[float, Array]:
+        target = self._target
+        return subsample_density(target.posterior, self._cases[part], self._weights[part], target.rule(points))(theta)
 
     def gradient(self, x: Array, iteration: int) -> Array:
-        """Estimates of the gradient of log p(x). The mean of any PARTS in a row is exact."""
-        return self._of_part(x, iteration % PARTS) - self._errors[iteration % PARTS]
+        """Estimates of the gradient of log p(x). Their mean over a turn is exact."""
+        target, part = self._target, iteration % len(self._cases)
+
+        def likelihood(theta: Array) -> tuple[float, Array]:
+            return 0.0, self._of_part(theta, part)[1] - target.linear(theta, self._errors[part])[1]
+
+        return target.variables.of(target.corrected(likelihood))(x)[1]
+
+    def shaking(self, points: Array) -> tuple[Array, Array]:
+        """Its energy [point] and its push [point, dimension] at these values of x, for STEPS."""
+
+        def at(x: Array) -> tuple[float, Array]:
+            gradients = np.array([self.gradient(x, part) for part in range(len(self._cases))])
+            momenta = _LEAP * _summed(gradients)
+            moves = _LEAP * np.roll(_summed(momenta), 1, axis=0)
+            shaken = [self.gradient(x + move, part) for part, move in enumerate(moves)]
+            return momenta.var(axis=0).sum() / 2, np.mean(shaken - gradients, axis=0)
+
+        energies, pushes = zip(*parallel_map(at, list(points)))
+        return np.array(energies), np.array(pushes)
+
+    def lean(self, points: Array) -> Array:
+        """What the anchor's finer rule adds to the gradient, on average over these values of x. Each takes one part."""
+        target, parts, anchored = self._target, len(self._cases), self._target.geometry.integration
+        if target.posterior.exact or target.posterior.approximate:
+            return np.zeros(points.shape[1])
+
+        def error(theta: Array, part: int) -> Array:
+            return self._of_part(theta, part, anchored.anchor_points)[1] - self._of_part(theta, part)[1]
+
+        anchor = anchored.reference
+        at_anchor = parallel_map(lambda part: target.slopes(anchor, error(anchor, part)), range(parts))
+
+        def at(index: int) -> Array:
+            theta, part = target.variables.theta(points[index]), index % parts
+            return target.variables.whiten(theta, error(theta, part) - target.linear(theta, at_anchor[part])[1])
+
+        return np.mean(parallel_map(at, range(len(points) // parts * parts)), axis=0)
+
+
+def fitted_push(points: Array, pushes: Array) -> Array:
+    """[2, dimension]: the mean push, and a slope along its own direction, as `push_at` takes them."""
+    mean = pushes.mean(axis=0)
+    direction = mean / max(np.linalg.norm(mean), 1e-300)
+    along = points @ direction
+    slope = (along - along.mean()) @ (pushes @ direction) / len(along) / max(along.var(), 1.0)
+    # Only a push that narrows is met, and never so strongly that nothing would hold a chain.
+    slope = np.clip(slope, -0.5 / max(along.var(), 1.0), 0)
+    return np.array([mean - slope * along.mean() * direction, np.sqrt(-slope) * direction])
+
+
+def push_at(push: Array, x: Array) -> Array:
+    return push[0] - (push[1] @ x) * push[1]
+
+
+def plan(target: Target, hands: Array, points: Array) -> tuple[Array, Array]:
+    """`hands`, dealt anew into fewer parts until their shaking is mild at these typical values of x; and its push."""
+    while (parts := int(hands.max()) + 1) > 1:
+        energies, pushes = Rota(target, hands).shaking(points)
+        if (excess := np.nan_to_num(energies.std(), nan=np.inf) / _MOST_SHAKING) <= 1:
+            return hands, fitted_push(points, pushes)
+        hands = deal(target, max(int(parts / np.cbrt(excess)), 1), points[[0, -1]])
+    return hands, np.zeros((2, points.shape[1]))

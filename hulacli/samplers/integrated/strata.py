@@ -49,12 +49,6 @@ class Strata:
         self._store.rest()
         return cases, weights
 
-    def dealt(self, hand: int, hands: int) -> Array:
-        """One of so many equal shares of the units, each of which has its part of every stratum."""
-        cases = np.sort(self._members[hand::hands]).astype(np.int64)
-        self._store.rest()
-        return cases
-
 
 def proportional_sample(posterior: Integrated, cases: int, random: np.random.Generator) -> tuple[Array, Array]:
     """Units that hold about so many cases, or all of them, with their weights."""

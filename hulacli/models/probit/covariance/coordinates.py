@@ -238,6 +238,10 @@ class ScaleChart:
         point, gradient = _inward(theta[:count].copy(), covariance.point, self._shape, np.ascontiguousarray(slopes))
         return float(slopes @ point), np.concatenate([gradient[:count], covariance.pull_back_point(gradient[count:])])
 
+    def slopes(self, theta: Array, gradient: Array) -> Array:
+        point = self.point(theta)
+        return self.pull_back(point, gradient[: len(point)])[1] - self.pull_back(point, 0 * point)[1]
+
 
 class PartialChart:
     """A chart of the elements of theta at `places`, in that order. The others stay as they are."""
@@ -263,3 +267,6 @@ class PartialChart:
     def linear(self, theta: Array, slopes: Array) -> tuple[float, Array]:
         value, gradient = self._chart.linear(theta[self._places], slopes[self._places])
         return value + slopes @ self._with(theta, 0 * gradient), self._with(slopes, gradient)
+
+    def slopes(self, theta: Array, gradient: Array) -> Array:
+        return self._with(gradient, self._chart.slopes(theta[self._places], gradient[self._places]))

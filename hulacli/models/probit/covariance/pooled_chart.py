@@ -1,12 +1,15 @@
 """A `ScaleChart` for a pooled prior, with the coordinates of its spreads at the end of a point.
 
 The data says so little about each loading and each log that they would lie in a funnel, narrow where their spread is
-small. So a point holds them in units of that spread. The likelihood follows the spread's square, so its coordinate is
-about that square above a knee, and the log of it below, where the data can no longer tell it from 0.
+small. So a point holds them in units that follow that spread: the more often an alternative is chosen, the less so.
+The likelihood follows the spread's square, so its coordinate is about that square above a knee, and the log of it
+below, where the data can no longer tell it from 0.
 
 The base wins at low values of the first factor, when its best rivals are those with low loadings and not typical ones.
 The data pins down the intercept and the loading of those, so a point holds the others' level as the base meets it.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -21,6 +24,28 @@ from hulacli.numerics.arrays import Array
 _VARIANCE, _CORRELATION = 1.9, 0.87
 # As a share of the prior's mean square, with one case for each alternative.
 _KNEE = 0.8
+# A choice adds about c spread^p to the precision of its alternative's loading, in units of the prior's; and of its log.
+# These are (c, p). A loading shows only against the others', so its p is higher.
+_OF_LOADING, _OF_LOG = (0.5, 4), (0.2, 2)
+
+
+class _Kind(NamedTuple):
+    """The `places` in a point, and their alternatives' `information`. They stretch about their mean by `weights`."""
+
+    places: Array
+    information: Array
+    power: int
+    weights: Array
+
+    def stretch(self, log: float) -> tuple[Array, Array]:
+        """Each one's unit at this log spread, and the slope of its log."""
+        precisions = 1 + self.information * np.exp(self.power * log)
+        first = 1 + self.information * FIRST_SPREAD**self.power
+        return np.exp(log) / FIRST_SPREAD * (first / precisions) ** (1 / self.power), 1 / precisions
+
+    def volume(self, units: Array) -> float:
+        """The Jacobian of the stretch, over the product of the units."""
+        return float(1 + self.weights @ (1 / units - 1))
 
 
 class PooledChart:
@@ -28,9 +53,13 @@ class PooledChart:
 
     def __init__(self, chart: Chart, sphere: Sphere, coefficients: int, intercepts: bool, counts: Array) -> None:
         self._chart, self._split = chart, coefficients + len(sphere.upper)
-        self._kinds = [coefficients + places for places in by_factor(sphere)]
-        self._kinds.append(np.arange(self._split - sphere.size + 1, self._split))
-        self._sizes = np.array([len(places) - 1 for places in self._kinds[:-1]] + [sphere.size - 1])
+        chosen, logs = counts[0, 1:], np.arange(self._split - sphere.size + 1, self._split)
+        self._kinds = [
+            _Kind(coefficients + own, _OF_LOADING[0] * chosen[sphere.rows[own]], _OF_LOADING[1], 0 * own + 1 / len(own))
+            for own in by_factor(sphere)
+        ]
+        # The logs' mean is fixed already.
+        self._kinds.append(_Kind(logs, _OF_LOG[0] * np.delete(chosen, chosen.argmax()), _OF_LOG[1], 0.0 * logs))
         self._intercepts = np.arange(sphere.size * intercepts)
         self._knees = mean_squares(sphere) * _KNEE / np.sqrt(1 + counts[0].mean())
         quantiles, self._weights = -special.ndtri((counts[0] + 1) / (counts[1] + 2)), counts[0, 1:] + 1.0
@@ -39,7 +68,7 @@ class PooledChart:
 
     def _shear(self, inner: Array) -> tuple[Array, Array, Array]:
         """What the loadings' variance adds to a point of the inner chart, the slope of that, and its own gradient."""
-        loadings, (added, slope, gradient) = self._kinds[0], np.zeros((3, self._split))
+        loadings, (added, slope, gradient) = self._kinds[0].places, np.zeros((3, self._split))
         gaps = inner[loadings] - self._weights @ inner[loadings]
         variance, gradient[loadings] = self._weights @ gaps**2, 2 * self._weights * gaps
         deviation = np.sqrt(_VARIANCE + variance * self._low**2)
@@ -48,11 +77,6 @@ class PooledChart:
         added[self._intercepts] = self._reach * (np.sqrt(_VARIANCE) - _VARIANCE / deviation)
         slope[self._intercepts] = self._reach * _VARIANCE * self._low**2 / (2 * deviation**3)
         return added, slope, gradient
-
-    def _gaps(self, vector: Array, kind: int) -> Array:
-        """From their mean, which for the logs is fixed already."""
-        values = vector[self._kinds[kind]]
-        return values if kind == len(self._kinds) - 1 else values - values.mean()
 
     def _logs(self, coordinates: Array) -> tuple[Array, Array]:
         """The spreads' logs, and their slopes."""
@@ -63,38 +87,42 @@ class PooledChart:
         squares = np.exp(2 * logs) / self._knees
         return squares + np.log(-np.expm1(-squares))
 
-    def _stretched(self, vector: Array, logs: Array, power: int) -> Array:
-        """Each kind's gaps times a power of its spread. That is a symmetric matrix, so it serves gradients too."""
-        result, factors = vector[: self._split].copy(), (np.exp(logs) / FIRST_SPREAD) ** power
-        for kind, places in enumerate(self._kinds):
-            result[places] += (factors[kind] - 1) * self._gaps(vector, kind)
-        return result
-
-    def _products(self, inner: Array, gradient: Array) -> Array:
-        return np.array([self._gaps(inner, kind) @ gradient[places] for kind, places in enumerate(self._kinds)])
+    def _stretched(self, point: Array, logs: Array) -> Array:
+        inner = point[: self._split].copy()
+        for kind, log in zip(self._kinds, logs):
+            inner[kind.places] += (kind.stretch(log)[0] - 1) * (point[kind.places] - kind.weights @ point[kind.places])
+        return inner
 
     def point(self, theta: Array) -> Array:
-        logs, inner = theta[self._split :], self._chart.point(theta)
-        return np.r_[self._stretched(inner - self._shear(inner)[0], logs, -1), self._coordinates(logs)]
+        logs, point = theta[self._split :], self._chart.point(theta)
+        point = point - self._shear(point)[0]
+        for kind, log in zip(self._kinds, logs):
+            values, units = point[kind.places], kind.stretch(log)[0]
+            centre = kind.weights @ (values / units) / kind.volume(units)
+            point[kind.places] = centre + (values - centre) / units
+        return np.r_[point, self._coordinates(logs)]
 
     def theta(self, point: Array) -> Array:
-        inner = self._stretched(point, logs := self._logs(point[self._split :])[0], 1)
+        inner = self._stretched(point, logs := self._logs(point[self._split :])[0])
         return np.r_[self._chart.theta(inner + self._shear(inner)[0]), logs]
 
     def pull_back(self, point: Array, gradient: Array) -> tuple[float, Array]:
         logs, rates = self._logs(coordinates := point[self._split :])
-        added, slope, of_variance = self._shear(inner := self._stretched(point, logs, 1))
+        added, slope, of_variance = self._shear(inner := self._stretched(point, logs))
         log_volume, pulled = self._chart.pull_back(inner + added, gradient[: self._split])
-        pulled = pulled + (pulled @ slope) * of_variance
-        in_logs = gradient[self._split :] + self._products(inner, pulled) + self._sizes
+        pulled, in_logs = pulled + (pulled @ slope) * of_variance, gradient[self._split :].copy()
+        for k, kind in enumerate(self._kinds):
+            (units, slopes), own, values = kind.stretch(logs[k]), pulled[kind.places], point[kind.places]
+            in_units = own * units * (values - kind.weights @ values) + 1 - kind.weights / units / kind.volume(units)
+            in_logs[k] += slopes @ in_units
+            pulled[kind.places] = units * own + kind.weights * ((1 - units) @ own)
+            log_volume += np.log(units).sum() + np.log(kind.volume(units))
         in_coordinates = (in_logs - 2) * rates + special.expit(-coordinates)
-        log_volume += self._sizes @ logs + np.log(rates).sum()
-        return log_volume, np.r_[self._stretched(pulled, logs, 1), in_coordinates]
+        return log_volume + np.log(rates).sum(), np.r_[pulled, in_coordinates]
 
     def linear(self, theta: Array, slopes: Array) -> tuple[float, Array]:
-        logs, inner = theta[self._split :], self._chart.point(theta)
-        coordinates, (added, slope, of_variance) = self._coordinates(logs), self._shear(inner)
-        stretched, own = self._stretched(slopes, logs, -1), slopes[self._split :]
-        gradient = self._chart.linear(theta, stretched - (stretched @ slope) * of_variance)[1]
-        gradient[self._split :] = own / self._logs(coordinates)[1] - self._products(inner, stretched)
-        return float(stretched @ (inner - added) + own @ coordinates), gradient
+        """In the inner chart, since the likelihood knows nothing of the spreads."""
+        return self._chart.linear(theta, slopes[: self._split])
+
+    def slopes(self, theta: Array, gradient: Array) -> Array:
+        return np.r_[self._chart.slopes(theta, gradient), np.zeros(len(self._kinds))]

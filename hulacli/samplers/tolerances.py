@@ -26,6 +26,8 @@ GRADIENT_BIAS = 0.2
 # The factor by which deviations may be off. At 1.05 a 90% interval covers 88 to 92%. The paper's methods are wider by
 # design, so they are distrusted only once they mislead.
 WIDTH, ROUGH_WIDTH = 1.05, 1.25
+# A learnt spread feels the widths of all its parameters: a factor 1 + c in D dimensions can move it by c sqrt(2 D).
+SPREAD_SHIFT = 0.35
 # How far the worst mean of ula and of vb may be off. These are comparators, held to being useful and not exact.
 ULA_BIAS, VB_BIAS = 0.25, 0.5
 # Below this acceptance rate a Metropolis chain has stalled, whatever its R-hat.

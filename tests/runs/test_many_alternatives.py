@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 
 import hulacli
+from hulacli.models.base import Rule
 from hulacli.models.probit.likelihood.factor.integrator import Factor
 from hulacli.models.probit.likelihood.integrator import Entries, Point
+from hulacli.samplers.integrated import hula_cv
 from tests.models.probit.twins import block_of
 from tests.support import choice_config, hula, learn, simulate_choices, write_case
 
@@ -48,6 +50,30 @@ def test_the_gibbs_step_needs_a_fixed_prior_and_that_gets_a_warning(tmp_path):
     refused, fixed = hula("fit", config), hula("fit", config, "--set", "model.prior.coefficient_variance=4")
     assert refused.exit_code == 2 and "needs a fixed prior" in refused.stderr
     assert any("add up" in warning for warning in hulacli.load(tmp_path / "run").record["warnings"]), fixed.stderr
+
+
+def test_the_mirror_image_changes_no_probability_while_the_base_is_away(tmp_path):
+    table = TABLE[TABLE["brand"] != "A0"].assign(open=lambda table: table.index == table.index[0])
+    _, posterior = learn(tmp_path, table, choice_config(TABLE, available={"A0": "open"}))
+    theta = posterior.chart().point(posterior.initial())
+    theta = posterior.chart().theta(theta + np.random.default_rng(0).normal(0, 0.2, len(theta)))
+    (mirror,), away = posterior.rival_starts(theta), np.arange(1, len(table))
+    cases = posterior.subsample(away, np.ones(len(away)), Rule(256, 1, theta))
+    assert cases.log_likelihood(mirror)[0] == pytest.approx(cases.log_likelihood(theta)[0], abs=0.02)
+    loadings = [posterior.parameters.at(each)[0].factors[1:, 0] for each in (theta, mirror)]
+    assert np.corrcoef(loadings)[0, 1] == pytest.approx(-1)
+
+
+def test_a_clustered_fit_in_turn_is_extended_to_the_draws_of_a_whole_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(hula_cv, "_SETTLING_TURNS", (2, 2))
+    table = TABLE.assign(household=TABLE.index // 2)
+
+    def fit(name, iterations):
+        config = choice_config(table, SHORT | {"method": "hula-cv", "iterations": iterations})
+        return hulacli.fit(config | {"data": config["data"] | {"person": "household"}}, table, output=tmp_path / name)
+
+    assert (fit("extended", 9).summary["robust_sd_ratio"] > 0).all()
+    assert fit("extended", 16).draws.equals(fit("whole", 16).draws)
 
 
 def test_rare_alternatives_get_one_warning_between_them(tmp_path):

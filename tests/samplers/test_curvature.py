@@ -8,6 +8,7 @@ import pytest
 from hulacli.samplers import tolerances
 from hulacli.samplers.geometry.curvature import mended
 from hulacli.samplers.geometry.integration_error import integration_checks
+from hulacli.samplers.geometry.lean import lean_left, mean_lean
 from hulacli.samplers.geometry.record import AnchoredRule, Geometry
 from hulacli.samplers.geometry.target import Target
 
@@ -35,19 +36,35 @@ def test_a_guess_that_is_wrong_everywhere_is_replaced():
     np.testing.assert_allclose(mended(np.eye(12), lambda x: truth @ x, random.normal(size=12)), truth, atol=1e-9)
 
 
+def target_with(error, **more):
+    """A standard normal, anchored at 0, to whose gradient the rule adds a function of theta."""
+    posterior = SimpleNamespace(
+        store=SimpleNamespace(cases=100_000),
+        exact=False,
+        approximate=False,
+        log_likelihood=lambda theta, rule: (0.0, (rule.points == 8) * error(theta) - theta),
+        **more,
+    )
+    zero = np.zeros(SIZE)
+    target = Target(posterior, Geometry(mode=zero, integration=AnchoredRule(zero, anchor_points=32)), None, 1)
+    target.linearise(np.eye(SIZE))
+    return target
+
+
 @pytest.mark.parametrize(("error", "passed"), [(0.0, True), (0.8, False)])
 def test_the_integration_check_sees_one_bad_direction(error, passed):
     random = np.random.default_rng(1)
     noise, bad = noise_and_directions(random)
     rough = noise + error * np.outer(bad[:, 0], bad[:, 0])  # its rms is under 0.06
-    posterior = SimpleNamespace(
-        store=SimpleNamespace(cases=100_000),
-        exact=False,
-        approximate=False,
-        log_likelihood=lambda theta, rule: (0.0, (rule.points == 8) * rough @ theta - theta),
-    )
-    zero = np.zeros(SIZE)
-    target = Target(posterior, Geometry(mode=zero, integration=AnchoredRule(zero, anchor_points=32)), None, 1)
-    target.linearise(np.eye(SIZE))
-    (check,), _ = integration_checks(target, random.normal(size=(2, 50, SIZE)), may_refine=False)
+    (check,), _ = integration_checks(target_with(rough.dot), random.normal(size=(2, 50, SIZE)), may_refine=False)
     assert check.passed == passed
+
+
+def test_the_lean_of_a_wide_parameter_is_measured_in_its_deviations_and_taken_off():
+    first = np.eye(SIZE)[0]
+    target = target_with(lambda theta: 0.3 * np.mean(theta[1:] ** 2) * first, pinned=np.ones(1))
+    draws = np.random.default_rng(2).normal(size=(2, 1000, SIZE)) * (1 + 2 * first)
+    # A force of 0.3 moves a normal of deviation 3 by 0.9 of that. Ten probes measure it to 2.2%, and the draws to 1.6%.
+    assert (left := lean_left(target, draws, np.copy)) == pytest.approx(0.9, rel=4.5 * np.hypot(0.022, 0.016))
+    assert [integration_checks(target, draws, False, known)[0][0].passed for known in (0, left)] == [True, False]
+    assert lean_left(target, draws, np.copy, mean_lean(target, draws)) < left / 5

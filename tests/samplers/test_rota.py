@@ -52,14 +52,6 @@ def test_the_push_is_down_the_slope_of_the_shakings_energy(target):
     assert np.linalg.norm(parts.shaking(x[None])[1][0] + slope) < 0.1 * np.linalg.norm(slope)
 
 
-def test_the_lean_is_what_a_full_pass_with_the_finer_rule_adds(target):
-    x, finer = 2 * points_of(target, 1)[0], target.rule(target.geometry.integration.anchor_points)
-    theta, posterior = target.variables.theta(x), target.posterior
-    added = posterior.log_likelihood(theta, finer)[1] + posterior.log_prior(theta)[1] - target.density(theta)[1]
-    expected, found = target.variables.whiten(theta, added), rota.Rota(target, np.arange(6000) % 3).lean([x] * 3)
-    assert np.linalg.norm(found - expected) < 0.05 * np.linalg.norm(expected)
-
-
 def test_the_draws_have_the_moments_that_quadrature_gives(tmp_path):
     table, config = binary_problem(40, {"method": "hula-cv", "iterations": 4000, "chains": 2})
     run, (mean, deviation) = hulacli.fit(config, table, output=tmp_path), quadrature(table)

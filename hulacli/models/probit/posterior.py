@@ -13,7 +13,7 @@ from hulacli.models.probit.covariance.angles import Covariance
 from hulacli.models.probit.covariance.coordinates import ScaleChart
 from hulacli.models.probit.covariance.factor_prior import Prior
 from hulacli.models.probit.covariance.pooled_chart import PooledChart
-from hulacli.models.probit.covariance.pooled_prior import PooledPrior
+from hulacli.models.probit.covariance.pooled_prior import PooledPrior, by_factor
 from hulacli.models.probit.latents.complete_data import Latents
 from hulacli.models.probit.likelihood.factor.hessian import derivatives
 from hulacli.models.probit.likelihood.factor.integrator import Factor
@@ -27,7 +27,7 @@ from hulacli.numerics.threads import parallel_map
 DEFAULT_PRIOR_DEVIATION = 5.0
 # The more directions there are, the further off the worst of them is.
 _EXPANSION_POINTS, _MORE_EXPANSION_POINTS, _MANY_PARAMETERS = 32, 128, 300
-_NO_GIBBS = "among so many alternatives it needs a fixed prior, which model.prior.coefficient_variance gives"
+_NO_GIBBS = "it needs a fixed prior on the coefficients, which model.prior.coefficient_variance gives"
 
 
 def _added(
@@ -100,11 +100,18 @@ class ProbitPosterior(Latents):
         """theta with one alternative's loadings reversed, for each in turn, the largest first.
 
         A large loading cannot pass through 0 without ruining the fit, so each pattern of signs can hold a mode.
+        Under a pooled prior the one rival is the mirror image: only the base can tell high loadings from low ones.
         """
         sphere, count = self.parameters.sphere, self.parameters.count
-        if not sphere.factors or sphere.size < 3 or sphere.pooled:
+        if not sphere.factors or sphere.size < 3:
             return []
         root, starts = sphere.at(theta[count:]).root, []
+        if sphere.pooled:
+            psi = sphere.at(theta[count:]).point.copy()
+            first = by_factor(sphere)[0]
+            psi[first] = 2 * np.average(psi[first], weights=self._counts[0, 1:] + 1) - psi[first]
+            beta = theta[:count] * np.sqrt(sphere.size / (psi @ psi))
+            return [np.r_[beta, sphere.angles_of(psi), theta[-sphere.spreads :]]]
         for row in np.argsort(-(root[:, : sphere.factors] ** 2).sum(axis=1)):
             flipped = root.copy()
             flipped[row, : sphere.factors] *= -1

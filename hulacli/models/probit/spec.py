@@ -39,6 +39,7 @@ class ProbitSpec(Section):
     random: list[str] | Literal["all"] | None = None
     correlated: bool | None = None
     prior: Prior = Prior()
+    pooled_prior: bool | None = None
 
     _lists = field_validator("attributes", "characteristics", mode="before")(named)
 
@@ -46,6 +47,10 @@ class ProbitSpec(Section):
         if self.random and not self.covariance:
             return "independent"
         return self.covariance or ("full" if alternatives <= _LARGEST_FULL_BY_DEFAULT else Factors(factors=1))
+
+    @property
+    def pooled(self) -> bool:
+        return bool(self.pooled_prior) or len(self.alternatives or []) > FEW_ALTERNATIVES
 
     @field_validator("covariance", mode="before")
     @classmethod

@@ -6,7 +6,7 @@ turns with the posterior's ridge. How the error varies is its drift. A gradient 
 deviations moves a mode as far.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -87,10 +87,10 @@ def _drift(target: Target, thetas: Sequence[Array] | Array, finer: dict[int, lis
     return _drift_of(target, thetas, finer, enough, None)
 
 
-def _drift_of(
-    target: Target, thetas: Sequence[Array] | Array, finer: dict[int, list[Array]], enough: float, units: Any
-) -> float:
-    """An rms could hide one bad direction. So unless it is over `enough` already, a power iteration finds the worst.
+def _leftovers(
+    target: Target, thetas: Sequence[Array] | Array, finer: dict[int, list[Array]], units: Any
+) -> tuple[Array, Callable[[Array, Array], Array]]:
+    """What the correction leaves of the rule's error [point, x], and that as a function of theta and a finer gradient.
 
     `finer` keeps the finer gradients at the points, by number of points.
     """
@@ -107,7 +107,22 @@ def _drift_of(
         error = best - _gradient(target, theta, rule.points, False, units)
         return target.variables.whiten(theta, error - target.correction(theta, at_anchor)[1])
 
-    errors = np.array([left(theta, best) for theta, best in zip(thetas, finer[fine])])
+    return np.array([left(theta, best) for theta, best in zip(thetas, finer[fine])]), left
+
+
+def errors_at(target: Target, thetas: Array) -> Array:
+    """What a finer rule would add to the gradient [point, x], from a subsample if the data is large."""
+    posterior, random = target.posterior, generator(target.seed, "drift", _DRIFT_CASES)
+    units = proportional_sample(posterior, _DRIFT_CASES, random) if posterior.store.cases > 2 * _DRIFT_CASES else None
+    return _leftovers(target, thetas, {}, units)[0]
+
+
+def _drift_of(
+    target: Target, thetas: Sequence[Array] | Array, finer: dict[int, list[Array]], enough: float, units: Any
+) -> float:
+    """An rms could hide one bad direction. So unless it is over `enough` already, a power iteration finds the worst."""
+    rule, fine = target.geometry.integration, _finer_points(target)
+    errors, left = _leftovers(target, thetas, finer, units)
     if not (typical := float(np.median(np.sqrt(np.mean(errors**2, axis=1))))) <= enough:
         return typical
     variables, slope = target.variables, np.linalg.svd(errors, full_matrices=False).Vh[0]
@@ -224,12 +239,15 @@ def rule_used(target: Target) -> dict[str, Any]:
     return {"integrator": name, "points": points, "anchor_points": anchor_points or None}
 
 
-def integration_checks(target: Target, theta: Array, may_refine: bool) -> tuple[list[Check], str]:
-    """For draws [chain, draw, dimension]. If the rule has been refined, the text says why the draws have to go."""
+def integration_checks(target: Target, theta: Array, may_refine: bool, known: float = 0.0) -> tuple[list[Check], str]:
+    """For draws [chain, draw, dimension]. If the rule has been refined, the text says why the draws have to go.
+
+    `known` is a drift that was measured otherwise.
+    """
     if target.posterior.exact:
         return [], ""
     rule = target.geometry.integration
-    drift, points = _drift(target, target.probes(theta), {}, tolerances.DRIFT), rule.points
+    drift, points = max(_drift(target, target.probes(theta), {}, tolerances.DRIFT), known), rule.points
     error = float(np.hypot(drift, rule.anchor_error))
     if drift > tolerances.DRIFT and may_refine and points < _MOST_POINTS:
         if rule.exact or not target.posterior.approximate:

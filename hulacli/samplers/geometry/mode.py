@@ -238,7 +238,9 @@ class _Search:
 def rival_starts(posterior: Integrated, theta: Array) -> list[Array]:
     """Where the model expects other modes than the one at theta: as many places as can be afforded."""
     starts = posterior.rival_starts(theta) if isinstance(posterior, Multimodal) else []
-    return starts[: max(2, _RIVAL_BUDGET // len(theta)) if len(theta) <= _RIVAL_BUDGET else 0]
+    if len(starts) > 1 and len(theta) > _RIVAL_BUDGET:  # a few among hundreds would be of no use
+        return []
+    return starts[: max(2, _RIVAL_BUDGET // len(theta))]
 
 
 def find_modes(posterior: Integrated, theta: Array, seed: int) -> list[Mode]:

@@ -59,14 +59,21 @@ def _find_mode(target: Target, start: Array) -> None:
     name = target.posterior.integrators[0] if isinstance(target.posterior, Versatile) else ""
     geometry.integration = AnchoredRule(geometry.mode, gradient_correction=np.zeros_like(start), integrator=name)
     target.linearise(geometry.root)
-    if target.chart is not None and isinstance(target.posterior, Charted):
-        geometry.bend = target.posterior.bend(_drawn(target, _BEND_POINTS, _NARROWING))
-        if geometry.bend != 1:
-            target.chart = target.posterior.chart(geometry.plain_chart, geometry.bend)
-            target.linearise(geometry.root)
+    if target.chart is not None:
+        suit_chart(target, _drawn(target, _BEND_POINTS, _NARROWING))
     dear = len(start) > max(_MOST_EXPANDED, target.posterior.size / UNITS_PER_PARAMETER)
     geometry.rough = dear or len(pinned_in(target.posterior)) > 0
     geometry.rough = geometry.rough or (len(start) > MOST_BENT and not _misfit(target) <= _ROUGH_MISFIT)
+
+
+def suit_chart(target: Target, thetas: Array, slack: float = 0.0) -> bool:
+    """To these typical points, unless it is within `slack` of that. Says whether it and the map have changed."""
+    geometry, posterior = target.geometry, target.posterior
+    if not isinstance(posterior, Charted) or abs((bend := posterior.bend(thetas)) - geometry.bend) <= slack:
+        return False
+    geometry.bend, target.chart = bend, posterior.chart(geometry.plain_chart, bend)
+    target.linearise(geometry.root)
+    return True
 
 
 def _drawn(target: Target, count: int, spread: float = 1.0) -> Array:

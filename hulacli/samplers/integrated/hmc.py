@@ -18,6 +18,7 @@ from hulacli.numerics.random import generator
 from hulacli.samplers import tolerances
 from hulacli.samplers.base import Check, Kept, Phase, Restart, Sampler
 from hulacli.samplers.geometry.integration_error import anchor_at, integration_checks, rule_used
+from hulacli.samplers.geometry.lean import lean_left
 from hulacli.samplers.geometry.mode_jumps import fit_reflections, level_modes, missed_modes
 from hulacli.samplers.geometry.preparation import preparation, target_of
 from hulacli.samplers.geometry.record import Reflection
@@ -188,7 +189,8 @@ class Hmc(Sampler):
         if (longest := float((steps >= 2**_MOST_DOUBLINGS - 1).mean())) > 0.1:
             finding = f"{longest:.0%} of trajectories reached their longest length, which is slow but not wrong."
             checks.append(Check("trajectory_length", True, finding, value=longest))
-        integration, refined = integration_checks(self.target, kept.theta, self.may_restart)
+        left = lean_left(self.target, kept.theta, self.problem.report)
+        integration, refined = integration_checks(self.target, kept.theta, self.may_restart, left)
         if refined:
             raise Restart(refined)
         return checks + integration + missed_modes(self.geometry.other_modes, self.problem, kept.theta)

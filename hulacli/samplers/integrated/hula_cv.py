@@ -21,6 +21,8 @@ from hulacli.samplers.base import Check, Diverged, Kept, Phase, Restart, Sampler
 from hulacli.samplers.bias import mean_and_error, width_check
 from hulacli.samplers.geometry.curvature import measure_curvature
 from hulacli.samplers.geometry.integration_error import anchor_at, integration_checks, rule_used
+from hulacli.samplers.geometry.lean import lean_left, mean_lean
+from hulacli.samplers.geometry.mode import pinned_in
 from hulacli.samplers.geometry.mode_jumps import missed_modes
 from hulacli.samplers.geometry.preparation import preparation, target_of
 from hulacli.samplers.geometry.record import unset
@@ -37,7 +39,10 @@ _LONGEST_STEP, _LONGEST_PERSISTENT_STEP, _FRICTIONS = 0.7, 0.3, (0.9, 0.55)
 _FEWEST_CASES, _FEWEST_UNITS = 1024, 160
 _TRIAL_NOISE, _TRIAL_POINTS = 0.03, 60
 _PILOT_ROUNDS, _PILOT_STEPS, _PILOT_CAUTION, _PILOT_MOST = 4, 50, 2.0, 2.0
-_SETTLING_TURNS, _SHAKEN_POINTS = (8, 16, 28), 24
+# Past the first three rounds, pilots go on only while their gradients are steeper than the map has them.
+_SETTLING_TURNS, _SETTLED, _SHAKEN_POINTS = (8, 16, 28, 40, 60, 80, 100), 1.3, 24
+# A run with up to so many draws is still cheap to start again, so its lean is looked at early.
+_EARLY_DRAWS = 2000
 # Damped steps need each case's score, so they pay only if they save this factor in cases.
 _DAMPING_COST = 3.0
 _SMALL_MISFIT, _LARGE_MISFIT = 0.45, 0.9
@@ -58,7 +63,7 @@ class HulaCvTuning:
 
     `persistence` is as on `Langevin`, and `damped` says whether the gradients' noise is met by friction.
     `starts` [chain, dimension] is where pilot chains ended, if it takes long to get there.
-    `hands`, `push` and `lean` are a rota's.
+    `hands` and `push` are a rota's, and `lean` is added to its gradients.
     """
 
     step: float = 0.0
@@ -73,7 +78,7 @@ class HulaCvTuning:
     starts: Array | None = None
     hands: Array = unset()
     push: Array | None = None
-    lean: Array | None = None
+    lean: Array = unset()
 
 
 class HulaCv(Sampler):
@@ -230,18 +235,28 @@ class HulaCv(Sampler):
         (tuning.step, tuning.persistence), tuning.safe_step = rota.STEPS, rota.STEPS.step
         parts = min(rota.MOST_PARTS, self.posterior.size)
         tuning.hands = deal(self.target, parts, self._probes(2))
-        for turns in _SETTLING_TURNS:
-            if len(latest := pilots.run(turns * parts, group=parts)):
-                pilots.fit_transport(1.0)
+        for index, turns in enumerate(_SETTLING_TURNS):
+            if index:
+                pilots.suit_chart()
                 del self._rota
+            if len(latest := pilots.run(turns * parts)):
+                settled = pilots.steepness(latest) < _SETTLED
+                pilots.fit_transport(self._langevin.reach / 2)
+                if settled and index >= 2:
+                    break
+        if index > 2:
+            tuning.hands = deal(self.target, parts, self._probes(2))
         tuning.starts = np.array([state.theta for state in pilots.states])
+        if len(pinned_in(self.posterior)):  # the fewest points lean too far
+            self.geometry.integration.fewest_points *= 2
         anchor_at(self.target, self.target.variables.theta(0 * tuning.starts[0]), tuning.starts[:2])
         typical = self._probes(_SHAKEN_POINTS)
         if len(latest) >= _SHAKEN_POINTS:
             typical = self.geometry.transport.points(latest[evenly_spaced(len(latest), _SHAKEN_POINTS), 0])
         tuning.hands, tuning.push = rota.plan(self.target, tuning.hands, typical)
-        self._rota = rota.Rota(self.target, tuning.hands)
-        tuning.lean, tuning.counts = self._rota.lean(typical), np.array([np.sum(tuning.hands == 0)])
+        tuning.lean = mean_lean(self.target, np.array([self.target.variables.theta(x) for x in typical]))
+        tuning.counts = np.array([round(np.bincount(tuning.hands).mean())])
+        vars(self).pop("_rota", None)
 
     def _set_step(self, noise: Noise, free: bool, caution: float = 1.0) -> None:
         """Set the subsample, `caution` times as precise as it has to be; and the step too, if that is `free`."""
@@ -364,25 +379,37 @@ class HulaCv(Sampler):
         advice = "Leave sampler.step_size and subsample to be tuned." if by_hand else "Use sampler.method: hmc."
         share = float(kept.statistics["tamed"].mean())
         finding = f"{share:.1%} of the gradients were so wild that they were cut back."
-        width = width_check(*mean_and_error(kept.statistics["virial"]), tolerances.WIDTH, advice)
+        pooled = 1 + tolerances.SPREAD_SHIFT / np.sqrt(2 * self.posterior.dimension)
+        tolerated = min(tolerances.WIDTH, pooled) if len(pinned_in(self.posterior)) else tolerances.WIDTH
+        width = width_check(*mean_and_error(kept.statistics["virial"]), tolerated, advice)
         return [width, Check.of("wild_gradients", share <= tolerances.WILD_GRADIENTS, finding, advice, share)]
 
-    def interim(self, kept: Kept) -> None:
+    def _lean_left(self, kept: Kept) -> float:
+        return lean_left(self.target, kept.theta, self.problem.report, self.tuning.lean if self._in_turn else 0.0)
+
+    def _integration_checks(self, kept: Kept, left: float, may_refine: bool) -> list[Check]:
+        checks, refined = integration_checks(self.target, kept.theta, may_refine, left)
+        if refined:  # the lean and the expansion belong to the rule
+            if self._in_turn:
+                self.tuning.lean = mean_lean(self.target, kept.theta)
+            self._expand_anew(refined)
+        return checks
+
+    def _retry_unless_sound(self, kept: Kept) -> None:
         for check in self._checks(kept):
             if not check.passed:
                 self._retry(check.finding[0].lower() + check.finding[1:-1])
 
+    def interim(self, kept: Kept) -> None:
+        self._retry_unless_sound(kept)
+        if kept.theta[..., 0].size <= _EARLY_DRAWS and (left := self._lean_left(kept)) > tolerances.DRIFT:
+            self._integration_checks(kept, left, True)
+
     def review(self, kept: Kept) -> list[Check]:
         if self.may_restart:
-            self.interim(kept)
+            self._retry_unless_sound(kept)
         checks = self._checks(kept) + ([] if self._in_turn else [self._bias_check(kept)])
-        integration, refined = integration_checks(self.target, kept.theta, self.may_restart)
-        if refined:  # the expansion belongs to the rule, and so does the lean
-            if self._in_turn:
-                draws = kept.theta.reshape(-1, self.posterior.dimension)
-                typical = [self.target.variables.x(draws[k]) for k in evenly_spaced(len(draws), _SHAKEN_POINTS)]
-                self.tuning.lean = self._rota.lean(np.array(typical))
-            self._expand_anew(refined)
+        integration = self._integration_checks(kept, self._lean_left(kept), self.may_restart)
         return checks + integration + missed_modes(self.geometry.other_modes, self.problem, kept.theta)
 
     def used(self) -> dict[str, Any]:

@@ -8,10 +8,11 @@ from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.base import Diverged
+from hulacli.samplers.geometry.preparation import suit_chart
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.langevin import LangevinChain
 
-_CHAINS, _FIRST_SPREAD = 4, 0.6
+_CHAINS, _FIRST_SPREAD, _BEND_SLACK = 4, 0.6, 0.08
 
 # Takes a chain through an iteration. Gives the gradient where it was, and whether that was cut back.
 Advance = Callable[[LangevinChain, np.random.Generator, int], tuple[Array, bool]]
@@ -43,11 +44,10 @@ class Pilots:
                 rows[iteration] = x, gradient
         return rows
 
-    def run(self, length: int, group: int = 1) -> Array:
-        """Returns the chart's points and gradients [point, 2, dimension] along the way: means of `group` iterations."""
+    def run(self, length: int) -> Array:
+        """Returns the chart's points and gradients [point, 2, dimension] along the way."""
         transport = self._target.geometry.transport
         found = np.concatenate(parallel_map(lambda chain: self._run_one(chain, length), range(_CHAINS)))
-        found = found.reshape(-1, group, *found.shape[1:]).mean(axis=1)
         points, gradients = found[~np.isnan(found[:, 0, 0])].transpose(1, 0, 2).copy()
         thetas = np.reshape([transport.theta(x) for x in points], points.shape)
         latest = np.stack([thetas, transport.push_forward(points, gradients)], axis=1)
@@ -55,6 +55,19 @@ class Pilots:
         self._evidence = np.concatenate([self._evidence[len(self._evidence) // 4 :], latest])
         self._rounds += 1
         return latest
+
+    def steepness(self, latest: Array) -> float:
+        """The mean square of these gradients in x, which is 1 for a standard normal."""
+        transport = self._target.geometry.transport
+        pairs = zip(transport.points(latest[:, 0]), latest[:, 1])
+        return float(np.mean([transport.pull_back(x, gradient)[1] ** 2 for x, gradient in pairs]))
+
+    def suit_chart(self) -> None:
+        """To where the chains are. If that changes it, the map is kept to first order and the evidence is dropped."""
+        target, geometry, origin = self._target, self._target.geometry, 0 * self.states[0].point
+        geometry.mode, geometry.root = target.variables.theta(origin), target.variables.jacobian(origin)
+        if suit_chart(target, np.array([state.theta for state in self.states]), _BEND_SLACK):
+            self._evidence = self._evidence[:0]
 
     def fit_transport(self, worth: float) -> None:
         """To all the evidence, each point of which is worth so much of an independent draw."""

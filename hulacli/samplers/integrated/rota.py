@@ -7,9 +7,6 @@ to be short beside the posterior's period, which is 2 pi.
 
 Shaking has a mean effect all the same. As with Kapitza's pendulum, the mean kinetic energy of the shaking adds to the
 potential, which pushes a chain to where the parts agree. That push is measured, and taken off.
-
-So is the rule's *lean*: its mean error over the posterior, less that at the anchor. The errors for hundreds of loadings
-are each small, but they agree on which way their spread should go.
 """
 
 import numpy as np
@@ -50,9 +47,9 @@ class Rota:
         at_centre = np.array([self._of_part(centre, part)[1] for part in range(parts)])
         self._errors = [target.slopes(centre, error) for error in at_centre - at_centre.mean(axis=0)]
 
-    def _of_part(self, theta: Array, part: int, points: int | None = None) -> tuple[float, Array]:
+    def _of_part(self, theta: Array, part: int) -> tuple[float, Array]:
         target = self._target
-        return subsample_density(target.posterior, self._cases[part], self._weights[part], target.rule(points))(theta)
+        return subsample_density(target.posterior, self._cases[part], self._weights[part], target.rule())(theta)
 
     def gradient(self, x: Array, iteration: int) -> Array:
         """Estimates of the gradient of log p(x). Their mean over a turn is exact."""
@@ -75,24 +72,6 @@ class Rota:
 
         energies, pushes = zip(*parallel_map(at, list(points)))
         return np.array(energies), np.array(pushes)
-
-    def lean(self, points: Array) -> Array:
-        """What the anchor's finer rule adds to the gradient, on average over these values of x. Each takes one part."""
-        target, parts, anchored = self._target, len(self._cases), self._target.geometry.integration
-        if target.posterior.exact or target.posterior.approximate:
-            return np.zeros(points.shape[1])
-
-        def error(theta: Array, part: int) -> Array:
-            return self._of_part(theta, part, anchored.anchor_points)[1] - self._of_part(theta, part)[1]
-
-        anchor = anchored.reference
-        at_anchor = parallel_map(lambda part: target.slopes(anchor, error(anchor, part)), range(parts))
-
-        def at(index: int) -> Array:
-            theta, part = target.variables.theta(points[index]), index % parts
-            return target.variables.whiten(theta, error(theta, part) - target.linear(theta, at_anchor[part])[1])
-
-        return np.mean(parallel_map(at, range(len(points) // parts * parts)), axis=0)
 
 
 def fitted_push(points: Array, pushes: Array) -> Array:

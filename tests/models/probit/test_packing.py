@@ -75,6 +75,7 @@ def test_a_fit_is_the_same_whether_or_not_its_cases_are_packed(tmp_path, monkeyp
         "model": {"attributes": ["price"], "covariance": "independent"},
         "sampler": {"method": method, "iterations": 12, "burn_in": 2, "chains": 1, "seed": 1},
     }
+    config["model"] |= {"prior": {"coefficient_variance": 4}} if method == "mcmc" else {}
     calls = []
     monkeypatch.setattr(packing, "packed", lambda *given: calls.append(given[-1]) or packed(*given))
     few = hulacli.fit(config, table, output=tmp_path / "few")

@@ -8,12 +8,24 @@ from hulacli.data.weights import weights_in
 from hulacli.errors import InputError, listing
 from hulacli.models.probit.inputs.design import Design, Values
 from hulacli.models.probit.inputs.separation import Extremes, separation_warnings
-from hulacli.models.probit.spec import FEW_ALTERNATIVES, Factors
+from hulacli.models.probit.spec import Factors, ProbitSpec
 from hulacli.numerics.arrays import Array
 
 _HARDLY_CHOSEN = 20
 _PIECE_VALUES = 2_000_000
 _MOST_WARNINGS = 6
+_MANY_PRIORS = 30
+
+
+def _prior_warnings(spec: ProbitSpec, count: int) -> list[str]:
+    fixed = spec.prior.coefficient_variance is not None
+    if count <= _MANY_PRIORS or spec.random or not isinstance(spec.covariance, Factors) or (spec.pooled and not fixed):
+        return []
+    steps = ["set model.pooled_prior: true"] * (not spec.pooled) + ["remove model.prior.coefficient_variance"] * fixed
+    return [
+        f"With {count:,} alternatives the fixed priors add up, and can shift the scale of all the coefficients by more "
+        f"than their intervals show. Use only their ratios, or have the priors learnt: {' and '.join(steps)}."
+    ]
 
 
 def _how_often(times: int) -> str:
@@ -187,11 +199,4 @@ class Moments:
                 "No attribute varies by alternative, so only the prior identifies Sigma. Probabilities are sound; "
                 "do not interpret the sigma parameters or the substitution that they imply."
             )
-        fixed = design.spec.prior.coefficient_variance is not None
-        if fixed and len(names) > FEW_ALTERNATIVES and isinstance(design.spec.covariance, Factors):
-            warnings.append(
-                f"With {len(names):,} alternatives, the fixed priors of so many coefficients add up, and can shift the "
-                "scale of all by more than their intervals show. Remove model.prior.coefficient_variance to have "
-                "their spread learnt, or use only ratios of coefficients."
-            )
-        return warnings
+        return warnings + _prior_warnings(design.spec, len(names))

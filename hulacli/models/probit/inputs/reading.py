@@ -37,6 +37,7 @@ from hulacli.numerics.arrays import Array
 
 MOST_CASE_VALUES, _MOST_FACTORS = 4000, 3
 _BLOCK_VALUES, _BLOCK_CASES, _SHIFT_CASES = 2**20, 16_384, 4096
+_FEWEST_POOLED = 20
 
 
 def blocks(design: Design, layout: Layout, choices: bool, extra: list[str], input_order: bool) -> Iterator[Values]:
@@ -134,8 +135,8 @@ def _fill(spec: ProbitSpec, layout: Layout) -> ProbitSpec:
 def sphere_of(spec: ProbitSpec) -> Sphere:
     size = len(spec.alternatives or []) - 1
     if spec.covariance == "independent":
-        return Independent(size, size >= FEW_ALTERNATIVES)
-    return Sphere(size, getattr(spec.covariance, "factors", None), size >= FEW_ALTERNATIVES)
+        return Independent(size, spec.pooled)
+    return Sphere(size, getattr(spec.covariance, "factors", None), spec.pooled)
 
 
 def _check_many(spec: ProbitSpec) -> None:
@@ -151,6 +152,16 @@ def _check_many(spec: ProbitSpec) -> None:
         )
 
 
+def _check_pooling(spec: ProbitSpec) -> None:
+    if spec.pooled_prior is False and spec.pooled:
+        raise InputError(f"model.pooled_prior: beyond {FEW_ALTERNATIVES} alternatives it is always on. Remove the key.")
+    if spec.pooled and (spec.random or spec.covariance == "full" or len(spec.alternatives or []) < _FEWEST_POOLED):
+        raise InputError(
+            f"model.pooled_prior: it needs {_FEWEST_POOLED} alternatives or more, a factor or independent covariance, "
+            "and no model.random. Remove the key."
+        )
+
+
 def _checked_design(
     spec: ProbitSpec, levels: dict[str, list[str]], aliases: dict[str, str], factors: list[str]
 ) -> Design:
@@ -158,6 +169,7 @@ def _checked_design(
         if len(each) < 2:
             raise InputError(f"{name}: constant, with the one level {listing(each)}. Take it out of the model.")
     _check_many(spec)
+    _check_pooling(spec)
     others, angles = len(spec.alternatives or []) - 1, sphere_of(spec).angles
     roster = Roster(spec)
     owners = {

@@ -76,6 +76,18 @@ def test_a_clustered_fit_in_turn_is_extended_to_the_draws_of_a_whole_one(tmp_pat
     assert fit("extended", 16).draws.equals(fit("whole", 16).draws)
 
 
+def test_among_dozens_a_fixed_prior_gets_a_warning_and_a_pooled_one_can_be_asked_for(tmp_path, tmp_path_factory):
+    table = simulate_choices(1500, 32)
+    fixed, pooled = (
+        learn(tmp_path_factory.mktemp("run"), table, choice_config(table, pooled_prior=x))[0] for x in (False, True)
+    )
+    warned = [any("pooled_prior: true" in each for each in model.state["warnings"]) for model in (fixed, pooled)]
+    assert warned == [True, False]
+    assert pooled.parameters == fixed.parameters and pooled.coordinates[:-2] == fixed.coordinates
+    refused = hula("fit", write_case(tmp_path, table, choice_config(table, pooled_prior=True, covariance="full")))
+    assert refused.exit_code == 2 and "model.pooled_prior: it needs" in refused.stderr
+
+
 def test_rare_alternatives_get_one_warning_between_them(tmp_path):
     model, _ = learn(tmp_path, TABLE[:150], choice_config(TABLE, covariance="independent"))
     (warning,) = (each for each in model.state["warnings"] if "rest largely on the prior" in each)
@@ -103,6 +115,7 @@ def test_predictions_equal_the_mean_of_precise_integrals_over_every_draw(fitted)
     [
         ({"covariance": "full"}, "at most 64 alternatives"),
         ({"random": ["log_price"]}, "model.random: it allows at most 64"),
+        ({"pooled_prior": False}, "it is always on"),
         ({"alternatives": [f"A{k}" for k in range(1001)]}, "the limit is 1,000"),
     ],
 )

@@ -64,7 +64,14 @@ def test_the_lean_of_a_wide_parameter_is_measured_in_its_deviations_and_taken_of
     first = np.eye(SIZE)[0]
     target = target_with(lambda theta: 0.3 * np.mean(theta[1:] ** 2) * first, pinned=np.ones(1))
     draws = np.random.default_rng(2).normal(size=(2, 1000, SIZE)) * (1 + 2 * first)
-    # A force of 0.3 moves a normal of deviation 3 by 0.9 of that. Ten probes measure it to 2.2%, and the draws to 1.6%.
-    assert (left := lean_left(target, draws, np.copy)) == pytest.approx(0.9, rel=4.5 * np.hypot(0.022, 0.016))
+    # A force of 0.3 moves a normal of deviation 3 by 0.9 of that. 24 probes measure it to 1.4%, and the draws to 1.6%.
+    assert (left := lean_left(target, draws, np.copy)) == pytest.approx(0.9, rel=4.5 * np.hypot(0.014, 0.016))
     assert [integration_checks(target, draws, False, known)[0][0].passed for known in (0, left)] == [True, False]
     assert lean_left(target, draws, np.copy, mean_lean(target, draws)) < left / 5
+
+
+def test_a_lean_that_follows_its_parameter_counts_though_its_mean_is_nought():
+    first = np.eye(SIZE)[0]
+    target = target_with(lambda theta: 0.1 * theta * first, pinned=np.ones(1))
+    draws = np.random.default_rng(3).normal(size=(2, 1000, SIZE)) * (1 + 2 * first)  # its precision is 0.11
+    assert lean_left(target, draws, np.copy, mean_lean(target, draws)) > tolerances.DRIFT

@@ -111,10 +111,8 @@ def _leftovers(
 
 
 def errors_at(target: Target, thetas: Array) -> Array:
-    """What a finer rule would add to the gradient [point, x], from a subsample if the data is large."""
-    posterior, random = target.posterior, generator(target.seed, "drift", _DRIFT_CASES)
-    units = proportional_sample(posterior, _DRIFT_CASES, random) if posterior.store.cases > 2 * _DRIFT_CASES else None
-    return _leftovers(target, thetas, {}, units)[0]
+    """What a finer rule would add to the gradient [point, x]."""
+    return _leftovers(target, thetas, {}, None)[0]
 
 
 def _drift_of(

@@ -42,7 +42,7 @@ _PILOT_ROUNDS, _PILOT_STEPS, _PILOT_CAUTION, _PILOT_MOST = 4, 50, 2.0, 2.0
 # Past the first three rounds, pilots go on only while their gradients are steeper than the map has them.
 _SETTLING_TURNS, _SETTLED, _SHAKEN_POINTS = (8, 16, 28, 40, 60, 80, 100), 1.3, 24
 # A run with up to so many draws is still cheap to start again, so its lean is looked at early.
-_EARLY_DRAWS = 2000
+_EARLY_DRAWS = 1000
 # Damped steps need each case's score, so they pay only if they save this factor in cases.
 _DAMPING_COST = 3.0
 _SMALL_MISFIT, _LARGE_MISFIT = 0.45, 0.9

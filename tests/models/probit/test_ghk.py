@@ -51,6 +51,15 @@ def test_a_choice_forty_deviations_out_has_its_exact_log_probability():
     assert logs[0] == pytest.approx(special.log_ndtr(-40) + special.log_ndtr(-41), rel=1e-6)
 
 
+@pytest.mark.parametrize("least", [1e-4, 1e-7])
+def test_several_alternatives_with_hardly_any_own_variance_leave_everything_finite(least):
+    random = np.random.default_rng(0)
+    loadings, deviations = random.uniform(0.3, 1.3, 49), np.r_[np.full(8, least), random.uniform(0.6, 0.9, 41)]
+    point = Point(np.ones(1), np.outer(loadings, loadings) + np.diag(deviations**2), 1)
+    entries = entries_of(random.normal(-0.5, 0.5, (1000, 49)), random.integers(50, size=1000))
+    assert all(np.isfinite(each).all() for each in Ghk.of(8, 1, point).derivatives(entries, point))
+
+
 def test_a_case_is_not_affected_by_the_others_in_its_block():
     random = np.random.default_rng(0)
     point = Point(np.ones(1), random_sigma(5, random), 1)

@@ -52,6 +52,8 @@ class Point:
         padded = np.zeros((len(self.sigma) + 1,) * 2)
         padded[1:, 1:] = self.sigma
         contrast = padded - padded[:, :, None] - (padded - padded.diagonal()[:, None])[:, None, :]
+        # A nearly singular Sigma has to stay positive definite in float32, or its Cholesky factor overflows.
+        np.einsum("yaa->ya", contrast)[:] *= 1 + 2.0**-19
         return self.attribute, self.characteristic, contrast.astype(np.float32)
 
     @cached_property

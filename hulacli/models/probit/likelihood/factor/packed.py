@@ -13,7 +13,7 @@ from hulacli.numerics.lanes import WIDTH, as_lanes
 @inlined
 def _stand_in(slot: int) -> int:
     """An empty slot takes the first alternative's parameters. It is not on offer, so its gradients are 0."""
-    return slot + 0 if slot else 1
+    return slot + 0 if slot else 1  # the sum makes an unsigned slot signed, as the 1 is
 
 
 @inlined

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from typing import ClassVar, Self
 
 import numpy as np
+from scipy.linalg import lapack
 
 from hulacli.data.store import Block
 from hulacli.data.weights import weights_in
@@ -16,6 +17,7 @@ from hulacli.numerics.threads import parallel_map
 
 # It adds a millionth to a variance, and keeps a rival's score within what float32 can square and sum.
 _LEAST_DEVIATION = 1e-3
+_LIFT = 2.0**-19
 
 
 class Point:
@@ -53,7 +55,8 @@ class Point:
         padded[1:, 1:] = self.sigma
         contrast = padded - padded[:, :, None] - (padded - padded.diagonal()[:, None])[:, None, :]
         # A nearly singular Sigma has to stay positive definite in float32, or its Cholesky factor overflows.
-        np.einsum("yaa->ya", contrast)[:] *= 1 + 2.0**-19
+        if lapack.dpotrf(self.sigma - _LIFT * contrast.max() * np.eye(len(self.sigma)))[1]:
+            np.einsum("yaa->ya", contrast)[:] *= 1 + _LIFT
         return self.attribute, self.characteristic, contrast.astype(np.float32)
 
     @cached_property

@@ -14,7 +14,15 @@ from hulacli.numerics.herding import evenly_spaced
 from hulacli.numerics.random import generator, stream_key
 from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.base import Check
-from hulacli.samplers.geometry.mode import Density, climb, pinned_in, score_root, subsample_density, with_prior
+from hulacli.samplers.geometry.mode import (
+    Density,
+    climb,
+    pinned_in,
+    score_root,
+    split_root,
+    subsample_density,
+    with_prior,
+)
 from hulacli.samplers.geometry.reparameterisation import Reparameterisation
 from hulacli.samplers.integrated.strata import Strata, proportional_sample
 from hulacli.samplers.preconditioner import square_root
@@ -94,7 +102,7 @@ def robust_draws(model: Model, posterior: Integrated, theta: Array, seed: int) -
     density = with_prior(posterior, subsample_density(posterior, *sample, rule))
     root, free = score_root(posterior, strata, centre, seed), size - len(pinned := pinned_in(posterior))
     if len(pinned):  # the sandwich is that for fixed spreads, of which the likelihood knows nothing
-        root = linalg.block_diag(np.linalg.qr(root[:free].T).R.T, np.diag(pinned))
+        root = split_root(root, pinned)
     elif posterior.size <= _CURVATURE_CASES:  # beyond that the mean is the mode, and a subsample's would be another
         centre, root = climb(density, centre, root, 0.02)
     variables = Reparameterisation.affine(centre, root, chart)

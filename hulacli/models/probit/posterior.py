@@ -105,13 +105,13 @@ class ProbitPosterior(Latents):
         sphere, count = self.parameters.sphere, self.parameters.count
         if not sphere.factors or sphere.size < 3:
             return []
-        root, starts = sphere.at(theta[count:]).root, []
         if sphere.pooled:
             psi = sphere.at(theta[count:]).point.copy()
             first = by_factor(sphere)[0]
             psi[first] = 2 * np.average(psi[first], weights=self._counts[0, 1:] + 1) - psi[first]
             beta = theta[:count] * np.sqrt(sphere.size / (psi @ psi))
             return [np.r_[beta, sphere.angles_of(psi), theta[-sphere.spreads :]]]
+        root, starts = sphere.at(theta[count:]).root, []
         for row in np.argsort(-(root[:, : sphere.factors] ** 2).sum(axis=1)):
             flipped = root.copy()
             flipped[row, : sphere.factors] *= -1

@@ -36,6 +36,11 @@ def pinned_in(posterior: Posterior) -> Array:
     return posterior.pinned if isinstance(posterior, Hierarchical) else np.zeros(0)
 
 
+def split_root(root: Array, pinned: Array) -> Array:
+    """A root with the same covariance for the free elements, whose last columns move the pinned ones alone."""
+    return linalg.block_diag(np.linalg.qr(root[: len(root) - len(pinned)].T).R.T, np.diag(pinned))
+
+
 def _held(density: Density, rest: Array) -> Density:
     """As a function of all but the last elements, which are `rest`."""
 
@@ -105,7 +110,7 @@ def climb_in(
     free = len(theta) - len(pinned := pinned_in(posterior))
     plain = Reparameterisation(TransportMap.affine(0 * theta, np.eye(len(theta))), chart)
     if len(pinned):
-        root = np.vstack([np.linalg.qr(root[:free].T).R.T, np.zeros((len(pinned), free))])
+        root = split_root(root, pinned)[:, :free]
     point, root = Reparameterisation.affine(theta, root, chart).transport[:2]
     if chart is not None:
         # Among hundreds of weakly identified directions, a full step always overshoots in some, so they are damped.

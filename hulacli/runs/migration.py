@@ -15,8 +15,9 @@ def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
         "integration": flat | {"gradient_correction": flat.get("tilt"), "integrator": "ghk"},
         "other_modes": [[theta, flat["root"], height] for theta, height in flat.get("rivals", [])],
         "plain_chart": True,
-        "reflections": flat.get("mirrors"),
     }
     position = ("point", "value", "gradient", "payload")
     chains = [chain | {"position": [chain.get(key) for key in position]} for chain in saved["chains"]]
-    return saved | {"geometry": geometry, "chains": chains}
+    # Chains that jumped by reflections go on between basins. Any others that have begun go on as they were.
+    done = ["other modes"] if chains and not flat.get("mirrors") else []
+    return saved | {"geometry": geometry, "chains": chains, "phases": saved["phases"] + done}

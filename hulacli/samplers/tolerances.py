@@ -12,6 +12,8 @@ DRIFT_AIM, DRIFT = 0.15, 0.3
 ONE_DIRECTION = 0.65
 # The error in the Hessian that hula-cv builds on. It adds about its square to every variance.
 CURVATURE = 0.12
+# The last change in a basin's log mass as its rule is made finer. The error that is left is a fraction of it.
+LEVEL_ERROR = 0.15
 # The share of the mass in modes that no chain reached. Less than this hardly moves the end of a 95% interval.
 MISSED_MODES = 0.02
 # The share of hmc's transitions that diverge, or of hula-cv's gradients that are cut back. Either leaves out a tail.

@@ -10,7 +10,7 @@ import hulacli
 from hulacli.models.base import Rule
 from hulacli.models.probit.likelihood.factor.integrator import Factor
 from hulacli.models.probit.likelihood.integrator import Entries, Point
-from hulacli.samplers.integrated import hula_cv
+from hulacli.samplers.integrated import in_turn
 from tests.models.probit.twins import block_of
 from tests.support import choice_config, hula, learn, simulate_choices, write_case
 
@@ -65,7 +65,7 @@ def test_the_mirror_image_changes_no_probability_while_the_base_is_away(tmp_path
 
 
 def test_a_clustered_fit_in_turn_is_extended_to_the_draws_of_a_whole_one(tmp_path, monkeypatch):
-    monkeypatch.setattr(hula_cv, "_SETTLING_TURNS", (2, 2))
+    monkeypatch.setattr(in_turn, "_SETTLING_TURNS", (2, 2))
     table = TABLE.assign(household=TABLE.index // 2)
 
     def fit(name, iterations):

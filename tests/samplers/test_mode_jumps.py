@@ -1,3 +1,7 @@
+import signal
+from contextlib import suppress
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,48 +10,84 @@ from scipy import special, stats
 import hulacli
 from hulacli.models.base import Rule
 from hulacli.numerics.differences import curvature
+from hulacli.runs import loop
+from hulacli.runs.migration import upgraded
 from hulacli.runs.results import read_theta
-from hulacli.samplers.geometry.mode import climb, with_prior
-from hulacli.samplers.geometry.mode_jumps import Reflection, find_reflection
-from hulacli.samplers.integrated import hmc
-from tests.samplers.known import binary_problem, errors, quadrature
+from hulacli.samplers.geometry.mode import Mode, climb, find_modes, with_prior
+from hulacli.samplers.geometry.other_modes import modes_to_visit
+from hulacli.samplers.geometry.record import AnchoredRule, Geometry
+from hulacli.samplers.geometry.target import Target
+from hulacli.samplers.integrated.basins import Basins, survey
+from hulacli.samplers.integrated.hmc import Hmc
 from tests.support import choice_config, learn
 
-CENTRES, GUESS = np.array([[4.0, 0, 0], [-4, 3, -2]]), np.array([-4.0, 0, 0])
+FAR = np.array([[6.0, 0, 0], [-6, 3, -2], [0, -9, 4]])
+WEIGHTS, DEVIATIONS = np.array([0.6, 0.3, 0.1]), np.array([[1.0, 1, 1], [0.2, 0.5, 0.3], [1.2, 0.1, 2]])
 
 
-def mixture(weights):
-    """Unit normals at the centres."""
+class Mixture:
+    """Normals of unlike volumes."""
 
-    def density(point):
-        logs = np.log(weights) - ((point - CENTRES) ** 2).sum(axis=1) / 2
-        return special.logsumexp(logs), special.softmax(logs) @ (CENTRES - point)
+    exact, approximate, dimension = True, False, 3
 
-    return lambda place, effort: density
+    def __init__(self, centres):
+        self.centres = centres
 
+    def log_prior(self, theta):
+        return 0.0, np.zeros(3)
 
-@pytest.mark.parametrize(("weights", "found"), [([0.6, 0.4], True), ([1, 1e-200], False)])
-def test_a_reflection_is_found_only_where_there_is_a_mode(weights, found):
-    points = CENTRES[0] + np.random.default_rng(0).normal(size=(200, 3))
-    reflection = find_reflection(mixture(weights), points, (CENTRES[0], GUESS), np.eye(3))
-    assert bool(reflection) == found
-    if reflection:
-        assert abs(reflection(CENTRES[0]) - CENTRES[1]).max() < 4 / np.sqrt(30)  # it is fitted to 30 draws
-        np.testing.assert_allclose(reflection(reflection(points[0])), points[0])
-        assert np.linalg.det([reflection(row) - reflection(0 * row) for row in np.eye(3)]) == pytest.approx(-1)
+    def log_likelihood(self, theta, rule):
+        logs = np.log(WEIGHTS) + stats.norm.logpdf(theta, self.centres, DEVIATIONS).sum(axis=1)
+        return special.logsumexp(logs), special.softmax(logs) @ ((self.centres - theta) / DEVIATIONS**2)
 
 
-def test_jumps_through_any_reflection_leave_the_posterior_as_it_is(tmp_path, monkeypatch):
-    def off_centre(target, points):
-        target.geometry.reflections = [
-            Reflection(np.array([1.0, 0]), target.geometry.mode[0] + 0.1, np.array([1, 0.5]))
-        ]
+def mixture(centres):
+    """Its target and its modes, whose heights and roots are poor guesses."""
+    modes = [Mode(centre, np.diag(deviations) / 2) for centre, deviations in zip(centres, DEVIATIONS)]
+    rule = AnchoredRule(centres[0], gradient_correction=np.zeros(3))
+    geometry = Geometry(centres[0], root=modes[0].root, integration=rule, other_modes=modes[1:])
+    return Target(Mixture(centres), geometry, None, 1), modes
 
-    monkeypatch.setattr(hmc, "fit_reflections", off_centre)
-    table, config = binary_problem(25, {"method": "hmc", "iterations": 1700, "chains": 2})
-    run, (mean, deviation) = hulacli.fit(config, table, output=tmp_path), quadrature(table)
-    assert run.record["settings"]["mirrors"] == 1
-    assert max(errors(run, mean, deviation)) < 4.5 < errors(run, mean + 0.3 * deviation, deviation)[0]
+
+def test_modes_are_visited_only_if_a_valley_parts_them():
+    assert len(modes_to_visit(mixture(FAR)[0])) == 3 and not modes_to_visit(mixture(FAR / 20)[0])
+
+
+@pytest.mark.parametrize("centres", [FAR, FAR / 8], ids=["apart", "overlapping"])
+def test_hopping_gives_the_moments_of_a_mixture(centres):
+    target, modes = mixture(centres)
+    basins, random, draws = Basins(target, survey(target, modes, 100, 0.85)), np.random.default_rng(0), []
+    state = basins.flights[0].chain(centres[0])
+    for _ in range(4000):
+        basins.of(state).move(state, random)
+        basins.jump(state, random)
+        draws.append(np.r_[state.theta, state.theta**2])
+    batches = np.reshape(draws, (40, -1, 6)).mean(axis=1)
+    errors, exact = batches.std(axis=0, ddof=1) / 40**0.5, WEIGHTS @ np.hstack([centres, centres**2 + DEVIATIONS**2])
+    assert (abs(batches.mean(axis=0) - exact) < 4 * errors).all() and (errors[3:] < 0.15 * exact[3:]).all()
+
+
+def test_a_basin_that_jumps_cannot_reach_is_left_out():
+    target, modes = mixture(FAR)
+    with mock.patch(f"{__name__}.WEIGHTS", np.array([0.7, 0.3, 1e-30])):
+        assert [basin.centre.tolist() for basin in survey(target, modes, 100, 0.85)] == FAR[:2].tolist()
+
+
+def test_the_search_reverses_a_cluster_of_loadings_together(tmp_path):
+    """Two tight clusters. Whichever way the search first sets them, no single reversal leads to the other way."""
+    random, loadings = np.random.default_rng(0), np.array([2.0, 2, 2, 0.6, 0.6, 0.6])
+    prices = np.exp(random.normal(0, 0.5, (6000, 7)))
+    shocks = random.normal(size=(6000, 1)) * loadings + 0.3 * random.normal(size=(6000, 6))
+    utility = np.pad(shocks - loadings / 3, [(0, 0), (1, 0)]) - np.log(prices)
+    table = pd.DataFrame(prices, columns=[f"price_{name}" for name in "ABCDEFG"])
+    table["brand"] = np.array(list("ABCDEFG"))[utility.argmax(axis=1)]
+    model, posterior = learn(tmp_path, table, choice_config(table, covariance={"factors": 1}))
+    count, best = posterior.parameters.count, find_modes(posterior, posterior.initial(), 1)[0].theta
+
+    def signs(theta):
+        return np.sign(model.sphere.at(theta[count:]).root[:, 0]).tolist()
+
+    assert signs(best) == [1] * 6 and [1, 1, 1, -1, -1, -1] in map(signs, posterior.rival_starts(best))
 
 
 def erratic_brand():
@@ -62,7 +102,7 @@ def erratic_brand():
 
 def mass_near(posterior, thetas):
     """The log mass of the mode among these draws, and its standard error, by importance sampling from a t."""
-    chart, rule = posterior.chart(), Rule(64, 1, thetas[0])
+    chart, rule = posterior.chart(), Rule(512, 1, thetas[0])
     in_theta = with_prior(posterior, lambda theta: posterior.log_likelihood(theta, rule))
 
     def density(point):
@@ -74,25 +114,76 @@ def mass_near(posterior, thetas):
     mode = climb(density, points.mean(axis=0), np.diag(points.std(axis=0)) / 3, 0.02)[0]
     shape = np.linalg.inv(curvature(lambda move: density(mode + 100 * move)[1] / 100, 0 * mode))
     proposal = stats.multivariate_t(points.mean(axis=0), (shape + np.cov(points.T)) / 2, df=10, seed=0)
-    trials = proposal.rvs(1500)
+    trials = proposal.rvs(800)
     logs = np.array([density(point)[0] for point in trials]) - proposal.logpdf(trials)
     weights = special.softmax(logs)
     return special.logsumexp(logs), np.sqrt(weights @ weights)
 
 
 def test_a_probit_with_two_modes_spends_in_each_the_share_that_importance_sampling_gives(tmp_path):
-    """Stays in the small mode are few and of very uneven length, so it takes thousands of draws."""
+    """Each mode has a far smaller twin, with every loading reversed."""
     table = erratic_brand()
-    config = choice_config(table, {"method": "hmc", "seed": 1, "chains": 2, "iterations": 1800, "burn_in": 200})
+    config = choice_config(table, {"method": "hmc", "seed": 1, "chains": 2, "iterations": 1000, "burn_in": 200})
     run, (model, posterior) = hulacli.fit(config, table, output=tmp_path / "run"), learn(tmp_path, table, config)
     thetas = read_theta(run.path / "draws.parquet", model).reshape(len(run.draws), -1)
-    against = run.draws.filter(regex=r"sigma\[[B-E],F").mean(axis=1).to_numpy() < 0
-    assert run.record["settings"]["mirrors"] == 1 and np.count_nonzero(np.diff(against)) > 20
+    signs = np.sign([model.sphere.at(theta[model.coefficients :]).root[:, 0] for theta in thetas])
+    thetas, against = thetas[main := signs[:, :4].sum(axis=1) > 0], signs[main, 4] < 0
+    assert run.record["settings"]["mirrors"] >= 1 and np.count_nonzero(np.diff(against)) > 100
 
     (minor, minor_error), (major, major_error) = (mass_near(posterior, thetas[side]) for side in (against, ~against))
-    share = against.mean()
+    share, batches = against.mean(), [batch.mean() for batch in np.array_split(against, 20)]
     error = np.hypot(
-        against.reshape(20, -1).mean(axis=1).std(ddof=1) / 20**0.5 / share / (1 - share),
+        np.std(batches, ddof=1) / 20**0.5 / share / (1 - share),
         np.hypot(minor_error, major_error),
     )
     assert abs(special.logit(share) - (minor - major)) < 4 * error < abs(minor - major)
+
+
+@pytest.fixture(scope="module")
+def hopping(tmp_path_factory):
+    table = erratic_brand()
+    config = choice_config(table, {"method": "hmc", "seed": 1, "chains": 2, "iterations": 130, "burn_in": 100})
+    return table, config, hulacli.fit(config, table, output=tmp_path_factory.mktemp("hopping"))
+
+
+def stopped(config, table, folder):
+    step = Hmc.step
+
+    def stopping(self, state, chain, iteration):
+        if iteration == 115:
+            signal.raise_signal(signal.SIGINT)
+        return step(self, state, chain, iteration)
+
+    with mock.patch.object(Hmc, "step", stopping), suppress(KeyboardInterrupt):
+        hulacli.fit(config, table, output=folder, threads=1)
+    return folder / "config.yaml"
+
+
+def test_a_hopping_run_resumes_to_the_same_draws(hopping, tmp_path):
+    table, config, whole = hopping
+    resumed = hulacli.fit(stopped(config, table, tmp_path))
+    assert whole.record["settings"]["mirrors"] >= 1
+    pd.testing.assert_frame_equal(resumed.draws, whole.draws)
+
+
+@pytest.mark.parametrize("mirrors", [0, 1])
+def test_a_checkpoint_of_version_1_hops_on_if_it_had_reflections(hopping, tmp_path, monkeypatch, mirrors):
+    table, config, _ = hopping
+    with mock.patch.object(Hmc, "_survey"):
+        path = stopped(config, table, tmp_path)
+
+    def flat(saved):
+        geometry, tuning = saved.pop("geometry"), {"mirrors": [[]] * mirrors} | saved["tuning"]
+        rule, rivals = geometry["integration"], [[theta, height] for theta, _, height in geometry["other_modes"]]
+        tuning |= geometry | rule | {"tilt": rule["gradient_correction"], "rivals": rivals}
+        chains = [
+            chain | dict(zip(("point", "value", "gradient", "payload"), chain["position"])) for chain in saved["chains"]
+        ]
+        phases = [name for name in saved["phases"] if name != "other modes"]
+        migrated = upgraded(saved | {"tuning": tuning, "chains": chains, "phases": phases})
+        migrated["geometry"]["plain_chart"] = False
+        return migrated
+
+    monkeypatch.setattr(loop, "upgraded", flat)
+    run = hulacli.fit(path)
+    assert len(run.draws) == 60 and min(run.record["settings"]["mirrors"], 1) == mirrors

@@ -9,7 +9,7 @@ from hulacli.samplers.geometry.integration_error import anchor_at
 from hulacli.samplers.geometry.mode import find_modes
 from hulacli.samplers.geometry.record import AnchoredRule, Geometry
 from hulacli.samplers.geometry.target import Target
-from hulacli.samplers.integrated import hula_cv, rota
+from hulacli.samplers.integrated import in_turn, rota
 from hulacli.samplers.integrated.dealing import deal
 from tests.samplers.known import binary_problem, errors, quadrature
 from tests.support import choice_config, differences, learn, simulate_choices
@@ -70,7 +70,7 @@ def test_an_extended_run_has_the_draws_of_a_whole_one(tmp_path):
 
 def test_steps_that_resonate_are_shortened_and_wrong_draws_are_not_trusted(tmp_path, monkeypatch):
     monkeypatch.setattr(rota, "STEPS", rota.STEPS._replace(step=1.2))
-    monkeypatch.setattr(hula_cv, "_SETTLING_TURNS", (2,))
+    monkeypatch.setattr(in_turn, "_SETTLING_TURNS", (2,))
     table, config = binary_problem(40, {"method": "hula-cv"})
     run = hulacli.fit(config, table, output=tmp_path)
     assert run.record["settings"]["tau"] < 1.2 and any("halved" in note for note in run.record["notes"])

@@ -27,6 +27,7 @@ from hulacli.numerics.threads import parallel_map
 DEFAULT_PRIOR_DEVIATION = 5.0
 # The more directions there are, the further off the worst of them is.
 _EXPANSION_POINTS, _MORE_EXPANSION_POINTS, _MANY_PARAMETERS = 32, 128, 300
+_UNLIKELY_TWIN = 6.0
 _NO_GIBBS = "it needs a fixed prior on the coefficients, which model.prior.coefficient_variance gives"
 
 
@@ -100,6 +101,8 @@ class ProbitPosterior(Latents):
         """theta with one alternative's loadings reversed, for each in turn, the largest first.
 
         A large loading cannot pass through 0 without ruining the fit, so each pattern of signs can hold a mode.
+        Nor can one alone leave a cluster, so one start reverses all those below the widest gap in their sizes.
+        Reversing them all changes only the prior, so each start has its likelier sign, and theta's twin is a start too.
         Under a pooled prior the one rival is the mirror image: only the base can tell high loadings from low ones.
         """
         sphere, count = self.parameters.sphere, self.parameters.count
@@ -111,12 +114,23 @@ class ProbitPosterior(Latents):
             psi[first] = 2 * np.average(psi[first], weights=self._counts[0, 1:] + 1) - psi[first]
             beta = theta[:count] * np.sqrt(sphere.size / (psi @ psi))
             return [np.r_[beta, sphere.angles_of(psi), theta[-sphere.spreads :]]]
-        root, starts = sphere.at(theta[count:]).root, []
-        for row in np.argsort(-(root[:, : sphere.factors] ** 2).sum(axis=1)):
+        root = sphere.at(theta[count:]).root
+        sizes = np.linalg.norm(root[:, : sphere.factors], axis=1)
+        order = np.argsort(-sizes)
+        groups = list(order[:, None])
+        if sphere.size >= 4:
+            groups.insert(3, order[2 + np.diff(sizes[order])[1:-1].argmin() :])
+
+        def reversed_in(rows: Array) -> Array:
             flipped = root.copy()
-            flipped[row, : sphere.factors] *= -1
-            starts.append(np.r_[theta[:count], sphere.angles_of(flipped[sphere.rows, sphere.columns])])
-        return starts
+            flipped[rows, : sphere.factors] *= -1
+            return np.r_[theta[:count], sphere.angles_of(flipped[sphere.rows, sphere.columns])]
+
+        def prior(start: Array) -> float:
+            return self.log_prior(start)[0]
+
+        starts = [max(reversed_in(rows), reversed_in(np.setdiff1d(order, rows)), key=prior) for rows in groups]
+        return [twin, *starts] if prior(twin := reversed_in(order)) > prior(theta) - _UNLIKELY_TWIN else starts
 
     def _integrator(self, rule: Rule) -> Integrator:
         latest = self._latest

@@ -11,9 +11,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from hulacli.models.base import Versatile
 from hulacli.numerics.arrays import Array
+from hulacli.numerics.herding import evenly_spaced
 from hulacli.numerics.random import generator
 from hulacli.numerics.threads import parallel_map
 from hulacli.samplers import tolerances
@@ -28,7 +30,7 @@ _MOST_POINTS, _MOST_ANCHOR_POINTS = 256, 2048
 _POWER_STEPS, _POWER_LENGTH = 3, 1.5
 # The rules that an approximate likelihood tries, and the factor by which a dearer one has to lower the drift.
 _APPROXIMATE_POINTS, _WORTHWHILE = (8, 16, 32), 1.33
-_DRIFT_CASES = 80_000
+_DRIFT_CASES, _LEVEL_PROBES = 80_000, 4
 
 
 def _gradient(target: Target, theta: Array, points: int, fine: bool = True, units: Any = None) -> Array:
@@ -135,14 +137,10 @@ def _drift_of(
 
 
 def _drift_aim(target: Target) -> float:
-    """Stricter while more points cost next to nothing.
-
-    Levelling takes out part of the drift between modes, and a run that jumps needs several times the passes. So does
-    a rough posterior.
-    """
+    """Stricter while more points cost next to nothing. A rough posterior needs several times the passes."""
     posterior, geometry = target.posterior, target.geometry
     cheap = posterior.store.cases * posterior.dimension * geometry.integration.points < 600_000
-    return tolerances.DRIFT_AIM * (0.5 if cheap else 1.0) * (1.5 if geometry.reflections or geometry.rough else 1)
+    return tolerances.DRIFT_AIM * (0.5 if cheap else 1.0) * (1.5 if geometry.rough else geometry.integration.leeway)
 
 
 def _set_points(target: Target, points: int) -> None:
@@ -224,6 +222,28 @@ def anchor_at(target: Target, theta: Array, probes: Sequence[Array] | Array) -> 
         _choose_points(target, probes)
         _measure_anchor(target)
         _set_points(target, rule.points)
+
+
+def value_left(target: Target, thetas: Array) -> float:
+    """What the best rule would add to the log of the mass that these draws stand for.
+
+    The anchor's points are enough for a gradient. What more of them add to the value is much the same at every draw.
+    """
+    if (posterior := target.posterior).exact:
+        return 0.0
+
+    def values(some: Array, points: int) -> Array:
+        fine = replace(target.rule(points), exact=posterior.approximate)
+        return np.array([posterior.log_likelihood(theta, fine)[0] + posterior.log_prior(theta)[0] for theta in some])
+
+    finer = values(thetas, points := target.geometry.integration.anchor_points)
+    left = special.logsumexp(finer - [target.density(theta)[0] for theta in thetas]) - np.log(len(thetas))
+    few, change = evenly_spaced(len(thetas), _LEVEL_PROBES), np.inf
+    finer = finer[few]
+    while abs(change) > tolerances.LEVEL_ERROR and points < _MOST_ANCHOR_POINTS:
+        coarser, finer = finer, values(thetas[few], points := FINER * points)
+        left += (change := np.mean(finer - coarser))
+    return float(left)
 
 
 def rule_used(target: Target) -> dict[str, Any]:

@@ -39,8 +39,8 @@ def lean_left(target: Target, theta: Array, report: Callable[[Array], Array], ad
     """
     if not len(pinned_in(target.posterior)):
         return 0.0
-    draws, chart = _some(theta, _COVARIANCE_POINTS), target.chart
-    x = target.geometry.transport.points(draws if chart is None else np.array([chart.point(each) for each in draws]))
+    draws = _some(theta, _COVARIANCE_POINTS)
+    x = target.geometry.transport.points(np.array([target.point(each) for each in draws]))
     reported, probes = report(draws), evenly_spaced(len(draws), min(_PROBES, len(draws)))
     y = (reported - reported.mean(axis=0)) / np.maximum(reported.std(axis=0), 1e-300)
     moves = (errors_at(target, draws[probes]) - added) @ x.T @ y / len(x)

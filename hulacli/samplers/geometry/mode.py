@@ -25,7 +25,9 @@ _DAMPING, _UNDAMPED = 0.1, 3
 _SCORES_PER_PARAMETER, _SCORE_VALUES = 200, 5_000_000
 _PIECE = 65_536
 _COMPARISON_POINTS = 32
-_MOST_MODES = 4
+_MOST_MODES, _MOST_SMALL_MODES = 4, 16
+# In log mass. With little data, the search goes on from every mode that is no further behind than this.
+_PROMISING = 5.0
 # In log density. A mode this far behind on a subsample is not followed to more data.
 _HOPELESS = 12.0
 # The number of rival starts times the dimension.
@@ -206,21 +208,38 @@ class _Search:
         cases, weights = self.strata.draw(self.strata.allocate(size), generator(self.seed, "mode", size))
         return with_prior(posterior, subsample_density(posterior, cases, weights * size / posterior.size, rule))
 
-    def climb(self, theta: Array, size: int, steps: int) -> Mode:
+    def climb(self, theta: Array, size: int, steps: int, points: int = SEARCH_POINTS) -> Mode:
         root = score_root(self.posterior, self.strata, theta, self.seed, size / self.posterior.size)
         tolerance = 0.1 if size == self.posterior.size else 0.2
-        density = self.density(size, search_rule(self.seed, theta))
+        density = self.density(size, replace(search_rule(self.seed, theta), points=points))
         chart = self.posterior.chart() if isinstance(self.posterior, Charted) else None
         return Mode(*climb_in(chart, self.posterior, density, theta, root, tolerance, steps, slack_of(self.posterior)))
 
     def rival(self, start: Array, best: Mode, size: int) -> Mode | None:
         """The mode that a search from `start` reaches, or None as soon as it is over half way back to the best."""
         away, found = start - best.theta, Mode(start, best.root)
-        for steps in (8, 12, 50):
-            found = self.climb(found.theta, size, steps)
+        # A cheap rule's noise has peaks of its own, which matter when there is little data.
+        last = _COMPARISON_POINTS if size == self.posterior.size and not self.posterior.approximate else SEARCH_POINTS
+        for steps, points in ((8, SEARCH_POINTS), (12, SEARCH_POINTS), (50, last)):
+            found = self.climb(found.theta, size, steps, points)
             if (found.theta - best.theta) @ away < away @ away / 2:
                 return None
         return found
+
+    def explore(self, first: Mode, size: int) -> list[Mode]:
+        """Search on from the highest mode, and if this is all the data, from the others with the most mass."""
+        modes, searched, most = [first], list[Mode](), affordable(len(first.theta))
+        while len(searched) < max(_MOST_MODES, most):
+            origins = modes[:1]
+            if size == self.posterior.size and len(modes) > 1 and len(searched) < most:
+                ranked = sorted(map(self.weighed, modes), key=lambda mode: -mode.height)
+                origins = [mode for mode in ranked if mode.height > ranked[0].height - _PROMISING]
+            if (origin := next((mode for mode in origins if not any(map(mode.same_as, searched))), None)) is None:
+                break
+            searched.append(origin)
+            rivals = [self.rival(start, origin, size) for start in rival_starts(self.posterior, origin.theta)]
+            modes = self.contenders(modes + [rival for rival in rivals if rival is not None], size)
+        return modes
 
     def contenders(self, modes: list[Mode], size: int) -> list[Mode]:
         """The distinct modes that are not far below the highest, which comes first."""
@@ -232,6 +251,8 @@ class _Search:
         for mode in sorted(rated, key=lambda mode: -np.nan_to_num(mode.height, nan=-np.inf)):
             if not kept or (mode.height > kept[0].height - _HOPELESS and not any(each.same_as(mode) for each in kept)):
                 kept.append(mode)
+        if size == self.posterior.size <= 2 * first_subsample(self.posterior):
+            return kept[:_MOST_SMALL_MODES]
         return kept[: _MOST_MODES if size < 20 * _FIRST_SUBSAMPLE else 2]
 
     def weighed(self, mode: Mode) -> Mode:
@@ -240,12 +261,17 @@ class _Search:
         return mode._replace(root=root, height=mode.height + np.linalg.slogdet(root)[1])
 
 
+def affordable(dimension: int) -> int:
+    """How many starts are tried from a mode, and how many modes are visited."""
+    return max(2, _RIVAL_BUDGET // dimension)
+
+
 def rival_starts(posterior: Integrated, theta: Array) -> list[Array]:
     """Where the model expects other modes than the one at theta: as many places as can be afforded."""
     starts = posterior.rival_starts(theta) if isinstance(posterior, Multimodal) else []
     if len(starts) > 1 and len(theta) > _RIVAL_BUDGET:  # a few among hundreds would be of no use
         return []
-    return starts[: max(2, _RIVAL_BUDGET // len(theta))]
+    return starts[: affordable(len(theta))]
 
 
 def find_modes(posterior: Integrated, theta: Array, seed: int) -> list[Mode]:
@@ -256,13 +282,7 @@ def find_modes(posterior: Integrated, theta: Array, seed: int) -> list[Mode]:
     # The first climbs are short, because the scores and the order of integration at a rough start soon go stale.
     for steps in (5, 10, 30):
         theta = search.climb(theta, sizes[0], steps).theta
-    modes = [search.climb(theta, sizes[0], 100)]
-    for _ in range(_MOST_MODES):
-        best = modes[0]
-        rivals = [search.rival(start, best, sizes[0]) for start in rival_starts(posterior, best.theta)]
-        modes = search.contenders(modes + [rival for rival in rivals if rival is not None], sizes[0])
-        if modes[0].same_as(best):
-            break
+    modes = search.explore(search.climb(theta, sizes[0], 100), sizes[0])
     for size in sizes[1:]:
         modes = search.contenders([search.climb(mode.theta, size, 200) for mode in modes], size)
     return sorted(map(search.weighed, modes), key=lambda mode: -mode.height)

@@ -17,17 +17,6 @@ def unset() -> Any:
     return field(default_factory=lambda: np.zeros(0))
 
 
-class Reflection(NamedTuple):
-    """Reflects a chart's points in the plane normal . point = offset, along `direction`; normal . direction = 1."""
-
-    normal: Array
-    offset: float
-    direction: Array
-
-    def __call__(self, point: Array) -> Array:
-        return point - 2 * (self.normal @ point - self.offset) * self.direction
-
-
 class Quadratic(NamedTuple):
     """pull . y + slopes . y^2 / 2, for y = `whiten` (theta - `centre`).
 
@@ -53,6 +42,7 @@ class AnchoredRule:
 
     Both are made for the theta `reference`. `anchor_gradients` were measured there, by number of points.
     Where an approximate likelihood is not good enough, the rule is `exact`, or has one of `curvature_corrections`.
+    `level` is added to its value, which matters only beside another basin's. Its drift may be `leeway` times the aim.
     """
 
     reference: Array = unset()
@@ -60,6 +50,8 @@ class AnchoredRule:
     fewest_points: int = SEARCH_POINTS
     gradient_correction: Array = unset()
     curvature_corrections: list[Quadratic] = field(default_factory=list)
+    level: float = 0.0
+    leeway: float = 1.0
     exact: bool = False
     integrator: str = ""
     refinements: int = 0
@@ -72,7 +64,7 @@ class AnchoredRule:
 class Geometry:
     """At the `mode`, log p has the `gradient` (nearly 0) and the Hessian -`curvature`, whose inverse is `root` root'.
 
-    `other_modes` have heights relative to the mode's, and `reflections` swap it with those that hmc jumps to.
+    `other_modes` have heights relative to the mode's.
     `plain_chart` and `bend` say which of the model's charts all this refers to.
     A posterior is `rough` if it has too many parameters for a curved map, and either is far from a normal or has
     too few cases for its curvature to pay.
@@ -85,7 +77,6 @@ class Geometry:
     integration: AnchoredRule = field(default_factory=AnchoredRule)
     transport: TransportMap = TransportMap.affine(np.zeros(0), np.zeros((0, 0)))
     other_modes: list[Mode] = field(default_factory=list)
-    reflections: list[Reflection] = field(default_factory=list)
     plain_chart: bool = False
     bend: float = 1.0
     rough: bool = False

@@ -26,6 +26,10 @@ class Target:
             points or anchored.points, self._key, anchored.reference, anchored.exact, integrator=anchored.integrator
         )
 
+    def point(self, theta: Array) -> Array:
+        """In the chart."""
+        return theta if self.chart is None else self.chart.point(theta)
+
     def linear(self, theta: Array, slopes: Array) -> tuple[float, Array]:
         return (float(slopes @ theta), slopes) if self.chart is None else self.chart.linear(theta, slopes)
 
@@ -46,7 +50,7 @@ class Target:
 
         def with_corrections(theta: Array) -> tuple[float, Array]:
             (value, gradient), (added, slope) = likelihood(theta), self.correction(theta)
-            return value + added, gradient + slope
+            return value + added + self.geometry.integration.level, gradient + slope
 
         return with_prior(self.posterior, with_corrections)
 

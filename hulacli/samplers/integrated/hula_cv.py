@@ -20,16 +20,16 @@ from hulacli.samplers import tolerances
 from hulacli.samplers.base import Check, Diverged, Kept, Phase, Restart, Sampler, Unsuitable
 from hulacli.samplers.bias import mean_and_error, width_check
 from hulacli.samplers.geometry.curvature import measure_curvature
-from hulacli.samplers.geometry.integration_error import anchor_at, integration_checks, rule_used
+from hulacli.samplers.geometry.integration_error import integration_checks, rule_used
 from hulacli.samplers.geometry.lean import lean_left, mean_lean
 from hulacli.samplers.geometry.mode import pinned_in
-from hulacli.samplers.geometry.mode_jumps import missed_modes
+from hulacli.samplers.geometry.other_modes import missed_modes
 from hulacli.samplers.geometry.preparation import preparation, target_of
 from hulacli.samplers.geometry.record import unset
 from hulacli.samplers.geometry.transport_fit import MOST_BENT
 from hulacli.samplers.integrated import rota
 from hulacli.samplers.integrated.control_variates import ControlVariates, Noise
-from hulacli.samplers.integrated.dealing import deal
+from hulacli.samplers.integrated.in_turn import InTurn, TurnPlan
 from hulacli.samplers.integrated.langevin import Langevin, LangevinChain
 from hulacli.samplers.integrated.pilots import Pilots
 from hulacli.samplers.integrated.strata import Strata
@@ -39,8 +39,6 @@ _LONGEST_STEP, _LONGEST_PERSISTENT_STEP, _FRICTIONS = 0.7, 0.3, (0.9, 0.55)
 _FEWEST_CASES, _FEWEST_UNITS = 1024, 160
 _TRIAL_NOISE, _TRIAL_POINTS = 0.03, 60
 _PILOT_ROUNDS, _PILOT_STEPS, _PILOT_CAUTION, _PILOT_MOST = 4, 50, 2.0, 2.0
-# Past the first three rounds, pilots go on only while their gradients are steeper than the map has them.
-_SETTLING_TURNS, _SETTLED, _SHAKEN_POINTS = (8, 16, 28, 40, 60, 80, 100), 1.3, 24
 # A run with up to so many draws is still cheap to start again, so its lean is looked at early.
 _EARLY_DRAWS = 1000
 # Damped steps need each case's score, so they pay only if they save this factor in cases.
@@ -58,12 +56,10 @@ _SURPRISING_GRADIENT = 1.0
 
 
 @dataclass
-class HulaCvTuning:
+class HulaCvTuning(TurnPlan):
     """`step` is tau where U is the identity, and `counts` the subsample's size in each of the `strata`.
 
     `persistence` is as on `Langevin`, and `damped` says whether the gradients' noise is met by friction.
-    `starts` [chain, dimension] is where pilot chains ended, if it takes long to get there.
-    `hands` and `push` are a rota's, and `lean` is added to its gradients.
     """
 
     step: float = 0.0
@@ -75,10 +71,6 @@ class HulaCvTuning:
     misfit: float | None = None
     strata: Array | None = None
     counts: Array = unset()
-    starts: Array | None = None
-    hands: Array = unset()
-    push: Array | None = None
-    lean: Array = unset()
 
 
 class HulaCv(Sampler):
@@ -98,9 +90,7 @@ class HulaCv(Sampler):
         """Returns the gradient where the chain was, and whether it was cut back."""
         step, x = self.tuning.step, state.point
         if self._in_turn:
-            gradient, noise = self._rota.gradient(x, iteration), None
-            if self.tuning.push is not None:
-                gradient += self.tuning.lean - step / rota.STEPS.step * rota.push_at(self.tuning.push, x)
+            gradient, noise = self._turns.gradient(x, iteration, step), None
             surprises = np.minimum((gradient + x) ** 2, gradient**2)  # a wide direction is no danger
         else:
             gradient, noise = self.estimate_gradient(x, random)
@@ -148,8 +138,8 @@ class HulaCv(Sampler):
         return ControlVariates(self.target)
 
     @cached_property
-    def _rota(self) -> rota.Rota:
-        return rota.Rota(self.target, self.tuning.hands)
+    def _turns(self) -> InTurn:
+        return InTurn(self.target, self.tuning)
 
     def estimate_gradient(self, x: Array, random: np.random.Generator) -> tuple[Array, Callable[[Array], Array] | None]:
         """And what multiplies a vector by its covariance, if the steps are damped."""
@@ -230,33 +220,10 @@ class HulaCv(Sampler):
         return noise
 
     def _settle(self) -> None:
-        """For a rough posterior: let pilot chains find its bulk, and fit the map and the rule there."""
-        tuning, pilots = self.tuning, Pilots(self.target, self._advance)
+        tuning = self.tuning
         (tuning.step, tuning.persistence), tuning.safe_step = rota.STEPS, rota.STEPS.step
-        parts = min(rota.MOST_PARTS, self.posterior.size)
-        tuning.hands = deal(self.target, parts, self._probes(2))
-        for index, turns in enumerate(_SETTLING_TURNS):
-            if index:
-                pilots.suit_chart()
-                del self._rota
-            if len(latest := pilots.run(turns * parts)):
-                settled = pilots.steepness(latest) < _SETTLED
-                pilots.fit_transport(self._langevin.reach / 2)
-                if settled and index >= 2:
-                    break
-        if index > 2:
-            tuning.hands = deal(self.target, parts, self._probes(2))
-        tuning.starts = np.array([state.theta for state in pilots.states])
-        if len(pinned_in(self.posterior)):  # the fewest points lean too far
-            self.geometry.integration.fewest_points *= 2
-        anchor_at(self.target, self.target.variables.theta(0 * tuning.starts[0]), tuning.starts[:2])
-        typical = self._probes(_SHAKEN_POINTS)
-        if len(latest) >= _SHAKEN_POINTS:
-            typical = self.geometry.transport.points(latest[evenly_spaced(len(latest), _SHAKEN_POINTS), 0])
-        tuning.hands, tuning.push = rota.plan(self.target, tuning.hands, typical)
-        tuning.lean = mean_lean(self.target, np.array([self.target.variables.theta(x) for x in typical]))
+        self._turns.settle(self._advance)
         tuning.counts = np.array([round(np.bincount(tuning.hands).mean())])
-        vars(self).pop("_rota", None)
 
     def _set_step(self, noise: Noise, free: bool, caution: float = 1.0) -> None:
         """Set the subsample, `caution` times as precise as it has to be; and the step too, if that is `free`."""

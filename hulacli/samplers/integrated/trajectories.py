@@ -51,6 +51,10 @@ class Transition:
     diverged: bool = False
     visited: list[Position] = field(default_factory=list)
 
+    @property
+    def acceptance(self) -> float:
+        return self.acceptance_sum / self.leaps
+
     def _launch(self, position: Position) -> _Edge:
         edge = _Edge(position, self.random.standard_normal(len(position.point)))
         self._energy = edge.momentum @ edge.momentum / 2 - position.value

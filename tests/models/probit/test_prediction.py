@@ -38,7 +38,8 @@ def problem(folder, cases, alternatives, count):
 
 
 @pytest.mark.parametrize(
-    ("cases", "alternatives", "draws", "rows"), [(1000, 4, 600, 4), (70_000, 10, 24, 24), (20_000, 50, 8, 12)]
+    ("cases", "alternatives", "draws", "rows"),
+    [(1000, 4, 600, 4), (70_000, 10, 24, 24), (20_000, 50, 8, 12)],
 )
 def test_predictions_are_within_two_thousandths_of_quadrature(tmp_path, cases, alternatives, draws, rows):
     table, model, store, theta = problem(tmp_path, cases, alternatives, draws)
@@ -91,3 +92,12 @@ def test_a_case_whose_utility_is_uncertain_is_averaged_over_enough_draws(tmp_pat
     )
     exact = special.ndtr(design @ model.maps.to_stored @ theta.T).mean(axis=1)
     assert abs(predicted[:, 1] - exact).max() < 0.002
+
+
+@pytest.mark.parametrize("draws", [600, 1024])
+def test_any_number_of_draws_gets_the_whole_lattice(tmp_path, draws):
+    _, model, store, theta = problem(tmp_path, 1000, 6, 1)
+    predictor, block = model.predictor(np.tile(theta, (draws, 1))), store.take(np.arange(6))
+    rows, alternatives = np.divmod(np.arange(36), 6)
+    shared, whole = (np.exp(predictor._log_mean(block, rows, alternatives, 4096, count)) for count in (1024, 1))
+    np.testing.assert_allclose(shared, whole, atol=1e-4)

@@ -157,8 +157,9 @@ class Integrator(ABC):
 
     @classmethod
     def log_mean(cls, entries: Entries, rule: Sequence[tuple[Point, Self]]) -> Array:
-        """The log of each entry's mean probability over some draws, each with an integrator of its own."""
-        return log_mean_of([partial(integrator.log_probabilities, entries, point) for point, integrator in rule])
+        """The log of each entry's mean probability over some draws, each with its share of one set of points."""
+        terms = [partial(integrator.log_probabilities, entries, point) for point, integrator in rule]
+        return log_mean_of(terms, [len(integrator.points) for _, integrator in rule])
 
     @abstractmethod
     def totals(self, entries: Entries, point: Point) -> tuple[float, Array, Array]:
@@ -177,18 +178,19 @@ class Integrator(ABC):
         """[E, angle]: takes that form to the angles."""
 
 
-def log_mean_of(terms: Sequence[Callable[[], Array]]) -> Array:
-    """log(mean(exp(term()))), summed in an order that does not depend on the threads."""
+def log_mean_of(terms: Sequence[Callable[[], Array]], weights: Sequence[int]) -> Array:
+    """The log of the weighted mean of exp(term()), summed in an order that does not depend on the threads."""
 
-    def log_sum(some: Sequence[Callable[[], Array]]) -> Array:
-        peak, total = some[0](), 1.0
-        for logs in (term() for term in some[1:]):
+    def log_sum(some: range) -> Array:
+        peak, total = terms[some[0]](), float(weights[some[0]])
+        for logs, weight in ((terms[index](), weights[index]) for index in some[1:]):
             higher = np.maximum(peak, logs)
-            peak, total = higher, total * np.exp(peak - higher) + np.exp(logs - higher)
+            peak, total = higher, total * np.exp(peak - higher) + weight * np.exp(logs - higher)
         return peak + np.log(total)
 
     groups = min(8, len(terms) // 16 + 1)
-    return np.logaddexp.reduce(parallel_map(log_sum, [terms[i::groups] for i in range(groups)])) - np.log(len(terms))
+    sums = parallel_map(log_sum, [range(first, len(terms), groups) for first in range(groups)])
+    return np.logaddexp.reduce(sums) - np.log(sum(weights))
 
 
 def part_totals(block: Block, first: int, point: Point, rule: Integrator) -> tuple[float, Array, Array]:

@@ -120,9 +120,10 @@ class Predictor:
         if (points, draws) not in self._rules:
             size = self.integrator.dimensions(self.centre)
             shifted = (lattice(points, size) + generator("prediction").random(size, np.float32)) % 1
+            chosen = self.best_draws(draws)  # there may be fewer, and every point has to go to one of them
             self._rules[points, draws] = [
-                (point, self.whole(shifted[index :: draws if self.count > 2 else points].copy(), 0, self.centre))
-                for index, point in enumerate(self.best_draws(draws))
+                (point, self.whole(shifted[index :: len(chosen) if self.count > 2 else points].copy(), 0, self.centre))
+                for index, point in enumerate(chosen)
             ]
         return self._rules[points, draws]
 

@@ -107,7 +107,8 @@ class Shelf(Factor):
             shelf_kernel(data, cases, numbers, parameters, (own.points, own.key), table)
             return np.log(np.fmax(table[:-WIDTH], 1e-30))
 
-        logs = log_mean_of([partial(shared, *pair) for pair in rule])[places, entries.alternatives].astype(float)
+        terms, weights = [partial(shared, *pair) for pair in rule], [len(own.points) for _, own in rule]
+        logs = log_mean_of(terms, weights)[places, entries.alternatives].astype(float)
         faint, apart = (
             ~base & (logs < np.log(_FAINTEST)),
             replace(entries, numbers=entries.numbers * bool(rule[0][1].key)),

@@ -1,0 +1,174 @@
+"""Hamiltonian Monte Carlo on a posterior with several modes.
+
+A point belongs to the *basin* of the nearest mode in the chart. Each basin has its own rule, transport map and step,
+from a burn-in of its own, and trajectories stay within it. The maps make all the basins nearly the same standard
+normal, so a Metropolis jump from one to another need only keep its distance from the centre.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+from scipy import linalg, special
+
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.herding import evenly_spaced
+from hulacli.numerics.random import generator
+from hulacli.numerics.threads import parallel_map
+from hulacli.samplers.geometry.integration_error import value_left
+from hulacli.samplers.geometry.mode import Mode
+from hulacli.samplers.geometry.record import Geometry, unset
+from hulacli.samplers.geometry.target import Target
+from hulacli.samplers.integrated.flights import FlightPlan, Flights, HmcChain, window_ends
+from hulacli.samplers.integrated.trajectories import Position
+
+# A basin has a scout for each such share of the mass, and at least one.
+_SCOUTS_SHARE = 0.2
+_DRAWS_PER_SCOUT, _TRIAL_JUMPS, _ROUND = 50, 30, 4
+# For the rules of large and of small basins. Each basin's mean error is levelled, and hopping takes more passes.
+_LEEWAYS, _SMALL_SHARE = (1.3, 2.0), 0.05
+# The acceptance rate of jumps to a basin, were it as large as the first. Below it, the chains would not mix.
+_LEAST_OVERLAP = 0.03
+# Half of the jumps keep x itself, since maps of like modes have like faults. The others are fresh tries.
+_KEEPING = 0.5
+
+
+@dataclass
+class Basin(FlightPlan):
+    """`centre` is its mode in the chart, and `draws` [draw, dimension] are some thetas from it.
+
+    `turn` takes x to axes that all basins share. `log_mass` is rough, and only says how often to try a jump to it.
+    """
+
+    geometry: Geometry = field(default_factory=Geometry)
+    centre: Array = unset()
+    draws: Array = unset()
+    turn: Array = unset()
+    log_mass: float = 0.0
+
+
+class Basins:
+    """`whole` gives the posterior and the chart. The first basin is the largest."""
+
+    def __init__(self, whole: Target, basins: list[Basin]) -> None:
+        self._whole, self._basins, self._centres = whole, basins, np.array([basin.centre for basin in basins])
+        self.flights = [self._flights(index) for index in range(len(basins))]
+        self._tries = special.softmax([basin.log_mass / 2 for basin in basins])
+        # A position's value leaves out the constant part of its map's volume.
+        self._volumes = [np.linalg.slogdet(basin.geometry.transport.axes)[1] for basin in basins]
+
+    def _flights(self, index: int) -> Flights:
+        basin, whole = self._basins[index], self._whole
+        target = Target(whole.posterior, basin.geometry, whole.chart, whole.seed)
+        return Flights(target, basin, lambda x: self._nearest(basin.geometry.transport.theta(x)) == index)
+
+    def _nearest(self, point: Array) -> int:
+        return int(((self._centres - point) ** 2).sum(axis=1).argmin())
+
+    def holding(self, theta: Array) -> int:
+        return self._nearest(self._whole.point(theta))
+
+    def _enter(self, state: HmcChain, index: int, position: Position) -> None:
+        state.go_to(position)
+        state.basin, state.log_step = index, math.log(self._basins[index].leap_size or 1)
+
+    def of(self, state: HmcChain) -> Flights:
+        """Those of the chain's basin, which is looked up if it has none yet."""
+        if (index := state.basin) is None:
+            flights = self.flights[index := self.holding(state.theta)]
+            self._enter(state, index, flights.position(flights.target.variables.x(state.theta)))
+        return self.flights[index]
+
+    def _landing(self, here: Position, start: int, end: int, random: np.random.Generator) -> tuple[Position, float]:
+        """And the log ratio of the densities."""
+        if start != end and random.random() < _KEEPING:
+            x = self._basins[start].turn @ here.point @ self._basins[end].turn
+        else:
+            x = random.standard_normal(len(here.point))
+            x *= np.linalg.norm(here.point) / np.linalg.norm(x)
+        if not self.flights[end].inside(x):
+            return here, -np.inf
+        there = self.flights[end].position(x)
+        log_ratio = there.value + self._volumes[end] - here.value - self._volumes[start]
+        return there, float(np.nan_to_num(log_ratio, nan=-np.inf))
+
+    def jump(self, state: HmcChain, random: np.random.Generator) -> None:
+        start, end = state.basin or 0, int(random.choice(len(self._tries), p=self._tries))
+        if start != end:
+            there, log_ratio = self._landing(state.position, start, end, random)
+            if np.log(random.random()) < log_ratio + np.log(self._tries[start] / self._tries[end]):
+                self._enter(state, end, there)
+
+    def level(self, index: int) -> None:
+        """The rules' errors would set the basins' shares, so each one's mean error is taken off."""
+        basin = self._basins[index]
+        basin.geometry.integration.level += value_left(self.flights[index].target, basin.draws)
+
+    def trial_jumps(self, start: int, end: int) -> Array:
+        """Their log ratios, from the basin's draws."""
+        flights, random = self.flights[start], generator(self._whole.seed, "trial jumps", start, end)
+        draws = self._basins[start].draws
+        some = draws[evenly_spaced(len(draws), _TRIAL_JUMPS)]
+        places = (flights.position(flights.target.variables.x(theta)) for theta in some)
+        return np.array([self._landing(place, start, end, random)[1] for place in places])
+
+
+def _basin_at(whole: Target, mode: Mode, share: float) -> Basin:
+    leeway = _LEEWAYS[int(share < _SMALL_SHARE)]
+    rule = replace(whole.geometry.integration, reference=mode.theta, anchor_gradients={}, leeway=leeway)
+    geometry = Geometry(mode.theta, root=mode.root, integration=rule)
+    Target(whole.posterior, geometry, whole.chart, whole.seed).linearise(mode.root)
+    return Basin(geometry=geometry, centre=whole.point(mode.theta), log_mass=mode.height)
+
+
+def _scout(whole: Target, basins: list[Basin], burn_in: int, aim: float) -> None:
+    """Give each basin a burn-in, and keep some of its draws."""
+    all_flights, shares = Basins(whole, basins).flights, special.softmax([basin.log_mass for basin in basins])
+    homes = np.repeat(np.arange(len(basins)), np.ceil(shares / _SCOUTS_SHARE).astype(int))
+    states = [all_flights[home].chain(basins[home].geometry.mode) for home in homes]
+    paths: list[list[Array]] = [[] for _ in homes]
+
+    def advance(scout: int, iterations: range) -> None:
+        for iteration in iterations:
+            with np.errstate(all="ignore"):
+                all_flights[homes[scout]].move(states[scout], generator(whole.seed, "scout", scout, iteration), aim)
+            paths[scout].append(states[scout].theta)
+
+    def adapt(home: int, window: int) -> None:
+        all_flights[home].adapt([states[scout] for scout in np.flatnonzero(homes == home)], window)
+
+    for window, (start, end) in enumerate(zip([0, *window_ends(burn_in)], window_ends(burn_in))):
+        for first in range(start, end, _ROUND):  # an interrupt waits for a round
+            some = range(first, min(first + _ROUND, end))
+            parallel_map(partial(advance, iterations=some), range(len(homes)))
+        parallel_map(partial(adapt, window=window), range(len(basins)))
+    for home, basin in enumerate(basins):
+        draws: Array = np.array(paths)[homes == home, burn_in // 3 :].reshape(-1, whole.posterior.dimension)
+        basin.draws = draws[evenly_spaced(len(draws), min(_DRAWS_PER_SCOUT * np.sum(homes == home), len(draws)))]
+
+
+def _weighed(forth: Array, back: Array) -> tuple[float, float]:
+    """The log ratio of two masses, and the jumps' acceptance rate were they equal: Bennett's estimate, on a grid."""
+    grid = np.linspace(-15, 15, 301)[:, None]
+    rates = special.expit(forth - grid).mean(axis=1), special.expit(back + grid).mean(axis=1)
+    best = np.minimum(*rates).argmax()
+    return float(grid[best, 0]), 2 * float(np.minimum(*rates)[best])
+
+
+def survey(whole: Target, modes: list[Mode], burn_in: int, aim: float) -> list[Basin]:
+    """The basins of those modes that jumps can reach from the first, or none if they reach no other."""
+    basins = [_basin_at(whole, *pair) for pair in zip(modes, special.softmax([mode.height for mode in modes]))]
+    _scout(whole, basins, burn_in, aim)
+    scouted, origin = Basins(whole, basins), np.zeros(whole.posterior.dimension)
+    first = basins[0].geometry.transport.jacobian(origin)
+    for basin in basins:
+        basin.turn = linalg.polar(first.T @ basin.geometry.transport.jacobian(origin))[0]
+    parallel_map(scouted.level, range(len(basins)))
+    found = parallel_map(
+        lambda other: _weighed(scouted.trial_jumps(0, other), scouted.trial_jumps(other, 0)), range(1, len(basins))
+    )
+    reached = [
+        replace(basin, log_mass=mass) for basin, (mass, overlap) in zip(basins[1:], found) if overlap >= _LEAST_OVERLAP
+    ]
+    return [basins[0], *reached] if reached else []

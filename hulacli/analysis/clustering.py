@@ -1,6 +1,7 @@
 """Cases that are weighted or not independent: intervals that allow for it, and a search for unnamed people."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -88,12 +89,30 @@ def _recentred(moved: Array, report: Callable[[Array], Array], wanted: Array) ->
     return shift
 
 
-def robust_draws(model: Model, posterior: Integrated, theta: Array, seed: int) -> tuple[Array, list[Check]]:
-    """Draws [chain, draw, dimension], mapped linearly so that a covariance H^-1 becomes H^-1 (V + P) H^-1.
+def robust_draws(
+    model: Model, posterior: Integrated, theta: Array, seed: int, modes: Sequence[Sequence[float]] = ()
+) -> tuple[Array, list[Check]]:
+    """Draws [chain, draw, dimension], each mapped with those that are nearest to the same one of any `modes`."""
+    draws = theta.reshape(-1, theta.shape[2])
+    if not modes:
+        moved, check = _sandwiched(model, posterior, draws, seed)
+        return moved.reshape(theta.shape), [check]
+    chart = posterior.chart() if isinstance(posterior, Charted) else None
+    point = np.asarray if chart is None else chart.point
+    centres, moved = np.array([point(np.array(mode)) for mode in modes]), draws.copy()
+    homes = np.array([((centres - point(draw)) ** 2).sum(axis=1).argmin() for draw in draws])
+    for home in np.unique(homes):
+        moved[homes == home], check = _sandwiched(model, posterior, draws[homes == home], seed)
+    caveat = "They are rough: each of the posterior's modes is widened apart, and their shares stay as they were."
+    return moved.reshape(theta.shape), [replace(check, advice=f"{check.advice} {caveat}".strip())]
+
+
+def _sandwiched(model: Model, posterior: Integrated, draws: Array, seed: int) -> tuple[Array, Check]:
+    """Draws [draw, dimension], mapped linearly so that a covariance H^-1 becomes H^-1 (V + P) H^-1.
 
     H is the curvature at the mode, P the prior's share of it, and V the weighted scores' products by cluster.
     """
-    draws, strata = theta.reshape(-1, theta.shape[2]), Strata(posterior)
+    strata = Strata(posterior)
     chart = posterior.chart() if isinstance(posterior, Charted) else None
     points = draws if chart is None else np.array([chart.point(draw) for draw in draws])
     centre = points.mean(axis=0) if chart is None else chart.theta(points.mean(axis=0))
@@ -149,7 +168,7 @@ def robust_draws(model: Model, posterior: Integrated, theta: Array, seed: int) -
         advice += " Consider model.random." * bool(model.clustered_by)
     elif len(draws) > 10 * size and np.linalg.eigvalsh(offsets.T @ offsets / len(draws))[-1] > _NEARLY_NORMAL**2:
         advice = "They are rough, because the draws are far from normal. A simpler covariance would make them exact."
-    return thetas(moved).reshape(theta.shape), [Check("robust_intervals", True, finding, advice, float(people))]
+    return thetas(moved), Check("robust_intervals", True, finding, advice, float(people))
 
 
 def _agreement(scores: Array, groups: Array) -> tuple[Array, Array, Array]:

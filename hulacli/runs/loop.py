@@ -169,6 +169,7 @@ class Loop:
             "iterations": min(state.iterations, default=0),
             "attempt": state.attempt,
             "statistics": list(sampler.statistics),
+            "modes": [theta.tolist() for theta in sampler.visited_modes()],
             "markov": sampler.markov,
             "reached_cap": state.reached_cap,
             "checks": state.checks if state.reviewed == min(state.iterations, default=-1) else [],

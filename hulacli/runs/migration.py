@@ -18,6 +18,4 @@ def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
     }
     position = ("point", "value", "gradient", "payload")
     chains = [chain | {"position": [chain.get(key) for key in position]} for chain in saved["chains"]]
-    # Chains that jumped by reflections go on between basins. Any others that have begun go on as they were.
-    done = ["other modes"] if chains and not flat.get("mirrors") else []
-    return saved | {"geometry": geometry, "chains": chains, "phases": saved["phases"] + done}
+    return saved | {"geometry": geometry, "chains": chains}

@@ -134,7 +134,8 @@ def finish(record: Record, model: Model, files: ChainFiles, stores: dict[str, St
         summary = summary_of(model, theta)
         if model.robust_to:
             write_draws(folder / OWN_DRAWS, model, theta)
-            theta, findings = robust_draws(model, cast(Integrated, model.posterior(stores["in"])), theta, seed)
+            posterior = cast(Integrated, model.posterior(stores["in"]))
+            theta, findings = robust_draws(model, posterior, theta, seed, record["modes"])
             summary = robust_summary(summary, summary_of(model, theta))
         if stores["in"].has("grouping_names"):
             posterior = cast(Integrated, model.posterior(stores["in"]))

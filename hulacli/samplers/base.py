@@ -179,6 +179,10 @@ class Sampler(ABC):
         """Judge the draws. If `may_restart` is set, this too may raise `Restart` or `Unsuitable`."""
         return []
 
+    def visited_modes(self) -> list[Array]:
+        """Their thetas, if the chains move between several."""
+        return []
+
     def used(self) -> dict[str, Any]:
         """The tuned values, for the record."""
         return {}

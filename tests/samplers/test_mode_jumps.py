@@ -1,5 +1,6 @@
 import signal
 from contextlib import suppress
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -14,7 +15,7 @@ from hulacli.runs import loop
 from hulacli.runs.migration import upgraded
 from hulacli.runs.results import read_theta
 from hulacli.samplers.geometry.mode import Mode, climb, find_modes, with_prior
-from hulacli.samplers.geometry.other_modes import modes_to_visit
+from hulacli.samplers.geometry.other_modes import missed_modes, modes_to_visit
 from hulacli.samplers.geometry.record import AnchoredRule, Geometry
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.basins import Basins, survey
@@ -166,16 +167,14 @@ def test_a_hopping_run_resumes_to_the_same_draws(hopping, tmp_path):
     pd.testing.assert_frame_equal(resumed.draws, whole.draws)
 
 
-@pytest.mark.parametrize("mirrors", [0, 1])
-def test_a_checkpoint_of_version_1_hops_on_if_it_had_reflections(hopping, tmp_path, monkeypatch, mirrors):
+def test_a_checkpoint_of_version_1_that_had_reflections_hops_on(hopping, tmp_path, monkeypatch):
     table, config, _ = hopping
     with mock.patch.object(Hmc, "_survey"):
         path = stopped(config, table, tmp_path)
 
     def flat(saved):
-        geometry, tuning = saved.pop("geometry"), {"mirrors": [[]] * mirrors} | saved["tuning"]
-        rule, rivals = geometry["integration"], [[theta, height] for theta, _, height in geometry["other_modes"]]
-        tuning |= geometry | rule | {"tilt": rule["gradient_correction"], "rivals": rivals}
+        geometry, tuning = saved.pop("geometry"), saved["tuning"] | {"mirrors": [[]]}
+        tuning |= geometry | geometry["integration"] | {"tilt": geometry["integration"]["gradient_correction"]}
         chains = [
             chain | dict(zip(("point", "value", "gradient", "payload"), chain["position"])) for chain in saved["chains"]
         ]
@@ -186,4 +185,26 @@ def test_a_checkpoint_of_version_1_hops_on_if_it_had_reflections(hopping, tmp_pa
 
     monkeypatch.setattr(loop, "upgraded", flat)
     run = hulacli.fit(path)
-    assert len(run.draws) == 60 and min(run.record["settings"]["mirrors"], 1) == mirrors
+    assert len(run.draws) == 60 and run.record["settings"]["mirrors"] >= 1
+
+
+def test_robust_draws_stay_in_their_own_modes(tmp_path):
+    """Weights of 1 and 4 at random widen the deviations, and must not move the modes apart."""
+    table = erratic_brand().assign(weight=np.random.default_rng(1).choice([1, 4], 1500))
+    config = choice_config(table, {"method": "hmc", "seed": 1, "chains": 2, "iterations": 350, "burn_in": 100})
+    config["data"]["weight"] = "weight"
+    run = hulacli.fit(config, table, output=tmp_path)
+    own, robust = (read_theta(tmp_path / name, run.model)[0] for name in ("sampler_draws.parquet", "draws.parquet"))
+    before, after = (
+        np.array([run.model.sphere.at(x[run.model.coefficients :]).root[4, 0] for x in each]) for each in (own, robust)
+    )
+    assert before.min() < 0 < before.max() and abs(after - before).max() < 0.5
+    assert any("modes is widened apart" in check.advice for check in run.diagnose().checks)
+
+
+def test_a_mode_that_the_draws_span_but_do_not_reach_gets_a_caveat():
+    corners = np.array([[0.0, 0], [20, 0], [0, 20], [20, 20]])
+    geometry = Geometry(corners[0], other_modes=[Mode(corner, np.eye(2)) for corner in corners[1:]])
+    problem = SimpleNamespace(report=lambda theta: theta, parameters=["a", "b"])
+    theta = corners[:, None] + np.random.default_rng(0).normal(size=(4, 200, 2))
+    assert missed_modes(geometry, problem, theta[:3])[0].value == 0.25 and not missed_modes(geometry, problem, theta)

@@ -7,7 +7,8 @@ from hulacli.errors import listing
 from hulacli.numerics.arrays import Array
 from hulacli.samplers import tolerances
 from hulacli.samplers.base import Check, Problem
-from hulacli.samplers.geometry.mode import Mode, affordable
+from hulacli.samplers.geometry.mode import Mode, affordable, find_modes
+from hulacli.samplers.geometry.record import Geometry
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.geometry.transport_fit import MOST_BENT
 
@@ -15,6 +16,14 @@ from hulacli.samplers.geometry.transport_fit import MOST_BENT
 _SMALLEST_SHARE = 0.004
 # In the log density, on the straight way. A mode beyond a shallower valley is reached without jumps.
 _SHALLOWEST = 3.0
+
+
+def search_anew(target: Target) -> None:
+    """For the other modes, from the geometry's own, which stays."""
+    geometry = target.geometry
+    found = find_modes(target.posterior, geometry.mode, target.seed)
+    own = min(found, key=lambda mode: np.linalg.norm(target.point(mode.theta) - target.point(geometry.mode)))
+    geometry.other_modes = [mode._replace(height=mode.height - own.height) for mode in found if mode is not own]
 
 
 def modes_to_visit(target: Target) -> list[Mode]:
@@ -35,17 +44,20 @@ def modes_to_visit(target: Target) -> list[Mode]:
     return modes if any(valley(other) > _SHALLOWEST for other in modes[1:]) else []
 
 
-def missed_modes(others: list[Mode], problem: Problem, theta: Array) -> list[Check]:
+def missed_modes(geometry: Geometry, problem: Problem, theta: Array) -> list[Check]:
     """A caveat if the search found other modes, with some mass, that the draws [chain, draw, dimension] miss."""
-    if not others:
+    if not (others := geometry.other_modes):
         return []
     draws = theta.reshape(-1, theta.shape[2])
     reported, missed = problem.report(draws[:: len(draws) // 2000 + 1]), []
-    for mode in others:
-        other = problem.report(mode.theta[None])[0]
-        if ((other < reported.min(axis=0)) | (other > reported.max(axis=0))).any():
-            distance = abs(other - reported.mean(axis=0)) / np.maximum(reported.std(axis=0), 1e-300)
-            missed.append((np.exp(mode.height), distance))
+    peaks = problem.report(np.array([*(mode.theta for mode in others), geometry.mode]))
+    deviations = np.maximum(reported.std(axis=0), 1e-9)
+    # The draws of two modes may span a third, none of them being near it.
+    gaps = np.array([(((reported - peak) / deviations) ** 2).sum(axis=1) for peak in peaks])
+    for mode, peak, own in zip(others, peaks, gaps):
+        outside = ((peak < reported.min(axis=0)) | (peak > reported.max(axis=0))).any()
+        if outside or not (own <= 1.1 * gaps.min(axis=0)).any():
+            missed.append((np.exp(mode.height), abs(peak - reported.mean(axis=0)) / deviations))
     share = sum(mass for mass, _ in missed) / (1 + sum(np.exp(mode.height) for mode in others))
     if share < tolerances.MISSED_MODES:
         return []

@@ -20,14 +20,14 @@ from hulacli.samplers.geometry.integration_error import value_left
 from hulacli.samplers.geometry.mode import Mode
 from hulacli.samplers.geometry.record import Geometry, unset
 from hulacli.samplers.geometry.target import Target
-from hulacli.samplers.integrated.flights import FlightPlan, Flights, HmcChain, window_ends
+from hulacli.samplers.integrated.flights import FlightPlan, Flights, HmcChain, anchored_at, window_ends
 from hulacli.samplers.integrated.trajectories import Position
 
 # A basin has a scout for each such share of the mass, and at least one.
 _SCOUTS_SHARE = 0.2
 _DRAWS_PER_SCOUT, _TRIAL_JUMPS, _ROUND = 50, 30, 4
 # For the rules of large and of small basins. Each basin's mean error is levelled, and hopping takes more passes.
-_LEEWAYS, _SMALL_SHARE = (1.3, 2.0), 0.05
+_LEEWAYS, _SMALL_SHARE = (1.3, 1.7), 0.05
 # The acceptance rate of jumps to a basin, were it as large as the first. Below it, the chains would not mix.
 _LEAST_OVERLAP = 0.03
 # Half of the jumps keep x itself, since maps of like modes have like faults. The others are fresh tries.
@@ -144,7 +144,7 @@ def _scout(whole: Target, basins: list[Basin], burn_in: int, aim: float) -> None
             parallel_map(partial(advance, iterations=some), range(len(homes)))
         parallel_map(partial(adapt, window=window), range(len(basins)))
     for home, basin in enumerate(basins):
-        draws: Array = np.array(paths)[homes == home, burn_in // 3 :].reshape(-1, whole.posterior.dimension)
+        draws: Array = np.array(paths)[homes == home, anchored_at(burn_in) :].reshape(-1, whole.posterior.dimension)
         basin.draws = draws[evenly_spaced(len(draws), min(_DRAWS_PER_SCOUT * np.sum(homes == home), len(draws)))]
 
 

@@ -53,6 +53,11 @@ def window_ends(burn_in: int) -> list[int]:
     return [round(share * burn_in) for share in _WINDOW_ENDS] if burn_in >= 50 else []
 
 
+def anchored_at(burn_in: int) -> int:
+    """The iteration from which the rule is the final one."""
+    return window_ends(burn_in)[_ANCHOR_WINDOW]
+
+
 @dataclass
 class Flights:
     """A trajectory that does not end at an x `inside` is rejected."""

@@ -1,6 +1,7 @@
 """`hmc`: Hamiltonian Monte Carlo on the integrated likelihood, in one basin or hopping between several."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -14,7 +15,7 @@ from hulacli.samplers import tolerances
 from hulacli.samplers.base import Check, Kept, Phase, Restart, Sampler
 from hulacli.samplers.geometry.integration_error import integration_checks, rule_used
 from hulacli.samplers.geometry.lean import lean_left
-from hulacli.samplers.geometry.other_modes import missed_modes, modes_to_visit
+from hulacli.samplers.geometry.other_modes import missed_modes, modes_to_visit, search_anew
 from hulacli.samplers.geometry.preparation import preparation, target_of
 from hulacli.samplers.integrated.basins import Basin, Basins, survey
 from hulacli.samplers.integrated.flights import MOST_DOUBLINGS, FlightPlan, Flights, HmcChain, window_ends
@@ -23,17 +24,21 @@ _CAUTIOUS_ACCEPTANCE, _CAUTIOUS_LEAP = 0.96, 0.6
 # An approximation's gradient is not quite its value's, which costs some acceptance however short the steps are.
 _LENIENT_ACCEPTANCE = 0.8
 _JUMP_TRIES = 6
-# A basin with a smaller share of the draws moves no summary by its rule's error.
-_CHECKED_SHARE = 0.1
+# The largest basins have their rules checked, until they hold this share of the draws.
+_CHECKED_SHARE = 0.85
 
 
 @dataclass
 class HmcTuning(FlightPlan):
-    """`restart_at` [chain, dimension] is where burn-in last left the chains. `basins` are none, or two and more."""
+    """`restart_at` [chain, dimension] is where burn-in last left the chains. `basins` are none, or two and more.
+
+    Only a checkpoint of version 1 has `mirrors`: jumps to modes that its search need not have found.
+    """
 
     target_acceptance: float | None = None
     restart_at: Array | None = None
     basins: list[Basin] = field(default_factory=list)
+    mirrors: Any = None
 
 
 class Hmc(Sampler):
@@ -64,12 +69,18 @@ class Hmc(Sampler):
         # Burn-in anchors the rule once the chains have found the bulk of the posterior. Until then the cheapest does.
         learning = bool(window_ends(self.burn_in))
         yield from preparation(self.target, self.problem.starts, anchor=not learning, roughly=learning)
+        if self.tuning.mirrors:
+            yield "search", lambda: search_anew(self.target)
         if learning and self.geometry.other_modes:
             yield "other modes", self._survey
 
     def _survey(self) -> None:
         if modes := modes_to_visit(self.target):
-            self.tuning.basins = survey(self.target, modes, self.burn_in, self._acceptance)
+            with suppress(np.linalg.LinAlgError):  # the chains then keep to one mode, and the verdict says so
+                self.tuning.basins = survey(self.target, modes, self.burn_in, self._acceptance)
+
+    def visited_modes(self) -> list[Array]:
+        return [basin.geometry.mode for basin in self.tuning.basins]
 
     def init(self, chain: int) -> HmcChain:
         basins, earlier = self.tuning.basins, self.tuning.restart_at
@@ -87,7 +98,7 @@ class Hmc(Sampler):
             made = self._flights.move(state, random, self._acceptance if burning else None)
         else:
             flights = self._basins.of(state)
-            if burning:  # the scouts have done its work, and the chains need only spread over the basins
+            if burning and self.settings.start is None:  # from the scouts' draws, a chain need only find its basin
                 self._basins.jump(state, random)
                 return (0.0,) * len(self.statistics)
             made = flights.move(state, random)
@@ -121,7 +132,7 @@ class Hmc(Sampler):
         if (longest := float((steps >= 2**MOST_DOUBLINGS - 1).mean())) > 0.1:
             finding = f"{longest:.0%} of trajectories reached their longest length, which is slow but not wrong."
             checks.append(Check("trajectory_length", True, finding, value=longest))
-        missed = missed_modes(self.geometry.other_modes, self.problem, kept.theta)
+        missed = missed_modes(self.geometry, self.problem, kept.theta)
         return checks + self._integration_checks(kept.theta) + missed
 
     def _integration_checks(self, theta: Array) -> list[Check]:
@@ -130,8 +141,8 @@ class Hmc(Sampler):
         if self.tuning.basins:
             draws = theta.reshape(-1, theta.shape[2])
             homes = np.array([self._basins.holding(draw) for draw in draws])
-            counts = np.bincount(homes)
-            large = np.flatnonzero(counts >= min(_CHECKED_SHARE * len(draws), counts.max())).tolist()
+            order = np.argsort(-(counts := np.bincount(homes)), kind="stable")
+            large = order[np.cumsum(counts[order]) - counts[order] < _CHECKED_SHARE * len(draws)].tolist()
             parts = {home: (self._basins.flights[home].target, draws[None, homes == home]) for home in large}
         for home, (target, own) in parts.items():
             checks, refined = integration_checks(

@@ -377,7 +377,7 @@ class HulaCv(Sampler):
             self._retry_unless_sound(kept)
         checks = self._checks(kept) + ([] if self._in_turn else [self._bias_check(kept)])
         integration = self._integration_checks(kept, self._lean_left(kept), self.may_restart)
-        return checks + integration + missed_modes(self.geometry.other_modes, self.problem, kept.theta)
+        return checks + integration + missed_modes(self.geometry, self.problem, kept.theta)
 
     def used(self) -> dict[str, Any]:
         tuned = {"tau": self.tuning.step or None, "subsample_cases": int(self.tuning.counts.sum())}

@@ -24,6 +24,8 @@ from hulacli.numerics.threads import parallel_map
 # How many GHK points a case gets in the exact likelihood, over all its draws, for each point of the rule.
 _WALKS_PER_POINT = 8
 _PIECE_CASES, _MANY_PEOPLE = 16_384, 2000
+# Each basin has its own start, and small data keeps the latest few.
+_MOST_STARTS, _CASES_OF_STARTS = 10, 200_000
 _on_worker: dict[int, tuple[bytes, Array]] = {}
 
 
@@ -74,7 +76,7 @@ class PanelPosterior(PanelLatents):
     def __init__(self, pooled: ProbitPosterior) -> None:
         super().__init__(pooled.parameters, pooled.store)
         self._pooled, self._lock = pooled, threading.Lock()
-        self._start: _Start | None = None
+        self._starts: dict[bytes, _Start] = {}
         self.weights = None if pooled.weights is None else pooled.weights[self.store.starts[:-1]]
         self.strata = split_by_weight((2 * np.log2(np.diff(self.store.starts))).astype(np.uint8), self.weights)
         size, parameters = pooled.parameters.sphere.size, pooled.parameters
@@ -130,9 +132,10 @@ class PanelPosterior(PanelLatents):
     def _start_for(self, rule: Rule, cases: int) -> _Start:
         """For work on so many cases."""
         with self._lock:
-            start = self._start
-            if start is None or not np.array_equal(start.reference, rule.reference):
-                start = self._start = _Start(rule.reference, self.parameters.at(rule.reference)[0])
+            if (start := self._starts.pop(name := rule.reference.tobytes(), None)) is None:
+                start = _Start(rule.reference, self.parameters.at(rule.reference)[0])
+            spare = min(_MOST_STARTS, _CASES_OF_STARTS // self.store.cases)
+            self._starts = dict([*self._starts.items(), (name, start)][-1 - spare :])
             start.spent += cases
             if (
                 start.table is None

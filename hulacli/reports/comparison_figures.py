@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.ticker import LogLocator
 
 from hulacli.analysis.comparison import Comparison
-from hulacli.reports.figures import new_figure
+from hulacli.reports.figures import legend_labels, new_figure
 from hulacli.reports.html import COLOURS
 
 Saved = TypeVar("Saved")
@@ -22,8 +22,7 @@ def _colour(position: int) -> str:
 
 
 def _legend(figure: Any, drawn: dict[str, Any]) -> None:
-    # Matplotlib hides a label that begins with an underscore.
-    labels = [f" {name}" for name in drawn]
+    labels = legend_labels(drawn)
     figure.legend(list(drawn.values()), labels, loc="outside upper center", ncols=min(len(drawn), 6), markerscale=1.5)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from hulacli.analysis.effects import Effects
 from hulacli.analysis.pricing.optimum import Optimum
-from hulacli.reports.figures import new_figure, save_figure
+from hulacli.reports.figures import legend_labels, new_figure, save_figure
 from hulacli.reports.html import COLOURS
 
 _MOST_PANELS, _MOST_ANNOTATED, _MOST_ROWS = 64, 14, 200
@@ -117,7 +117,7 @@ def _curves(figure: Any, table: pd.DataFrame) -> None:
         if len(lines) == 1:
             axes.set_title(next(iter(lines)))
         else:
-            axes.legend(list(lines.values()), list(lines), loc="upper left", bbox_to_anchor=(1, 1))
+            axes.legend(list(lines.values()), legend_labels(lines), loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def _profit_curves(figure: Any, optimum: Optimum) -> None:

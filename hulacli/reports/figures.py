@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -59,3 +59,8 @@ def figure_html(figure: Any, description: str) -> Markup:
     figure.savefig(image, format="svg", metadata=_UNDATED["svg"])
     encoded = base64.b64encode(image.getvalue()).decode()
     return Markup('<img src="data:image/svg+xml;base64,{}" alt="{}">').format(encoded, description)
+
+
+def legend_labels(names: Iterable[str]) -> list[str]:
+    """Matplotlib may hide a label that begins with an underscore."""
+    return [f" {name}" for name in names]

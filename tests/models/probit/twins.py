@@ -8,6 +8,12 @@ from scipy import special, stats
 from hulacli.models.probit.blocks import offer_bits
 
 
+def _below(bounds, covariance, error):
+    normal = stats.multivariate_normal(cov=covariance, seed=0)
+    normal.abseps, normal.releps = error, 1e-5  # older SciPy does not take them as arguments
+    return normal.cdf(bounds)
+
+
 def inequalities(mean, sigma, chosen, offered=None):
     """Bounds and covariance of e_k - e_chosen over the other available alternatives; the base is alternative 0."""
     mean, padded = np.r_[0.0, mean], np.pad(sigma, (1, 0))
@@ -20,7 +26,7 @@ def exact_probability(mean, sigma, chosen, offered=None):
     bounds, covariance = inequalities(mean, sigma, chosen, offered)
     if not len(bounds):
         return 1.0
-    return stats.multivariate_normal(cov=covariance, seed=0, abseps=1e-5, releps=1e-5).cdf(bounds)
+    return _below(bounds, covariance, 1e-5)
 
 
 def ranking_probability(mean, sigma, places):
@@ -33,8 +39,7 @@ def ranking_probability(mean, sigma, places):
         if not pairs:
             return 1.0
         contrast = np.array([np.eye(len(mean))[lower] - np.eye(len(mean))[upper] for upper, lower in pairs])
-        normal = stats.multivariate_normal(cov=contrast @ padded @ contrast.T, seed=0, abseps=2e-6, releps=1e-5)
-        total += normal.cdf(-contrast @ mean)
+        total += _below(-contrast @ mean, contrast @ padded @ contrast.T, 2e-6)
     return total
 
 

@@ -39,7 +39,8 @@ def opened(arviz, run, folder):
 
 def check_summary(arviz, data, run, names):
     """`names` turns a name of ours into ArviZ's."""
-    theirs = arviz.summary(data, round_to="none").loc[[names(name) for name in run.summary.index]]
+    with arviz.rc_context({"stats.ci_prob": 0.95}):  # from ArviZ 1, this sets the tails of ess_tail
+        theirs = arviz.summary(data, round_to="none").loc[[names(name) for name in run.summary.index]]
     for ours, column in {
         "mcse": "mcse_mean",
         **{name: name for name in ("mean", "sd", "ess_bulk", "ess_tail", "r_hat")},

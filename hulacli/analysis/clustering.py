@@ -18,6 +18,7 @@ from hulacli.samplers.base import Check
 from hulacli.samplers.geometry.mode import (
     Density,
     climb,
+    nearest,
     pinned_in,
     score_root,
     split_root,
@@ -100,7 +101,7 @@ def robust_draws(
     chart = posterior.chart() if isinstance(posterior, Charted) else None
     point = np.asarray if chart is None else chart.point
     centres, moved = np.array([point(np.array(mode)) for mode in modes]), draws.copy()
-    homes = np.array([((centres - point(draw)) ** 2).sum(axis=1).argmin() for draw in draws])
+    homes = np.array([nearest(centres, point(draw)) for draw in draws])
     for home in np.unique(homes):
         moved[homes == home], check = _sandwiched(model, posterior, draws[homes == home], seed)
     caveat = "They are rough: each of the posterior's modes is widened apart, and their shares stay as they were."

@@ -261,6 +261,11 @@ class _Search:
         return mode._replace(root=root, height=mode.height + np.linalg.slogdet(root)[1])
 
 
+def nearest(centres: Array, point: Array) -> int:
+    """Which of some modes [mode, dimension] a point belongs to. Both are in the chart."""
+    return int(((centres - point) ** 2).sum(axis=1).argmin())
+
+
 def affordable(dimension: int) -> int:
     """How many starts are tried from a mode, and how many modes are visited."""
     return max(2, _RIVAL_BUDGET // dimension)

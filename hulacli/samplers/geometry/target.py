@@ -4,7 +4,7 @@ import numpy as np
 
 from hulacli.models.base import Chart, Integrated, Rule
 from hulacli.numerics.arrays import Array
-from hulacli.numerics.random import stream_key
+from hulacli.numerics.random import generator, stream_key
 from hulacli.samplers.geometry.mode import Density, climb_in, slack_of, with_prior
 from hulacli.samplers.geometry.record import Geometry
 from hulacli.samplers.geometry.reparameterisation import Reparameterisation
@@ -76,6 +76,10 @@ class Target:
         """To points [point, dimension] of the chart, each worth that much of an independent draw."""
         guess = Reparameterisation.affine(self.geometry.mode, self.geometry.root, self.chart).transport.axes
         self.geometry.transport = fit_transport(Evidence(points, gradients, worth), self.geometry.transport, guess)
+
+    def typical(self, count: int) -> Array:
+        """Values of x [point, dimension], were it standard normal. They are the same at every call."""
+        return generator(self.seed, "probes").standard_normal((count, self.posterior.dimension))
 
     def probes(self, theta: Array) -> Array:
         """Evenly spaced draws of [chain, draw, dimension]: as many as full passes can be afforded for."""

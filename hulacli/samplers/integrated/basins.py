@@ -17,7 +17,7 @@ from hulacli.numerics.herding import evenly_spaced
 from hulacli.numerics.random import generator
 from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.geometry.integration_error import value_left
-from hulacli.samplers.geometry.mode import Mode
+from hulacli.samplers.geometry.mode import Mode, nearest
 from hulacli.samplers.geometry.record import Geometry, unset
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.flights import FlightPlan, Flights, HmcChain, anchored_at, window_ends
@@ -61,13 +61,10 @@ class Basins:
     def _flights(self, index: int) -> Flights:
         basin, whole = self._basins[index], self._whole
         target = Target(whole.posterior, basin.geometry, whole.chart, whole.seed)
-        return Flights(target, basin, lambda x: self._nearest(basin.geometry.transport.theta(x)) == index)
-
-    def _nearest(self, point: Array) -> int:
-        return int(((self._centres - point) ** 2).sum(axis=1).argmin())
+        return Flights(target, basin, lambda x: nearest(self._centres, basin.geometry.transport.theta(x)) == index)
 
     def holding(self, theta: Array) -> int:
-        return self._nearest(self._whole.point(theta))
+        return nearest(self._centres, self._whole.point(theta))
 
     def _enter(self, state: HmcChain, index: int, position: Position) -> None:
         state.go_to(position)
@@ -82,7 +79,7 @@ class Basins:
 
     def _landing(self, here: Position, start: int, end: int, random: np.random.Generator) -> tuple[Position, float]:
         """And the log ratio of the densities."""
-        if start != end and random.random() < _KEEPING:
+        if random.random() < _KEEPING:
             x = self._basins[start].turn @ here.point @ self._basins[end].turn
         else:
             x = random.standard_normal(len(here.point))

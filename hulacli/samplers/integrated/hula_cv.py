@@ -170,7 +170,7 @@ class HulaCv(Sampler):
 
     def _probes(self, count: int) -> Array:
         """Typical values of x."""
-        noise = generator(self.seed, "probes").standard_normal((count, self.posterior.dimension))
+        noise = self.target.typical(count)
         if self.settings.preconditioner is None:
             return noise
         return np.array([self.target.variables.x(self.geometry.mode + self.geometry.root @ each) for each in noise])

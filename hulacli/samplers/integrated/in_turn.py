@@ -7,7 +7,6 @@ import numpy as np
 
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced
-from hulacli.numerics.random import generator
 from hulacli.samplers.geometry.integration_error import anchor_at
 from hulacli.samplers.geometry.lean import mean_lean
 from hulacli.samplers.geometry.mode import pinned_in
@@ -48,14 +47,11 @@ class InTurn:
             gradient += plan.lean - step / rota.STEPS.step * rota.push_at(plan.push, x)
         return gradient
 
-    def _probes(self, count: int) -> Array:
-        return generator(self._target.seed, "probes").standard_normal((count, self._target.posterior.dimension))
-
     def settle(self, advance: Advance) -> None:
         """Fit the map, the rule and the plan to pilot chains, which `advance` takes through the rota's steps."""
         target, plan, pilots = self._target, self._plan, Pilots(self._target, advance)
         parts = min(rota.MOST_PARTS, target.posterior.size)
-        plan.hands = deal(target, parts, self._probes(2))
+        plan.hands = deal(target, parts, target.typical(2))
         for index, turns in enumerate(_SETTLING_TURNS):
             if index:
                 pilots.suit_chart()
@@ -66,12 +62,12 @@ class InTurn:
                 if settled and index >= 2:
                     break
         if index > 2:
-            plan.hands = deal(target, parts, self._probes(2))
+            plan.hands = deal(target, parts, target.typical(2))
         plan.starts = np.array([state.theta for state in pilots.states])
         if len(pinned_in(target.posterior)):  # the fewest points lean too far
             target.geometry.integration.fewest_points *= 2
         anchor_at(target, target.variables.theta(0 * plan.starts[0]), plan.starts[:2])
-        typical = self._probes(_SHAKEN_POINTS)
+        typical = target.typical(_SHAKEN_POINTS)
         if len(latest) >= _SHAKEN_POINTS:
             typical = target.geometry.transport.points(latest[evenly_spaced(len(latest), _SHAKEN_POINTS), 0])
         plan.hands, plan.push = rota.plan(target, plan.hands, typical)

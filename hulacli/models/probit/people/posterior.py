@@ -36,7 +36,6 @@ class _Start:
     Sites are worked out whenever they are needed until that has cost about a pass. From then on they are in `table`.
     """
 
-    reference: Array
     point: Point
     table: Array | None = None
     spent: int = 0
@@ -133,7 +132,7 @@ class PanelPosterior(PanelLatents):
         """For work on so many cases."""
         with self._lock:
             if (start := self._starts.pop(name := rule.reference.tobytes(), None)) is None:
-                start = _Start(rule.reference, self.parameters.at(rule.reference)[0])
+                start = _Start(self.parameters.at(rule.reference)[0])
             spare = min(_MOST_STARTS, _CASES_OF_STARTS // self.store.cases)
             self._starts = dict([*self._starts.items(), (name, start)][-1 - spare :])
             start.spent += cases

@@ -2,7 +2,8 @@
 
     python benchmarks/performance.py                     iteration, detergent and pasta: about 5 minutes
     python benchmarks/performance.py pasta tenfold       any of the parts
-    python benchmarks/performance.py twenty fifty shelf few_cases passes few_offers
+    python benchmarks/performance.py twenty fifty few_cases passes few_offers
+    python benchmarks/performance.py fixed_prior pooled_prior shelf sparse       about half an hour
     python benchmarks/performance.py camera panel small_panel detector surveys
 
 It needs R with MNP and bayesm, and installs nothing. Data other than detergent and camera is simulated. A unit is one
@@ -30,7 +31,7 @@ from hulacli.analysis.convergence import summarise
 from hulacli.data.store import Store
 from hulacli.datasets.simulating import simulate
 from hulacli.models.probit.blocks import offer_bits
-from hulacli.models.probit.likelihood.factor.integrator import Factor
+from hulacli.models.probit.likelihood.factor.integrator import Factor, Sketch
 from hulacli.models.probit.likelihood.ghk import Ghk
 from hulacli.models.probit.likelihood.integrator import Entries, Point
 from hulacli.models.probit.packing import packed
@@ -193,8 +194,12 @@ class Benchmark:
             self.recover(name, PASTA, 1_000_000, "data.holdout=0", *settings)
 
     def recover(self, name: str, config: Path, cases: int, *settings: str) -> None:
-        unit, (path, truth) = self.unit, self.simulated(config, cases, *settings)
-        run, measured = self.fit(name, config, f"data.path={path}", *settings)
+        path, truth = self.simulated(config, cases, *settings)
+        self.judge(name, truth, config, f"data.path={path}", *settings)
+
+    def judge(self, name: str, truth: dict, config: Path, *settings: str) -> None:
+        unit, (run, measured) = self.unit, self.fit(name, config, *settings)
+        price = run.summary.loc["log_price"]
         errors = (run.summary["mean"] - pd.Series(truth)) / run.summary["sd"]
         facts = {
             "training cases": f"{run.scores['in']['cases']:,}",
@@ -205,6 +210,7 @@ class Benchmark:
             "smallest ESS": f"{run.summary['ess_bulk'].min():,.0f}",
             "distance from the truth, in deviations: rms": f"{np.sqrt(np.mean(errors**2)):.2f}",
             "distance from the truth, in deviations: largest": f"{errors.abs().max():.1f}",
+            "price coefficient": f"{price['mean']:.3f} +- {price['sd']:.3f}, truly {truth['log_price']:.3f}",
         }
         phases = ([f"seconds: {phase}", f"{seconds:.1f}"] for phase, seconds in run.record["timings"].items())
         show([f"simulated (a unit is {unit:.2f} s)", name], *map(list, facts.items()), *phases)
@@ -215,12 +221,16 @@ class Benchmark:
     def tenfold(self) -> None:
         self.recover("tenfold", PASTA, 10 * ALL_CASES)
 
-    def shelf_config(self, name: str, alternatives: int, cases: int) -> Path:
+    def shelf_config(self, name: str, alternatives: int, cases: int, uneven: bool = False) -> Path:
+        """Every variance is 1, unless they are `uneven`: the loadings are then weaker, and some shares tiny."""
         names, random = [f"A{k}" for k in range(alternatives)], np.random.default_rng(alternatives)
         loadings = random.uniform(0.5, 0.85, alternatives - 1)
-        intercepts = {
-            f"intercept[{name}]": value for name, value in zip(names[1:], np.linspace(-0.3, -1, len(loadings)).tolist())
-        }
+        deviations, levels, price = np.sqrt(1 - loadings**2), np.linspace(-0.3, -1, len(loadings)), -1.0
+        if uneven:
+            errors = random.uniform([0.35, 0.6], [0.8, 0.9], (len(loadings), 2))
+            loadings, deviations = errors.T * np.sqrt(len(errors) / (errors**2).sum())
+            levels, price = np.linspace(-0.1, -1.2, len(loadings)), -1.2
+        intercepts = {f"intercept[{name}]": value for name, value in zip(names[1:], levels.tolist())}
         config = {
             "data": {"choice": "brand"},
             "model": {"alternatives": names, "attributes": {"log_price": "log(price_{alt})"}},
@@ -228,9 +238,10 @@ class Benchmark:
             "simulate": {
                 "cases": cases,
                 "seed": 1,
-                "parameters": {"log_price": -1, **intercepts},
+                "columns": {"price_{alt}": f"lognormal(0, {0.25 if uneven else 0.5})"},
+                "parameters": {"log_price": price, **intercepts},
                 "loadings": dict(zip(names[1:], loadings.tolist())),
-                "deviations": dict(zip(names[1:], np.sqrt(1 - loadings**2).tolist())),
+                "deviations": dict(zip(names[1:], deviations.tolist())),
             },
         }
         (path := self.folder / f"{name}.yaml").write_text(yaml.safe_dump(config, sort_keys=False))
@@ -245,8 +256,43 @@ class Benchmark:
     def fifty(self) -> None:
         self.many("fifty", 50, 200_000)
 
+    def uneven(self, name: str, alternatives: int, *settings: str) -> None:
+        self.recover(name, self.shelf_config(name, alternatives, 200_000, uneven=True), 200_000, *settings)
+
+    def fixed_prior(self) -> None:
+        self.uneven("fixed_prior", 50)
+
+    def pooled_prior(self) -> None:
+        self.warm_sketch(50)
+        self.uneven("pooled_prior", 50, "model.pooled_prior=true")
+
     def shelf(self) -> None:
-        self.many("shelf", 200, 200_000)
+        self.warm_sketch(70)
+        self.uneven("shelf", 200)
+
+    def warm_sketch(self, alternatives: int) -> None:
+        config = self.shelf_config("warm", alternatives, 20_000)
+        path = self.simulated(config, 20_000)[0]
+        self.fit("warm", config, f"data.path={path}", "model.pooled_prior=true", "sampler.iterations=8")
+
+    def sparse(self) -> None:
+        """Long data in which each case offers ten of 1,000 alternatives with independent errors."""
+        random, cases, names = np.random.default_rng(0), 30_000, np.array([f"A{k}" for k in range(1000)])
+        offers = np.array([random.choice(len(names), 10, replace=False) for _ in range(cases)])
+        levels, prices = random.normal(0, 0.4, len(names)), random.normal(0, 0.25, offers.shape)
+        utility = levels[offers] - 1.2 * prices + random.normal(0, 0.5**0.5, offers.shape)
+        columns = {"brand": names[offers], "log_price": prices, "chosen": utility == utility.max(axis=1, keepdims=True)}
+        table = pd.DataFrame({name: each.ravel() for name, each in columns.items()})
+        table.assign(case=table.index // 10).to_parquet(self.folder / "sparse.parquet")
+        config = {
+            "data": {"path": "sparse.parquet", "case": "case", "alternative": "brand", "choice": "chosen"},
+            "model": {"alternatives": names.tolist(), "attributes": ["log_price"], "covariance": "independent"},
+            "sampler": {"seed": 1},
+        }
+        (path := self.folder / "sparse.yaml").write_text(yaml.safe_dump(config))
+        self.fit("warm", path, "sampler.iterations=8")
+        truth = {f"intercept[{name}]": level - levels[0] for name, level in zip(names[1:], levels[1:])}
+        self.judge("sparse", truth | {"log_price": -1.2}, path)
 
     def few_cases(self) -> None:
         self.many("few_cases", 60, 500)
@@ -262,12 +308,12 @@ class Benchmark:
             block = {"design": means[:, 1:].astype(np.float32), "choice": (means + shocks).argmax(axis=1)}
             entries = Entries.chosen(block | {"available": offer_bits(np.ones(means.shape, bool))}, np.arange(cases))
             point = Point(np.ones(1), errors, 1, factored=True)
-            rules = [kind.of(8, 1, point) for kind in (Factor, Ghk)[: 1 + (count <= 64)]]
-            own, *ghk = (min(timeit.repeat(partial(x.totals, entries, point), number=1)) / cases for x in rules)
-            rows.append(
-                [f"{count:,}", f"{own * 1e6:.2f}", f"{own * 1e9 / count:.0f}", f"{ghk[0] / own:.1f}" if ghk else ""]
-            )
-        show(["alternatives", "microseconds a case", "nanoseconds an alternative", "times faster than GHK"], *rows)
+            rules = [kind.of(8, 1, point) for kind in (Factor, Sketch, Ghk)[: 2 + (count <= 64)]]
+            own, sketch, *ghk = (min(timeit.repeat(partial(x.totals, entries, point), number=1)) / cases for x in rules)
+            ratios = [f"{ghk[0] / own:.1f}" if ghk else "", f"{sketch / own:.2f}"]
+            rows.append([f"{count:,}", f"{own * 1e6:.2f}", f"{own * 1e9 / count:.0f}", *ratios])
+        units = ["microseconds a case", "nanoseconds an alternative", "times faster than GHK", "the sketch's share"]
+        show(["alternatives", *units], *rows)
 
     def few_offers(self) -> None:
         """The same where each case offers ten alternatives, stored in full and packed."""
@@ -310,8 +356,8 @@ class Benchmark:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    known = ["iteration", "detergent", "pasta", "tenfold", "twenty", "fifty", "shelf", "few_cases", "passes"]
-    known += ["few_offers", "camera", "panel", "small_panel", "detector", "surveys"]
+    known = ["iteration", "detergent", "pasta", "tenfold", "twenty", "fifty", "few_cases", "passes", "few_offers"]
+    known += ["fixed_prior", "pooled_prior", "shelf", "sparse", "camera", "panel", "small_panel", "detector", "surveys"]
     parser.add_argument("parts", nargs="*", default=known[:3], help=", ".join(known))
     parser.add_argument("--folder", type=Path, help="keep the data and the runs here")
     given = parser.parse_args()

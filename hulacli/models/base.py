@@ -173,6 +173,16 @@ class Versatile(Protocol):
         """A cheap stand-in for these units' log-likelihood with nearly its curvature at theta, if the rule has one."""
 
 
+@runtime_checkable
+class Sketched(Versatile, Protocol):
+    """`sketch`, unless it is empty, names one more integrator: a quick and biased one, with the first one's scores.
+
+    Its error is much the same for the units of one stratum.
+    """
+
+    sketch: str
+
+
 class Subsample(Protocol):
     def log_likelihood(self, theta: Array) -> tuple[float, Array]:
         """The weighted sum, and its gradient."""

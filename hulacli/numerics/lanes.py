@@ -173,3 +173,22 @@ def as_lanes(typing: Any, array: Any) -> Any:
         return impl_ret_borrowed(context, builder, viewed, view._getvalue())
 
     return viewed(array), emit
+
+
+@intrinsic(prefer_literal=True)
+def registers(typing: Any, axes: Any, each: Any, more: Any) -> Any:
+    """`each` x len(axes) + `more` lanes of zeros on the stack, where the compiler can keep them in registers.
+
+    `axes` is a tuple, whose length is known when compiling, and the other two are literal numbers.
+    """
+    count, kind = each.literal_value * len(axes) + more.literal_value, types.Array(FLOATS, 1, "C", aligned=False)
+
+    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        array, zeros = context.make_array(kind)(context, builder), ir.ArrayType(context.get_value_type(FLOATS), count)
+        builder.store(zeros(None), memory := cgutils.alloca_once(builder, zeros))
+        step = context.get_constant(types.intp, 4 * WIDTH)
+        data, shape = builder.bitcast(memory, array.data.type), [context.get_constant(types.intp, count)]
+        populate_array(array, data=data, shape=shape, strides=[step], itemsize=step, meminfo=None)
+        return array._getvalue()
+
+    return kind(axes, each, more), emit

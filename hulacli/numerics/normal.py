@@ -16,7 +16,8 @@ from hulacli.numerics.lanes import Lanes, absolute, bits_of, from_bits, from_int
 
 _DENSITY_AT_ZERO = 1 / math.sqrt(2 * math.pi)
 _LOG_2 = math.log(2)
-_TAIL_KNEE = 3.0
+# Adding 1.5 * 2^23 leaves the nearest integer in the low bits, here with the offset that an exponent has.
+_ROUNDER = 12582912.0 + 127
 _QUANTILE_KNEE = 2.0
 
 
@@ -27,22 +28,23 @@ def _fit(function: Callable[[Array], Array], low: float, high: float, degree: in
 
 
 def _fit_ratio(
-    function: Callable[[Array], Array], low: float, high: float, degree: int
+    function: Callable[[Array], Array], x: Array, degree: int, more: int = 0
 ) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """Numerator and denominator of a rational fit, by least squares reweighted towards the relative error."""
-    x = low + (high - low) * (1 + np.cos(np.linspace(0.01, np.pi, 400))) / 2
-    y, powers, below = function(x), np.vander(x, degree + 1), np.ones_like(x)
+    """Numerator and denominator of a rational fit at x, by least squares reweighted towards the relative error.
+
+    The denominator has so many `more` degrees.
+    """
+    y, powers, below = function(x), np.vander(x, degree + more + 1), (1 + abs(x)) ** (more * (degree + more))
     for _ in range(8):
-        system = np.hstack([powers / y[:, None], -powers[:, :-1]]) / below[:, None]
+        system = np.hstack([powers[:, more:] / y[:, None], -powers[:, :-1]]) / below[:, None]
         solution = np.append(np.linalg.lstsq(system, 1 / below)[0], 1.0).astype(np.float32)
         below = powers @ solution[degree + 1 :]
     return tuple(solution[: degree + 1].tolist()), tuple(solution[degree + 1 :].tolist())
 
 
-def _scaled_tail(centred: Array) -> Array:
-    """Phi(-t) exp(t^2 / 2) / s, where s = centred + 1/2 = knee / (knee + t)."""
-    share = centred + 0.5
-    return special.erfcx(_TAIL_KNEE * (1 / share - 1) / math.sqrt(2)) / 2 / share
+def _scaled_tail(t: Array) -> Array:
+    """Phi(-t) exp(t^2 / 2)."""
+    return special.erfcx(t / math.sqrt(2)) / 2
 
 
 def _scaled_quantile(centred: Array) -> Array:
@@ -55,8 +57,10 @@ def _scaled_quantile(centred: Array) -> Array:
 
 _EXP2 = _fit(np.exp2, -0.5, 0.5, 5)
 _LOG1P_OVER_X = _fit(lambda x: np.log1p(x) / x, math.sqrt(0.5) - 1, math.sqrt(2) - 1, 7)
-_TAIL = _fit(_scaled_tail, -0.5, 0.5, 9)
-_QUANTILE_ABOVE, _QUANTILE_BELOW = _fit_ratio(_scaled_quantile, -0.49, 0.5, 6)
+_TAIL_ABOVE, _TAIL_BELOW = _fit_ratio(_scaled_tail, 3 * np.tan(np.linspace(0, 1.55, 400)) ** 2, 4, 1)
+_QUANTILE_ABOVE, _QUANTILE_BELOW = _fit_ratio(
+    _scaled_quantile, 0.005 + 0.495 * np.cos(np.linspace(0.01, np.pi, 400)), 6
+)
 
 
 @inlined
@@ -89,11 +93,16 @@ def at_most(x: Lanes, most: Lanes) -> Lanes:
 
 
 @inlined
+def _exp2(x: Lanes) -> Lanes:
+    power = at_least(x, -80.0)
+    rounded = power + _ROUNDER
+    return _horner(power - (rounded - _ROUNDER), _EXP2) * from_bits(bits_of(rounded) << 23)
+
+
+@inlined
 def exp(x: Lanes) -> Lanes:
     """exp(x) for x < 88. It levels off at 2^-80, which keeps slow denormal numbers out of later products."""
-    power = at_least(x * (1 / _LOG_2), -80.0)
-    rounded = power + 12582912.0  # adding 1.5 * 2^23 leaves the nearest integer in the low bits
-    return _polynomial(power - (rounded - 12582912.0), _EXP2) * from_bits((bits_of(rounded) + 127) << 23)
+    return _exp2(x * (1 / _LOG_2))
 
 
 @inlined
@@ -110,14 +119,13 @@ def mass_below(bound: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
 
     Returns scaled, depth, Phi(bound) itself and the ratio phi(bound) / Phi(bound).
     """
-    half_square = 0.5 * bound * bound
-    bell = exp(0.0 - half_square)
-    share = _TAIL_KNEE / (_TAIL_KNEE + absolute(bound))
-    tail = share * _polynomial(share - 0.5, _TAIL)
+    size = at_most(absolute(bound), 1e7)
+    square, tail = bound * bound, _horner(size, _TAIL_ABOVE) / _horner(size, _TAIL_BELOW)
+    bell = _exp2(square * (-0.5 / _LOG_2))
     negative = bound < 0.0
     scaled = where(negative, tail, 1.0 - tail * bell)
     ratio = _DENSITY_AT_ZERO * where(negative, 1.0, bell) / scaled
-    return scaled, where(negative, half_square, 0.0), where(negative, tail * bell, scaled), ratio
+    return scaled, where(negative, 0.5 * square, 0.0), where(negative, tail * bell, scaled), ratio
 
 
 @inlined

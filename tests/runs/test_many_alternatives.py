@@ -65,7 +65,7 @@ def test_the_mirror_image_changes_no_probability_while_the_base_is_away(tmp_path
 
 
 def test_a_clustered_fit_in_turn_is_extended_to_the_draws_of_a_whole_one(tmp_path, monkeypatch):
-    monkeypatch.setattr(in_turn, "_SETTLING_TURNS", (2, 2))
+    monkeypatch.setattr(in_turn, "_SETTLING_STEPS", (12, 12))
     table = TABLE.assign(household=TABLE.index // 2)
 
     def fit(name, iterations):

@@ -6,7 +6,7 @@ import pytest
 import hulacli
 from hulacli.samplers import tolerances
 from hulacli.samplers.geometry import preparation
-from hulacli.samplers.integrated import hula_cv
+from hulacli.samplers.integrated import hula_cv, subsampled
 from tests.support import choice_config, hula, simulate_choices, write_case
 
 TABLE = simulate_choices(400, 4, income=0.5).assign(income=lambda table: table["income"] + 3)
@@ -92,7 +92,7 @@ def test_auto_falls_back_to_hmc_when_hula_cv_fails_its_check(tmp_path, monkeypat
 
 def test_a_wrong_curvature_is_caught_and_measured_again(tmp_path, monkeypatch):
     def too_steep(target):
-        hula_cv.measure_curvature(target)
+        subsampled.measure_curvature(target)
         target.geometry.curvature *= 1.3
 
     table = simulate_choices(20_000, 2)

@@ -38,8 +38,8 @@ def points_of(target, count):
 
 
 def test_dealt_parts_make_up_the_whole_and_shake_far_less_than_random_ones(target):
-    hands, points = deal(target, 6, points_of(target, 2)), points_of(target, 12)
-    dealt, random = rota.Rota(target, hands), rota.Rota(target, np.random.default_rng(0).permutation(hands))
+    hands, points = deal(target, target.rule(), 6, points_of(target, 2)), points_of(target, 12)
+    dealt, random = (rota.Rota(target, target.rule(), x) for x in (hands, np.random.default_rng(0).permutation(hands)))
     whole = target.variables.of(target.density)(points[0])[1]
     np.testing.assert_allclose(np.mean([dealt.gradient(points[0], k) for k in range(6)], axis=0), whole, atol=2e-3)
     assert np.ptp(np.bincount(hands)) <= 5
@@ -47,15 +47,17 @@ def test_dealt_parts_make_up_the_whole_and_shake_far_less_than_random_ones(targe
 
 
 def test_the_push_is_down_the_slope_of_the_shakings_energy(target):
-    parts, x = rota.Rota(target, np.arange(6000) % 4), points_of(target, 1)[0] / 2
+    parts, x = rota.Rota(target, target.rule(), np.arange(6000) % 4), points_of(target, 1)[0] / 2
     slope = differences(lambda at: parts.shaking(at[None])[0][0], x, 0.05)
     assert np.linalg.norm(parts.shaking(x[None])[1][0] + slope) < 0.1 * np.linalg.norm(slope)
 
 
-def test_the_draws_have_the_moments_that_quadrature_gives(tmp_path):
-    table, config = binary_problem(40, {"method": "hula-cv", "iterations": 4000, "chains": 2})
+@pytest.mark.parametrize(("cases", "brisk"), [(40, True), (4000, False)])
+def test_the_draws_have_the_moments_that_quadrature_gives(tmp_path, cases, brisk):
+    table, config = binary_problem(cases, {"method": "hula-cv", "iterations": 1400, "chains": 2})
     run, (mean, deviation) = hulacli.fit(config, table, output=tmp_path), quadrature(table)
-    assert run.record["settings"]["subsample_cases"] == 7 and "curvature" not in run.record["timings"]
+    parts = round(cases / run.record["settings"]["subsample_cases"])
+    assert (parts == rota.BRISK_PARTS if brisk else parts > 20) and "curvature" not in run.record["timings"]
     assert max(errors(run, mean, deviation)) < 4.5 < errors(run, *quadrature(table, 1.5))[1]
 
 
@@ -70,7 +72,7 @@ def test_an_extended_run_has_the_draws_of_a_whole_one(tmp_path):
 
 def test_steps_that_resonate_are_shortened_and_wrong_draws_are_not_trusted(tmp_path, monkeypatch):
     monkeypatch.setattr(rota, "STEPS", rota.STEPS._replace(step=1.2))
-    monkeypatch.setattr(in_turn, "_SETTLING_TURNS", (2,))
+    monkeypatch.setattr(in_turn, "_SETTLING_STEPS", (12,))
     table, config = binary_problem(40, {"method": "hula-cv"})
     run = hulacli.fit(config, table, output=tmp_path)
     assert run.record["settings"]["tau"] < 1.2 and any("halved" in note for note in run.record["notes"])

@@ -16,7 +16,7 @@ from hulacli.models.probit.covariance.pooled_chart import PooledChart
 from hulacli.models.probit.covariance.pooled_prior import PooledPrior, by_factor
 from hulacli.models.probit.latents.complete_data import Latents
 from hulacli.models.probit.likelihood.factor.hessian import derivatives
-from hulacli.models.probit.likelihood.factor.integrator import Factor
+from hulacli.models.probit.likelihood.factor.integrator import Factor, Sketch
 from hulacli.models.probit.likelihood.ghk import Ghk
 from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Point, part_totals
 from hulacli.models.probit.parameters import Parameters
@@ -64,7 +64,9 @@ class ProbitPosterior(Latents):
             self._pooled = PooledPrior(parameters.sphere, parameters.count, parameters.by_alternative, deviation)
             self._whitener, self.pinned = self._whitener[: 0 if variance is None else None], self._pooled.widths()
             self.obstacles = {"mcmc": _NO_GIBBS} if variance is None else {}
-        self._kinds = {Ghk.name: Ghk} | parameters.integrators
+        whole = self.integrators[0] == Factor.name and "slots" not in store.arrays
+        self.sketch = Sketch.name if whole and parameters.sphere.factors == 1 else ""
+        self._kinds = {Ghk.name: Ghk, Sketch.name: Sketch} | parameters.integrators
         self._latest: tuple[Array, Point] | None = None
 
     def initial(self) -> Array:
@@ -195,6 +197,7 @@ class ProbitSubsample:
         return _added(self._parameters, self._rule, covariance, pieces)
 
     def derivatives(self, point: Point) -> tuple[Array, Array]:
+        assert isinstance(self._rule, Factor)
         gradients, hessians = zip(*(derivatives(piece, point, self._rule) for piece in self._pieces))
         return sum(gradients[1:], gradients[0]), sum(hessians[1:], hessians[0])
 

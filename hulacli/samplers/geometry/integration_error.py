@@ -31,6 +31,7 @@ _POWER_STEPS, _POWER_LENGTH = 3, 1.5
 # The rules that an approximate likelihood tries, and the factor by which a dearer one has to lower the drift.
 _APPROXIMATE_POINTS, _WORTHWHILE = (8, 16, 32), 1.33
 _DRIFT_CASES, _LEVEL_PROBES = 80_000, 4
+_NOISY_POINTS, _FEWEST_CASES = 16, 4096
 
 
 def _gradient(target: Target, theta: Array, points: int, fine: bool = True, units: Any = None) -> Array:
@@ -113,8 +114,21 @@ def _leftovers(
 
 
 def errors_at(target: Target, thetas: Array) -> Array:
-    """What a finer rule would add to the gradient [point, x]."""
-    return _leftovers(target, thetas, {}, None)[0]
+    """What a finer rule would add to the gradient [point, x], without bias.
+
+    A rule of many points has so little noise that a fresh share of the data serves at each theta.
+    """
+    posterior, rule = target.posterior, target.geometry.integration
+    if (share := (_NOISY_POINTS / rule.points) ** 2) >= 1 or posterior.approximate:
+        return _leftovers(target, thetas, {}, None)[0]
+
+    def at(index: int) -> Array:
+        random, theta = generator(target.seed, "errors", index), thetas[index]
+        units = proportional_sample(posterior, int(max(share * posterior.store.cases, _FEWEST_CASES)), random)
+        finer, own = (_gradient(target, theta, points, True, units) for points in (FINER * rule.points, rule.points))
+        return target.variables.whiten(theta, finer - own - target.correction(theta)[1])
+
+    return np.array(parallel_map(at, range(len(thetas))))
 
 
 def _drift_of(

@@ -2,7 +2,6 @@
 
 The anchor has their gaps shrunk, so it is like no draw. Each one's error is small, but together they move the spreads
 and the scale, whose posterior is also far wider than the map has it. The drift, an rms in the map's units, misses that.
-It is measured on all the data, since a subsample's own lean is as large.
 """
 
 from collections.abc import Callable

@@ -74,8 +74,9 @@ class Target:
 
     def fit_transport(self, points: Array, gradients: Array, worth: float) -> None:
         """To points [point, dimension] of the chart, each worth that much of an independent draw."""
-        guess = Reparameterisation.affine(self.geometry.mode, self.geometry.root, self.chart).transport.axes
-        self.geometry.transport = fit_transport(Evidence(points, gradients, worth), self.geometry.transport, guess)
+        geometry, evidence = self.geometry, Evidence(points, gradients, worth)
+        guess = Reparameterisation.affine(geometry.mode, geometry.root, self.chart).transport.axes
+        geometry.transport = fit_transport(evidence, geometry.transport, guess, geometry.rough and self.gradients_only)
 
     def typical(self, count: int) -> Array:
         """Values of x [point, dimension], were it standard normal. They are the same at every call."""

@@ -122,12 +122,12 @@ def _rescaled(evidence: Evidence, axes: Array) -> TransportMap:
     return TransportMap.affine(centre, axes @ inverse.T @ _power(root.T @ wide @ root, 0.25))
 
 
-def fit_transport(evidence: Evidence, current: TransportMap, root: Array) -> TransportMap:
+def fit_transport(evidence: Evidence, current: TransportMap, root: Array, affine: bool = False) -> TransportMap:
     """The best map for the evidence, whose last quarter is held out to choose how far it may bend.
 
     `root` root' is a guess at the covariance. The `current` map stays if no other does better.
     """
-    if len(root) > MOST_BENT:
+    if affine or len(root) > MOST_BENT:
         return _rescaled(evidence, current.jacobian(np.zeros(len(root))))
     split = 3 * len(evidence.thetas) // 4
     training = Evidence(evidence.thetas[:split], evidence.gradients[:split], evidence.worth)

@@ -130,13 +130,7 @@ class ControlVariates:
         return classes + self.posterior.strata.astype(np.uint16) * (len(_INFLUENCE_CLASSES) + 1)
 
     def noise(self, points: Array, strata: Strata, random: np.random.Generator) -> "Noise":
-        counts = strata.allocate(max(1024, min(24 * len(strata.sizes), 4096)))
-        samples = [(x, strata.draw(counts, random)[0]) for x in points]
-        found = parallel_map(lambda sample: self._remainders(sample[0])(sample[1]), samples)
-        remainders = [
-            [piece - piece.mean(axis=0) for piece in np.split(each, np.cumsum(counts)[:-1])] for each in found
-        ]
-        return Noise(strata, [np.vstack(each) for each in zip(*remainders)])
+        return Noise.measured(lambda x, cases: self._remainders(x)(cases), points, strata, random)
 
 
 @dataclass(frozen=True)
@@ -145,6 +139,16 @@ class Noise:
 
     strata: Strata
     remainders: list[Array]
+
+    @classmethod
+    def measured(
+        cls, remainders: Callable[[Array, Array], Array], points: Array, strata: Strata, random: np.random.Generator
+    ) -> "Noise":
+        """From the `remainders` of some cases at each of these values of x."""
+        counts = strata.allocate(max(1024, min(24 * len(strata.sizes), 4096)))
+        found = parallel_map(lambda sample: remainders(*sample), [(x, strata.draw(counts, random)[0]) for x in points])
+        centred = [[piece - piece.mean(axis=0) for piece in np.split(each, np.cumsum(counts)[:-1])] for each in found]
+        return cls(strata, [np.vstack(each) for each in zip(*centred)])
 
     def allocate(self, total: float) -> Array:
         return self.strata.allocate(total, np.array([np.sqrt((each**2).sum() / len(each)) for each in self.remainders]))

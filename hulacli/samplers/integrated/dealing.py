@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from hulacli.models.base import score_factors
+from hulacli.models.base import Rule, score_factors
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.geometry.target import Target
@@ -28,13 +28,13 @@ def balanced(features: Array, parts: int) -> Array:
     return hands
 
 
-def deal(target: Target, parts: int, points: Array) -> Array:
+def deal(target: Target, rule: Rule, parts: int, points: Array) -> Array:
     """Each unit's part. Within each stratum, they agree on how the scores change from x = 0 to these values of x."""
     posterior, variables = target.posterior, target.variables
     order, size = np.argsort(posterior.strata, kind="stable"), max(_PIECE_VALUES // posterior.dimension, 64 * parts)
 
     def scores(units: Array, theta: Array) -> tuple[Array, Array]:
-        return score_factors(posterior.subsample(units, np.ones(len(units)), target.rule()), theta)
+        return score_factors(posterior.subsample(units, np.ones(len(units)), rule), theta)
 
     places = [(variables.theta(x), variables.jacobian(x)) for x in (0 * points[0], *points)]
     maps = [(theta, (scores(order[:1], theta)[1] @ jacobian).astype(np.float32)) for theta, jacobian in places]

@@ -3,14 +3,17 @@
 Control variates fail where the parameters roam far, as hundreds of weakly identified loadings do: the noise that is
 left costs as many steps as the subsample saves. But the errors of parts that make up the whole sum to 0. Taken in turn
 they shake a chain faster than it can follow, and do not heat it as random ones would. A turn through all the parts has
-to be short beside the posterior's period, which is 2 pi.
+to be short beside the posterior's period, which is 2 pi, unless the parts agree so well that they hardly shake at all.
 
 Shaking has a mean effect all the same. As with Kapitza's pendulum, the mean kinetic energy of the shaking adds to the
 potential, which pushes a chain to where the parts agree. That push is measured, and taken off.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
+from hulacli.models.base import Rule
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.geometry.mode import subsample_density
@@ -18,13 +21,16 @@ from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.dealing import deal
 from hulacli.samplers.integrated.langevin import Langevin
 
-# A turn lasts at most MOST_PARTS leaps. Longer ones resonate with the stiffest directions.
-MOST_PARTS, _LEAP = 6, 0.3
-# Some directions stay wider than any linear map has them, and little friction lets a chain coast along those.
-_FRICTION = 0.5
+# A turn of up to BRISK_PARTS leaps is too short to resonate with the stiffest directions.
+BRISK_PARTS, _MOST_PARTS, _LEAP = 6, 24, 0.3
+# A standard normal's squares mix best with 1. Less lets a chain coast along the directions that the map leaves wide.
+_FRICTION = 0.75
 STEPS = Langevin(_LEAP**2 / 2, float(np.exp(-_FRICTION * _LEAP)))
 # The deviation of the shaking's energy over the posterior. Beyond it, too much of the push would be left.
 _MOST_SHAKING = 0.6
+# The same for a longer turn, which needs shaking too faint to matter; and the share that it may add to the variances.
+_FAINT_SHAKING, _FAINT_HEAT = 0.12, 0.005
+_WORTH_DEALING = 1.2
 
 
 def _summed(values: Array) -> Array:
@@ -34,13 +40,13 @@ def _summed(values: Array) -> Array:
 
 
 class Rota:
-    """`hands` has each unit's part. Each part's error at x = 0 is taken off.
+    """`hands` has each unit's part, and `rule` integrates them. Each part's error at x = 0 is taken off.
 
     Make a new one when the target's rule or its variables change.
     """
 
-    def __init__(self, target: Target, hands: Array) -> None:
-        parts = int(hands.max()) + 1
+    def __init__(self, target: Target, rule: Rule, hands: Array) -> None:
+        parts, self._rule = int(hands.max()) + 1, rule
         self._target, self._cases = target, [np.flatnonzero(hands == part) for part in range(parts)]
         self._weights = [np.full(len(cases), float(parts)) for cases in self._cases]
         centre = target.variables.theta(np.zeros(target.posterior.dimension))
@@ -48,15 +54,14 @@ class Rota:
         self._errors = [target.slopes(centre, error) for error in at_centre - at_centre.mean(axis=0)]
 
     def _of_part(self, theta: Array, part: int) -> tuple[float, Array]:
-        target = self._target
-        return subsample_density(target.posterior, self._cases[part], self._weights[part], target.rule())(theta)
+        return subsample_density(self._target.posterior, self._cases[part], self._weights[part], self._rule)(theta)
 
-    def gradient(self, x: Array, iteration: int) -> Array:
-        """Estimates of the gradient of log p(x). Their mean over a turn is exact."""
+    def gradient(self, x: Array, iteration: int, missed: Callable[[Array], Array] = np.zeros_like) -> Array:
+        """Estimates of the gradient of log p(x), whose mean over a turn is exact. `missed` adds to that in theta."""
         target, part = self._target, iteration % len(self._cases)
 
         def likelihood(theta: Array) -> tuple[float, Array]:
-            return 0.0, self._of_part(theta, part)[1] - target.linear(theta, self._errors[part])[1]
+            return 0.0, self._of_part(theta, part)[1] - target.linear(theta, self._errors[part])[1] + missed(theta)
 
         return target.variables.of(target.corrected(likelihood))(x)[1]
 
@@ -89,11 +94,29 @@ def push_at(push: Array, x: Array) -> Array:
     return push[0] - (push[1] @ x) * push[1]
 
 
-def plan(target: Target, hands: Array, points: Array) -> tuple[Array, Array]:
-    """`hands`, dealt anew into fewer parts until their shaking is mild at these typical values of x; and its push."""
+def _faintness(energies: Array, dimension: int) -> float:
+    """The factor by which shaking is too strong for a long turn."""
+    return float(
+        np.nan_to_num(max(energies.std() / _FAINT_SHAKING, 2 * energies.mean() / dimension / _FAINT_HEAT), nan=np.inf)
+    )
+
+
+def plan(target: Target, rule: Rule, hands: Array, points: Array) -> tuple[Array, Array]:
+    """`hands`, dealt anew into as many parts as shake mildly at these typical values of x; and their push.
+
+    The energy grows at most as the cube of the number of parts.
+    """
+    may_grow = True
     while (parts := int(hands.max()) + 1) > 1:
-        energies, pushes = Rota(target, hands).shaking(points)
-        if (excess := np.nan_to_num(energies.std(), nan=np.inf) / _MOST_SHAKING) <= 1:
+        energies, pushes = Rota(target, rule, hands).shaking(points)
+        excess = _faintness(energies, points.shape[1])
+        wanted = min(int(parts / np.cbrt(max(excess, 1e-9))), _MOST_PARTS, len(hands))
+        if parts <= BRISK_PARTS and wanted <= BRISK_PARTS:
+            excess = np.nan_to_num(energies.std(), nan=np.inf) / _MOST_SHAKING
+            wanted = min(int(parts / np.cbrt(max(excess, 1e-9))), parts)
+        elif wanted < parts:
+            wanted = max(wanted, BRISK_PARTS)
+        if parts <= wanted and not (may_grow and wanted > _WORTH_DEALING * parts):
             return hands, fitted_push(points, pushes)
-        hands = deal(target, max(int(parts / np.cbrt(excess)), 1), points[[0, -1]])
+        hands, may_grow = deal(target, rule, max(wanted, 1), points[[0, -1]]), False
     return hands, np.zeros((2, points.shape[1]))

@@ -8,31 +8,31 @@ block for each alternative.
 import numpy as np
 
 from hulacli.models.probit.blocks import add_coefficient_gradient, lanes, write_rows
-from hulacli.models.probit.likelihood.factor.integral import Integral, integrate, new_integral
+from hulacli.models.probit.likelihood.factor.integral import Integral, integrate, locate, new_integral
+from hulacli.models.probit.likelihood.factor.integrator import Factor
 from hulacli.models.probit.likelihood.factor.kernel import Choice, new_choice, pose
-from hulacli.models.probit.likelihood.factor.placement import BEATEN, bend_at
-from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Point
+from hulacli.models.probit.likelihood.factor.placement import BEATEN, Axes, bend_at
+from hulacli.models.probit.likelihood.integrator import Entries, Point
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import kernel, subroutine
-from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, where
+from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, registers, splat, where
 from hulacli.numerics.normal import at_least, at_most, exp
-from hulacli.numerics.triangles import fill, packed
+from hulacli.numerics.triangles import fill
 
 _PIECE_VALUES = 2_000_000
 
 
 @subroutine
-def _locate(column: int, size: int, choice: Choice, work: Integral, levels: Lanes) -> Lanes:
+def _locate(column: int, choice: Choice, work: Integral, levels: Lanes) -> Lanes:
     """Set `levels` to 1 and then a point's factors. Returns its x_0."""
     fill(levels, 0.0)
     levels[0] = splat(1.0)
-    for i in range(size):
-        work.x[i] = work.at.mode[i]
-        for j in range(i + 1):
-            work.x[i] += work.spread[packed(i) + j] * work.features[j, column]
-        for m in range(size - 1):
-            levels[m + 1] += choice.turn[m, i] * work.x[i]
-    return work.x[0]
+    x = registers(work.at.axes, 1, 0)
+    locate(work.features[column], work, x)
+    for i in range(len(x)):
+        for m in range(len(x) - 1):
+            levels[m + 1] += choice.turn[m, i] * x[i]
+    return x[0]
 
 
 @kernel
@@ -40,7 +40,7 @@ def _visits(
     data: tuple[Array, Array],
     entries: tuple[Array, Array, Array, Array],
     parameters: tuple[Array, Array, Array],
-    rule: tuple[Array, int],
+    rule: tuple[Array, int, Axes],
     results: tuple[Array, Array, Array],
 ) -> None:
     """The arguments are `factor_kernel`'s, but for the results, each with WIDTH entries to spare.
@@ -48,14 +48,18 @@ def _visits(
     They are the points' scores [point, entry, parameter] and shares [entry, point], and the mean over the points of the
     second derivatives [entry, K (Q + 1)^2] in each alternative's mean, loadings and deviation.
     """
-    (attribute, characteristic, errors), (points, key), (scores, all_shares, all_blocks) = parameters, rule, results
+    (attribute, characteristic, errors), (points, key, axes), (scores, all_shares, all_blocks) = (
+        parameters,
+        rule,
+        results,
+    )
     (count, size), coefficients = errors.shape, len(attribute) + characteristic.size
-    choice, work = new_choice(count, size, data[0].shape[1]), new_integral(errors, len(points))
+    choice, work = new_choice(count, size, data[0].shape[1]), new_integral(errors, axes, len(points))
     totals, slopes, levels, shares = lanes(scores.shape[2]), lanes(count), lanes(size + 1), lanes(len(points))
     flat = lanes(count * (size + 1) ** 2)
     for start in range(0, len(entries[0]), WIDTH):
         own, deviation, problem = pose(data, entries, parameters, key, start, choice, work)
-        integrate(points, size, problem, work, False)
+        integrate(points, problem, work, False)
         highest, total = work.logs[0], splat(0.0)
         for column in range(len(points)):
             highest = at_least(work.logs[column], highest)
@@ -65,7 +69,7 @@ def _visits(
         fill(flat, 0.0)
         for column in range(len(points)):
             shares[column] = shares[column] / total
-            utility = own - deviation * _locate(column, size, choice, work, levels)
+            utility = own - deviation * _locate(column, choice, work, levels)
             fill(totals, 0.0)
             for k in range(work.bounded, count):
                 gap, chosen = utility - choice.mean[k], where(as_lanes(choice.row)[0] == k, 1.0, 0.0)
@@ -73,7 +77,7 @@ def _visits(
                     gap -= levels[m + 1] * errors[k, m]
                 sharp = choice.offered[k] * (1 / errors[k, size - 1])
                 levels[size] = u = at_most(gap * sharp, BEATEN)
-                first = where(chosen > 0.0, 0.0 - u, work.ratios[k, column])
+                first = where(chosen > 0.0, 0.0 - u, work.ratios[column, k])
                 second = where(chosen > 0.0, 1.0, bend_at(u, first))
                 slopes[k], weight, corner = 0.0 - first * sharp, shares[column] * sharp * sharp, k * (size + 1) ** 2
                 for i in range(size):
@@ -91,7 +95,7 @@ def _visits(
         write_rows(all_blocks, start, choice.rows, flat)
 
 
-def _piece(entries: Entries, point: Point, rule: Integrator) -> tuple[Array, Array, Array]:
+def _piece(entries: Entries, point: Point, rule: Factor) -> tuple[Array, Array, Array]:
     """The gradient, the scores' covariance, and the blocks [J, A + C + Q, A + C + Q]."""
     cases, (count, size), others = len(entries.rows), point.factors.shape, point.size
     scores = np.empty((len(rule.points), cases + WIDTH, len(point.coefficients) + count * size), np.float32)
@@ -100,7 +104,7 @@ def _piece(entries: Entries, point: Point, rule: Integrator) -> tuple[Array, Arr
     _visits(
         *entries.arguments,
         (point.attribute, point.characteristic, point.factors),
-        (rule.points, rule.key),
+        rule.arguments,
         (scores, shares, blocks),
     )
     weights = np.pad(entries.weights, (0, WIDTH))
@@ -119,7 +123,7 @@ def _piece(entries: Entries, point: Point, rule: Integrator) -> tuple[Array, Arr
     return weights.astype(float) @ means, rows.T @ rows, summed
 
 
-def derivatives(entries: Entries, point: Point, rule: Integrator) -> tuple[Array, Array]:
+def derivatives(entries: Entries, point: Point, rule: Factor) -> tuple[Array, Array]:
     """The weighted gradient and Hessian in the coefficients and the table of errors, but for the base's row of it."""
     attributes, (count, size), split = len(point.attribute), point.factors.shape, len(point.coefficients)
     width, others = split + count * size, np.arange(point.size)[:, None]

@@ -10,7 +10,9 @@ import numpy as np
 from hulacli.models.probit.covariance.angles import Covariance
 from hulacli.models.probit.likelihood.factor.kernel import factor_kernel
 from hulacli.models.probit.likelihood.factor.packed import packed_kernel
+from hulacli.models.probit.likelihood.factor.placement import Axes
 from hulacli.models.probit.likelihood.factor.shelf import shelf_kernel
+from hulacli.models.probit.likelihood.factor.sketch import sketch_kernel
 from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Point, log_mean_of
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.lanes import WIDTH
@@ -49,9 +51,14 @@ class Factor(Integrator):
     def pull_back(covariance: Covariance, gradient: Array) -> Array:
         return covariance.pull_back_factors(gradient)
 
+    @property
+    def arguments(self) -> tuple[Array, int, Axes]:
+        """A kernel's `rule`."""
+        return self.points, self.key, (0,) * self.points.shape[1]
+
     def _run(self, entries: Entries, point: Point, gradient: Array, scores: Array, slopes: Array) -> Array:
         logs, (data, listed) = np.empty(len(entries.rows)), entries.arguments
-        given = listed, (point.attribute, point.characteristic, point.factors), (self.points, self.key)
+        given = listed, (point.attribute, point.characteristic, point.factors), self.arguments
         if "slots" in entries.block:
             assert not len(slopes), "derivatives are of blocks in full"
             packed_kernel((*data, entries.block["slots"]), *given, (logs, gradient, scores))
@@ -84,6 +91,22 @@ class Factor(Integrator):
         return covariance.pull_back_factors(units[:, 1:])
 
 
+class Sketch(Factor):
+    """For one factor and blocks in full. It is biased and has no points to refine, so it is no rule to sample with."""
+
+    name = "sketch"
+
+    @classmethod
+    def nanoseconds(cls, points: int, reference: Point) -> float:
+        return 120 + 3.5 * reference.size
+
+    def _run(self, entries: Entries, point: Point, gradient: Array, scores: Array, slopes: Array) -> Array:
+        assert not len(slopes), "it serves gradients and scores only"
+        logs, parameters = np.empty(len(entries.rows)), (point.attribute, point.characteristic, point.factors)
+        sketch_kernel(*entries.arguments, parameters, (logs, gradient, scores))
+        return logs
+
+
 class Shelf(Factor):
     """For entries that take in most of their cases' alternatives, which then share their points."""
 
@@ -104,7 +127,7 @@ class Shelf(Factor):
         def shared(point: Point, own: Shelf) -> Array:
             table = np.empty((len(cases) + WIDTH, point.size + 1), np.float32)
             parameters = point.attribute, point.characteristic, point.factors
-            shelf_kernel(data, cases, numbers, parameters, (own.points, own.key), table)
+            shelf_kernel(data, cases, numbers, parameters, own.arguments, table)
             return np.log(np.fmax(table[:-WIDTH], 1e-30))
 
         terms, weights = [partial(shared, *pair) for pair in rule], [len(own.points) for _, own in rule]

@@ -20,6 +20,7 @@ from hulacli.models.probit.blocks import (
     write_rows,
 )
 from hulacli.models.probit.likelihood.factor.integral import Integral, integrate, new_integral
+from hulacli.models.probit.likelihood.factor.placement import Axes
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import allocating, kernel, subroutine
 from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, sqrt, where
@@ -77,9 +78,9 @@ def _turn(errors: Array, offsets: Array, size: int, choice: Choice) -> Lanes:
 
 
 @subroutine
-def _set_terms(errors: Array, target: Lanes, deviation: Lanes, size: int, choice: Choice, work: Integral) -> Lanes:
+def _set_terms(errors: Array, target: Lanes, deviation: Lanes, choice: Choice, work: Integral) -> Lanes:
     """Returns the chosen alternative's mean utility."""
-    own, terms = splat(0.0), work.terms
+    own, terms, size = splat(0.0), work.terms, len(work.at.axes)
     for k in range(1, len(errors)):
         own = where(target == k, choice.mean[k], own)
     for k in range(work.bounded, len(errors)):
@@ -119,7 +120,7 @@ def set_problem(
     """
     size, row = errors.shape[1], as_lanes(choice.row)
     deviation = _turn(errors, choice.offsets, size, choice)
-    own = _set_terms(in_order, row[0], deviation, size, choice, work)
+    own = _set_terms(in_order, row[0], deviation, choice, work)
     bounded = deviation * choice.offered[0] * (1.0 if work.bounded else 0.0) > 0.0
     bound = where(bounded, own * (1.0 / at_least(deviation, 1e-10)), FAR_BEHIND)
     return own, deviation, (bound, where(deviation > 0.0, 1.0, 0.0), row[1])
@@ -145,9 +146,9 @@ def pose(
 
 
 @subroutine
-def _from_terms(errors: Array, size: int, choice: Choice, work: Integral, slopes: Lanes, in_errors: Lanes) -> Lanes:
+def _from_terms(errors: Array, choice: Choice, work: Integral, slopes: Lanes, in_errors: Lanes) -> Lanes:
     """Set the rivals' gradients, and `in_turn`. Returns the gradient in s."""
-    in_deviation, last = splat(0.0), size - 1
+    in_deviation, size, last = splat(0.0), len(work.at.axes), len(work.at.axes) - 1
     for m in range(last):
         fill(choice.in_turn[m], 0.0)
     for k in range(work.bounded, len(errors)):
@@ -184,10 +185,10 @@ def _turn_back(deviation: Lanes, in_deviation: Lanes, size: int, choice: Choice)
 
 
 @subroutine
-def _add_own(target: Lanes, in_mean: Lanes, size: int, choice: Choice, slopes: Lanes, in_errors: Lanes) -> None:
+def _add_own(target: Lanes, in_mean: Lanes, axes: Axes, choice: Choice, slopes: Lanes, in_errors: Lanes) -> None:
     """`in_mean` is what reaches the chosen alternative's mean utility from the bound."""
     slopes[0] = slopes[0] - in_mean
-    total = splat(0.0)
+    total, size = splat(0.0), len(axes)
     for k in range(len(slopes)):
         total -= slopes[k]
     for k in range(len(slopes)):
@@ -203,9 +204,9 @@ def set_gradients(
     """In the mean utilities and in the `errors`. `found` has s, the bound, and the gradient in the bound."""
     (deviation, bound, in_bound), size = found, errors.shape[1]
     slopes[0], inverse = splat(0.0), 1.0 / at_least(deviation, 1e-10)
-    in_deviation = _from_terms(errors, size, choice, work, slopes, in_errors)
+    in_deviation = _from_terms(errors, choice, work, slopes, in_errors)
     _turn_back(deviation, in_deviation - in_bound * bound * inverse, size, choice)
-    _add_own(as_lanes(choice.row)[0], in_bound * inverse, size, choice, slopes, in_errors)
+    _add_own(as_lanes(choice.row)[0], in_bound * inverse, work.at.axes, choice, slopes, in_errors)
 
 
 @kernel
@@ -213,27 +214,27 @@ def factor_kernel(
     data: tuple[Array, Array],
     entries: tuple[Array, Array, Array, Array],
     parameters: tuple[Array, Array, Array],
-    rule: tuple[Array, int],
+    rule: tuple[Array, int, Axes],
     results: tuple[Array, Array, Array, Array],
 ) -> None:
     """Integrate a list of (case, alternative) entries. `data` and `entries` are as GHK's kernel takes them.
 
     parameters  attribute [A], characteristic [C, J], and errors [K, Q]: each alternative's loadings and own deviation
-    rule        lattice [R, Q], and the stream of the cases' shifts (0: none)
+    rule        lattice [R, Q], the stream of the cases' shifts (0: none), and the Q axes
     results     log probability [entry]; then weighted gradients, any of which may be empty: the total in the
                 coefficients and then the errors; each entry's own of that; and each entry's in the mean utilities
                 [entry, K]. The last two have WIDTH rows to spare
     """
-    (attribute, characteristic, errors), (points, key) = parameters, rule
+    (attribute, characteristic, errors), (points, key, axes) = parameters, rule
     log_probability, gradient, scores, entry_slopes = results
     (count, size), taped = errors.shape, len(gradient) + len(scores) > 0
     coefficients = len(attribute) + characteristic.size
-    choice, work = new_choice(count, size, data[0].shape[1]), new_integral(errors, min(len(points), CHUNK))
+    choice, work = new_choice(count, size, data[0].shape[1]), new_integral(errors, axes, min(len(points), CHUNK))
     totals, slopes, in_errors = workspace(coefficients + errors.size), lanes(count), lanes(count * size)
     row, rows = choice.row, choice.rows
     for start in range(0, len(log_probability), WIDTH):
         _, deviation, problem = pose(data, entries, parameters, key, start, choice, work)
-        as_lanes(row)[2], in_bound = integrate(points, size, problem, work, taped)
+        as_lanes(row)[2], in_bound = integrate(points, problem, work, taped)
         for lane in range(min(WIDTH, len(log_probability) - start)):
             log_probability[start + lane] = row[2, lane]
         if not taped:

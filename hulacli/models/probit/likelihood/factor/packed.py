@@ -5,6 +5,7 @@ import numpy as np
 from hulacli.models.probit.blocks import workspace
 from hulacli.models.probit.likelihood.factor.integral import integrate, new_integral
 from hulacli.models.probit.likelihood.factor.kernel import CHUNK, new_choice, set_gradients, set_problem, take_entries
+from hulacli.models.probit.likelihood.factor.placement import Axes
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import inlined, kernel
 from hulacli.numerics.lanes import WIDTH, as_lanes
@@ -62,14 +63,14 @@ def packed_kernel(
     data: tuple[Array, Array, Array],
     entries: tuple[Array, Array, Array, Array],
     parameters: tuple[Array, Array, Array],
-    rule: tuple[Array, int],
+    rule: tuple[Array, int, Axes],
     results: tuple[Array, Array, Array],
 ) -> None:
     """`data` has the slots too. The `results` are `factor_kernel`'s first three, with 0 in the base's errors."""
     (design, available, slots), (cases, targets, _, _), errors = data, entries, parameters[2]
-    (points, key), (log_probability, gradient, scores) = rule, results
+    (points, key, axes), (log_probability, gradient, scores) = rule, results
     count, size, taped = slots.shape[1] + 1, errors.shape[1], len(gradient) + len(scores) > 0
-    choice, work = new_choice(count, size, 0), new_integral(errors[:count], min(len(points), CHUNK))
+    choice, work = new_choice(count, size, 0), new_integral(errors[:count], axes, min(len(points), CHUNK))
     means, offered, table = workspace(count), workspace(count), workspace(count * size).reshape(count, size, WIDTH)
     slopes, in_errors, row = workspace(count), workspace(count * size), choice.row
     for i in range(size):
@@ -89,7 +90,7 @@ def packed_kernel(
         for k in range(count):
             choice.mean[k], choice.offered[k] = as_lanes(means)[k], as_lanes(offered)[k]
         _, deviation, problem = set_problem(errors, as_lanes(table), choice, work)
-        as_lanes(row)[2], in_bound = integrate(points, size, problem, work, taped)
+        as_lanes(row)[2], in_bound = integrate(points, problem, work, taped)
         if taped:
             found = deviation, problem[0], in_bound
             set_gradients(as_lanes(table), found, choice, work, as_lanes(slopes), as_lanes(in_errors))

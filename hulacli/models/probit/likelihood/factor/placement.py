@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from hulacli.models.probit.blocks import grid, lanes
 from hulacli.numerics.jit import allocating, inlined, subroutine
-from hulacli.numerics.lanes import Lanes, splat, sqrt
+from hulacli.numerics.lanes import Lanes, registers, splat, sqrt
 from hulacli.numerics.normal import at_least, at_most, mass_below
 from hulacli.numerics.triangles import cholesky, dot, fill, invert, packed, solve_lower, solve_upper
 
@@ -18,6 +18,10 @@ BEATEN = 7.0
 # A rival with little variance of its own is a cliff, whose curvature says nothing of the width. So slopes are
 # blurred to stay under this. Milder ones are left alone, or the mode of a choice far in the tail would move.
 _STEEPEST = 3.5
+_EXACT_STEPS = 2
+
+# A zero for each of the Q dimensions. A tuple's length is known when compiling, so the loops over them are unrolled.
+Axes = tuple[int, ...]
 
 
 class Placement(NamedTuple):
@@ -26,6 +30,7 @@ class Placement(NamedTuple):
     `kept` has for each rival its blur, its score and inverse Mills ratio at the mode, and the gradient in that score.
     """
 
+    axes: Axes
     mode: Lanes
     root: Lanes
     inverse: Lanes
@@ -37,9 +42,10 @@ class Placement(NamedTuple):
 
 
 @allocating
-def new_placement(rivals: int, size: int) -> Placement:
+def new_placement(rivals: int, axes: Axes) -> Placement:
+    size = len(axes)
     tables = grid(rivals, size + 1), grid(rivals, 4), grid(size, size), grid(size, size)
-    return Placement(lanes(size), lanes(packed(size)), lanes(size), lanes(size), *tables)
+    return Placement(axes, lanes(size), lanes(packed(size)), lanes(size), lanes(size), *tables)
 
 
 @inlined
@@ -48,33 +54,65 @@ def bend_at(score: Lanes, ratio: Lanes) -> Lanes:
     return at_least(at_most(ratio * (ratio + score), 1.0), 0.0)
 
 
-@subroutine
-def place(terms: Lanes, size: int, at: Placement) -> None:
-    """By Newton's method. The number of steps is fixed, since a test of convergence would leave jumps."""
-    mode, precision, pull, blurred, kept = at.mode, at.root, at.pull, at.blurred, at.kept
-    for k in range(len(terms)):
-        square = splat(0.0)
+@inlined
+def _rough_ratio(score: Lanes) -> tuple[Lanes, Lanes]:
+    """A quartic that is near the inverse Mills ratio and goes on straight to the left; and minus its slope."""
+    rest = at_least(at_most(1.0 - score * (1 / 4.15), 1.0), 0.0)
+    cube = rest * rest * rest
+    return 0.8 * (cube * rest - at_most(score, 0.0) * 1.15), 0.85 * cube
+
+
+@inlined
+def _squared_slope(terms: Lanes, k: int, size: int) -> Lanes:
+    square = splat(0.0)
+    for i in range(size):
+        square += terms[k, i] * terms[k, i]
+    return square
+
+
+@inlined
+def _gather_slopes(at: Placement, exact: bool) -> None:
+    """Set `pull` to the gradient at `mode`, and `root` to the precision."""
+    blurred, kept, size = at.blurred, at.kept, len(at.axes)
+    mode, pull, precision = registers(at.axes, 1, 0), registers(at.axes, 1, 0), registers(at.axes, 3, 0)
+    for i in range(size):
+        mode[i], pull[i], precision[packed(i) + i] = at.mode[i], 0.0 - at.mode[i], splat(1.0)
+    for k in range(len(blurred)):
+        score = blurred[k, size]
         for i in range(size):
-            square += terms[k, i] * terms[k, i]
-        kept[k, 0] = blur = 1.0 / sqrt(sqrt(1.0 + square * square * _STEEPEST**-4))
-        for i in range(size + 1):
-            blurred[k, i] = blur * terms[k, i]
-    fill(mode, 0.0)
-    for _ in range(max(4, int(3.4 + math.log(len(terms)) / 1.9)) + (size > 2)):
-        fill(precision, 0.0)
+            score += blurred[k, i] * mode[i]
+        if exact:
+            score = at_most(score, BEATEN)
+            ratio = mass_below(score)[3]
+            kept[k, 1], kept[k, 2], bend = score, ratio, bend_at(score, ratio)
+        else:
+            ratio, bend = _rough_ratio(score)
         for i in range(size):
-            pull[i], precision[packed(i) + i] = 0.0 - mode[i], splat(1.0)
-        for k in range(len(terms)):
-            score = blurred[k, size]
-            for i in range(size):
-                score += blurred[k, i] * mode[i]
-            kept[k, 1] = score = at_most(score, BEATEN)
-            kept[k, 2] = ratio = mass_below(score)[3]
-            bend = bend_at(score, ratio)
-            for i in range(size):
-                pull[i] += ratio * blurred[k, i]
-                for j in range(i + 1):
+            pull[i] += ratio * blurred[k, i]
+            for j in range(size):
+                if j <= i:
                     precision[packed(i) + j] += bend * blurred[k, i] * blurred[k, j]
+    for i in range(size):
+        at.pull[i] = pull[i]
+    for i in range(packed(size)):
+        at.root[i] = precision[i]
+
+
+@subroutine
+def place(terms: Lanes, at: Placement) -> None:
+    """By Newton's method. The number of steps is fixed, since a test of convergence would leave jumps."""
+    mode, precision, pull, size = at.mode, at.root, at.pull, len(at.axes)
+    for k in range(len(terms)):
+        square = _squared_slope(terms, k, size)
+        at.kept[k, 0] = blur = 1.0 / sqrt(sqrt(1.0 + square * square * _STEEPEST**-4))
+        for i in range(size + 1):
+            at.blurred[k, i] = blur * terms[k, i]
+    fill(mode, 0.0)
+    for left in range(max(4, int(3.9 + math.log(len(terms)) / 1.25)) + (size > 2), 0, -1):
+        if left > _EXACT_STEPS:
+            _gather_slopes(at, False)
+        else:
+            _gather_slopes(at, True)
         cholesky(precision, at.inverse)
         solve_lower(precision, at.inverse, pull)
         solve_upper(precision, at.inverse, pull)
@@ -85,9 +123,9 @@ def place(terms: Lanes, size: int, at: Placement) -> None:
 
 
 @subroutine
-def _to_precision(in_root: Lanes, size: int, at: Placement) -> None:
+def _to_precision(in_root: Lanes, at: Placement) -> None:
     """From the gradient G in the root L: that in the precision is -L S L' / 2, S mirroring the lower part of L' G."""
-    root, square = at.root, at.square
+    root, square, size = at.root, at.square, len(at.axes)
     for i in range(size):
         for j in range(i + 1):
             total = splat(0.0)
@@ -104,10 +142,10 @@ def _to_precision(in_root: Lanes, size: int, at: Placement) -> None:
 
 
 @subroutine
-def place_back(in_mode: Lanes, in_root: Lanes, size: int, at: Placement, adjoint: Lanes) -> None:
+def place_back(in_mode: Lanes, in_root: Lanes, at: Placement, adjoint: Lanes) -> None:
     """Add to `adjoint` [rival, Q + 1] what reaches the terms through the mode and the root."""
-    blurred, kept, pull, root = at.blurred, at.kept, at.pull, at.root
-    _to_precision(in_root, size, at)
+    blurred, kept, pull, root, size = at.blurred, at.kept, at.pull, at.root, len(at.axes)
+    _to_precision(in_root, at)
     for k in range(len(blurred)):
         score, ratio, square = kept[k, 1], kept[k, 2], splat(0.0)
         for i in range(size):
@@ -135,6 +173,6 @@ def place_back(in_mode: Lanes, in_root: Lanes, size: int, at: Placement, adjoint
             adjoint[k, i] += blur * slope
             in_blur += slope * blurred[k, i]
         adjoint[k, size] += blur * in_score
-        in_blur *= blur * dot(blurred[k, :size], blurred[k]) * _STEEPEST**-4
+        in_blur *= blur * _squared_slope(blurred, k, size) * _STEEPEST**-4
         for i in range(size):
             adjoint[k, i] -= in_blur * blurred[k, i]

@@ -9,9 +9,10 @@ import numpy as np
 from hulacli.models.probit.blocks import gather, gather_offers, grid, lanes, mean_utilities, write_rows
 from hulacli.models.probit.likelihood.factor.integral import eased_uniform, inside, log_product_below, normal_at
 from hulacli.models.probit.likelihood.factor.kernel import FAR_BEHIND
+from hulacli.models.probit.likelihood.factor.placement import Axes
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import inlined, kernel
-from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, where
+from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, registers, splat, where
 from hulacli.numerics.normal import at_least, at_most, draw_below, exp, mass_below
 from hulacli.numerics.random import set_case_key, uniform
 from hulacli.numerics.triangles import fill
@@ -24,7 +25,7 @@ _AHEAD, _REACH = 0.7, 3.0
 
 @inlined
 def _span(mean: Lanes, errors: Array, first: int, x: Lanes) -> tuple[Lanes, Lanes]:
-    middle, far, factors = splat(-FAR_BEHIND), splat(-FAR_BEHIND), errors.shape[1] - 1
+    middle, far, factors = splat(-FAR_BEHIND), splat(-FAR_BEHIND), len(x) - 1
     for k in range(first, len(errors)):
         level = mean[k] + _AHEAD * errors[k, factors]
         for m in range(factors):
@@ -39,18 +40,18 @@ def shelf_kernel(
     cases: Array,
     numbers: Array,
     parameters: tuple[Array, Array, Array],
-    rule: tuple[Array, int],
+    rule: tuple[Array, int, Axes],
     probabilities: Array,
 ) -> None:
     """Fill `probabilities` [case + WIDTH, K], but for a base with no error of its own, which gets 0.
 
     The other arguments are as `factor_kernel` takes them.
     """
-    (design_table, available), (attribute, characteristic, errors), (points, key) = data, parameters, rule
-    count, size = errors.shape
+    (design_table, available), (attribute, characteristic, errors), (points, key, axes) = data, parameters, rule
+    count, size = len(errors), len(axes)
     first = np.int64(errors[0, size - 1] == 0)
     design, mean, offered, totals = lanes(design_table.shape[1]), lanes(count), lanes(count), lanes(count)
-    terms, ratios, shift, x = grid(count, size + 1), grid(count, 1), lanes(size), lanes(size)
+    terms, ratios, shift, x = grid(count, size + 1), lanes(count), lanes(size), registers(axes, 1, 0)
     keys, rows = np.zeros((2, WIDTH), np.uint32), np.zeros((1, WIDTH), np.int64)
     for k in range(first, count):
         for i in range(size):
@@ -78,10 +79,10 @@ def shelf_kernel(
             share, slope = eased_uniform(inside(points[point, 0], shift[0]), splat(1.0))
             below = draw_below(bound, share, scaled, depth, mass)
             x[0] = middle - width * below
-            log_weight = log_product_below(terms[first:], x, size, ratios[first:], 0, slope * scaled * width)
+            log_weight = log_product_below(terms[first:], x, axes, ratios[first:], slope * scaled * width)
             weight = exp(log_weight - depth + 0.5 * (excess + below * below))
             for k in range(first, count):
-                totals[k] += weight * ratios[k, 0]
+                totals[k] += weight * ratios[k]
         for k in range(first, count):
             totals[k] *= terms[k, 0] * (np.sqrt(2 * np.pi) * _FACTOR_WIDENING ** (size - 1) / len(points))
         write_rows(probabilities, start, rows, totals)

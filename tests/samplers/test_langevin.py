@@ -6,6 +6,7 @@ import pytest
 from hulacli.samplers.integrated.langevin import Langevin
 
 VARIANCES = np.array([0.4, 1.0, 1.0, 4.0])
+WIDE = np.array([[0, 0, 1.0, 2], [1, 0, 0, 0]])
 
 
 def errors(langevin, deviations, damped):
@@ -20,9 +21,15 @@ def errors(langevin, deviations, damped):
     return batches.mean(axis=0) / batches.std(axis=0, ddof=1) * np.sqrt(40), batches.mean(axis=0)
 
 
-@pytest.mark.parametrize("langevin", [Langevin(0.7, 0), Langevin(0.3, 0.5)])
+@pytest.mark.parametrize("langevin", [Langevin(0.7, 0), Langevin(0.3, 0.5), Langevin(0.3, 0.5, WIDE)])
 def test_exact_gradients_give_the_exact_width_with_long_steps(langevin):
     assert abs(errors(langevin, lambda x: 0 * x, damped=False)[0]).max() < 4.5
+
+
+def test_momentum_lasts_longer_along_a_wide_direction_and_no_other():
+    along, across = WIDE[0], np.array([1, 1, 2, -1.0])
+    _, momentum = Langevin(0.3, 0.5, WIDE).move(np.zeros(4), along + across, np.zeros(4), None, np.zeros(4))
+    np.testing.assert_allclose(momentum, 0.5 ** (1 / 5) * along + 0.5 * across)
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ Estimate = tuple[Array, Callable[[Array], Array] | None]
 
 @dataclass
 class HulaCvTuning:
-    """`step` is tau where U is the identity, `persistence` is as on `Langevin`, and `counts` sum to a step's units.
+    """`step`, `persistence` and `wide` are a `Langevin`'s where U is the identity, and `counts` sum to a step's units.
 
     `starts` [chain, dimension] is where pilot chains ended, if the chains are to go on from there.
 
@@ -47,10 +47,11 @@ class HulaCvTuning:
     push: Array | None = None
     lean: Array = unset()
     sample: Array = unset()
+    wide: Array = unset()
 
     @property
     def langevin(self) -> Langevin:
-        return Langevin(self.step, self.persistence)
+        return Langevin(self.step, self.persistence, self.wide)
 
 
 class Gradients(ABC):

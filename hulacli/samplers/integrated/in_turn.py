@@ -91,7 +91,7 @@ class InTurn(Gradients):
     def _settle(self, advance: Advance) -> None:
         """Fit the map, the rule and the parts to pilot chains, which `advance` takes through the rota's steps."""
         target, tuning, pilots = self._target, self.tuning, Pilots(self._target, advance)
-        (tuning.step, tuning.persistence), tuning.safe_step = rota.STEPS, rota.STEPS.step
+        (tuning.step, tuning.persistence), tuning.safe_step = rota.STEPS[:2], rota.STEPS.step
         self._choose_rule(np.array([state.point for state in pilots.states]), _PILOT_NOISE, SEARCH_POINTS)
         tuning.hands = deal(target, self._rule, min(rota.BRISK_PARTS, target.posterior.size), target.typical(2))
         for index, steps in enumerate(_SETTLING_STEPS):
@@ -101,6 +101,7 @@ class InTurn(Gradients):
             if len(latest := pilots.run(steps)):
                 settled = pilots.steepness(latest) < _SETTLED
                 pilots.fit_transport(rota.STEPS.reach / 2)
+                tuning.wide = pilots.wide_spreads()
                 if settled and index >= 2:
                     break
             if not index:

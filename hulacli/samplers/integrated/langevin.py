@@ -41,10 +41,14 @@ class LangevinChain:
 
 
 class Langevin(NamedTuple):
-    """`step` is tau, and `persistence` the share of the momentum that outlasts an iteration."""
+    """`step` is tau, and `persistence` the share of the momentum that outlasts an iteration.
+
+    Along each of the orthogonal rows of `wide`, the friction is divided by the row's squared length.
+    """
 
     step: float
     persistence: float
+    wide: Array = np.zeros(0)
 
     @property
     def reach(self) -> float:
@@ -61,4 +65,8 @@ class Langevin(NamedTuple):
             # Half way through a kick, a standard normal's momentum has the variance 1 - step / 2.
             kicked = _solved(noise, self.step / (2 - self.step), momentum + kicked) - momentum
         momentum = self.persistence * kicked + np.sqrt(1 - self.persistence**2) * normal
+        for row in self.wide:
+            persistence = self.persistence ** (1 / (square := row @ row))
+            along = row @ (persistence * kicked + np.sqrt(1 - persistence**2) * normal - momentum)
+            momentum += along / square * row
         return x + leap * (kicked + momentum) / 2, momentum

@@ -8,6 +8,7 @@ from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.base import Diverged
+from hulacli.samplers.geometry.mode import pinned_in
 from hulacli.samplers.geometry.preparation import suit_chart
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.langevin import LangevinChain
@@ -61,6 +62,15 @@ class Pilots:
         transport = self._target.geometry.transport
         pairs = zip(transport.points(latest[:, 0]), latest[:, 1])
         return float(np.mean([transport.pull_back(x, gradient)[1] ** 2 for x, gradient in pairs]))
+
+    def wide_spreads(self) -> Array:
+        """Orthogonal directions in x that move the prior's spreads, each as long as the chains ranged along it, or 1.
+
+        Hundreds of parameters drag on a spread. That keeps the map narrow there, and is all the friction that it needs.
+        """
+        transport, count = self._target.geometry.transport, len(pinned_in(self._target.posterior))
+        directions = np.linalg.qr(transport.axes[len(transport.axes) - count :].T)[0]
+        return (directions * np.maximum((transport.points(self._evidence[:, 0]) @ directions).std(axis=0), 1)).T
 
     def suit_chart(self) -> None:
         """To where the chains are. If that changes it, the map is kept to first order and the evidence is dropped."""

@@ -2,7 +2,7 @@
 
 Given the chosen utility z and the factor f, all the rivals are beaten with probability exp(-H), where
 H = -sum_k log Phi(u_k) and u_k = (z - mean_k - b_k f) / d_k. In a crowd, log H is close to a polynomial of low degree.
-So the rivals are visited only at twelve nodes, with a crude Phi, and the integral is taken on the polynomial through
+So the rivals are visited only at nine nodes, with a crude Phi, and the integral is taken on the polynomial through
 those. Its error is much the same in all the cases that chose one alternative, so a few of them can measure it.
 """
 
@@ -38,7 +38,7 @@ _ABSENT, _BASE_DEVIATION, _LEAST_DEVIATION = 100.0, 0.02, 0.1
 _FIRST_SCORE = 1.7
 
 # The nodes are a product: of w, which is about -log H; and of f, in deviations from its mode.
-_IN_W, _IN_F = np.array([-1.3, 0.0, 1.3]), np.array([-2.2, -0.7, 0.7, 2.2])
+_IN_W, _IN_F = np.array([-1.3, 0.0, 1.3]), np.array([-1.45, 0.0, 1.45])
 _W_NODES, _F_NODES = len(_IN_W), len(_IN_F)
 _NODES = _W_NODES * _F_NODES
 # From values at the nodes to the coefficients of their polynomial, and the transpose of that.
@@ -78,16 +78,25 @@ class _Peak(NamedTuple):
     rest: Lanes
 
 
+class _Nodes(NamedTuple):
+    """The middle one; how z and f change from one f to the next; and how z does from one w to the next."""
+
+    z: Lanes
+    f: Lanes
+    z_step: Lanes
+    f_step: Lanes
+    gap: Lanes
+
+
 class _Crowd(NamedTuple):
     """A rival's t is its `levels` plus `slopes` [2, rival] times (z, f). `falls` [node, rival] is -d H / d t / 34.
 
-    For each node: `places` [2, node] has z and f, and `totals` H. `polynomial` and `moments` have a term for each.
+    `totals` has H at each node, and `polynomial` and `moments` have a term for each.
     """
 
     slopes: Array
     levels: Lanes
     falls: Lanes
-    places: Lanes
     totals: Lanes
     polynomial: Lanes
     moments: Lanes
@@ -100,7 +109,7 @@ def _new_crowd(errors: Array) -> _Crowd:
         slopes[0, k] = _SCALE / max(errors[k, 1], _LEAST_DEVIATION)
         slopes[1, k] = -slopes[0, k] * errors[k, 0]
     rivals = lanes(len(errors)), grid(nodes, len(errors))
-    return _Crowd(slopes, *rivals, grid(2, nodes), lanes(nodes), lanes(nodes), lanes(nodes))
+    return _Crowd(slopes, *rivals, lanes(nodes), lanes(nodes), lanes(nodes))
 
 
 @inlined
@@ -152,12 +161,20 @@ def _peak_of(chosen: _Chosen, plane: _Plane) -> _Peak:
 
 
 @subroutine
-def _visit_nodes(plane: _Plane, peak: _Peak, crowd: _Crowd) -> None:
-    """Set `places`, `totals` and `falls`. The middle nodes lie where w is 0."""
-    slopes, levels, falls, gap = crowd.slopes, crowd.levels, crowd.falls, _IN_W[2] / plane.in_z
+def _nodes_of(plane: _Plane, peak: _Peak) -> _Nodes:
+    """The middle ones lie where w is 0."""
+    step, inverse = _IN_F[2] * peak.f_deviation, 1.0 / plane.in_z
+    z = (0.0 - plane.constant - plane.in_f * peak.f) * inverse
+    return _Nodes(z, peak.f, 0.0 - plane.in_f * step * inverse, step, _IN_W[2] * inverse)
+
+
+@subroutine
+def _visit(nodes: _Nodes, crowd: _Crowd) -> None:
+    """Set `totals` and `falls`."""
+    slopes, levels, falls, gap = crowd.slopes, crowd.levels, crowd.falls, nodes.gap
     for j in range(_F_NODES):
-        f, node = peak.f + _IN_F[j] * peak.f_deviation, _W_NODES * j
-        z, low, middle, high = (0.0 - plane.constant - plane.in_f * f) / plane.in_z, splat(0.0), splat(0.0), splat(0.0)
+        z, f, node = nodes.z + (j - 1) * nodes.z_step, nodes.f + (j - 1) * nodes.f_step, _W_NODES * j
+        low = middle = high = splat(0.0)
         for k in range(1, len(levels)):
             t = levels[k] + z * slopes[0, k] + f * slopes[1, k]
             below, above = t - gap * slopes[0, k], t + gap * slopes[0, k]
@@ -168,8 +185,6 @@ def _visit_nodes(plane: _Plane, peak: _Peak, crowd: _Crowd) -> None:
             root, power = _root_and_power(above)
             high, falls[node + 2, k] = high + root * power, above * power
         crowd.totals[node], crowd.totals[node + 1], crowd.totals[node + 2] = low, middle, high
-        for i in range(_W_NODES):
-            crowd.places[0, node + i], crowd.places[1, node + i] = z + (i - 1) * gap, f
 
 
 @inlined
@@ -220,18 +235,25 @@ def _integrate(chosen: _Chosen, plane: _Plane, peak: _Peak, crowd: _Crowd) -> tu
     return value, first * inverse, mixed * inverse, second * inverse - 1.0
 
 
+@inlined
+def _along_w(node: int, k: int, crowd: _Crowd) -> tuple[Lanes, Lanes]:
+    """The sum of a rival's weighted falls at three nodes, and the last of them less the first."""
+    weights, falls = crowd.polynomial, crowd.falls
+    low, high = weights[node] * falls[node, k], weights[node + 2] * falls[node + 2, k]
+    return low + high + weights[node + 1] * falls[node + 1, k], high - low
+
+
 @subroutine
-def _add_gradients(target: Lanes, own: tuple[Lanes, ...], crowd: _Crowd, in_means: Lanes, in_errors: Lanes) -> None:
+def _add_gradients(
+    target: Lanes, own: tuple[Lanes, ...], nodes: _Nodes, crowd: _Crowd, in_means: Lanes, in_errors: Lanes
+) -> None:
     """Set `in_means` and add to `in_errors`. `polynomial` holds the nodes' weights, and `own` the chosen's slopes."""
-    slopes, weights, places = crowd.slopes, crowd.polynomial, crowd.places
-    for node in range(len(weights)):
-        places[0, node], places[1, node] = places[0, node] * weights[node], places[1, node] * weights[node]
+    slopes = crowd.slopes
     for k in range(1, len(in_means)):
-        plain = with_z = with_f = splat(0.0)
-        for node in range(_NODES):
-            fall = crowd.falls[node, k]
-            plain, with_z = plain + fall * weights[node], with_z + fall * places[0, node]
-            with_f += fall * places[1, node]
+        low, middle, high = _along_w(0, k, crowd), _along_w(_W_NODES, k, crowd), _along_w(2 * _W_NODES, k, crowd)
+        plain, rise = low[0] + middle[0] + high[0], high[0] - low[0]
+        with_f = plain * nodes.f + rise * nodes.f_step
+        with_z = plain * nodes.z + rise * nodes.z_step + (low[1] + middle[1] + high[1]) * nodes.gap
         with_u = (crowd.levels[k] - _SCALE * _OFFSET) * plain + with_z * slopes[0, k] + with_f * slopes[1, k]
         in_means[k] = where(target == k, own[0], plain * slopes[0, k])
         in_errors[2 * k] += where(target == k, own[1], with_f * slopes[0, k])
@@ -274,7 +296,8 @@ def sketch_kernel(
         # The nodes follow the mode, unless the chosen alternative is so far ahead that H is tiny there.
         centre = at_most(plane.in_z * peak.z + plane.in_f * peak.f + plane.constant, 0.5) - 0.3
         plane = _Plane(plane.in_z, plane.in_f, plane.constant - centre)
-        _visit_nodes(plane, peak, crowd)
+        nodes = _nodes_of(plane, peak)
+        _visit(nodes, crowd)
         for node in range(len(crowd.totals)):
             crowd.moments[node] = log(crowd.totals[node])
         _transform(_TO_TERMS, crowd.moments, crowd.polynomial)
@@ -289,7 +312,7 @@ def sketch_kernel(
             fill(as_lanes(totals), 0.0)
         weight *= chosen.sharpness
         found = weight * first, weight * mixed, weight * second
-        _add_gradients(target, found, crowd, mean, as_lanes(totals)[coefficients:])
+        _add_gradients(target, found, nodes, crowd, mean, as_lanes(totals)[coefficients:])
         add_coefficient_gradient(design, mean, len(attribute), as_lanes(totals))
         if len(scores):
             write_rows(scores, start, offsets, as_lanes(totals))

@@ -31,7 +31,8 @@ from hulacli.samplers.registry import METHODS, candidates, given_keys
 
 log = logging.getLogger("hulacli")
 
-_SLICE_SECONDS = 0.2
+# A thread idles for part of an iteration in each slice, so a slice has many, unless progress would then stand still.
+_SLICE_SECONDS, _LONGEST_SLICE_SECONDS, _SLICE_ITERATIONS = 0.2, 3.0, 16
 _FIRST_DRAWS = 1000
 
 
@@ -82,7 +83,7 @@ class Loop:
         self.problem, self.interrupts, self.publish = replace(problem, tell=self.tell), interrupts, publish
         self.candidates = candidates(config, problem.posterior)
         self.checkpoints, self.state = Checkpoints(folder.checkpoints), LoopState()
-        self._saved, self._pace = time.monotonic(), Pace()
+        self._saved, self._pace, self._iteration_seconds = time.monotonic(), Pace(), 0.0
 
     def tell(self, sentence: str) -> None:
         if sentence not in self.state.notes:
@@ -235,7 +236,8 @@ class Loop:
         if factor <= 1 or state.reached_cap:
             return True
         sampler.interim(kept)
-        drawn = (state.goal - sampler.burn_in) * min(max(factor**0.8, 1.2), 2)
+        growth = max(factor**0.4, 1.08) if sampler.dear else max(factor**0.8, 1.2)
+        drawn = (state.goal - sampler.burn_in) * min(growth, 2)
         state.goal = sampler.burn_in + min(int(drawn), sampler.cap)
         return False
 
@@ -263,13 +265,18 @@ class Loop:
 
     def _run_slice(self, chains: list[int], stop: int) -> None:
         state, files = self.state, self.files()
+        longest = min(_LONGEST_SLICE_SECONDS, self.config.checkpoint_seconds)
+        seconds = max(_SLICE_SECONDS, min(_SLICE_ITERATIONS * self._iteration_seconds, longest))
 
         def advance(chain: int) -> None:
-            deadline, mine = time.monotonic() + _SLICE_SECONDS, state.chains[chain]
+            deadline, mine = time.monotonic() + seconds, state.chains[chain]
             rows: list[Array] = []
             with _divergence_caught():
-                while state.iterations[chain] < stop and time.monotonic() < deadline and not self.interrupts.pending:
+                while state.iterations[chain] < stop and not self.interrupts.pending:
+                    if (start := time.monotonic()) >= deadline:
+                        break
                     statistics = self.sampler.step(mine, chain, state.iterations[chain])
+                    self._iteration_seconds = time.monotonic() - start
                     state.iterations[chain] += 1
                     if files.keeps(state.iterations[chain]):
                         rows.append(np.concatenate([mine.theta, statistics]))

@@ -130,6 +130,11 @@ class Sampler(ABC):
         if "preconditioner" in self.given and self.settings.preconditioner != "fisher":
             self.given_preconditioner()
 
+    @property
+    def dear(self) -> bool:
+        """Whether iterations cost so much more than a look at their draws that the loop should look often."""
+        return False
+
     def given_preconditioner(self) -> Array:
         """U in the sampler's units, unless it is `fisher`."""
         problem = self.problem

@@ -52,6 +52,14 @@ def test_the_push_is_down_the_slope_of_the_shakings_energy(target):
     assert np.linalg.norm(parts.shaking(x[None])[1][0] + slope) < 0.1 * np.linalg.norm(slope)
 
 
+@pytest.mark.parametrize(("room", "factor"), [(1.21, 1.1), (9, 1.25)])
+def test_leaps_are_lengthened_as_far_as_the_shaking_allows_with_the_same_friction(target, monkeypatch, room, factor):
+    hands, points = np.arange(6000) % rota.BRISK_PARTS, points_of(target, 6)
+    monkeypatch.setattr(rota, "_MOST_SHAKING", room * rota.Rota(target, target.rule(), hands).shaking(points)[0].std())
+    steps = rota.plan(target, target.rule(), hands, points).steps
+    assert steps[:2] == pytest.approx((rota.STEPS.step * factor**2, rota.STEPS.persistence**factor))
+
+
 @pytest.mark.parametrize(("cases", "brisk"), [(40, True), (4000, False)])
 def test_the_draws_have_the_moments_that_quadrature_gives(tmp_path, cases, brisk):
     table, config = binary_problem(cases, {"method": "hula-cv", "iterations": 1400, "chains": 2})

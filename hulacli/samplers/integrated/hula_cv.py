@@ -57,6 +57,10 @@ class HulaCv(Sampler):
         """Which they are is known once the mode has been found."""
         return self._in_turn if self.geometry.rough and all_tuned(self.settings) else self._subsampled
 
+    @property
+    def dear(self) -> bool:
+        return self.geometry.rough
+
     def step(self, state: LangevinChain, chain: int, iteration: int) -> tuple[float, ...]:
         random, statistics = generator(self.seed, "hula-cv", chain, iteration), []
         for leap in self._gradients.leaps(iteration):

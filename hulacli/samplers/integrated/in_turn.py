@@ -76,7 +76,7 @@ class InTurn(Gradients):
         target, tuning, rule = self._target, self.tuning, self._target.geometry.integration
         # The noise falls on the loadings, and may move their spread by a quarter of what is tolerated.
         heat = min(tolerances.SPREAD_SHIFT / np.sqrt(8 * target.posterior.dimension), tolerances.SUBSAMPLE_NOISE[0])
-        mean, largest = (2 * slack * share / rota.STEPS.reach for share in (heat, tolerances.SUBSAMPLE_NOISE[1]))
+        mean, largest = (2 * slack * share / tuning.langevin.reach for share in (heat, tolerances.SUBSAMPLE_NOISE[1]))
         parts = int(tuning.hands.max()) + 1 if len(tuning.hands) else rota.BRISK_PARTS
         points, units = points[evenly_spaced(len(points), _NOISE_POINTS)], target.posterior.size / parts
         tuning.sample = self._sketching.counts(points, (mean, largest), units, target.rule(plain))
@@ -94,11 +94,11 @@ class InTurn(Gradients):
         (tuning.step, tuning.persistence), tuning.safe_step = rota.STEPS[:2], rota.STEPS.step
         self._choose_rule(np.array([state.point for state in pilots.states]), _PILOT_NOISE, SEARCH_POINTS)
         tuning.hands = deal(target, self._rule, min(rota.BRISK_PARTS, target.posterior.size), target.typical(2))
-        for index, steps in enumerate(_SETTLING_STEPS):
+        for index, length in enumerate(_SETTLING_STEPS):
             if index:
                 pilots.suit_chart()
                 del self._rota
-            if len(latest := pilots.run(steps)):
+            if len(latest := pilots.run(length)):
                 settled = pilots.steepness(latest) < _SETTLED
                 pilots.fit_transport(rota.STEPS.reach / 2)
                 tuning.wide = pilots.wide_spreads()
@@ -106,12 +106,13 @@ class InTurn(Gradients):
                     break
             if not index:
                 typical = self._typical(latest, _FIRST_SHAKEN_POINTS)
-                tuning.hands = rota.plan(target, self._rule, tuning.hands, typical)[0]
+                tuning.hands = rota.plan(target, self._rule, tuning.hands, typical).hands
                 self._choose_rule(typical, _PILOT_NOISE, SEARCH_POINTS)
         typical = self._typical(latest, _SHAKEN_POINTS)
         if index > 2:
             tuning.hands = deal(target, self._rule, int(tuning.hands.max()) + 1, target.typical(2))
-        tuning.hands, tuning.push = rota.plan(target, self._rule, tuning.hands, typical)
+        tuning.hands, tuning.push, steps = rota.plan(target, self._rule, tuning.hands, typical)
+        tuning.step, tuning.persistence = steps[:2]
         # Under a pooled prior the fewest points lean too far.
         self._choose_rule(typical, 1.0, SEARCH_POINTS << bool(len(pinned_in(target.posterior))))
         tuning.starts = np.array([state.theta for state in pilots.states])

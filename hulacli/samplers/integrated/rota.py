@@ -10,6 +10,7 @@ potential, which pushes a chain to where the parts agree. That push is measured,
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,16 @@ _MOST_SHAKING = 0.6
 # The same for a longer turn, which needs shaking too faint to matter; and the share that it may add to the variances.
 _FAINT_SHAKING, _FAINT_HEAT = 0.12, 0.005
 _WORTH_DEALING = 1.2
+# A brisk turn that shakes less than it may gets longer leaps, by up to this factor.
+_MOST_LENGTHENING = 1.25
+
+
+class Plan(NamedTuple):
+    """Each unit's part, the parts' push under STEPS, and the steps to take."""
+
+    hands: Array
+    push: Array
+    steps: Langevin
 
 
 def _summed(values: Array) -> Array:
@@ -101,8 +112,14 @@ def _faintness(energies: Array, dimension: int) -> float:
     )
 
 
-def plan(target: Target, rule: Rule, hands: Array, points: Array) -> tuple[Array, Array]:
-    """`hands`, dealt anew into as many parts as shake mildly at these typical values of x; and their push.
+def _lengthened(energies: Array) -> Langevin:
+    """The energy grows as the square of the leap."""
+    factor = np.clip(np.sqrt(_MOST_SHAKING / max(energies.std(), 1e-9)), 1, _MOST_LENGTHENING)
+    return Langevin(float(STEPS.step * factor**2), float(STEPS.persistence**factor))
+
+
+def plan(target: Target, rule: Rule, hands: Array, points: Array) -> Plan:
+    """`hands`, dealt anew into as many parts as shake mildly at these typical values of x.
 
     The energy grows at most as the cube of the number of parts.
     """
@@ -117,6 +134,6 @@ def plan(target: Target, rule: Rule, hands: Array, points: Array) -> tuple[Array
         elif wanted < parts:
             wanted = max(wanted, BRISK_PARTS)
         if parts <= wanted and not (may_grow and wanted > _WORTH_DEALING * parts):
-            return hands, fitted_push(points, pushes)
+            return Plan(hands, fitted_push(points, pushes), _lengthened(energies) if parts <= BRISK_PARTS else STEPS)
         hands, may_grow = deal(target, rule, max(wanted, 1), points[[0, -1]]), False
-    return hands, np.zeros((2, points.shape[1]))
+    return Plan(hands, np.zeros((2, points.shape[1])), STEPS)

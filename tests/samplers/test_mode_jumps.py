@@ -14,13 +14,14 @@ from hulacli.numerics.differences import curvature
 from hulacli.runs import loop
 from hulacli.runs.migration import upgraded
 from hulacli.runs.results import read_theta
+from hulacli.samplers.geometry.integration_error import anchor_at
 from hulacli.samplers.geometry.mode import Mode, climb, find_modes, with_prior
 from hulacli.samplers.geometry.other_modes import missed_modes, modes_to_visit
 from hulacli.samplers.geometry.record import AnchoredRule, Geometry
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.basins import Basins, survey
 from hulacli.samplers.integrated.hmc import Hmc
-from tests.support import choice_config, learn
+from tests.support import choice_config, differences, learn
 
 FAR = np.array([[6.0, 0, 0], [-6, 3, -2], [0, -9, 4]])
 WEIGHTS, DEVIATIONS = np.array([0.6, 0.3, 0.1]), np.array([[1.0, 1, 1], [0.2, 0.5, 0.3], [1.2, 0.1, 2]])
@@ -99,6 +100,23 @@ def erratic_brand():
     utility = np.pad(shocks, [(0, 0), (1, 0)]) - np.log(prices) - [0, 0, 0, 0, 0, 6]
     table = pd.DataFrame(prices, columns=[f"price_{name}" for name in "ABCDEF"])
     return table.assign(brand=np.array(list("ABCDEF"))[utility.argmax(axis=1)])
+
+
+def test_a_basins_correction_is_linear_nearby_and_cannot_raise_a_far_hill(tmp_path):
+    table = erratic_brand()
+    _, posterior = learn(tmp_path, table, choice_config(table))
+    mode, root, _ = find_modes(posterior, posterior.initial(), 1)[0]
+    rule = AnchoredRule(mode, gradient_correction=0 * mode, integrator="factor", local=True)
+    target = Target(posterior, Geometry(mode, root=root, integration=rule), posterior.chart(), 1)
+    target.linearise(root)
+    anchor_at(target, mode, [target.variables.theta(np.full(len(mode), 0.3))])
+    pull = target.variables.whiten(mode, target.correction(mode)[1])
+    size = np.linalg.norm(pull)
+    near, edge, far = (target.variables.theta(k * pull / size) for k in (1, 3, 20))
+    assert target.correction(near)[0] == pytest.approx(size, rel=0.02)
+    assert 0 < 3 * size - target.correction(edge)[0] < 0.3 and target.correction(far)[0] < 6 * size
+    slopes = differences(lambda theta: target.correction(theta)[0], edge, 1e-6)
+    np.testing.assert_allclose(target.correction(edge)[1], slopes, atol=1e-5)
 
 
 def mass_near(posterior, thetas):

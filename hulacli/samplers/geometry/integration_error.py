@@ -31,6 +31,8 @@ _POWER_STEPS, _POWER_LENGTH = 3, 1.5
 # The rules that an approximate likelihood tries, and the factor by which a dearer one has to lower the drift.
 _APPROXIMATE_POINTS, _WORTHWHILE = (8, 16, 32), 1.33
 _DRIFT_CASES, _LEVEL_PROBES = 80_000, 4
+# A local correction that levels off so far out is short by about 0.3 in the log density, three deviations away.
+_REACH, _REACH_POWER = 3.8, 1.25
 _NOISY_POINTS, _FEWEST_CASES = 16, 4096
 
 
@@ -162,6 +164,9 @@ def _set_points(target: Target, points: int) -> None:
     rule.points = points
     rule.anchor_points = max(rule.anchor_points, _finer_points(target))
     rule.gradient_correction = error_at_anchor(target, rule.anchor_points)
+    if rule.local:
+        pull = target.variables.whiten(rule.reference, target.linear(rule.reference, rule.gradient_correction)[1])
+        rule.reach = _REACH * float(np.linalg.norm(pull)) ** _REACH_POWER
 
 
 def _refine_approximation(target: Target, probes: Sequence[Array] | Array) -> None:
@@ -227,6 +232,7 @@ def anchor_at(target: Target, theta: Array, probes: Sequence[Array] | Array) -> 
     if target.posterior.exact:
         return
     rule = target.geometry.integration
+    rule.reach = 0.0
     if theta is not rule.reference:
         rule.reference, rule.anchor_gradients = theta, {}
     if target.posterior.approximate:

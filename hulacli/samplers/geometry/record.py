@@ -43,6 +43,9 @@ class AnchoredRule:
     Both are made for the theta `reference`. `anchor_gradients` were measured there, by number of points.
     Where an approximate likelihood is not good enough, the rule is `exact`, or has one of `curvature_corrections`.
     `level` is added to its value, which matters only beside another basin's. Its drift may be `leeway` times the aim.
+
+    A basin takes in other hills far away, which a linear correction could raise above its own. So a `local` rule's
+    levels off at `reach` above and below its value at the reference, once that is known.
     """
 
     reference: Array = unset()
@@ -52,6 +55,8 @@ class AnchoredRule:
     curvature_corrections: list[Quadratic] = field(default_factory=list)
     level: float = 0.0
     leeway: float = 1.0
+    local: bool = False
+    reach: float = 0.0
     exact: bool = False
     integrator: str = ""
     refinements: int = 0

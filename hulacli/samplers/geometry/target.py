@@ -39,9 +39,14 @@ class Target:
 
     def correction(self, theta: Array, slopes: Array | None = None) -> tuple[float, Array]:
         """The corrections' value, up to a constant, and their gradient in theta."""
-        slopes = self.geometry.integration.gradient_correction if slopes is None else slopes
+        rule = self.geometry.integration
+        slopes = rule.gradient_correction if slopes is None else slopes
         value, gradient = self.linear(theta, slopes)
-        for added, slope in (quadratic(theta) for quadratic in self.geometry.integration.curvature_corrections):
+        if rule.reach:
+            value -= self.linear(rule.reference, slopes)[0]
+            shrink = (1 + (value / rule.reach) ** 4) ** -0.25
+            value, gradient = value * shrink, gradient * shrink**5
+        for added, slope in (quadratic(theta) for quadratic in rule.curvature_corrections):
             value, gradient = value + added, gradient + slope
         return value, gradient
 

@@ -113,7 +113,7 @@ class Basins:
 
 def _basin_at(whole: Target, mode: Mode, share: float) -> Basin:
     leeway = _LEEWAYS[int(share < _SMALL_SHARE)]
-    rule = replace(whole.geometry.integration, reference=mode.theta, anchor_gradients={}, leeway=leeway)
+    rule = replace(whole.geometry.integration, reference=mode.theta, anchor_gradients={}, leeway=leeway, local=True)
     geometry = Geometry(mode.theta, root=mode.root, integration=rule)
     Target(whole.posterior, geometry, whole.chart, whole.seed).linearise(mode.root)
     return Basin(geometry=geometry, centre=whole.point(mode.theta), log_mass=mode.height)

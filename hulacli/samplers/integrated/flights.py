@@ -76,10 +76,12 @@ class Flights:
         position, evidence = self.position(self.target.variables.x(theta)), np.zeros((0, 2 * len(theta)))
         return HmcChain(theta, position, evidence, math.log(0.8 * len(theta) ** -0.25))
 
-    def move(self, state: HmcChain, random: np.random.Generator, aim: float | None = None) -> Transition:
-        """With an acceptance rate to `aim` at, the step is tuned and evidence is gathered."""
+    def move(
+        self, state: HmcChain, random: np.random.Generator, aim: float | None = None, scale: float = 1.0
+    ) -> Transition:
+        """With an acceptance rate to `aim` at, the step is tuned and evidence is gathered. `scale` shrinks a leap."""
         step, doublings = math.exp(state.log_step), _BURN_IN_DOUBLINGS if aim else MOST_DOUBLINGS
-        transition = Transition(self.position, step, random)
+        transition = Transition(self.position, scale * step, random)
         if self.plan.flight:  # the lengths vary, since a fixed one may bring some direction full circle
             leaps = max(1, int(self.plan.flight * random.uniform(0.7, 1.3) / step + random.random()))
             position = transition.fly(state.position, min(leaps, 2**doublings - 1))

@@ -24,6 +24,8 @@ _CAUTIOUS_ACCEPTANCE, _CAUTIOUS_LEAP = 0.96, 0.6
 # An approximation's gradient is not quite its value's, which costs some acceptance however short the steps are.
 _LENIENT_ACCEPTANCE = 0.8
 _JUMP_TRIES = 6
+# A basin has corners that its map does not fit, where every whole flight fails or leaves it. So a share of them creep.
+_CREEPING_SHARE, _CREEPING_SCALES = 0.25, (0.2, 0.5)
 # The largest basins have their rules checked, until they hold this share of the draws.
 _CHECKED_SHARE = 0.85
 
@@ -101,7 +103,8 @@ class Hmc(Sampler):
             if burning and self.settings.start is None:  # from the scouts' draws, a chain need only find its basin
                 self._basins.jump(state, random)
                 return (0.0,) * len(self.statistics)
-            made = flights.move(state, random)
+            scale = random.uniform(*_CREEPING_SCALES) if random.random() < _CREEPING_SHARE else 1.0
+            made = flights.move(state, random, scale=scale)
             for _ in range(_JUMP_TRIES):
                 self._basins.jump(state, random)
         return state.position.payload[-1], made.diverged, made.leaps, made.acceptance, made.step

@@ -61,12 +61,23 @@ def test_hopping_gives_the_moments_of_a_mixture(centres):
     basins, random, draws = Basins(target, survey(target, modes, 100, 0.85)), np.random.default_rng(0), []
     state = basins.flights[0].chain(centres[0])
     for _ in range(4000):
-        basins.of(state).move(state, random)
+        basins.move(state, random)
         basins.jump(state, random)
         draws.append(np.r_[state.theta, state.theta**2])
     batches = np.reshape(draws, (40, -1, 6)).mean(axis=1)
     errors, exact = batches.std(axis=0, ddof=1) / 40**0.5, WEIGHTS @ np.hstack([centres, centres**2 + DEVIATIONS**2])
     assert (abs(batches.mean(axis=0) - exact) < 4 * errors).all() and (errors[3:] < 0.15 * exact[3:]).all()
+
+
+def test_a_chain_is_kept_within_its_maps_range_and_each_attempt_to_leave_is_counted():
+    target, modes = mixture(FAR)
+    found, random = survey(target, modes, 100, 0.85), np.random.default_rng(0)
+    narrow = found[0].geometry.transport
+    found[0].geometry.transport, found[0].leap_size = narrow.affine(FAR[0], np.eye(3) / 5), 2.0
+    found[0].flight, basins = 8.0, Basins(target, found)
+    state = basins.flights[0].chain(FAR[0])
+    moves = np.array([(basins.move(state, random).diverged, np.sum((state.theta - FAR[0]) ** 2)) for _ in range(300)])
+    assert moves[:, 0].mean() > 0.2 and 2 < moves[:, 1].max() <= 58 / 25
 
 
 def test_a_basin_that_jumps_cannot_reach_is_left_out():

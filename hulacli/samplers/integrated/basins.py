@@ -21,7 +21,7 @@ from hulacli.samplers.geometry.mode import Mode, nearest
 from hulacli.samplers.geometry.record import Geometry, unset
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.flights import FlightPlan, Flights, HmcChain, anchored_at, window_ends
-from hulacli.samplers.integrated.trajectories import Position
+from hulacli.samplers.integrated.trajectories import Position, Transition
 
 # A basin has a scout for each such share of the mass, and at least one.
 _SCOUTS_SHARE = 0.2
@@ -32,6 +32,8 @@ _LEEWAYS, _SMALL_SHARE = (1.3, 1.7), 0.05
 _LEAST_OVERLAP = 0.03
 # Half of the jumps keep x itself, since maps of like modes have like faults. The others are fresh tries.
 _KEEPING = 0.5
+# A basin has corners that its map does not fit, where every whole flight fails or leaves it. So a share of them creep.
+_CREEPING_SHARE, _CREEPING_SCALES = 0.25, (0.2, 0.5)
 
 
 @dataclass
@@ -46,6 +48,11 @@ class Basin(FlightPlan):
     draws: Array = unset()
     turn: Array = unset()
     log_mass: float = 0.0
+
+
+def _out_of_range(x: Array) -> bool:
+    """No tail of the map's own hill reaches so far."""
+    return bool(x @ x > 6 * len(x) + 40)
 
 
 class Basins:
@@ -76,6 +83,19 @@ class Basins:
             flights = self.flights[index := self.holding(state.theta)]
             self._enter(state, index, flights.position(flights.target.variables.x(state.theta)))
         return self.flights[index]
+
+    def move(self, state: HmcChain, random: np.random.Generator) -> Transition:
+        """A trajectory. One that would take the chain out of its map's range is rejected, and counts as divergent.
+
+        What lies there is a mode too small for a basin. No jump leads out of it, so a visit would swamp a whole chain.
+        """
+        flights, before = self.of(state), state.position
+        scale = random.uniform(*_CREEPING_SCALES) if random.random() < _CREEPING_SHARE else 1.0
+        made = flights.move(state, random, scale=scale)
+        if _out_of_range(state.position.point) and not _out_of_range(before.point):
+            state.go_to(before)
+            made.diverged = True
+        return made
 
     def _landing(self, here: Position, start: int, end: int, random: np.random.Generator) -> tuple[Position, float]:
         """And the log ratio of the densities."""

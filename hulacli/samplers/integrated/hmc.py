@@ -24,8 +24,6 @@ _CAUTIOUS_ACCEPTANCE, _CAUTIOUS_LEAP = 0.96, 0.6
 # An approximation's gradient is not quite its value's, which costs some acceptance however short the steps are.
 _LENIENT_ACCEPTANCE = 0.8
 _JUMP_TRIES = 6
-# A basin has corners that its map does not fit, where every whole flight fails or leaves it. So a share of them creep.
-_CREEPING_SHARE, _CREEPING_SCALES = 0.25, (0.2, 0.5)
 # The largest basins have their rules checked, until they hold this share of the draws.
 _CHECKED_SHARE = 0.85
 
@@ -58,6 +56,10 @@ class Hmc(Sampler):
         return self.tuning.target_acceptance or (
             _LENIENT_ACCEPTANCE if lenient else self.settings.target_acceptance or 0
         )
+
+    @property
+    def dear(self) -> bool:
+        return bool(self.tuning.basins)
 
     @cached_property
     def _flights(self) -> Flights:
@@ -99,12 +101,11 @@ class Hmc(Sampler):
         if not self.tuning.basins:
             made = self._flights.move(state, random, self._acceptance if burning else None)
         else:
-            flights = self._basins.of(state)
+            self._basins.of(state)
             if burning and self.settings.start is None:  # from the scouts' draws, a chain need only find its basin
                 self._basins.jump(state, random)
                 return (0.0,) * len(self.statistics)
-            scale = random.uniform(*_CREEPING_SCALES) if random.random() < _CREEPING_SHARE else 1.0
-            made = flights.move(state, random, scale=scale)
+            made = self._basins.move(state, random)
             for _ in range(_JUMP_TRIES):
                 self._basins.jump(state, random)
         return state.position.payload[-1], made.diverged, made.leaps, made.acceptance, made.step

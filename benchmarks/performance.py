@@ -57,14 +57,14 @@ class Benchmark:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
-    def simulated(self, config: object, cases: int, *settings: str) -> tuple[Path, dict]:
-        path = self.folder / "simulated.parquet"
+    def simulated(self, config: object, cases: int, *settings: str, name: str = "simulated") -> tuple[Path, dict]:
+        path = self.folder / f"{name}.parquet"
         return path, simulate(config, path, overrides=[f"simulate.cases={cases}", *settings], overwrite=True)[
             "parameters"
         ]
 
     def peer_iteration(self, peer: str) -> float:
-        table = pd.read_parquet(self.simulated(PASTA, PEER_CASES)[0])
+        table = pd.read_parquet(self.simulated(PASTA, PEER_CASES, name="peer")[0])
         prices = table.filter(like="price_").rename(columns=lambda name: name.removeprefix("price_"))
         data = peers.save_for_r(table["brand"], prices, self.folder / "peer.csv")
         return peers.seconds_per_iteration(peer, data) * PAPER_CASES / PEER_CASES

@@ -7,7 +7,7 @@ import numpy as np
 
 from hulacli.numerics.arrays import Array
 from hulacli.samplers.geometry.mode import SEARCH_POINTS, Mode
-from hulacli.samplers.geometry.reparameterisation import TransportMap
+from hulacli.samplers.geometry.reparameterisation import TransportMap, levelled
 
 _REACH = 12.0
 
@@ -31,9 +31,9 @@ class Quadratic(NamedTuple):
 
     def __call__(self, theta: Array) -> tuple[float, Array]:
         y = self.whiten @ (theta - self.centre)
-        shrink = np.where(self.slopes > 0, (1 + (y / _REACH) ** 4) ** -0.25, 1)
-        bent = self.slopes * (level := y * shrink)
-        return float(self.pull @ y + level @ bent / 2), (self.pull + bent * shrink**5) @ self.whiten
+        level, slope = levelled(y, np.where(self.slopes > 0, _REACH, np.inf))
+        bent = self.slopes * level
+        return float(self.pull @ y + level @ bent / 2), (self.pull + bent * slope) @ self.whiten
 
 
 @dataclass

@@ -13,7 +13,7 @@ The map is invertible and its Jacobian is accounted for, so it affects how fast 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,12 @@ from hulacli.numerics.jit import summing
 
 # The curved terms level off this many deviations out, where there were no draws to fit them on.
 REACH = 5.0
+
+
+def levelled(y: Any, reach: Array | float) -> tuple[Any, Any]:
+    """A number or an array, bent so that it stays within `reach` of 0; and the slope of that."""
+    shrink = (1 + (y / reach) ** 4) ** -0.25
+    return y * shrink, shrink**5
 
 
 class Mapped(NamedTuple):

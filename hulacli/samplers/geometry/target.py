@@ -7,7 +7,7 @@ from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator, stream_key
 from hulacli.samplers.geometry.mode import Density, climb_in, slack_of, with_prior
 from hulacli.samplers.geometry.record import Geometry
-from hulacli.samplers.geometry.reparameterisation import Reparameterisation
+from hulacli.samplers.geometry.reparameterisation import Reparameterisation, levelled
 from hulacli.samplers.geometry.transport_fit import Evidence, fit_transport
 
 
@@ -43,9 +43,8 @@ class Target:
         slopes = rule.gradient_correction if slopes is None else slopes
         value, gradient = self.linear(theta, slopes)
         if rule.reach:
-            value -= self.linear(rule.reference, slopes)[0]
-            shrink = (1 + (value / rule.reach) ** 4) ** -0.25
-            value, gradient = value * shrink, gradient * shrink**5
+            value, rate = levelled(value - self.linear(rule.reference, slopes)[0], rule.reach)
+            gradient = gradient * rate
         for added, slope in (quadratic(theta) for quadratic in rule.curvature_corrections):
             value, gradient = value + added, gradient + slope
         return value, gradient

@@ -12,7 +12,7 @@ from scipy import linalg
 
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
-from hulacli.samplers.geometry.reparameterisation import REACH, TransportMap
+from hulacli.samplers.geometry.reparameterisation import REACH, TransportMap, levelled
 
 MOST_PAIRS = 600
 # In more dimensions than these, a curved map costs more to fit than it saves.
@@ -78,8 +78,7 @@ def _fit(evidence: Evidence, root: Array, bend: float) -> TransportMap:
     deviations, directions = np.sqrt(variances[::-1]), directions[:, ::-1]
     axes = np.ascontiguousarray(directions * deviations)
     y, gradients = offsets @ directions / deviations, evidence.gradients @ axes
-    shrink = (1 + (y / REACH) ** 4) ** -0.25
-    levels, slopes = y * shrink, shrink**5
+    levels, slopes = levelled(y, REACH)
     pairs, ready = _pairs(deviations, min(MOST_PAIRS, count // 3) if bend else 0)
     features = np.column_stack([np.ones(count), y, levels[:, pairs[:, 0]] * levels[:, pairs[:, 1]]])
     gram, room = features.T @ features, bend * deviations[pairs].prod(axis=1)

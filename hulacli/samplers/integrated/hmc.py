@@ -101,8 +101,8 @@ class Hmc(Sampler):
         if not self.tuning.basins:
             made = self._flights.move(state, random, self._acceptance if burning else None)
         else:
-            self._basins.of(state)
             if burning and self.settings.start is None:  # from the scouts' draws, a chain need only find its basin
+                self._basins.of(state)
                 self._basins.jump(state, random)
                 return (0.0,) * len(self.statistics)
             made = self._basins.move(state, random)

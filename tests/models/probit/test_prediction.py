@@ -101,3 +101,16 @@ def test_any_number_of_draws_gets_the_whole_lattice(tmp_path, draws):
     rows, alternatives = np.divmod(np.arange(36), 6)
     shared, whole = (np.exp(predictor._log_mean(block, rows, alternatives, 4096, count)) for count in (1024, 1))
     np.testing.assert_allclose(shared, whole, atol=1e-4)
+
+
+@pytest.mark.parametrize("alternatives", [6, 20])
+def test_an_alternative_that_is_likely_only_in_the_posteriors_tail_is_not_missed(tmp_path, alternatives):
+    _, model, store, theta = problem(tmp_path, 70_000, alternatives, 512)
+    last, block = alternatives - 2, store.take(np.arange(4))
+    intercept = np.linalg.solve(model.maps.to_user, np.eye(model.coefficients)[last])
+    tail = special.ndtri((np.random.default_rng(2).permutation(512) + 0.5) / 512)
+    theta[:, : model.coefficients] += np.outer(5 * tail - 10, intercept)
+    predicted = probabilities_of(model.predictor(theta).log_probabilities(block))[:, -1]
+    each = [probabilities_of(model.predictor(draw[None]).log_probabilities(block))[:, -1] for draw in theta]
+    assert np.mean(each, axis=0).min() > 0.005
+    assert abs(predicted - np.mean(each, axis=0)).max() < 0.002

@@ -8,6 +8,7 @@ import copy
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from hulacli.data.store import Block
 from hulacli.models.probit.blocks import offers
@@ -32,6 +33,10 @@ _FEWEST_SHARING, _SHARED_POINTS, _SHARED_POINTS_PER_DRAW = 16, 256, 32
 
 def _power_of_two(least: Array | float) -> Array:
     return 2 ** np.ceil(np.log2(np.maximum(least, 1))).astype(int)
+
+
+def _draws_needed(likely: Array, variances: Array) -> Array:
+    return _power_of_two(np.minimum((_ROOT_DRAWS_PER_VARIANCE * variances * np.minimum(5 * likely, 1)) ** 2, 1e9))
 
 
 class Predictor:
@@ -149,16 +154,17 @@ class Predictor:
         Under a wide posterior the first pass cannot tell which those are.
         """
         likely = np.where(variances > 0.1, 1.0, np.exp(logs))
-        draws = _power_of_two(np.minimum((_ROOT_DRAWS_PER_VARIANCE * variances * np.minimum(5 * likely, 1)) ** 2, 1e9))
+        draws = _draws_needed(likely, variances)
         points = _power_of_two(likely * _POINTS_PER_UNIT_OF_PROBABILITY * (0, 0.25, 0.5, 1)[min(self.count - 2, 3)])
         draws = np.minimum(np.maximum(draws, points // 128), self._most_draws)
         return np.maximum(points, draws * _FEWEST_POINTS_PER_DRAW), draws
 
     def _shared_efforts(self, logs: Array, variances: Array, rows: Array) -> tuple[Array, Array]:
         """The same for all of a case's entries: what the most doubtful of them needs."""
-        likely, needs = np.exp(np.minimum(logs + 2 * np.sqrt(variances), 0)), np.zeros(rows.max(initial=0) + 1)
-        np.maximum.at(needs, rows, _ROOT_DRAWS_PER_VARIANCE * variances * np.minimum(5 * likely, 1))
-        draws = np.minimum(_power_of_two(np.minimum(needs**2, 1e9)), self._most_draws)[rows]
+        # The first pass had too few draws to reach the posterior's tails, where a faint alternative may be likely.
+        likely = special.ndtr(special.ndtri_exp(np.minimum(logs, 0)) + np.sqrt(variances) + variances)
+        np.maximum.at(needs := np.zeros(rows.max(initial=0) + 1, int), rows, _draws_needed(likely, variances))
+        draws = np.minimum(needs, self._most_draws)[rows]
         # The lattice's errors cancel only between draws that are alike.
         return np.maximum(draws * _SHARED_POINTS_PER_DRAW, (draws > 4) * 4 * _SHARED_POINTS), draws
 

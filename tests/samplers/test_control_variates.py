@@ -1,5 +1,7 @@
 import numpy as np
 
+import hulacli
+from hulacli.samplers.geometry import preparation
 from hulacli.samplers.geometry.mode import find_modes
 from hulacli.samplers.geometry.record import AnchoredRule, Geometry
 from hulacli.samplers.geometry.target import Target
@@ -36,3 +38,24 @@ def test_the_subsampled_gradient_is_unbiased_and_far_less_noisy_than_a_plain_one
         (gradients - np.mean(gradients, 0)) @ direction
     ) ** 2
     assert abs(gaps.mean()) < 4.5 * gaps.std() / 20 < errors.var(axis=0).sum()
+
+
+def test_a_search_that_stops_short_of_the_mode_does_not_leave_the_expansion_there(tmp_path, monkeypatch):
+    table = simulate_choices(30_000, 3)
+    config = choice_config(table, {"method": "hula-cv", "seed": 1})
+    usual = hulacli.fit(config, table, output=tmp_path / "usual")
+    measure, centres = preparation.measure_curvature, []
+
+    def from_afar(target):
+        geometry = target.geometry
+        centres.append((geometry, geometry.mode, geometry.root))
+        geometry.mode = geometry.mode + 4 * np.linalg.svd(geometry.root).U[:, 0] * np.linalg.norm(geometry.root, 2)
+        measure(target)
+
+    monkeypatch.setattr(preparation, "measure_curvature", from_afar)
+    run = hulacli.fit(config, table, output=tmp_path / "short")
+    geometry, mode, root = centres[0]
+    assert np.linalg.norm(np.linalg.solve(root, geometry.mode - mode)) < 1
+    errors = np.hypot(*(each.summary["sd"] / each.summary["ess_bulk"] ** 0.5 for each in (usual, run)))
+    assert (abs(run.summary["mean"] - usual.summary["mean"]) < 4.5 * errors).all()
+    assert run.diagnose().trusted

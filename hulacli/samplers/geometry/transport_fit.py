@@ -46,13 +46,14 @@ def _mean(y: Array, gradient: Array, features: Array, gram: Array, ridge: Array)
     for _ in range(2):  # the first fit shows how much is left unexplained, which sets the ridge of the second
         factor = linalg.cho_factor(gram + np.diag(noise * ridge), check_finite=False)
         fits = linalg.cho_solve(factor, moments, check_finite=False)
-        fitted = features @ fits
+        fitted, slope = (features @ fits).T
+        gap = y - fitted
+        squares = [float(each) / len(y) / steepness for each in (gap @ gap, gap @ slope, slope @ slope)]
         for _ in range(8):
-            mix = np.array([1.0, variance])
-            residual = y - fitted @ mix
-            variance = np.sqrt(np.mean(residual**2) / steepness)
-        noise = max(np.mean((residual + variance * gradient) ** 2), 0.01 * variance)
-    return fits @ mix
+            used, variance = variance, abs(squares[0] - variance * (2 * squares[1] - variance * squares[2])) ** 0.5
+        left = gap - used * slope + variance * gradient
+        noise = max(left @ left / len(y), 0.01 * variance)
+    return fits @ [1.0, used]
 
 
 def _log_deviation(residual: Array, gradient: Array, levels: Array, ridge: Array) -> Array:

@@ -23,10 +23,14 @@ from hulacli.samplers.preconditioner import STABILITY_LIMIT, square_root, step_v
 
 _LONGEST_PERSISTENT_STEP, _FRICTIONS = 0.3, (0.9, 0.55)
 _FEWEST_CASES, _FEWEST_UNITS = 1024, 160
+# Cases x parameters x points. A smaller subsample would save next to nothing of an iteration's time.
+_LEAST_WORK = 240_000
 _TRIAL_NOISE, _TRIAL_POINTS = 0.03, 60
 _PILOT_ROUNDS, _PILOT_STEPS, _PILOT_CAUTION, _PILOT_MOST = 4, 50, 2.0, 2.0
 # Damped steps need each case's score, so they pay only if they save this factor in cases.
 _DAMPING_COST = 3.0
+# The map's centre replaces a mode that is so many deviations off, if that divides the noise's variance by so much.
+_OFF_CENTRE, _WORTH_MOVING = 0.8, 1.8
 _SMALL_MISFIT, _LARGE_MISFIT = 0.45, 0.9
 _GREAT_CARE, _SURPRISING_GRADIENT = 3.0, 1.0
 # Splitting the strata by influence takes six passes with a score for each case: cheap below this many scores.
@@ -62,7 +66,10 @@ class Subsampled(Gradients):
         return gradient, None
 
     def renew(self, kept: Kept) -> None:
-        """The expansion. The transport map is still good."""
+        self._expand()
+
+    def _expand(self) -> None:
+        """Anew. The transport map is still good."""
         transport = self.geometry.transport
         measure_curvature(self.target, self.tuning.curvature_care)
         self.geometry.transport = transport
@@ -124,12 +131,28 @@ class Subsampled(Gradients):
             del self._estimator
             some = latest[evenly_spaced(len(latest), _TRIAL_POINTS)]
             squares = self.geometry.transport.misfits(some[:, 0], some[:, 1])
-            noise = self._noise(self.geometry.transport.points(some[:, 0]))
+            noise = self._noise(points := self.geometry.transport.points(some[:, 0]))
             before = tuning.misfit
             tuning.misfit = float(np.sqrt(max(np.quantile(squares, 0.9) - noise.variances(tuning.counts)[0], 0.01)))
+            noise = self._recentre(noise, points)
             if turn and (tuning.misfit < _SMALL_MISFIT or 0.85 * before < tuning.misfit < 1):
                 break
         return noise
+
+    def _recentre(self, noise: Noise, points: Array) -> Noise:
+        """On a flat ridge the search may stop short. Expand at the map's centre, if that has far less noise."""
+        geometry, variables, counts = self.geometry, self.target.variables, self.tuning.counts
+        if abs(variables.x(geometry.mode)).max() < _OFF_CENTRE:
+            return noise
+        before, origin = (geometry.mode, self._estimator), np.zeros(self.posterior.dimension)
+        geometry.mode = variables.theta(origin)
+        self._estimator = ControlVariates(self.target)
+        if not _WORTH_MOVING * (there := self._noise(points)).variances(counts)[0] < noise.variances(counts)[0]:
+            geometry.mode, self._estimator = before
+            return noise
+        geometry.root = variables.jacobian(origin)
+        self._expand()
+        return there
 
     def _set_step(self, noise: Noise, free: bool, caution: float = 1.0) -> None:
         """Set the subsample, `caution` times as precise as it has to be; and the step too, if that is `free`."""
@@ -140,10 +163,8 @@ class Subsampled(Gradients):
             # A misfit leaves some directions wider than the map has them, and those need the longer flights.
             friction = np.interp(misfit, [_SMALL_MISFIT / 2, _LARGE_MISFIT], _FRICTIONS)
             tuning.persistence = float(np.exp(-friction * np.sqrt(2 * tuning.step)))
-        # In a small model, a smaller subsample would save next to nothing of an iteration's time.
-        fewest = max(
-            self._fewest, min(30_000 / self.posterior.dimension * size / self.posterior.store.cases, size / 20)
-        )
+        work = self.posterior.dimension * self.geometry.integration.points * self.posterior.store.cases / size
+        fewest = max(self._fewest, min(_LEAST_WORK / work, size / 20))
 
         def needed(inflations: tuple[float, float]) -> float:
             return noise.needed(fewest, *(2 * inflation / tuning.langevin.reach / caution for inflation in inflations))

@@ -32,6 +32,19 @@ def _in_sigma(pages: Array, targets: Array) -> Array:
     return gradients
 
 
+@kernel
+def _in_coefficients(design: Array, rows: Array, slopes: Array, attributes: int, scores: Array) -> None:
+    """Add to the first columns of `scores` [entry, any], from the gradients in the mean utilities [entry, K]."""
+    size = slopes.shape[1] - 1
+    for entry, row in enumerate(rows):
+        for j in range(size):
+            slope = np.float64(slopes[entry, j + 1])
+            for a in range(attributes):
+                scores[entry, a] += slope * design[row, a * size + j]
+            for c in range(design.shape[1] - attributes * size):
+                scores[entry, attributes + c * size + j] += slope * design[row, attributes * size + c]
+
+
 class Ghk(Integrator):
     """Gradients in the errors are in Sigma [J, J]."""
 
@@ -85,12 +98,11 @@ class Ghk(Integrator):
         return logs, slopes, _in_sigma(gradient, entries.alternatives)
 
     def scores(self, entries: Entries, point: Point, covariance: Covariance) -> Array:
-        (_, slopes, in_sigma), split = self.derivatives(entries, point), len(point.attribute) * point.size
-        design, slopes, count = entries.block["design"][entries.rows], slopes[:, None, 1:].astype(float), len(slopes)
-        attributes = design[:, :split].reshape(count, len(point.attribute), point.size)
-        of_attributes = np.einsum("naj,nj->na", attributes, slopes[:, 0])
-        of_traits = (design[:, split:, None] * slopes).reshape(count, -1)
-        return np.hstack([of_attributes, of_traits, covariance.pull_back(in_sigma)])
+        (_, slopes, in_sigma), split = self.derivatives(entries, point), len(point.coefficients)
+        scores = np.zeros((len(slopes), split + covariance.angles))
+        _in_coefficients(entries.block["design"], entries.rows, slopes, len(point.attribute), scores)
+        scores[:, split:] = covariance.pull_back(in_sigma)
+        return scores
 
     def score_matrix(self, point: Point, covariance: Covariance) -> Array:
         return np.eye(covariance.angles)

@@ -15,7 +15,7 @@ from hulacli.models.probit.prediction.audience import Audience
 from hulacli.models.probit.prediction.predictor import Predictor
 from hulacli.numerics.arrays import Array
 
-_PIECE, _PIECE_ENTRIES = 8192, 500_000
+_PIECE, _PIECE_ENTRIES = 16_384, 500_000
 # Up to this many integrals' dimensions in the training data, the scores are exactly those of the predictions.
 _MOST_FULL_WORK = 2e6
 _SCREEN_POINTS = 4

@@ -20,7 +20,14 @@ from hulacli.samplers.geometry.integration_error import value_left
 from hulacli.samplers.geometry.mode import Mode, nearest
 from hulacli.samplers.geometry.record import Geometry, unset
 from hulacli.samplers.geometry.target import Target
-from hulacli.samplers.integrated.flights import FlightPlan, Flights, HmcChain, anchored_at, window_ends
+from hulacli.samplers.integrated.flights import (
+    SHORTEST_BURN_IN,
+    FlightPlan,
+    Flights,
+    HmcChain,
+    anchored_at,
+    window_ends,
+)
 from hulacli.samplers.integrated.trajectories import Position, Transition
 
 # A basin has a scout for each such share of the mass, and at least one.
@@ -146,8 +153,12 @@ def _scout(whole: Target, basins: list[Basin], burn_in: int, aim: float) -> None
     states = [all_flights[home].chain(basins[home].geometry.mode) for home in homes]
     paths: list[list[Array]] = [[] for _ in homes]
 
-    def advance(scout: int, iterations: range) -> None:
-        for iteration in iterations:
+    # Few draws will fall in a small basin, so a rougher map costs little.
+    lengths = [max(burn_in // 2, SHORTEST_BURN_IN) if share < _SMALL_SHARE else burn_in for share in shares]
+    ends = np.array([window_ends(lengths[home]) for home in homes])
+
+    def advance(scout: int, window: int) -> None:
+        for iteration in range(done := len(paths[scout]), min(done + _ROUND, ends[scout, window])):
             with np.errstate(all="ignore"):
                 all_flights[homes[scout]].move(states[scout], generator(whole.seed, "scout", scout, iteration), aim)
             paths[scout].append(states[scout].theta)
@@ -155,13 +166,12 @@ def _scout(whole: Target, basins: list[Basin], burn_in: int, aim: float) -> None
     def adapt(home: int, window: int) -> None:
         all_flights[home].adapt([states[scout] for scout in np.flatnonzero(homes == home)], window)
 
-    for window, (start, end) in enumerate(zip([0, *window_ends(burn_in)], window_ends(burn_in))):
-        for first in range(start, end, _ROUND):  # an interrupt waits for a round
-            some = range(first, min(first + _ROUND, end))
-            parallel_map(partial(advance, iterations=some), range(len(homes)))
+    for window in range(ends.shape[1]):
+        while behind := [scout for scout, path in enumerate(paths) if len(path) < ends[scout, window]]:
+            parallel_map(partial(advance, window=window), behind)  # an interrupt waits for a round
         parallel_map(partial(adapt, window=window), range(len(basins)))
     for home, basin in enumerate(basins):
-        draws: Array = np.array(paths)[homes == home, anchored_at(burn_in) :].reshape(-1, whole.posterior.dimension)
+        draws = np.concatenate([paths[scout][anchored_at(lengths[home]) :] for scout in np.flatnonzero(homes == home)])
         basin.draws = draws[evenly_spaced(len(draws), min(_DRAWS_PER_SCOUT * np.sum(homes == home), len(draws)))]
 
 

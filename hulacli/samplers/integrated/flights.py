@@ -15,6 +15,7 @@ from hulacli.samplers.geometry.integration_error import anchor_at
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.trajectories import Position, Transition
 
+SHORTEST_BURN_IN = 50
 _WINDOW_ENDS = (0.08, 0.18, 0.32, 0.55, 0.85, 1.0)
 _FLIGHT_WINDOW, _ANCHOR_WINDOW = 1, 3
 _FLIGHTS = (1.5, 4.0)
@@ -50,7 +51,7 @@ class HmcChain:
 
 
 def window_ends(burn_in: int) -> list[int]:
-    return [round(share * burn_in) for share in _WINDOW_ENDS] if burn_in >= 50 else []
+    return [round(share * burn_in) for share in _WINDOW_ENDS] if burn_in >= SHORTEST_BURN_IN else []
 
 
 def anchored_at(burn_in: int) -> int:

@@ -59,6 +59,16 @@ def test_the_quick_scores_of_large_data_equal_those_of_the_predictions(tmp_path)
     np.testing.assert_allclose(quick / 10_000, full / 10_000, atol=1e-3)
 
 
+def test_so_do_those_of_a_wide_posterior(tmp_path):
+    _, model, store, theta = problem(tmp_path, 1500, 5, 1000)
+    theta[:, 1] += 0.6 * np.random.default_rng(2).normal(size=len(theta))
+    predictor, block = model.predictor(theta), store.take(np.arange(1500))
+    scorer = Scorer(Audience(predictor), model.chosen, store.cases)
+    assert predictor.wide(block)
+    full = scorer.totals(predictor.log_probabilities(block), block)
+    np.testing.assert_allclose(scorer.quick_totals(predictor, block, 0) / 1500, full / 1500, atol=1e-3)
+
+
 def test_probabilities_are_positive_exactly_for_available_alternatives(tmp_path):
     table = simulate_choices(300).assign(open=1)
     run = hulacli.fit(choice_config(table, available={"A": "open"}), table, output=tmp_path)

@@ -26,7 +26,7 @@ _POINTS_PER_UNIT_OF_PROBABILITY = 1024
 _MOST_POINTS_PER_DRAW, _FEWEST_POINTS_PER_DRAW = 16, 4
 _MOST_DRAWS, _MOST_HERDED = 4096, 512
 # With D draws whose mean is exact, a utility of posterior variance v leaves an error of about 0.3 v / sqrt(D).
-_ROOT_DRAWS_PER_VARIANCE = 500
+_ROOT_DRAWS_PER_VARIANCE, _WIDE_VARIANCE = 500, 0.1
 # Beyond so many alternatives, a case's integrals share their points. These are for one factor.
 _FEWEST_SHARING, _SHARED_POINTS, _SHARED_POINTS_PER_DRAW = 16, 256, 32
 
@@ -145,6 +145,13 @@ class Predictor:
             variances[:, j + 1] = ((own @ covariance) * own).sum(axis=1) / noise
         return variances
 
+    def wide(self, block: Block) -> bool:
+        """Whether each probability of most of these cases takes thousands of draws of its own."""
+        if self.whole is Shelf or "slots" in block:
+            return False
+        some = block["design"][:: len(block["design"]) // 256 + 1]
+        return bool(np.median(self._utility_variances(some).max(axis=1)) > _WIDE_VARIANCE)
+
     def _log_mean(self, block: Block, rows: Array, alternatives: Array, points: int, draws: int) -> Array:
         return self.whole.log_mean(Entries.of(block, rows, alternatives), self._rule(points, draws))
 
@@ -153,7 +160,7 @@ class Predictor:
 
         Under a wide posterior the first pass cannot tell which those are.
         """
-        likely = np.where(variances > 0.1, 1.0, np.exp(logs))
+        likely = np.where(variances > _WIDE_VARIANCE, 1.0, np.exp(logs))
         draws = _draws_needed(likely, variances)
         points = _power_of_two(likely * _POINTS_PER_UNIT_OF_PROBABILITY * (0, 0.25, 0.5, 1)[min(self.count - 2, 3)])
         draws = np.minimum(np.maximum(draws, points // 128), self._most_draws)

@@ -18,6 +18,8 @@ from hulacli.numerics.arrays import Array
 _PIECE, _PIECE_ENTRIES = 16_384, 500_000
 # Up to this many integrals' dimensions in the training data, the scores are exactly those of the predictions.
 _MOST_FULL_WORK = 2e6
+# The same under a wide posterior. Beyond it, that takes up to so many draws, with few points each.
+_MOST_WIDE_WORK, _WIDE_DRAWS, _WIDE_SCREEN_DRAWS = 2e5, 2048, 32
 _SCREEN_POINTS = 4
 # In logs: several times the error of the screening.
 _MARGIN = 0.5
@@ -59,8 +61,12 @@ class Scorer:
         Each case has its own shift of the lattice, so the errors average out over many cases.
         """
         choice, cases = block["choice"], np.arange(len(block["choice"]))
-        own_points = predictor.integrator.scoring_points
-        some = predictor.representatives(min(max(2, predictor.draws // 2), 64))
+        if predictor.wide(block):
+            own_points, some = _SCREEN_POINTS, predictor.best_draws(min(32 * predictor.draws, _WIDE_DRAWS))
+            few = predictor.best_draws(min(predictor.draws, _WIDE_SCREEN_DRAWS))
+        else:
+            own_points, few = predictor.integrator.scoring_points, [predictor.centre]
+            some = predictor.representatives(min(max(2, predictor.draws // 2), 64))
 
         def logs(
             rows: Array,
@@ -80,14 +86,12 @@ class Scorer:
         offered[cases, choice] = False
         rows, rivals = np.nonzero(offered & doubtful[:, None])
         screen = predictor.integrator if "slots" in block else predictor.whole
-        lead = logs(rows, rivals, _SCREEN_POINTS, [predictor.centre], screen) - own[rows]
+        lead = logs(rows, rivals, _SCREEN_POINTS, few, screen) - own[rows]
         hits = doubtful | (own >= np.log(0.55))
         hits[rows[lead > _MARGIN]] = False
         close = hits[rows] & (lead > -_MARGIN)
         rows, rivals = rows[close], rivals[close]
-        hits[rows[logs(rows, rivals, own_points << (len(some) - 1).bit_length(), [predictor.centre]) > own[rows]]] = (
-            False
-        )
+        hits[rows[logs(rows, rivals, own_points, some) > own[rows]]] = False
         return self._sums(own, hits, block)
 
 
@@ -105,7 +109,8 @@ def part_totals(block: Block, first: int, scorer: Scorer) -> Array:
         }
     for start in range(0, len(block["choice"]), size := min(_PIECE, _PIECE_ENTRIES // count)):
         piece = {name: array[start : start + size] for name, array in block.items()}
-        quick = np.full(len(piece["choice"]), scorer.rows * count * (count - 1) > _MOST_FULL_WORK)
+        most = _MOST_WIDE_WORK if audience.predictor.wide(piece) else _MOST_FULL_WORK
+        quick = np.full(len(piece["choice"]), scorer.rows * count * (count - 1) > most)
         if "rank" in piece:
             quick &= (piece["rank"] == 0).sum(axis=1) == 1
         for _, predictor, part in audience.parted(_some(piece, quick)) if quick.any() else []:

@@ -1,4 +1,4 @@
-"""Cases that are weighted or not independent: intervals that allow for it, and a search for unnamed people."""
+"""Cases that are weighted or not independent: intervals that allow for it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import linalg
 
-from hulacli.data.repeats import names_a_person
+from hulacli.analysis.panels import people_in
 from hulacli.data.weights import weights_in
 from hulacli.models.base import Charted, Integrated, Model, Rule
 from hulacli.numerics.arrays import Array
@@ -34,24 +34,25 @@ _POINTS, _CURVATURE_CASES, _PIECE = 32, 100_000, 32_768
 _FEWEST_PEOPLE, _PEOPLE_PER_PARAMETER, _FEWEST_EFFECTIVE = 50, 3, 40
 # The factor by which the draws may be wider than the curvature says, in any direction, for a linear map to make sense.
 _NEARLY_NORMAL = 2.5
-# The correlation of two cases' scores that counts as far more than chance: for a column named like a person, for any
-# other, and in standard errors.
-_AGREEMENT, _UNNAMED_AGREEMENT, _SURE = 0.03, 0.1, 6.0
-_SCORED_CASES = 20_000
 
 
 class _Clusters:
     """What was sampled independently: people, or else the posterior's units.
 
-    `starts` has each one's first unit, `times` how many alike it stands for, and `sizes` what each of those weighs.
+    `starts` has each one's first place in the `order` of the units, `times` how many alike it stands for, and `sizes`
+    what each of those weighs. `people` [unit] says whose each unit is; one with -1 is a person of its own.
     """
 
-    def __init__(self, posterior: Integrated, by_person: bool) -> None:
+    def __init__(self, posterior: Integrated, people: Array | None) -> None:
         store, self._posterior = posterior.store, posterior
-        self.starts = store.starts if by_person else np.arange(posterior.size + 1)
-        firsts = store.starts[:-1] if store.has("starts") else self.starts[:-1]
-        self.times = np.ones(len(firsts)) if by_person else weights_in(store.arrays, "count")[firsts]
-        self.sizes = np.add.reduceat(weights_in(store.arrays), firsts) / self.times
+        firsts = store.starts[:-1] if posterior.size < store.cases else np.arange(store.cases)
+        sizes, self.times = np.add.reduceat(weights_in(store.arrays), firsts), weights_in(store.arrays, "count")[firsts]
+        self.order, self.starts = np.arange(posterior.size), np.arange(posterior.size + 1)
+        if people is not None:
+            people = people[order := np.argsort(people, kind="stable")]
+            self.order, self.starts = order, np.flatnonzero(np.r_[True, (np.diff(people) > 0) | (people[1:] < 0), True])
+            sizes, self.times = np.add.reduceat(sizes[order], self.starts[:-1]), np.ones(len(self.starts) - 1)
+        self.sizes = sizes / self.times
         self.count = int(self.times.sum())
         self.effective = (self.times @ self.sizes) ** 2 / (self.times @ self.sizes**2)
 
@@ -62,9 +63,9 @@ class _Clusters:
         cuts = np.flatnonzero(np.diff(starts[:-1] // piece, prepend=-1, append=-1))
 
         def visit(span: tuple[int, int]) -> tuple[Array, Array]:
-            units, own = np.arange(*starts[list(span)]), slice(*span)
+            units, own = self.order[slice(*starts[list(span)])], slice(*span)
             scores = self._posterior.subsample(units, np.ones(len(units)), rule).scores(theta)
-            sums = scores if len(units) == span[1] - span[0] else np.add.reduceat(scores, starts[own] - units[0])
+            sums = scores if len(units) == span[1] - span[0] else np.add.reduceat(scores, starts[own] - starts[span[0]])
             return sums.T @ (sums / self.times[own, None]), sums.sum(axis=0)
 
         spans = list(pairwise(cuts.tolist()))
@@ -136,7 +137,7 @@ def _sandwiched(model: Model, posterior: Integrated, draws: Array, seed: int) ->
         return linalg.block_diag((vectors * abs(values)) @ vectors.T, np.eye(len(pinned)))
 
     hessian, jacobian = curvature(density) + 1e-3 * np.eye(size), variables.jacobian(np.zeros(size))
-    clusters = _Clusters(posterior, bool(model.clustered_by))
+    clusters = _Clusters(posterior, people_in(posterior.store, model.clustered_by) if model.clustered_by else None)
     meat = jacobian.T @ clusters.score_products(centre, rule) @ jacobian + curvature(posterior.log_prior)
     # In coordinates where H is the identity, the symmetric root moves the draws the least.
     axes = variables.transport.axes @ (whiten := np.linalg.inv(square_root(hessian)))
@@ -155,7 +156,7 @@ def _sandwiched(model: Model, posterior: Integrated, draws: Array, seed: int) ->
         moved += _recentred(moved, lambda points: model.report(thetas(points)), wanted)
 
     advice = ""
-    noun = "people" if "person" in model.state else "cases"
+    noun = "people" if model.clustered_by or "person" in model.state else "cases"
     finding = f"The intervals are robust to {model.robust_to}, from {people:,} {noun}."
     remedy = "Trim the largest weights." if model.weighted_by else "Use model.random."
     if few and effective < people / 2:
@@ -170,62 +171,3 @@ def _sandwiched(model: Model, posterior: Integrated, draws: Array, seed: int) ->
     elif len(draws) > 10 * size and np.linalg.eigvalsh(offsets.T @ offsets / len(draws))[-1] > _NEARLY_NORMAL**2:
         advice = "They are rough, because the draws are far from normal. A simpler covariance would make them exact."
     return thetas(moved), Check("robust_intervals", True, finding, advice, float(people))
-
-
-def _agreement(scores: Array, groups: Array) -> tuple[Array, Array, Array]:
-    """For each parameter: the correlation of scores within a group, its z-score, and that between neighbouring groups.
-
-    Neighbours agree too if the column measures something that the model leaves out. Neighbouring ids do not.
-    """
-    order = np.argsort(groups, kind="stable")
-    starts, scores = np.flatnonzero(np.diff(groups[order], prepend=-1)), (scores - scores.mean(axis=0))[order]
-    sizes = np.diff(starts, append=len(order))[:, None]
-    sums, squares, fourths = (np.add.reduceat(scores**power, starts) for power in (1, 2, 4))
-    pairs, total = ((sums**2 - squares) / (sizes - 1)).sum(axis=0), squares.sum(axis=0) + 1e-300
-    chance = np.sqrt((2 * (squares**2 - fourths) / (sizes - 1) ** 2).sum(axis=0)) + 1e-300
-    shared = np.minimum(sizes[1:], sizes[:-1])
-    between = (shared * (sums / sizes)[1:] * (sums / sizes)[:-1]).sum(axis=0) / shared.sum() * len(order)
-    return pairs / total, pairs / chance, between / total
-
-
-def unnamed_people(posterior: Integrated, theta: Array, coefficients: int, seed: int) -> list[Check]:
-    """A caveat if some column groups the cases, and within its groups the model's errors agree far more than chance."""
-    store, found = posterior.store, []
-    cases, rule = store.constant("grouping_cases"), Rule(8, stream_key(seed, "lattice"), theta)
-    picks = {}
-    for name, groups in zip(store.constant("grouping_names").tolist(), store.constant("groupings")):
-        sizes = np.bincount(groups + 1)
-        sizes[0], sizes[sizes == 1] = 0, 0
-        kept = (sizes > 0) & (np.cumsum(sizes) - sizes < _SCORED_CASES)
-        if kept.sum() > 2:
-            picks[name] = groups, kept[groups + 1]
-    if not picks:
-        return []
-    scored = np.flatnonzero(np.any([kept for _, kept in picks.values()], axis=0))
-    pieces = np.array_split(cases[scored], len(scored) * len(theta) // 2_000_000 + 1)
-    scores = np.vstack(
-        [
-            posterior.subsample(x, np.ones(len(x)), rule).scores(theta)[:, :coefficients].astype(np.float32)
-            for x in pieces
-        ]
-    )
-    for name, (groups, kept) in picks.items():
-        within, z, between = _agreement(scores[kept[scored]].astype(float), groups[kept])
-        named = names_a_person(name)
-        strong = (
-            within > _AGREEMENT if named else (within - between.clip(0) > _UNNAMED_AGREEMENT) & (between < within / 2)
-        )
-        if (strong := strong & (z > _SURE)).any():
-            found.append((named, float(within[strong].max()), name))
-    if not found:
-        return []
-    _, correlation, name = max(found)
-    finding = (
-        f"The data looks like a panel: cases that share a value of '{name}' agree far more than chance (a "
-        f"correlation of up to {correlation:.2f}). The model takes them as independent, so its intervals are too "
-        "narrow."
-    )
-    advice = (
-        f"Set `data.person: {name}` for robust intervals, and add model.random to give each person their own tastes."
-    )
-    return [Check("panel", True, finding, advice, correlation)]

@@ -16,7 +16,7 @@ class DataConfig(Section):
     choice: str | None = None
     rank: str | None = None
     case: str | list[str] | None = None
-    person: str | None = None
+    person: str | Literal[False] | None = None
     alternative: str | None = None
     weight: str | None = None
     count: str | None = None
@@ -51,6 +51,13 @@ class DataConfig(Section):
         if value == {"alt": None}:
             raise ValueError('put the pattern in quotes, as in "{alt}"')
         return value
+
+    @field_validator("person", mode="before")
+    @classmethod
+    def _column_or_false(cls, value: Any) -> Any:
+        if (word := str(value).lower()) == "true" or isinstance(value, list | dict):
+            raise ValueError("should name the one column that says who chose, or be false if the cases are independent")
+        return word != "false" and str(value)
 
     @field_validator("holdout", mode="before")
     @classmethod

@@ -13,8 +13,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy import linalg
 
-from hulacli.analysis.clustering import robust_draws, unnamed_people
+from hulacli.analysis.clustering import robust_draws
 from hulacli.analysis.convergence import robust_summary, summarise
+from hulacli.analysis.panels import undeclared_panel
 from hulacli.data.store import Store
 from hulacli.errors import InputError
 from hulacli.models.base import Integrated, Model
@@ -130,16 +131,17 @@ def finish(record: Record, model: Model, files: ChainFiles, stores: dict[str, St
         ):  # those of a run that has since been extended
             remove(folder / name)
         rows, findings = files.read(), list[Check]()
-        theta = rows[:, :, :dimension]
+        theta, posterior = rows[:, :, :dimension], cast(Integrated, model.posterior(stores["in"]))
         summary = summary_of(model, theta)
+        if stores["in"].has("groupings"):
+            panel = undeclared_panel(posterior, theta.mean(axis=(0, 1)), model.coefficients, seed)
+            findings += [panel.check()] if panel else []
+            model.state["panel"] = model.clustered_by = panel.column if panel and panel.certain else None
+            write_json(folder / "model.json", model.state)
         if model.robust_to:
             write_draws(folder / OWN_DRAWS, model, theta)
-            posterior = cast(Integrated, model.posterior(stores["in"]))
-            theta, findings = robust_draws(model, posterior, theta, seed, record["modes"])
-            summary = robust_summary(summary, summary_of(model, theta))
-        if stores["in"].has("grouping_names"):
-            posterior = cast(Integrated, model.posterior(stores["in"]))
-            findings += unnamed_people(posterior, theta.mean(axis=(0, 1)), model.coefficients, seed)
+            theta, checks = robust_draws(model, posterior, theta, seed, record["modes"])
+            summary, findings = robust_summary(summary, summary_of(model, theta)), findings + checks
         write_draws(folder / "draws.parquet", model, theta)
         write_statistics(folder / "sample_stats.parquet", record["statistics"], rows[:, :, dimension:])
         write_draws(folder / "burn_in.parquet", model, files.read(burn_in=True)[:, :, :dimension])

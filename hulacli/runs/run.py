@@ -179,7 +179,7 @@ class Run:
                     "scored. The `in` score of scores.json leaves each case out."
                 )
             table.extrapolation = Extrapolation(self.model.state.get("ranges", {}))
-            ids = [*table.config.case_columns, table.config.person]
+            ids = [*table.config.case_columns, table.config.person or None]
             for block in self.model.predict(table, draws, options):
                 yield with_probabilities(block if numbered else block.drop_columns(ROW), ids)
             for note in table.remarks():

@@ -58,7 +58,9 @@ def _draw(
     sets = demand.choice_sets(cases, table)
     if not len(sets.cases):
         raise InputError(f"{table.source.name}: every case has a missing value.")
-    parsed = with_numbers(demand, sets, keep=(config.choice, config.alternative, config.person, *config.case_columns))
+    parsed = with_numbers(
+        demand, sets, keep=(config.choice, config.alternative, config.person or None, *config.case_columns)
+    )
     return demand.choice_sets(parsed, table), round(seen * len(sets.cases) / len(cases))
 
 

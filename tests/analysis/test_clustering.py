@@ -6,10 +6,21 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, special, stats
+from statsmodels.datasets import modechoice
 
 import hulacli
+from hulacli.data import repeats
 from hulacli.data.repeats import names_a_person
-from tests.support import QUICK, choice_config, hula, long_form, panel_config, simulate_choices, simulate_panel
+from tests.support import (
+    QUICK,
+    choice_config,
+    hula,
+    long_form,
+    panel_config,
+    simulate_choices,
+    simulate_panel,
+    write_case,
+)
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +63,8 @@ def test_every_output_says_that_they_are_robust(clustered):
 
 def test_predictions_are_the_pooled_models_and_their_intervals_are_wider(clustered, tmp_path):
     table, run = clustered
-    pooled = hulacli.fit(choice_config(table, {"seed": 1, "iterations": 600, "chains": 2}), table, output=tmp_path)
+    config = choice_config(table, {"seed": 1, "iterations": 600, "chains": 2})
+    pooled = hulacli.fit(config, table, output=tmp_path, overrides=["data.person=false"])
     ours, theirs = (each.predict(table[:30], intervals=True) for each in (run, pooled))
     np.testing.assert_allclose(ours["p_B"], theirs["p_B"], atol=0.003)
     assert ((ours["upper_B"] - ours["lower_B"]) / (theirs["upper_B"] - theirs["lower_B"])).min() > 1.2
@@ -91,14 +103,48 @@ def caveat(folder, table, config=None):
     return next((check for check in checks if check.name == "panel"), None)
 
 
-@pytest.mark.parametrize(
-    ("name", "deviations"), [("household", (0.8, 0.5)), ("v17", (0.8, 0.5)), ("RespID", (0, 1.2))], ids=str
-)
-def test_a_column_of_people_is_found_and_named(tmp_path, name, deviations):
+def test_a_column_named_like_a_person_gets_the_intervals_of_a_declared_one(clustered, tmp_path, monkeypatch):
+    monkeypatch.setattr(repeats, "_FIRST_ROWS", 500)
+    table, declared = clustered
+    config = choice_config(table, {"seed": 1, "iterations": 500, "chains": 2})
+    run = hulacli.fit(config, table.assign(shopper=table.index // 2), output=tmp_path)
+    assert run.summary["robust_sd_ratio"][:2].tolist() == pytest.approx(
+        declared.summary["robust_sd_ratio"][:2].tolist(), rel=0.03
+    )
+    assert "robust to clustering by household" in hulacli.load(tmp_path).diagnose().verdict
+    assert "robust to clustering by household" in hula("export", tmp_path, "--format", "markdown").stdout
+
+
+def test_person_false_turns_the_search_off(tmp_path):
+    table = simulate_panel(300, 8)
+    path = write_case(tmp_path, table, choice_config(table, QUICK | {"start": "mode"}))
+    assert hula("fit", path, "--set", "data.person=false").exit_code == 0
+    run = hulacli.load(tmp_path / "run")
+    assert "robust_sd_ratio" not in run.summary and "panel" not in [check.name for check in run.diagnose().checks]
+    assert "already finished" in hula("fit", run.path / "config.yaml").stderr
+    assert "be false" in hula("fit", path, "--set", "data.person=true").stderr
+
+
+@pytest.mark.parametrize(("name", "deviations"), [("v17", (0.8, 0.5)), ("RespID", (0, 1.2))], ids=str)
+def test_a_column_of_people_is_found_and_only_its_name_makes_the_intervals_robust(tmp_path, name, deviations):
     table = simulate_panel(300, 8, deviations=deviations).rename(columns={"household": name})
     found = caveat(tmp_path, table.assign(region=table[name] % 5, year=2000 + table.index % 20))
-    assert found.passed and f"'{name}'" in found.finding and "too narrow" in found.finding
-    assert f"data.person: {name}" in found.advice
+    assert found.passed and f"'{name}'" in found.finding and f"data.person: {name}" in found.advice
+    assert ("robust_sd_ratio" in hulacli.load(tmp_path).summary) == (name == "RespID")
+
+
+@pytest.mark.parametrize("name", ["travel", "x"])
+def test_greenes_travel_times_are_not_taken_for_people(tmp_path, name):
+    table = modechoice.load_pandas().data.rename(columns={"invt": name})
+    data = {"case": "individual", "alternative": "mode", "choice": "choice"}
+    config = {"data": data, "model": {"attributes": ["ttme", "gc"]}, "sampler": QUICK | {"start": "mode"}}
+    assert caveat(tmp_path, table, config) is None
+
+
+def test_a_measurement_of_each_person_is_not_taken_for_their_id(tmp_path):
+    table, amounts = simulate_panel(300, 8), np.random.default_rng(0).permutation(9000)
+    table = table.assign(x=amounts[table["household"]], age=table["household"]).drop(columns="household")
+    assert caveat(tmp_path, table) is None
 
 
 def test_people_are_found_in_long_data_with_ids_of_text(tmp_path):

@@ -54,7 +54,7 @@ class Probit(Model):
         self.maps = Parameters(self.design, self.sphere, state)
         tastes, others = self.maps.tastes, self.design.others
         self.coefficients, self.tastes = self.maps.count, tastes.names if tastes else []
-        self.clustered_by = None if tastes else state.get("person")
+        self.clustered_by = state.get("panel") or (None if tastes else state.get("person"))
         own = [f"angle[{a + 1}]" for a in range(self.sphere.angles - self.sphere.spreads)]
         own += [f"log_spread[{k + 1}]" for k in range(self.sphere.spreads)] + (tastes.coordinates if tastes else [])
         self.coordinates = self.design.coefficient_names + own

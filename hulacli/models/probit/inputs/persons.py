@@ -10,7 +10,7 @@ from hulacli.config.data import DataConfig
 from hulacli.data.frames import joined
 from hulacli.data.layouts import Cases
 from hulacli.data.people import People, Recognition, group_store, person_keys, unpadded_keys
-from hulacli.data.repeats import FIRST_ROWS, groupings
+from hulacli.data.repeats import groupings
 from hulacli.data.store import Block
 from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing
@@ -33,7 +33,7 @@ class Persons:
         self.columns = [people.column] if people else config.case_columns if self._tastes else []
         self.known_by = self.columns if people and self._tastes else []
         self.recognition: Recognition | None = None
-        self._count, self._ids, self._rows, self._early = 0, list[dict[str, pa.Array]](), list[Array](), list[Array]()
+        self._count, self._ids, self._rows = 0, list[dict[str, pa.Array]](), list[Array]()
         names = [*(self.columns or ["row"]), "cases", *self._tastes]
         if self._tastes and (clashes := {name for name in names if names.count(name) > 1}):
             raise InputError(f"people.parquet would have two columns named {listing(clashes)}. Rename one of them.")
@@ -48,12 +48,11 @@ class Persons:
         positions, self._count = np.arange(self._count, self._count + len(cases)), self._count + len(cases)
         if self._people:
             return {"person": self._people.numbers(cases).astype(np.int32)}
-        rows = cases.frame.rows[cases.first_rows]
-        self._early.append(np.array([positions, rows])[:, rows <= FIRST_ROWS])
+        rows = cases.frame.rows[[cases.first_rows] if cases.wide else [cases.first_rows, cases.rows.max(axis=1)],]
+        self._rows.append(rows.astype(np.min_scalar_type(rows.max())))
         if not self._tastes:
             return {}
         self._ids.append(cases.ids(self.columns))
-        self._rows.append(rows)
         return {"person": positions.astype(np.int32)}
 
     def to_predict(self, cases: Cases) -> dict[str, Array]:
@@ -63,15 +62,12 @@ class Persons:
         return {"key": person_keys(cases, self.known_by[0])} if self.known_by else {}
 
     def groupings(self, table: Table) -> dict[str, Array]:
-        """If no person is named: constants for the store, with the columns that might be one."""
-        if self._people:
+        """If the config says nothing of people: constants for the store, with the columns that might name them."""
+        if (config := self._config).person is not None:
             return {}
-        (positions, rows), config = np.hstack(self._early), self._config
         choices = [str(config.choice or config.rank).replace("{alt}", name) for name in self._design.listed]
         used = [*choices, config.alternative, config.weight, config.count, *self._design.columns]
-        found = groupings(table.source, list(filter(None, used)), rows)
-        named = {"grouping_names": np.array(list(found)), "groupings": np.array(list(found.values()))}
-        return named | {"grouping_cases": positions} if found else {}
+        return groupings(table.source, list(filter(None, used)), np.hstack(self._rows))
 
     def finish(self, folder: Path, warnings: list[str]) -> dict[str, Any]:
         """Group the store `folder`/in by person. Returns entries for the model's state, and adds any warnings."""
@@ -79,7 +75,7 @@ class Persons:
             if not self._tastes:
                 return {}
             ids = pa.table({name: joined([each[name] for each in self._ids]) for name in self._ids[0]})
-            group_store(folder / "in", ids, np.concatenate(self._rows))
+            group_store(folder / "in", ids, np.hstack(self._rows)[0])
             if any(name.startswith("intercept[") for name in self._tastes):
                 warnings.append(
                     "Without data.person each case is its own person, so random intercepts are just more error. Their "

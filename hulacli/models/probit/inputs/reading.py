@@ -279,7 +279,7 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
         needed: dict[str, Sequence[str | None]] = {"alternative": [config.alternative]}
         needed |= {} if config.choice_pattern else {"choice": [config.choice]}
         needed |= {"case": config.case_columns} if table is train or config.long else {}
-        needed |= {"person": [config.person]} if table is train or spec.random else {}
+        needed |= {"person": [config.person or None]} if table is train or spec.random else {}
         for key, columns in needed.items():
             for column in filter(None, columns):
                 _require(table, column, f"data.{key}")

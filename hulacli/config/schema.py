@@ -67,10 +67,11 @@ class SamplerConfig(Section):
             return value
         raise ValueError("should be paper, fisher, a list, {coefficients: ..., angles: ...}, or a .npy or .csv file")
 
-    @property
-    def requested_method(self) -> str:
-        tuned_by_hand = (self.step_size, self.preconditioner, self.subsample) != (None, None, None)
-        return self.method or ("hula" if tuned_by_hand else "auto")
+    def resolved(self, noise: str | None = "corrected") -> "SamplerConfig":
+        """With a method. Langevin's keys alone imply `hula`, with this `noise` in place of the paper's."""
+        if self.method or (self.step_size, self.preconditioner, self.subsample) == (None, None, None):
+            return self.model_copy(update={"method": self.method or "auto"})
+        return self.model_copy(update={"method": "hula", "noise": self.noise or noise})
 
 
 def bytes_in(size: str) -> int:

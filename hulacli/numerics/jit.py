@@ -4,7 +4,7 @@ import getpass
 import hashlib
 import logging
 import os
-import re
+import sys
 import tempfile
 from collections.abc import Callable
 from functools import cache
@@ -16,7 +16,6 @@ from numba.core import event
 
 log = logging.getLogger("hulacli")
 
-_HELPERS = re.compile(rb"@(inlined|subroutine)")
 _HELPER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
@@ -38,22 +37,30 @@ def _cache_homes() -> list[Path]:
 
 
 @cache
-def cache_folder() -> Path | None:
-    """A writable folder outside the installation.
+def _cache_home() -> Path | None:
+    """A writable folder outside the installation."""
+    return next((home for home in _cache_homes() if _usable(home)), None)
 
-    Numba notices a change only in a kernel's own file, so the folder is named after the helpers that kernels inline.
-    """
-    package = Path(__file__).parents[1]
-    helpers = sorted(path for path in package.rglob("*.py") if _HELPERS.search(path.read_bytes()))
-    intrinsics = [package / "numerics" / name for name in ("lanes.py", "moves.py")]
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in helpers + intrinsics))
-    home = next((home for home in _cache_homes() if _usable(home)), None)
-    return home and home / digest.hexdigest()[:16]
+
+@cache
+def _inlined_files(module: str) -> frozenset[Path]:
+    """The files of the compiled helpers that a module has imported, and of those that they have imported."""
+    compiled = (each for each in vars(sys.modules[module]).values() if type(each).__module__.startswith("numba."))
+    others = {name for each in compiled if (name := getattr(each, "__module__", "")).startswith("hulacli.")} - {module}
+    return frozenset(Path(str(sys.modules[name].__file__)) for name in others).union(*map(_inlined_files, others))
+
+
+@cache
+def cache_folder(module: str) -> Path | None:
+    """Numba notices a change only in a kernel's own file, so the folder is named after the others that it inlines."""
+    files = sorted(_inlined_files(module) | {Path(__file__).with_name("lanes.py")})
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in files))
+    return (home := _cache_home()) and home / digest.hexdigest()[:16]
 
 
 def kernel(function: Callable[..., Any], nogil: bool = True, **options: Any) -> Any:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    folder, before = cache_folder(), numba.config.CACHE_DIR
+    folder, before = cache_folder(function.__module__), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder)
     try:
         return numba.njit(nogil=nogil, error_model="numpy", cache=folder is not None, **options)(function)

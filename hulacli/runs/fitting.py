@@ -14,7 +14,7 @@ from hulacli.errors import InputError
 from hulacli.models.base import Model
 from hulacli.models.registry import restore_model
 from hulacli.runs.files import move, write_json
-from hulacli.runs.folder import FORMAT_VERSION, RESULTS, RunFolder
+from hulacli.runs.folder import RESULTS, RunFolder
 from hulacli.runs.inputs import COPIES, Inputs
 from hulacli.runs.interrupts import Interrupts
 from hulacli.runs.loop import Loop
@@ -79,7 +79,8 @@ class _Setup:
         earlier = folder.read_record() if folder.exists() and not overwrite else {}
         if "config" not in earlier:
             return self._begin(fingerprint)
-        check_continues(folder, earlier, self.request.as_json(), fingerprint | self.request.fingerprint())
+        asked = self.request.as_json(earlier["implied_noise"])
+        check_continues(folder, earlier, asked, fingerprint | self.request.fingerprint())
         wanted = self.request.config.sampler.iterations
         self.record.reopen(earlier, wanted)
         self.record["config"]["data"] |= self._paths()
@@ -92,10 +93,10 @@ class _Setup:
             self.record.update()
             return None
         if not self._stores_intact():
-            self.request.learn(self.inputs, self._new_stores())
+            self.inputs.learn(self.request.family, self.request.spec, self.request.config, self._new_stores())
             self._adopt_stores()
         self._keep_copies()
-        self.record.update(status="running", format_version=FORMAT_VERSION)
+        self.record.update(status="running")
         return restore_model(folder.read_json("model.json"), folder.path)
 
     def _keep_copies(self) -> None:
@@ -149,6 +150,7 @@ class _Setup:
             "output": str(folder.path.absolute()),
         }
         facts |= {"data_fingerprint": fingerprint, "timings": {"reading": time.monotonic() - start}}
+        facts |= {"implied_noise": "corrected"}
         self.record.update(
             requested=requested, config=config, starts=starts, settings_fingerprint=self.request.fingerprint(), **facts
         )

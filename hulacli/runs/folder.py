@@ -12,8 +12,7 @@ from filelock import FileLock, Timeout
 
 from hulacli.errors import InputError, listing
 from hulacli.runs.files import PARTIAL, WINDOWS, patiently, remove, write_json
-
-FORMAT_VERSION = 2
+from hulacli.runs.migration import FORMAT_VERSION, upgraded_record
 
 RESULTS = ("draws.parquet", "burn_in.parquet", "sample_stats.parquet", "summary.csv", "scores.json")
 PEOPLE = ("people.parquet", "tastes.npy")
@@ -66,7 +65,7 @@ class RunFolder:
                 f"{self.path} has run format {version}, from a newer hula; this one reads up to {FORMAT_VERSION}. "
                 "Upgrade hula to open it."
             )
-        return record
+        return upgraded_record(record)
 
     def write_record(self, record: dict[str, Any]) -> None:
         write_json(self / "run.json", record)

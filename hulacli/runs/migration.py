@@ -1,6 +1,16 @@
-"""Brings the checkpoints of earlier run formats up to date."""
+"""Brings the records and checkpoints of earlier run formats up to date."""
 
 from typing import Any
+
+FORMAT_VERSION = 3
+
+
+def upgraded_record(record: dict[str, Any]) -> dict[str, Any]:
+    """Up to version 2, Langevin's keys alone implied the paper's noise, and a missed mode was only a caveat."""
+    if record["format_version"] == FORMAT_VERSION:
+        return record
+    checks = [x | {"passed": x["passed"] and x["name"] != "other_modes"} for x in record.get("checks", [])]
+    return record | {"format_version": FORMAT_VERSION, "implied_noise": None, "checks": checks}
 
 
 def upgraded(saved: dict[str, Any]) -> dict[str, Any]:

@@ -13,7 +13,8 @@ from hulacli import __version__
 from hulacli.config.schema import SamplerConfig
 from hulacli.errors import HulaError, RunError
 from hulacli.runs.files import write_text
-from hulacli.runs.folder import FORMAT_VERSION, RunFolder
+from hulacli.runs.folder import RunFolder
+from hulacli.runs.migration import FORMAT_VERSION
 from hulacli.samplers.registry import METHODS
 
 _PACKAGES = ("numpy", "scipy", "numba", "pyarrow", "pandas", "arviz-stats")

@@ -41,13 +41,12 @@ class Request:
     @classmethod
     def read(cls, source: ConfigSource, overrides: Sequence[str]) -> "Request":
         config, origin = load_config(source, overrides), config_name(source)
-        check_keys(config.sampler, origin)
+        check_keys(config.sampler.resolved(), origin)
         return cls(config, *checked_spec(config.model, origin), origin)
 
-    def as_json(self) -> dict[str, Any]:
-        tree = self.config.model_dump(exclude={"simulate"}) | {"model": self.spec.model_dump()}
-        tree["sampler"]["method"] = self.config.sampler.requested_method
-        return tree
+    def as_json(self, implied_noise: str | None = "corrected") -> dict[str, Any]:
+        blocks = {"model": self.spec.model_dump(), "sampler": self.config.sampler.resolved(implied_noise).model_dump()}
+        return self.config.model_dump(exclude={"simulate"}) | blocks
 
     def fingerprint(self) -> dict[str, str]:
         """Of the files that the sampler's settings name. One that has gone is left out: a resume may not need it."""
@@ -61,7 +60,7 @@ class Request:
     def learn(self, inputs: Inputs, folder: Path) -> tuple[Model, dict[str, Any]]:
         """The model, with its stores in `folder`, and the entries of run.json that describe the data and the method."""
         model, facts = inputs.learn(self.family, self.spec, self.config, folder)
-        config = self.config.sampler
+        config = self.config.sampler.resolved()
         problem = problem_of(model, Store(folder / "in"), None)
         settings, reason = candidates(config, problem.posterior)[0]
         METHODS[str(settings.method)](problem, settings, given_keys(config), Geometry()).validate()

@@ -15,6 +15,7 @@ from scipy import linalg
 
 from hulacli.analysis.clustering import robust_draws
 from hulacli.analysis.convergence import robust_summary, summarise
+from hulacli.analysis.information import information_checks
 from hulacli.analysis.panels import undeclared_panel
 from hulacli.data.store import Store
 from hulacli.errors import InputError
@@ -25,7 +26,6 @@ from hulacli.runs.files import remove, replacing, write_json
 from hulacli.runs.folder import OWN_DRAWS, PEOPLE
 from hulacli.runs.record import Record
 from hulacli.runs.writing import spreadsheet_text
-from hulacli.samplers.base import Check
 
 log = logging.getLogger("hulacli")
 
@@ -130,9 +130,9 @@ def finish(record: Record, model: Model, files: ChainFiles, stores: dict[str, St
             *PEOPLE,
         ):  # those of a run that has since been extended
             remove(folder / name)
-        rows, findings = files.read(), list[Check]()
+        rows = files.read()
         theta, posterior = rows[:, :, :dimension], cast(Integrated, model.posterior(stores["in"]))
-        summary = summary_of(model, theta)
+        summary, findings = summary_of(model, theta), information_checks(posterior, theta, model.coefficients)
         if stores["in"].has("groupings"):
             panel = undeclared_panel(posterior, theta.mean(axis=(0, 1)), model.coefficients, seed)
             findings += [panel.check()] if panel else []

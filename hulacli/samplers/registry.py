@@ -24,8 +24,8 @@ def given_keys(config: SamplerConfig) -> set[str]:
 
 
 def check_keys(config: SamplerConfig, origin: str) -> None:
-    """Refuse what the requested method cannot use."""
-    name = config.requested_method
+    """Refuse what the method of a resolved config cannot use."""
+    name = str(config.method)
     for key in sorted(given_keys(config) - LOOP_KEYS - set(METHODS[name].defaults if name != "auto" else ())):
         users = [other for other, method in METHODS.items() if key in method.defaults]
         raise InputError(
@@ -53,8 +53,8 @@ def filled(method: type[Sampler], config: SamplerConfig, preset: dict[str, Any] 
 
 
 def candidates(config: SamplerConfig, posterior: Posterior) -> list[tuple[SamplerConfig, str]]:
-    """The settings of each method to try, in order, with the reason for it."""
-    name = config.requested_method
+    """For a resolved config: the settings of each method to try, in order, with the reason for it."""
+    name = str(config.method)
     if name != "auto":
         if obstacle := METHODS[name].obstacle(posterior):
             usable = ["auto", *(other for other, method in METHODS.items() if not method.obstacle(posterior))]

@@ -13,7 +13,7 @@ from unittest import mock
 import numpy as np
 
 import hulacli
-from hulacli.runs.folder import FORMAT_VERSION
+from hulacli.runs.migration import FORMAT_VERSION
 from hulacli.samplers.registry import METHODS
 from tests.support import choice_config, simulate_choices
 

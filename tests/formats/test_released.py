@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import hulacli
-from hulacli.runs.folder import FORMAT_VERSION
+from hulacli.runs.migration import FORMAT_VERSION
 from hulacli.runs.ranking import rank
 from tests.support import hula
 

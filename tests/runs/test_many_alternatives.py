@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import hulacli
 from hulacli.models.base import Rule
@@ -12,7 +13,17 @@ from hulacli.models.probit.likelihood.factor.integrator import Factor
 from hulacli.models.probit.likelihood.integrator import Entries, Point
 from hulacli.samplers.integrated import in_turn
 from tests.models.probit.twins import block_of
-from tests.support import choice_config, hula, learn, simulate_choices, write_case
+from tests.support import (
+    assert_exact_chart,
+    choice_config,
+    differences,
+    hula,
+    learn,
+    panel_config,
+    simulate_choices,
+    simulate_panel,
+    write_case,
+)
 
 TABLE = simulate_choices(400, 70).assign(open=lambda table: (table.index % 2 == 0) | (table["brand"] == "A69"))
 SHORT = {"method": "hmc", "iterations": 14, "burn_in": 2, "chains": 1, "seed": 1}
@@ -76,16 +87,37 @@ def test_a_clustered_fit_in_turn_is_extended_to_the_draws_of_a_whole_one(tmp_pat
     assert fit("extended", 16).draws.equals(fit("whole", 16).draws)
 
 
-def test_among_dozens_a_fixed_prior_gets_a_warning_and_a_pooled_one_can_be_asked_for(tmp_path, tmp_path_factory):
+@pytest.mark.parametrize("random", [None, ["log_price"]])
+def test_among_dozens_the_prior_is_pooled_and_a_fixed_one_gets_a_warning(tmp_path, tmp_path_factory, random):
     table = simulate_choices(1500, 32)
-    fixed, pooled = (
-        learn(tmp_path_factory.mktemp("run"), table, choice_config(table, pooled_prior=x))[0] for x in (False, True)
-    )
-    warned = [any("pooled_prior: true" in each for each in model.state["warnings"]) for model in (fixed, pooled)]
-    assert warned == [True, False]
-    assert pooled.parameters == fixed.parameters and pooled.coordinates[:-2] == fixed.coordinates
+    configs = (choice_config(table, pooled_prior=x, random=random, covariance={"factors": 1}) for x in (False, None))
+    fixed, pooled = (learn(tmp_path_factory.mktemp("run"), table, config)[0] for config in configs)
+    warned = [any("remove model.pooled_prior" in each for each in model.state["warnings"]) for model in (fixed, pooled)]
+    assert warned == [True, False] and pooled.coordinates[-2:] == ["log_spread[1]", "log_spread[2]"]
+    assert pooled.parameters == fixed.parameters and set(pooled.coordinates[:-2]) == set(fixed.coordinates)
     refused = hula("fit", write_case(tmp_path, table, choice_config(table, pooled_prior=True, covariance="full")))
     assert refused.exit_code == 2 and "model.pooled_prior: it needs" in refused.stderr
+
+
+def test_with_random_tastes_the_pooled_posterior_has_exact_gradients_and_omega_in_the_errors_units(tmp_path):
+    table = simulate_panel(40, 4, 20)
+    model, posterior = learn(tmp_path, table, panel_config(table, random=["log_price"], covariance={"factors": 1}))
+    theta = posterior.initial() + np.random.default_rng(0).normal(0, 0.1, posterior.dimension)
+    slopes = differences(lambda at: posterior.log_prior(at)[0], theta, 1e-6)
+    np.testing.assert_allclose(posterior.log_prior(theta)[1], slopes, atol=1e-4, rtol=1e-5)
+    assert_exact_chart(posterior.chart(), posterior.log_prior, [theta])
+    totals = posterior.draw_totals(theta, posterior.initial_latents(theta, 1), 2, 1)
+    slopes = differences(lambda at: posterior.complete_density(at, totals)[0], theta, 1e-6)
+    np.testing.assert_allclose(posterior.complete_density(theta, totals)[1], slopes, atol=1e-3, rtol=1e-5)
+
+    omega, unit = model.maps.tastes.omega, stats.gmean(model.maps.at(theta)[0].factors[1:, 1]) * 2**0.5
+    ours, half_t = [], []
+    for value in (0.5, 3.0, 9.0):
+        theta[model.coordinates.index("omega[1]")] = value
+        deviation, above = omega.roots(np.array([[value], [value + 1e-6]])).ravel()
+        ours.append(posterior.log_prior(theta)[0])
+        half_t.append(stats.t(2, scale=2.5 * unit).logpdf(deviation) + np.log(above - deviation))
+    assert np.ptp(np.subtract(ours, half_t)) < 1e-5
 
 
 def test_rare_alternatives_get_one_warning_between_them(tmp_path):

@@ -14,6 +14,7 @@ from hulacli.numerics.differences import curvature
 from hulacli.runs import loop
 from hulacli.runs.migration import upgraded
 from hulacli.runs.results import read_theta
+from hulacli.samplers import registry
 from hulacli.samplers.geometry.integration_error import anchor_at
 from hulacli.samplers.geometry.mode import Mode, climb, find_modes, with_prior
 from hulacli.samplers.geometry.other_modes import missed_modes, modes_to_visit
@@ -231,9 +232,23 @@ def test_robust_draws_stay_in_their_own_modes(tmp_path):
     assert any("modes is widened apart" in check.advice for check in run.diagnose().checks)
 
 
-def test_a_mode_that_the_draws_span_but_do_not_reach_gets_a_caveat():
+def test_a_mode_that_the_draws_span_but_do_not_reach_fails_a_check():
     corners = np.array([[0.0, 0], [20, 0], [0, 20], [20, 20]])
     geometry = Geometry(corners[0], other_modes=[Mode(corner, np.eye(2)) for corner in corners[1:]])
     problem = SimpleNamespace(report=lambda theta: theta, parameters=["a", "b"])
     theta = corners[:, None] + np.random.default_rng(0).normal(size=(4, 200, 2))
-    assert missed_modes(geometry, problem, theta[:3])[0].value == 0.25 and not missed_modes(geometry, problem, theta)
+    (check,) = missed_modes(geometry, problem, theta[:3])
+    assert check.value == 0.25 and not check.passed and not missed_modes(geometry, problem, theta)
+
+
+@pytest.mark.parametrize("method", ["auto", "hula-cv"])
+def test_modes_that_hula_cv_misses_are_sampled_by_hmc_or_fail_the_verdict(tmp_path, monkeypatch, method):
+    monkeypatch.setattr(registry, "LARGE_DATA", 0)
+    monkeypatch.setattr(registry, "_MANY_UNITS", 0)
+    monkeypatch.setattr(loop, "shortfall", lambda blocks: 1.0)
+    monkeypatch.setattr(loop, "_FIRST_DRAWS", 0)
+    table = erratic_brand()
+    run = hulacli.fit(choice_config(table, {"method": method, "seed": 1, "chains": 2}), table, output=tmp_path)
+    failed = [check.name for check in run.diagnose().checks if not check.passed]
+    assert ("other_modes" in failed) == (method == "hula-cv")
+    assert method == "hula-cv" or run.record["settings"]["mirrors"] >= 1

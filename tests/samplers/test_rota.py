@@ -78,13 +78,13 @@ def test_an_extended_run_has_the_draws_of_a_whole_one(tmp_path):
     assert fit("extended", 60).equals(fit("whole", 60))
 
 
-def test_steps_that_resonate_are_shortened_and_wrong_draws_are_not_trusted(tmp_path, monkeypatch):
+def test_steps_that_resonate_are_shortened_until_the_draws_are_right(tmp_path, monkeypatch):
     monkeypatch.setattr(rota, "STEPS", rota.STEPS._replace(step=1.2))
     monkeypatch.setattr(in_turn, "_SETTLING_STEPS", (12,))
     table, config = binary_problem(40, {"method": "hula-cv"})
     run = hulacli.fit(config, table, output=tmp_path)
     assert run.record["settings"]["tau"] < 1.2 and any("halved" in note for note in run.record["notes"])
-    assert max(errors(run, *quadrature(table))) < 4.5 or not run.diagnose().trusted
+    assert max(errors(run, *quadrature(table))) < 4.5 and run.diagnose().trusted
 
 
 def test_a_users_own_subsample_gets_control_variates(tmp_path):

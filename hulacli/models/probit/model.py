@@ -56,9 +56,10 @@ class Probit(Model):
         self.coefficients, self.tastes = self.maps.count, tastes.names if tastes else []
         self.clustered_by = state.get("panel") or (None if tastes else state.get("person"))
         own = [f"angle[{a + 1}]" for a in range(self.sphere.angles - self.sphere.spreads)]
-        own += [f"log_spread[{k + 1}]" for k in range(self.sphere.spreads)] + (tastes.coordinates if tastes else [])
+        own += [f"log_spread[{k + 1}]" for k in range(self.sphere.spreads)]
         self.coordinates = self.design.coefficient_names + own
-        self.to_user = linalg.block_diag(self.maps.to_user, np.eye(len(own)))
+        self.coordinates[self.maps.omega.start : self.maps.omega.start] = tastes.coordinates if tastes else []
+        self.to_user = linalg.block_diag(self.maps.to_user, np.eye(len(self.coordinates) - self.coefficients))
         of_errors = reporting.error_names(others, self.sphere)
         self.parameters = self.design.coefficient_names + (tastes.parameters if tastes else []) + of_errors
 
@@ -108,7 +109,7 @@ class Probit(Model):
         reported = np.empty((len(draws), len(self.parameters)))
         reported[:, : self.coefficients] = draws[:, : self.coefficients] @ self.maps.to_user.T
         for start in range(0, len(draws), 1024):
-            angles, omegas = np.hsplit(draws[start : start + 1024, self.coefficients :], [self.sphere.angles])
+            angles, omegas = (draws[start : start + 1024, part] for part in (self.maps.angles, self.maps.omega))
             spreads = [self.maps.tastes.report(omegas)] if self.maps.tastes else []
             reported[start : start + 1024, self.coefficients :] = np.hstack(
                 [*spreads, reporting.reported(self.sphere, angles)]
@@ -119,7 +120,7 @@ class Probit(Model):
         return reporting.sigma_names(self.design.others) if reporting.is_compact(self.sphere) else []
 
     def derive(self, draws: Array, size: int) -> Iterator[Array]:
-        tables = self.sphere.factor_table(self.sphere.points(draws[:, self.coefficients : self.maps.split]))
+        tables = self.sphere.factor_table(self.sphere.points(draws[:, self.maps.angles]))
         for start in range(0, self.sphere.size * (self.sphere.size + 1) // 2 * reporting.is_compact(self.sphere), size):
             yield reporting.sigma_entries(tables, slice(start, start + size))
 

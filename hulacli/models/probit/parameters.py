@@ -31,7 +31,8 @@ class Parameters:
     to_user     [r, r]: to the coefficients in the user's units, in reported order
     to_stored   [r, r]: to the coefficients of the stored design, which has `shift` taken off, in the kernels' order
     by_alternative  [kind, J]: where the intercepts, and each characteristic's coefficients, are in theta
-    tastes      the random coefficients, if any are; Omega's coordinates begin at `split`
+    tastes      the random coefficients, if any are
+    angles, omega  where in theta they are. The angles come first, unless they end in spreads, which have to be last
     integrators those that suit the model, by name, the likely best first
     """
 
@@ -45,11 +46,14 @@ class Parameters:
         self.to_user = (self._moved(-centre) / scales)[np.ix_(self.order, self.order)]
         self.to_stored = (self._moved(shift - centre) / scales)[:, self.order]
         self.by_alternative = np.argsort(self.order)[self.attributes :].reshape(-1, sphere.size)
-        self.split, self.tastes = self.count + sphere.angles, None
+        self.tastes = None
         if design.spec.random:
             self.tastes = Tastes(
                 design, self._moved(shift)[:, self.order], np.array(state["taste_scale"]), state["people"]
             )
+        size = self.tastes.omega.dimension if self.tastes else 0
+        first, omega = (self.count + size, self.count) if sphere.spreads else (self.count, self.count + sphere.angles)
+        self.angles, self.omega = slice(first, first + sphere.angles), slice(omega, omega + size)
 
     def regressors(self, rows: Array) -> Array:
         """X [..., J, r] of design rows [..., W], in the kernels' order. For a handful of rows only."""
@@ -68,7 +72,7 @@ class Parameters:
 
     def taste_root(self, theta: Array) -> Array:
         """L [K, K], the Cholesky factor of Omega."""
-        return np.zeros((0, 0)) if self.tastes is None else self.tastes.omega.roots(theta[None, self.split :])[0]
+        return np.zeros((0, 0)) if self.tastes is None else self.tastes.omega.roots(theta[None, self.omega])[0]
 
     def point(self, coefficients: Array, errors: Array, root: Array, factored: bool) -> Point:
         """From the stored coefficients, the errors as a `Point` takes them, and L."""
@@ -76,7 +80,7 @@ class Parameters:
         return Point(coefficients, errors, self.attributes, tastes, factored)
 
     def at(self, theta: Array) -> tuple[Point, Covariance]:
-        covariance, coefficients = self.sphere.at(theta[self.count : self.split]), self.to_stored @ theta[: self.count]
+        covariance, coefficients = self.sphere.at(theta[self.angles]), self.to_stored @ theta[: self.count]
         errors = covariance.sigma if (table := covariance.factors) is None else table
         return self.point(coefficients, errors, self.taste_root(theta), table is not None), covariance
 

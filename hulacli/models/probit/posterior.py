@@ -28,7 +28,7 @@ DEFAULT_PRIOR_DEVIATION = 5.0
 # The more directions there are, the further off the worst of them is.
 _EXPANSION_POINTS, _MORE_EXPANSION_POINTS, _MANY_PARAMETERS = 32, 128, 300
 _UNLIKELY_TWIN = 6.0
-_NO_GIBBS = "it needs a fixed prior on the coefficients, which model.prior.coefficient_variance gives"
+_NO_GIBBS = "it needs a fixed prior on the coefficients: set model.prior.coefficient_variance, or pooled_prior false"
 
 
 def _added(
@@ -58,7 +58,7 @@ class ProbitPosterior(Latents):
             self._whitener = np.eye(parameters.count) / DEFAULT_PRIOR_DEVIATION
         else:
             self._whitener = parameters.to_user / np.sqrt(variance)
-        self._pooled, self.pinned = None, np.zeros(0)
+        self._pooled, self.pinned, self.obstacles = None, np.zeros(0), dict[str, str]()
         if parameters.sphere.pooled:
             deviation = DEFAULT_PRIOR_DEVIATION if variance is None else None
             self._pooled = PooledPrior(parameters.sphere, parameters.count, parameters.by_alternative, deviation)
@@ -83,21 +83,25 @@ class ProbitPosterior(Latents):
         value, gradient = self._angle_prior.log_density(theta[self.parameters.count :])
         return float(value - whitened @ whitened / 2), np.concatenate([-whitened @ self._whitener, gradient])
 
+    def unit(self, theta: Array) -> tuple[float, Array]:
+        """The scale of the priors, which is 1 unless they are pooled, and the gradient of its log."""
+        return self._pooled.unit(theta) if self._pooled else (1.0, np.zeros(len(theta)))
+
     def bend(self, thetas: Array) -> float:
-        return 1.0 if (chart := self.scale_chart()) is None else chart.bend_for(thetas)
+        return self._scale_chart(False, 1.0, 0).bend_for(thetas) if self.parameters.sphere.factors else 1.0
 
-    def chart(self, plain: bool = False, bend: float = 1.0) -> Chart | None:
-        chart, parameters = self.scale_chart(plain, bend), self.parameters
-        if chart is None or not self._pooled:
-            return chart
-        return PooledChart(chart, parameters.sphere, parameters.count, parameters.intercepts, self._counts)
-
-    def scale_chart(self, plain: bool = False, bend: float = 1.0, more: int = 0) -> ScaleChart | None:
+    def chart(self, plain: bool = False, bend: float = 1.0, more: int = 0) -> Chart | None:
         """With so many `more` elements after the coefficients that are on their scale."""
-        sphere = self.parameters.sphere
-        if not sphere.factors:
+        if not (parameters := self.parameters).sphere.factors:
             return None
-        return ScaleChart(sphere, self.parameters.count + more, self.parameters.intercepts, self._counts, plain, bend)
+        chart = self._scale_chart(plain, bend, more)
+        if not self._pooled:
+            return chart
+        return PooledChart(chart, parameters.sphere, parameters.count + more, parameters.intercepts, self._counts)
+
+    def _scale_chart(self, plain: bool, bend: float, more: int) -> ScaleChart:
+        parameters = self.parameters
+        return ScaleChart(parameters.sphere, parameters.count + more, parameters.intercepts, self._counts, plain, bend)
 
     def rival_starts(self, theta: Array) -> list[Array]:
         """theta with one alternative's loadings reversed, for each in turn, the largest first.

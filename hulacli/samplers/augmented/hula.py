@@ -93,10 +93,13 @@ class Hula(Sampler):
         super().validate()
         if self._corrected and self.settings.latent_draws != 1:
             raise InputError(
-                "sampler.noise: the correction holds for one latent draw. Use `sweeps`, not `latent_draws`."
+                "sampler.latent_draws: corrected noise holds for one latent draw. Use `sweeps`, or `noise: paper`."
             )
         if self._corrected and self.settings.subsample != 1 and not isinstance(self.posterior, Summarised):
-            raise InputError("sampler.noise: this model cannot combine corrected noise with a subsample. Remove one.")
+            raise InputError(
+                "sampler.subsample: this model cannot combine corrected noise with a subsample. Remove the key, or set "
+                "`noise: paper` and accept intervals that are too wide."
+            )
 
     def phases(self) -> list[Phase]:
         return [*super().phases(), ("step size", self._first_step)]

@@ -1,4 +1,4 @@
-"""The lesser modes that the search found: which are worth visiting, and a caveat for those that no chain reached."""
+"""The lesser modes that the search found: which are worth visiting, and a check that the chains reached them."""
 
 import numpy as np
 from scipy import special
@@ -45,7 +45,7 @@ def modes_to_visit(target: Target) -> list[Mode]:
 
 
 def missed_modes(geometry: Geometry, problem: Problem, theta: Array) -> list[Check]:
-    """A caveat if the search found other modes, with some mass, that the draws [chain, draw, dimension] miss."""
+    """A failed check if the search found other modes, with some mass, that the draws [chain, draw, dimension] miss."""
     if not (others := geometry.other_modes):
         return []
     draws = theta.reshape(-1, theta.shape[2])
@@ -67,5 +67,5 @@ def missed_modes(geometry: Geometry, problem: Problem, theta: Array) -> list[Che
         f"The posterior has more than one mode. The draws miss some, which hold roughly {share:.0%} "
         f"of its mass and differ most in {listing(names or [problem.parameters[distance.argmax()]], 4)}."
     )
-    advice = "The intervals of those parameters are too narrow. A more flexible covariance may join the modes."
-    return [Check("other_modes", True, finding, advice, share)]
+    advice = "Their intervals are too narrow. Another model.covariance, or another model.base, may join the modes."
+    return [Check("other_modes", False, finding, advice, share)]

@@ -19,7 +19,7 @@ from hulacli.samplers.bias import mean_and_error, width_check
 from hulacli.samplers.geometry.integration_error import integration_checks, rule_used
 from hulacli.samplers.geometry.lean import lean_left
 from hulacli.samplers.geometry.mode import pinned_in
-from hulacli.samplers.geometry.other_modes import missed_modes
+from hulacli.samplers.geometry.other_modes import missed_modes, modes_to_visit
 from hulacli.samplers.geometry.preparation import preparation, target_of
 from hulacli.samplers.integrated.gradients import LONGEST_STEP, Gradients, HulaCvTuning
 from hulacli.samplers.integrated.in_turn import InTurn
@@ -154,9 +154,12 @@ class HulaCv(Sampler):
     def review(self, kept: Kept) -> list[Check]:
         if self.may_restart:
             self._retry_unless_sound(kept)
+        missed = missed_modes(self.geometry, self.problem, kept.theta)
+        if missed and self.may_restart and self.optional and modes_to_visit(self.target):
+            raise Unsuitable("the posterior has several modes, and it cannot jump between them")
         checks = self._checks(kept) + self._gradients.checks(kept)
         integration = self._integration_checks(kept, self._lean_left(kept), self.may_restart)
-        return checks + integration + missed_modes(self.geometry, self.problem, kept.theta)
+        return checks + integration + missed
 
     def used(self) -> dict[str, Any]:
         tuning = self.tuning

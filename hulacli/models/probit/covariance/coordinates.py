@@ -22,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from hulacli.models.base import Chart
 from hulacli.models.probit.covariance.angles import Sphere
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import allocating, brief
@@ -246,7 +247,7 @@ class ScaleChart:
 class PartialChart:
     """A chart of the elements of theta at `places`, in that order. The others stay as they are."""
 
-    def __init__(self, chart: ScaleChart, places: Array) -> None:
+    def __init__(self, chart: Chart, places: Array) -> None:
         self._chart, self._places = chart, places
 
     def _with(self, whole: Array, part: Array) -> Array:

@@ -2,8 +2,8 @@
 
 The data says so little about each loading and each log that they would lie in a funnel, narrow where their spread is
 small. So a point holds them in units that follow that spread: the more often an alternative is chosen, the less so.
-The likelihood follows the spread's square, so its coordinate is about that square above a knee, and the log of it
-below, where the data can no longer tell it from 0.
+The likelihood follows the log of the spread's square plus the data's noise. So that is its coordinate above a knee.
+Below, where the data can no longer tell the spread from 0, the coordinate is the log of the square.
 
 The base wins at low values of the first factor, when its best rivals are those with low loadings and not typical ones.
 The data pins down the intercept and the loading of those, so a point holds the others' level as the base meets it.
@@ -62,6 +62,7 @@ class PooledChart:
         self._kinds.append(_Kind(logs, _OF_LOG[0] * np.delete(chosen, chosen.argmax()), _OF_LOG[1], 0.0 * logs))
         self._intercepts = np.arange(sphere.size * intercepts)
         self._knees = mean_squares(sphere) * _KNEE / np.sqrt(1 + counts[0].mean())
+        self._noises = np.array([(np.median(kind.information) + 0.1) ** (-2 / kind.power) for kind in self._kinds])
         quantiles, self._weights = -special.ndtri((counts[0] + 1) / (counts[1] + 2)), counts[0, 1:] + 1.0
         self._weights /= self._weights.sum()
         self._reach, self._low = self._weights @ quantiles[1:], _CORRELATION * quantiles[0]
@@ -78,13 +79,15 @@ class PooledChart:
         slope[self._intercepts] = self._reach * _VARIANCE * self._low**2 / (2 * deviation**3)
         return added, slope, gradient
 
-    def _logs(self, coordinates: Array) -> tuple[Array, Array]:
-        """The spreads' logs, and their slopes."""
-        squares = np.logaddexp(0, coordinates)
-        return np.log(self._knees * squares) / 2, special.expit(coordinates) / (2 * squares)
+    def _logs(self, coordinates: Array) -> tuple[Array, Array, Array]:
+        """The spreads' logs, their slopes, and the slopes of the logs of those."""
+        ratios = self._knees / self._noises
+        excess, growth = np.expm1(ratios * np.logaddexp(0, coordinates)), ratios * special.expit(coordinates)
+        rates = growth * (1 + 1 / excess) / 2
+        return np.log(self._noises * excess) / 2, rates, special.expit(-coordinates) - growth / excess
 
     def _coordinates(self, logs: Array) -> Array:
-        squares = np.exp(2 * logs) / self._knees
+        squares = np.log1p(np.exp(2 * logs) / self._noises) * self._noises / self._knees
         return squares + np.log(-np.expm1(-squares))
 
     def _stretched(self, point: Array, logs: Array) -> Array:
@@ -107,7 +110,7 @@ class PooledChart:
         return np.r_[self._chart.theta(inner + self._shear(inner)[0]), logs]
 
     def pull_back(self, point: Array, gradient: Array) -> tuple[float, Array]:
-        logs, rates = self._logs(coordinates := point[self._split :])
+        logs, rates, bends = self._logs(point[self._split :])
         added, slope, of_variance = self._shear(inner := self._stretched(point, logs))
         log_volume, pulled = self._chart.pull_back(inner + added, gradient[: self._split])
         pulled, in_logs = pulled + (pulled @ slope) * of_variance, gradient[self._split :].copy()
@@ -117,7 +120,7 @@ class PooledChart:
             in_logs[k] += slopes @ in_units
             pulled[kind.places] = units * own + kind.weights * ((1 - units) @ own)
             log_volume += np.log(units).sum() + np.log(kind.volume(units))
-        in_coordinates = (in_logs - 2) * rates + special.expit(-coordinates)
+        in_coordinates = in_logs * rates + bends
         return log_volume + np.log(rates).sum(), np.r_[pulled, in_coordinates]
 
     def linear(self, theta: Array, slopes: Array) -> tuple[float, Array]:

@@ -52,6 +52,15 @@ class PooledPrior:
         """The deviations of the spreads' logs, were all else known."""
         return np.full(self._sphere.spreads, (2 * self._sphere.size) ** -0.5)
 
+    def unit(self, theta: Array) -> tuple[float, Array]:
+        """s over its value for independent errors, and the gradient of its log."""
+        if not (sphere := self._sphere).spreads:
+            return 1.0, np.zeros(len(theta))
+        covariance = sphere.at(theta[self._count :])
+        own = covariance.point[-sphere.size :]
+        in_angles = covariance.pull_back_point(np.r_[np.zeros(len(sphere.rows) - sphere.size), 1 / own / sphere.size])
+        return float(np.exp(np.log(own).mean()) * np.sqrt(2)), np.r_[np.zeros(self._count), in_angles]
+
     def log_density(self, theta: Array) -> tuple[float, Array]:
         sphere, beta, angles = self._sphere, theta[: self._count], theta[self._count :]
         if not sphere.spreads:

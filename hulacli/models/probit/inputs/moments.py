@@ -8,7 +8,7 @@ from hulacli.data.weights import weights_in
 from hulacli.errors import InputError, listing
 from hulacli.models.probit.inputs.design import Design, Values
 from hulacli.models.probit.inputs.separation import Extremes, separation_warnings
-from hulacli.models.probit.spec import Factors, ProbitSpec
+from hulacli.models.probit.spec import ProbitSpec
 from hulacli.numerics.arrays import Array
 
 _HARDLY_CHOSEN = 20
@@ -18,10 +18,12 @@ _MANY_PRIORS = 30
 
 
 def _prior_warnings(spec: ProbitSpec, count: int) -> list[str]:
-    fixed = spec.prior.coefficient_variance is not None
-    if count <= _MANY_PRIORS or spec.random or not isinstance(spec.covariance, Factors) or (spec.pooled and not fixed):
+    if count <= _MANY_PRIORS or spec.covariance == "independent":
         return []
-    steps = ["set model.pooled_prior: true"] * (not spec.pooled) + ["remove model.prior.coefficient_variance"] * fixed
+    steps = ["use model.covariance: {factors: 1}" if spec.covariance == "full" else "remove model.pooled_prior"]
+    steps = steps * (not spec.pooled) + ["remove model.prior"] * (spec.prior.coefficient_variance is not None)
+    if not steps:
+        return []
     return [
         f"With {count:,} alternatives the fixed priors add up, and can shift the scale of all the coefficients by more "
         f"than their intervals show. Use only their ratios, or have the priors learnt: {' and '.join(steps)}."

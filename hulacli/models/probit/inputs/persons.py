@@ -14,7 +14,8 @@ from hulacli.data.repeats import groupings
 from hulacli.data.store import Block
 from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing
-from hulacli.models.probit.inputs.design import Design
+from hulacli.models.probit.inputs.design import Design, Values
+from hulacli.models.probit.inputs.switching import Switching
 from hulacli.models.probit.likelihood.panel.people import inequalities
 from hulacli.models.probit.people.tastes import random_names
 from hulacli.numerics.arrays import Array
@@ -33,21 +34,24 @@ class Persons:
         self.columns = [people.column] if people else config.case_columns if self._tastes else []
         self.known_by = self.columns if people and self._tastes else []
         self.recognition: Recognition | None = None
+        self._switching = Switching(design, self._tastes * bool(config.choice), len(people.keys) if people else 0)
         self._count, self._ids, self._rows = 0, list[dict[str, pa.Array]](), list[Array]()
         names = [*(self.columns or ["row"]), "cases", *self._tastes]
         if self._tastes and (clashes := {name for name in names if names.count(name) > 1}):
             raise InputError(f"people.parquet would have two columns named {listing(clashes)}. Rename one of them.")
 
-    def add(self, cases: Cases, block: Block) -> dict[str, Array]:
+    def add(self, values: Values, block: Block) -> dict[str, Array]:
         """What to store with the `block` of the next training cases."""
         if self._tastes and (most := inequalities(block, len(self._design.others))) > _MOST_INEQUALITIES:
             raise InputError(
                 f"data.rank: with model.random, a case may say at most {_MOST_INEQUALITIES} times that one alternative "
                 f"is just above another, and ties make one say so {most:,} times. Remove model.random."
             )
+        cases = values.cases
         positions, self._count = np.arange(self._count, self._count + len(cases)), self._count + len(cases)
         if self._people:
-            return {"person": self._people.numbers(cases).astype(np.int32)}
+            self._switching.add(values, numbers := self._people.numbers(cases))
+            return {"person": numbers.astype(np.int32)}
         rows = cases.frame.rows[[cases.first_rows] if cases.wide else [cases.first_rows, cases.rows.max(axis=1)],]
         self._rows.append(rows.astype(np.min_scalar_type(rows.max())))
         if not self._tastes:
@@ -82,6 +86,7 @@ class Persons:
                     "sd and cor rest largely on the prior."
                 )
             return {"people": self._count}
+        self._switching.check()
         ids = pa.table({people.column: people.ids})
         order = group_store(folder / "in", ids, people.first_rows, whole_people=bool(self._tastes))
         if self._tastes:

@@ -129,6 +129,8 @@ def _fill(spec: ProbitSpec, layout: Layout) -> ProbitSpec:
             f"model.covariance: {len(alternatives)} alternatives allow at most {len(alternatives) - 1} factors."
         )
     spec = spec.model_copy(update={"alternatives": alternatives, "covariance": covariance})
+    if spec.pooled_prior is None and len(alternatives) >= _FEWEST_POOLED and covariance != "full":
+        spec = spec.model_copy(update={"pooled_prior": True})
     return spec.model_copy(update={"base": spec.base or Roster(spec).base})
 
 
@@ -155,10 +157,10 @@ def _check_many(spec: ProbitSpec) -> None:
 def _check_pooling(spec: ProbitSpec) -> None:
     if spec.pooled_prior is False and spec.pooled:
         raise InputError(f"model.pooled_prior: beyond {FEW_ALTERNATIVES} alternatives it is always on. Remove the key.")
-    if spec.pooled and (spec.random or spec.covariance == "full" or len(spec.alternatives or []) < _FEWEST_POOLED):
+    if spec.pooled and (spec.covariance == "full" or len(spec.alternatives or []) < _FEWEST_POOLED):
         raise InputError(
-            f"model.pooled_prior: it needs {_FEWEST_POOLED} alternatives or more, a factor or independent covariance, "
-            "and no model.random. Remove the key."
+            f"model.pooled_prior: it needs {_FEWEST_POOLED} alternatives or more, and a factor or independent "
+            "covariance. Remove the key."
         )
 
 
@@ -253,7 +255,7 @@ def _write(design: Design, levels: dict[str, list[str]], layout: Layout, split: 
             if held.all():
                 continue
             values, block = subset(values, ~held), {name: array[~held] for name, array in block.items()}
-        inside.append(block | persons.add(values.cases, block))
+        inside.append(block | persons.add(values, block))
         moments.add(values, block)
     if moments is None or not inside.cases:
         if (table := layout.table).weightless:

@@ -96,19 +96,20 @@ class PanelLatents:
     """The capabilities from `Augmented` to `Conjugate`. The latents are flat: [case, J], and then [person, K].
 
     `to_mean` [K, r] takes theta's coefficients to the tastes' mean, and `to_fixed` [r, r] to the stored coefficients
-    that are left. Omega's coordinates begin at `split`.
+    that are left. `own` has the places in theta of all but Omega's coordinates.
     """
 
     subsampling_obstacle: str | None = None
 
     def __init__(self, parameters: Parameters, store: Store) -> None:
         assert parameters.tastes is not None
-        self.parameters, self.tastes, self.store, self.split = parameters, parameters.tastes, store, parameters.split
-        self.size, self.dimension = len(store.starts) - 1, self.split + self.tastes.omega.dimension
+        self.parameters, self.tastes, self.store, self.omega = parameters, parameters.tastes, store, parameters.omega
+        self.own = np.r_[: parameters.count, parameters.angles]
+        self.size, self.dimension = len(store.starts) - 1, len(self.own) + self.tastes.omega.dimension
         self.to_mean = self.tastes.from_stored @ parameters.to_stored
         self.to_fixed = parameters.to_stored - self.tastes.directions @ self.to_mean
         fixed = copy.copy(parameters)
-        fixed.to_stored, fixed.tastes = self.to_fixed, None
+        fixed.to_stored, fixed.tastes, fixed.angles = self.to_fixed, None, slice(parameters.count, None)
         self._cases = Latents(fixed, store)
 
     def _population(self, theta: Array) -> tuple[Array, Array, Array]:
@@ -121,7 +122,7 @@ class PanelLatents:
     ) -> tuple[Array, Array, int]:
         """The sums of the Gibbs kernel, those of the tastes, and the number of cases."""
         store, size = self.store, self.tastes.omega.size
-        (mean, _, inverse), point = self._population(theta), self._cases.parameters.at(theta)[0]
+        (mean, _, inverse), point = self._population(theta), self._cases.parameters.at(theta[self.own])[0]
         precision, others = np.linalg.inv(point.sigma), len(point.sigma)
         model = (
             point.coefficients,
@@ -167,7 +168,7 @@ class PanelLatents:
         squares = whiten @ sums @ whiten.T
         gradient[: self.parameters.count] = whiten @ sums[0] @ inverse @ self.to_mean
         in_root = inverse.T @ (squares - sums[0, 0] * np.eye(len(mean)))
-        gradient[self.split :] = self.tastes.omega.pull_back(theta[self.split :], root, in_root[None])[0]
+        gradient[self.omega] = self.tastes.omega.pull_back(theta[self.omega], root, in_root[None])[0]
         return float(-sums[0, 0] * np.log(root.diagonal()).sum() - squares.trace() / 2), gradient
 
     def _parted(self, totals: Array) -> tuple[Array, Array]:
@@ -182,40 +183,45 @@ class PanelLatents:
     def draw_gradient(self, theta: Array, latents: Array, key: int, people: Array | None, sweeps: int) -> Array:
         of_cases, of_tastes, cases = self._sweep(theta, latents, key, people, sweeps)
         gradient = self._of_tastes(theta, of_tastes)[1]
-        gradient[: self.split] += self._cases.gradient_of(theta, of_cases, cases)
+        gradient[self.own] += self._cases.gradient_of(theta[self.own], of_cases, cases)
         return gradient
 
     def draw_totals(self, theta: Array, latents: Array, key: int, sweeps: int) -> Array:
         of_cases, of_tastes, _ = self._sweep(theta, latents, key, None, sweeps)
-        return np.append(self._cases.totals_of(theta, of_cases, whole=True), of_tastes)
+        return np.append(self._cases.totals_of(theta[self.own], of_cases, whole=True), of_tastes)
 
     def draw_change(self, theta: Array, latents: Array, key: int, people: Array, sweeps: int) -> Array:
         before, after = (self._sweep(theta, latents, key, people, count) for count in (0, sweeps))
-        return np.append(self._cases.totals_of(theta, after[0] - before[0], whole=False), after[1] - before[1])
+        return np.append(
+            self._cases.totals_of(theta[self.own], after[0] - before[0], whole=False), after[1] - before[1]
+        )
 
     def complete_density(self, theta: Array, totals: Array) -> tuple[float, Array]:
         of_cases, of_tastes = self._parted(totals)
         (value, gradient), (added, slopes) = (
             self._of_tastes(theta, of_tastes),
-            self._cases.complete_density(theta, of_cases),
+            self._cases.complete_density(theta[self.own], of_cases),
         )
-        gradient[: self.split] += slopes
+        gradient[self.own] += slopes
         return value + added, gradient
 
     def complete_information(self, theta: Array, latents: Array) -> Array:
         information, count = np.zeros((self.dimension, self.dimension)), self.parameters.count
-        information[: self.split, : self.split] = self._cases.complete_information(theta[: self.split], latents)
+        information[np.ix_(self.own, self.own)] = self._cases.complete_information(theta[self.own], latents)
         whiten = self._population(theta)[2] @ self.to_mean
         information[:count, :count] += self.size * whiten.T @ whiten
-        information[self.split :, self.split :] = self.size * self.tastes.omega.information(theta[self.split :])
+        information[self.omega, self.omega] = self.size * self.tastes.omega.information(theta[self.omega])
         return information
 
     def coefficient_likelihood(self, theta: Array, totals: Array) -> tuple[Array, Array]:
         (of_cases, of_tastes), inverse = self._parted(totals), self._population(theta)[2]
-        (precision, pull), whiten = self._cases.coefficient_likelihood(theta, of_cases), inverse @ self.to_mean
+        (precision, pull), whiten = (
+            self._cases.coefficient_likelihood(theta[self.own], of_cases),
+            inverse @ self.to_mean,
+        )
         return precision + self.size * whiten.T @ whiten, pull + inverse @ of_tastes[0, 1:] @ whiten
 
     def remainder_likelihood(self, theta: Array, totals: Array) -> Callable[[Array], float]:
         of_cases, of_tastes = self._parted(totals)
-        cases = self._cases.remainder_likelihood(theta, of_cases)
-        return lambda other: cases(other[: self.split]) + self._of_tastes(other, of_tastes)[0]
+        cases = self._cases.remainder_likelihood(theta[self.own], of_cases)
+        return lambda other: cases(other[self.own]) + self._of_tastes(other, of_tastes)[0]

@@ -68,15 +68,17 @@ def _inverse(root: Array) -> Array:
 
 
 @brief
-def _log_prior(coordinates: Array, size: int, sharpness: float) -> tuple[float, Array]:
+def _log_prior(coordinates: Array, size: int, sharpness: float, unit: float) -> tuple[float, Array, float]:
     root = _roots(coordinates.reshape(1, -1), size, sharpness)[0]
     inverse, correlated = _inverse(root), len(coordinates) > size
-    joint, value, in_root = size if correlated else 1, 0.0, np.zeros((1, size, size))
+    joint, value, in_root = size if correlated else 1, -size * math.log(unit), np.zeros((1, size, size))
+    least, in_log_unit = (PRIOR_SCALE * unit) ** -2, -1.0 * size
     # |Omega|^-(K + 1) prod (2 Omega^-1_kk + A^-2)^-(K/2 + 1), times the Jacobian to the root. Uncorrelated, K is 1.
     for k in range(size):
-        power, crowding = joint + 2 + k * correlated, 2 * (inverse[:, k] ** 2).sum() + PRIOR_SCALE**-2
+        power, crowding = joint + 2 + k * correlated, 2 * (inverse[:, k] ** 2).sum() + least
         value -= power * math.log(root[k, k]) + (joint / 2 + 1) * math.log(crowding)
         in_root[0, k, k] -= power / root[k, k]
+        in_log_unit += (joint + 2) * least / crowding
         for i in range(size):
             precision = 0.0
             for m in range(max(i, k), size):
@@ -91,7 +93,7 @@ def _log_prior(coordinates: Array, size: int, sharpness: float) -> tuple[float, 
         for j in range(k * correlated):
             value -= (k - j) * math.log(math.cosh(coordinates[place]))
             gradient[place], place = gradient[place] - (k - j) * math.tanh(coordinates[place]), place + 1
-    return value, gradient
+    return value, gradient, in_log_unit
 
 
 @dataclass(frozen=True)
@@ -121,8 +123,9 @@ class Omega:
         """From gradients in L [row, K, K], whose upper triangles are ignored."""
         return _pull_back(np.ascontiguousarray(coordinates), root, self._sharpness, np.ascontiguousarray(gradients))
 
-    def log_prior(self, coordinates: Array) -> tuple[float, Array]:
-        return _log_prior(np.ascontiguousarray(coordinates), self.size, self._sharpness)
+    def log_prior(self, coordinates: Array, unit: float = 1.0) -> tuple[float, Array, float]:
+        """With its scale in this `unit`: the log density, and its slopes in the coordinates and log(unit)."""
+        return _log_prior(np.ascontiguousarray(coordinates), self.size, self._sharpness, unit)
 
     @staticmethod
     def inverse(root: Array) -> Array:

@@ -67,33 +67,40 @@ def part_estimates(block: Block, first: int, point: Point, start: Point | Array,
 
 
 class PanelPosterior(PanelLatents):
-    """`pooled` is the posterior with no random coefficient, whose theta leads this one's."""
+    """`fixed` is the posterior with no random coefficient."""
 
     exact, approximate = False, True
-    obstacles = dict.fromkeys(("vb", "ula", "mala"), "it does not handle model.random")
 
-    def __init__(self, pooled: ProbitPosterior) -> None:
-        super().__init__(pooled.parameters, pooled.store)
-        self._pooled, self._lock = pooled, threading.Lock()
+    def __init__(self, fixed: ProbitPosterior) -> None:
+        super().__init__(fixed.parameters, fixed.store)
+        self._fixed, self.pinned, self._lock = fixed, fixed.pinned, threading.Lock()
+        self.obstacles = fixed.obstacles | dict.fromkeys(("vb", "ula", "mala"), "it does not handle model.random")
         self._starts: dict[bytes, _Start] = {}
-        self.weights = None if pooled.weights is None else pooled.weights[self.store.starts[:-1]]
+        self.weights = None if fixed.weights is None else fixed.weights[self.store.starts[:-1]]
         self.strata = split_by_weight((2 * np.log2(np.diff(self.store.starts))).astype(np.uint8), self.weights)
-        size, parameters = pooled.parameters.sphere.size, pooled.parameters
+        size, parameters = fixed.parameters.sphere.size, fixed.parameters
         # The gradient in a random coefficient's mean comes from the tastes, where it is the more accurate.
-        fixed = parameters.count > self.tastes.omega.size
-        self._gradients = parameters.count * fixed, size * (size + 1) // 2 * bool(parameters.sphere.angles)
+        some_fixed = parameters.count > self.tastes.omega.size
+        self._gradients = parameters.count * some_fixed, size * (size + 1) // 2 * bool(parameters.sphere.angles)
         self._pairs, self._sigma_places = np.tril_indices(self.tastes.omega.size), np.zeros((size, size), int)
         self._sigma_places[np.tril_indices(size)] = self._sigma_places.T[np.tril_indices(size)] = range(
             size * (size + 1) // 2
         )
 
+    def _joined(self, own: Array, of_omega: Array) -> Array:
+        """In theta's order, from values [..., place] for the `own` places and for Omega's."""
+        return np.concatenate([own[..., : self.omega.start], of_omega, own[..., self.omega.start :]], axis=-1)
+
     def initial(self) -> Array:
-        return np.r_[self._pooled.initial(), self.tastes.omega.initial()]
+        return self._joined(self._fixed.initial(), self.tastes.omega.initial())
 
     def log_prior(self, theta: Array) -> tuple[float, Array]:
-        (value, gradient), split = self._pooled.log_prior(theta[: self.split]), self.split
-        added, slopes = self.tastes.omega.log_prior(theta[split:])
-        return value + added, np.concatenate([gradient, slopes])
+        """Under a pooled prior, Omega too is in units of the errors' own deviations."""
+        (value, gradient), (unit, of_unit) = (
+            each(theta[self.own]) for each in (self._fixed.log_prior, self._fixed.unit)
+        )
+        added, slopes, in_log_unit = self.tastes.omega.log_prior(theta[self.omega], unit)
+        return value + added, self._joined(gradient + in_log_unit * of_unit, slopes)
 
     def bend(self, thetas: Array) -> float:
         """Tastes blur the competition between alternatives, so the usual one will do."""
@@ -101,13 +108,13 @@ class PanelPosterior(PanelLatents):
 
     def chart(self, plain: bool = False, bend: float = 1.0) -> PartialChart | None:
         """The tastes' deviations are on the coefficients' scale."""
-        count, size = self.parameters.count, self.tastes.omega.size
-        chart = self._pooled.scale_chart(plain, bend, size)
-        places = np.r_[:count, self.split : self.split + size, count : self.split]
+        parameters, size = self.parameters, self.tastes.omega.size
+        chart = self._fixed.chart(plain, bend, size)
+        places = np.r_[: parameters.count, self.omega.start : self.omega.start + size, parameters.angles]
         return None if chart is None else PartialChart(chart, places)
 
     def rival_starts(self, theta: Array) -> list[Array]:
-        return [np.r_[start, theta[self.split :]] for start in self._pooled.rival_starts(theta[: self.split])]
+        return [self._joined(start, theta[self.omega]) for start in self._fixed.rival_starts(theta[self.own])]
 
     def _effort(self, rule: Rule) -> Effort:
         """With a fixed Sigma the first rules need no points at all.
@@ -169,8 +176,8 @@ class PanelPosterior(PanelLatents):
             parts[0] += in_stored @ self.to_fixed
         if self._gradients[1]:
             parts.append(covariance.pull_back(rows[:, split + self._gradients[0] + self._sigma_places]))
-        parts.append(tastes.omega.pull_back(theta[self.split :], root, inverse.T @ moments))
-        return rows[:, 0], np.concatenate(parts, axis=1)
+        in_omega = tastes.omega.pull_back(theta[self.omega], root, inverse.T @ moments)
+        return rows[:, 0], self._joined(np.hstack(parts), in_omega)
 
     def log_likelihood(self, theta: Array, rule: Rule) -> tuple[float, Array]:
         start, effort = self._start_for(rule, self.store.cases), self._effort(rule)

@@ -160,7 +160,7 @@ class ProbitDemand:
         roots = np.zeros((len(draws), self._maps.count, len(tastes.names) if tastes else 0))
         if tastes:
             roots[:, tastes.positions] = (
-                tastes.omega.roots(self._draws[draws, self._maps.split :]) / tastes.scale[:, None]
+                tastes.omega.roots(self._draws[draws, self._maps.omega]) / tastes.scale[:, None]
             )
         return roots
 

@@ -49,7 +49,7 @@ class Predictor:
     def __init__(self, parameters: Parameters, draws: Array, cases: int) -> None:
         self.parameters, self.count = parameters, parameters.sphere.size + 1
         self._draws, self._coefficients = draws, draws[:, : parameters.count] @ parameters.to_stored.T
-        self._angles, pieces = draws[:, parameters.count : parameters.split], -(-len(draws) // 512)
+        self._angles, pieces = draws[:, parameters.angles], -(-len(draws) // 512)
         omegas = ((roots := self._roots(piece)) @ roots.mT for piece in np.array_split(draws, pieces))
         self._root = np.linalg.cholesky(np.sum([omega.sum(axis=0) for omega in omegas], axis=0) / len(draws))
         self.errors = errors_of(parameters, self._angles)
@@ -88,7 +88,7 @@ class Predictor:
 
     def _roots(self, draws: Array) -> Array:
         tastes = self.parameters.tastes
-        return np.zeros((len(draws), 0, 0)) if tastes is None else tastes.omega.roots(draws[:, self.parameters.split :])
+        return np.zeros((len(draws), 0, 0)) if tastes is None else tastes.omega.roots(draws[:, self.parameters.omega])
 
     def for_known(self) -> "Predictor":
         """For people whose tastes are as known.py has them."""

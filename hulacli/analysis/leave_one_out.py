@@ -35,15 +35,12 @@ _LARGEST_K = 0.7
 
 @dataclass(frozen=True)
 class LeftOut:
-    """`scores`, any person's `keys`, and the store's `weights` and `counts` are [case], in the order of `numbers`.
+    """`scores`, and the store's `weights` and `counts`, are [case], in the order of the data.
 
     `smoothed` cases had their own PSIS, which leaves the total a `sampling_error`. For the `unreliable` among them,
     Pareto's k is too large.
     """
 
-    scored: str
-    numbers: Array
-    keys: Array | None
     scores: Array
     smoothed: int
     sampling_error: float
@@ -77,20 +74,24 @@ def psis(logs: Array, powers: Array | float = 1.0) -> tuple[Array, Array]:
             lowest = logs[:, case].min()
             try:
                 score, shapes[case], _ = array_stats.loo(logs[None, :, case] - lowest, chain_axis=0, draw_axis=1)
-                scores[case] = score + lowest
             except ValueError:  # a chain that stood still leaves a tail of equal weights
-                shapes[case] = np.inf
-    return plain + (scores - unsmoothed) / powers, ~(shapes <= min(_LARGEST_K, 1 - 1 / np.log10(len(logs))))
+                score = np.nan
+            # Ties in the tail, or one weight that leaves the rest 0, give no score, and a k that is only its prior.
+            scores[case], shapes[case] = (
+                (score + lowest, shapes[case]) if np.isfinite(score) else (scores[case], np.inf)
+            )
+    scores = plain + (scores - unsmoothed) / powers
+    return scores, ~(np.isfinite(scores) & (shapes <= min(_LARGEST_K, 1 - 1 / np.log10(len(logs)))))
 
 
 class _Units:
     """The cases of a store, in the groups that have to be computed together: people, or else single cases."""
 
-    def __init__(self, store: Store, by_person: bool) -> None:
-        self._store, self._by_person = store, by_person
+    def __init__(self, store: Store, keys: Array | None) -> None:
+        self._store, self._by_person = store, keys is not None
         self._order, self.sizes = np.arange(store.cases), np.ones(store.cases, int)
-        if by_person:
-            _, person, counts = np.unique(store.arrays["key"], return_inverse=True, return_counts=True)
+        if keys is not None:
+            _, person, counts = np.unique(keys, return_inverse=True, return_counts=True)
             # The longest histories come first, so that those side by side in a kernel are of a length.
             self._order, self.sizes = np.lexsort((person, -counts[person])), -np.sort(-counts)
         self._starts = np.cumsum(self.sizes) - self.sizes
@@ -131,14 +132,20 @@ def _at_centre(model: CaseLikelihood, store: Store, units: _Units, probes: Seque
     return found
 
 
-def _changes(model: CaseLikelihood, units: _Units, chosen: Array) -> tuple[Array, Array, Array]:
-    """For the cases of some units: their positions, what each adds to its log-likelihood, and where PSIS fails."""
+def _changes(model: CaseLikelihood, units: _Units, chosen: Array, whole: bool) -> tuple[Array, Array, Array]:
+    """For the cases of some units: their positions, what each adds to its log-likelihood, and where PSIS fails.
+
+    If people are left out `whole`, their cases share the change equally.
+    """
     cost = units.sizes[chosen].sum() * model.nanoseconds(_DRAW_POINTS)
     draws, found = model.representatives(int(np.clip(_NANOSECONDS / cost, *_DRAWS))), []
     for piece in units.pieces(chosen, _PIECE_VALUES // len(draws)):
         cases, block = units.take(piece)
         logs = np.array(parallel_map(partial(_rough, model.terms(block)), [model.centre, *draws]))
-        changes, failed = psis(logs[1:] - logs[0], weights_in(block) / weights_in(block, "count"))
+        sizes = units.sizes[piece] if whole else np.ones(len(cases), int)
+        starts, powers = np.cumsum(sizes) - sizes, weights_in(block) / weights_in(block, "count")
+        changes, failed = psis(np.add.reduceat(logs[1:] - logs[0], starts, axis=1), powers[starts])
+        changes, failed = np.repeat(changes / sizes, sizes), np.repeat(failed, sizes)
         found.append((cases, changes + model.corrections(block), failed))
     cases, changes, failed = map(np.concatenate, zip(*found))
     return cases, changes, failed
@@ -148,9 +155,9 @@ def _rough(terms: CaseTerms, draw: Any) -> Array:
     return terms(draw, _DRAW_POINTS, 0)
 
 
-def leave_one_out(model: CaseLikelihood, store: Store) -> LeftOut:
-    """`store` has the model's `training_blocks`."""
-    units, error = _Units(store, model.by_person), 0.0
+def leave_one_out(model: CaseLikelihood, store: Store, people: Array | None = None) -> LeftOut:
+    """`store` has the model's `training_blocks`. With the keys of `people` [case], each of them is left out whole."""
+    units, error = _Units(store, store.arrays["key"] if model.by_person else people), 0.0
     affordable = np.clip(_NANOSECONDS / _DRAWS[0] / model.nanoseconds(_DRAW_POINTS), *_SUBSAMPLE)
     count = max(round(affordable / units.sizes.mean()), _FEWEST_PEOPLE)
     whole = count >= len(units.sizes)
@@ -160,7 +167,7 @@ def leave_one_out(model: CaseLikelihood, store: Store) -> LeftOut:
     needs = (moved + (moved.mean() / 2 or 1.0)) * np.maximum(weights / counts, 1)
     sizes = units.sums(needs * weights)
     chosen = np.arange(len(sizes)) if whole else picked(sizes, count)[0]
-    cases, own, failed = _changes(model, units, chosen)
+    cases, own, failed = _changes(model, units, chosen, people is not None)
     changes = np.zeros(store.cases)
     changes[cases] = own
     if not whole:
@@ -170,10 +177,8 @@ def leave_one_out(model: CaseLikelihood, store: Store) -> LeftOut:
         error = float(np.sqrt(((totals - rate * sizes[chosen]) / chances) ** 2 @ (1 - chances)))
         changes = rate * needs
         changes[cases] = own
-    order = np.argsort(numbers := store.arrays["number"])
-    keys = store.arrays["key"][order] if "key" in store.arrays else None
-    found = (scores + changes)[order], len(cases), error, int(failed.sum())
-    return LeftOut(model.scored, numbers[order], keys, *found, weights[order], counts[order])
+    order = np.argsort(store.arrays["number"])
+    return LeftOut((scores + changes)[order], len(cases), error, int(failed.sum()), weights[order], counts[order])
 
 
 def ranking(found: Sequence[LeftOut], keys: Array | None) -> list[dict[str, float]]:

@@ -1,9 +1,9 @@
 """What a model offers to the leave-one-out score: each training case's log-likelihood, a draw at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-from hulacli.data.store import Block
+from hulacli.data.store import Block, Store
 from hulacli.data.tables import Table
 from hulacli.numerics.arrays import Array
 
@@ -37,6 +37,24 @@ class CaseLikelihood(Protocol):
 
     def nanoseconds(self, points: int) -> float:
         """The rough cost of one case at one draw."""
+
+
+class Feedback(NamedTuple):
+    """Covariates that follow a person's choices in `other` cases, and those that sum up their `whole` history."""
+
+    other: list[str]
+    whole: list[str]
+
+
+@runtime_checkable
+class PanelLikelihood(Protocol):
+    """A `CaseLikelihood` whose cases may belong to people."""
+
+    def feedback(self, store: Store, keys: Array) -> Feedback:
+        """In the training blocks. `keys` [case] tell the people apart."""
+
+    def forward(self) -> CaseLikelihood:
+        """The same, with terms that add up to each person's likelihood: that of each case given the earlier ones."""
 
 
 @runtime_checkable

@@ -145,7 +145,7 @@ def compare(runs: Sequence[Run], reference: Run, column: str | None = None, name
         if run.model.robust_to:
             notes.append(f"{name}: {run.model.interval_note}")
         if run.model.tastes and run.record["config"]["data"].get("person"):
-            notes.append(f"{name} scores a known person's case by their other cases. Its curves are the population's.")
+            notes.append(f"The curves of {name} are the population's.")
         try:
             curves.append(_curves(run, column))
         except InputError as error:

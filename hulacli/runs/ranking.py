@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from hulacli.data.store import Store, StoreWriter
 from hulacli.data.tables import Table
 from hulacli.data.weights import normalise
 from hulacli.errors import InputError, indefinite, listing
-from hulacli.models.pointwise import Pointwise
+from hulacli.models.pointwise import CaseLikelihood, Feedback, PanelLikelihood, Pointwise
+from hulacli.numerics.arrays import Array
 from hulacli.runs.folder import OWN_DRAWS
 from hulacli.runs.results import read_theta
 from hulacli.runs.run import Run
@@ -38,7 +39,22 @@ def _source(runs: Sequence[Run]) -> Source:
     )
 
 
-def _left_out(run: Run, runs: Sequence[Run]) -> LeftOut:
+class _Entrant(NamedTuple):
+    """A run that can be scored, with its training cases."""
+
+    likelihood: CaseLikelihood
+    store: Store
+    person: str | None
+
+    def keys(self, other: "_Entrant") -> Array:
+        """[case]: its own people, or else those that the other has for the same cases."""
+        if self.person:
+            return self.store.arrays["key"]
+        order = np.argsort(numbers := other.store.arrays["number"])
+        return other.store.arrays["key"][order[numbers[order].searchsorted(self.store.arrays["number"])]]
+
+
+def _entrant(run: Run, runs: Sequence[Run], scratch: Path) -> _Entrant:
     model, config = run.model, run.record["config"]
     if not isinstance(model, Pointwise):
         raise InputError(f"hula has none for {indefinite(config['model']['type'])} model. Use data.holdout.")
@@ -47,24 +63,24 @@ def _left_out(run: Run, runs: Sequence[Run]) -> LeftOut:
     if len(draws := theta.reshape(-1, theta.shape[2])) < FEWEST_DRAWS:
         raise InputError(f"it takes {FEWEST_DRAWS} draws, and the run has {len(draws)}.")
     likelihood, source = model.case_likelihood(draws), _source([run, *runs])
-    log.info("Scoring %s, leaving out each case in turn.", run.path)
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, explained(source):
-        writer = StoreWriter(Path(scratch, "cases"))
-        for block in likelihood.training_blocks(Table(source, run.data_config, Path(scratch))):
+    writer = StoreWriter(scratch / "cases")
+    with explained(source):
+        for block in likelihood.training_blocks(Table(source, run.data_config, scratch)):
             writer.append(block)
-        normalise(writer)
-        writer.close()
-        if writer.cases != (fitted := run.record["cases"]["in"]):
-            raise InputError(f"its data now reads as {writer.cases:,} training cases, not {fitted:,}. Fit it again.")
-        return leave_one_out(likelihood, Store(writer.folder, bytes_in(config["memory"])))
+    normalise(writer)
+    writer.close()
+    if writer.cases != (fitted := run.record["cases"]["in"]):
+        raise InputError(f"its data now reads as {writer.cases:,} training cases, not {fitted:,}. Fit it again.")
+    person = config["data"]["person"] if writer.has("key") else None
+    return _Entrant(likelihood, Store(writer.folder, bytes_in(config["memory"])), person)
 
 
-def _obstacle(found: dict[str, LeftOut]) -> str | None:
-    (first, one), *others = found.items()
+def _obstacle(entrants: dict[str, _Entrant]) -> str | None:
+    (first, one), *others = entrants.items()
     for name, other in others:
-        if other.scored != one.scored:
-            return f"{first} scores {one.scored}, and {name} scores {other.scored}."
-        if unshared := len(np.setdiff1d(one.numbers, other.numbers, assume_unique=True)):
+        if other.likelihood.scored != one.likelihood.scored:
+            return f"{first} scores {one.likelihood.scored}, and {name} scores {other.likelihood.scored}."
+        if unshared := len(np.setdiff1d(one.store.arrays["number"], other.store.arrays["number"], assume_unique=True)):
             return (
                 f"{first} and {name} were fitted on different cases: {unshared:,} of the first's are not the second's. "
                 "Leave out the cases that either drops for missing values, with the same data.where."
@@ -87,24 +103,67 @@ def _cautions(found: dict[str, LeftOut]) -> Iterator[str]:
         )
 
 
+def _scores(entrants: dict[str, _Entrant], panel: _Entrant | None) -> tuple[dict[str, LeftOut], list[str]]:
+    """`panel` is one that knows the people. If one run has to go forward all do, since that is a harder forecast."""
+    feedback = {
+        name: x.likelihood.feedback(x.store, x.keys(panel))
+        if panel and isinstance(x.likelihood, PanelLikelihood)
+        else Feedback([], [])
+        for name, x in entrants.items()
+    }
+    notes = [
+        f"No leave-one-out score for {name}: {listing(each.whole)} sums up a person's choices, later ones too, so it "
+        "gives away the choice that is scored. Build it from earlier choices alone, or use model.random."
+        for name, each in feedback.items()
+        if each.whole
+    ]
+    entrants = {name: each for name, each in entrants.items() if not feedback[name].whole}
+    lagged = [f"{covariate} in {name}" for name in entrants for covariate in feedback[name].other]
+    own_tastes = [name for name, each in entrants.items() if each.likelihood.by_person]
+    if own_tastes and lagged:
+        notes.append(
+            f"A person's choices show in the covariates of their other cases ({listing(lagged)}), as a last choice "
+            "does. So elpd leaves out whole people, and forecasts each case from that person's earlier ones alone. "
+            "Neither `in` nor a random holdout of cases can rank these runs."
+        )
+    elif own_tastes:
+        notes.append(f"In {listing(own_tastes)}, a known person's case is scored by their other cases.")
+    found = {}
+    for name, each in entrants.items():
+        log.info("Scoring %s, leaving out each %s in turn.", name, "person" if own_tastes and lagged else "case")
+        if own_tastes and lagged and panel and isinstance(each.likelihood, PanelLikelihood):
+            found[name] = leave_one_out(each.likelihood.forward(), each.store, each.keys(panel))
+        else:
+            found[name] = leave_one_out(each.likelihood, each.store)
+        if not np.isfinite(found[name].scores).all():
+            notes.append(f"No leave-one-out score for {name}: some draws give a case no probability. Use data.holdout.")
+            del found[name]
+    return found, notes
+
+
+def _ranked(entrants: dict[str, _Entrant]) -> tuple[dict[str, dict[str, float]], list[str]]:
+    if entrants and (obstacle := _obstacle(entrants)):
+        return {}, [f"The runs are not ranked, because {obstacle}"]
+    panel, keys = next((each for each in entrants.values() if each.person), None), None
+    found, notes = _scores(entrants, panel)
+    if not found:
+        return {}, notes
+    if panel:
+        keys = panel.keys(panel)[np.argsort(panel.store.arrays["number"])]
+        few = " Those are few, so the errors may be too small." * ((people := len(np.unique(keys))) < _FEW_PEOPLE)
+        notes.append(f"The leave-one-out errors are clustered by {panel.person}, from {people:,} people.{few}")
+    return dict(zip(found, ranking(list(found.values()), keys))), [*notes, *_cautions(found)]
+
+
 def rank(runs: Sequence[Run], names: Sequence[str]) -> tuple[list[dict[str, Any]], list[str]]:
     """A record for each run, with NaN for what cannot be had, and notes."""
-    found, lacking = dict[str, LeftOut](), dict[str, list[str]]()
-    for name, run in zip(names, runs):
-        try:
-            found[name] = _left_out(run, runs)
-        except InputError as error:
-            lacking.setdefault(str(error), []).append(name)
-    notes, rows = [f"No leave-one-out score for {listing(which)}: {why}" for why, which in lacking.items()], {}
-    if found and (obstacle := _obstacle(found)):
-        notes.append(f"The runs are not ranked, because {obstacle}")
-    elif found:
-        with_people = next((name for name, each in found.items() if each.keys is not None), None)
-        keys = found[with_people].keys if with_people else None
-        rows = dict(zip(found, ranking(list(found.values()), keys)))
-        if with_people and keys is not None:
-            person, people = runs[names.index(with_people)].record["config"]["data"]["person"], len(np.unique(keys))
-            few = " Those are few, so the errors may be too small." * (people < _FEW_PEOPLE)
-            notes.append(f"The leave-one-out errors are clustered by {person}, from {people:,} people.{few}")
-        notes += _cautions(found)
+    entrants, lacking = dict[str, _Entrant](), dict[str, list[str]]()
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        for place, (name, run) in enumerate(zip(names, runs)):
+            try:
+                entrants[name] = _entrant(run, runs, Path(scratch, str(place)))
+            except InputError as error:
+                lacking.setdefault(str(error), []).append(name)
+        rows, notes = _ranked(entrants)
+    notes = [f"No leave-one-out score for {listing(which)}: {why}" for why, which in lacking.items()] + notes
     return [{"run": name} | rows.get(name, dict.fromkeys(_COLUMNS, np.nan)) for name in names], notes

@@ -8,12 +8,14 @@ from scipy import special, stats
 import hulacli
 from benchmarks.models_data import ORDERED, TOBIT, hours, ratings
 from hulacli.analysis import leave_one_out
+from hulacli.data.store import Store
+from hulacli.models.probit.prediction.feedback import feedback_in
 from hulacli.runs.fitting import fit_into
 from hulacli.runs.folder import RunFolder
 from hulacli.runs.ranking import rank
 from hulacli.runs.request import Request
 from tests import markets
-from tests.support import QUICK, choice_config, hula, simulate_choices
+from tests.support import QUICK, choice_config, hula, learn, panel_config, simulate_choices
 
 
 def fitted(path, table, config, test=None):
@@ -103,6 +105,73 @@ def test_on_a_panel_a_case_is_predicted_from_the_others_and_errors_are_clustered
     assert "clustered by household, from 60 people" in answer["notes"][-1]
 
 
+def habitual(people, visits, brands=2):
+    """Households with their own intercepts, which like what they bought last. The rows are in no order."""
+    random, table = np.random.default_rng(3), simulate_choices(people * visits, brands)
+    names, prices = list("ABC"[:brands]), table.filter(like="price_").to_numpy().reshape(people, visits, brands)
+    tastes, chosen = random.normal(0, 0.5, (people, brands)), np.zeros((people, visits + 1, brands))
+    for visit in range(visits):
+        utility = tastes - np.log(prices[:, visit]) + chosen[:, visit] + random.normal(0, 0.5**0.5, tastes.shape)
+        chosen[:, visit + 1] = np.eye(brands)[utility.argmax(axis=1)]
+    last, chosen = chosen[:, :-1], chosen[:, 1:]
+    whole = chosen.sum(axis=1, keepdims=True) + 0 * last
+    built = {"last": last, "count": last.cumsum(axis=1), "share": (whole / visits).round(3), "rest": whole - chosen}
+    built["loyalty"] = np.tril(0.75 ** np.subtract.outer(*[np.arange(visits)] * 2)) @ last
+    table = table.assign(
+        household=np.arange(len(table)) // visits,
+        brand=np.array(names)[chosen.argmax(axis=2).ravel()],
+        **{f"{key}_{name}": each[..., k].ravel() for key, each in built.items() for k, name in enumerate(names)},
+    )
+    return table.assign(income=table.groupby("household")["income"].transform("first")).sample(frac=1, random_state=0)
+
+
+def with_attribute(name):
+    return {"attributes": {"log_price": "log(price_{alt})", name: name + "_{alt}"}}
+
+
+@pytest.mark.parametrize(
+    ("model", "other", "whole"),
+    [
+        ({"characteristics": ["income"]}, [], []),
+        *((with_attribute(name), [name], []) for name in ("last", "count", "loyalty")),
+        ({"characteristics": ["income", "last_A"]}, ["last_A"], []),
+        *((with_attribute(name), None, [name]) for name in ("share", "rest")),
+    ],
+)
+def test_covariates_that_are_built_from_a_persons_choices_are_found(tmp_path, model, other, whole):
+    table = habitual(150, 8, brands=3)
+    design = learn(tmp_path, table, panel_config(table, **model))[0].design
+    found = feedback_in(design, store := Store(tmp_path / "in"), store.arrays["person"])
+    assert found.whole == whole and other in (None, found.other)
+
+
+def test_with_a_last_choice_every_run_forecasts_from_earlier_cases_alone(tmp_path):
+    table, sampler = habitual(200, 5), {"iterations": 260, "burn_in": 60, "chains": 1, "seed": 1}
+    configs = [
+        panel_config(table, sampler, random=["intercept"], **with_attribute("last")),
+        panel_config(table, sampler, random=["intercept"]),
+        choice_config(table, **with_attribute("last")) | {"data": {"choice": "brand", "person": None}},
+        choice_config(table, **with_attribute("share")) | {"data": {"choice": "brand", "person": None}},
+    ]
+    runs = [fitted(tmp_path / str(place), table, config) for place, config in enumerate(configs)]
+    (rows, notes), (nodes, weights) = ranked(*runs), np.polynomial.hermite_e.hermegauss(30)
+
+    def person_logs(draws):
+        """[household, draw]: the product of the forecasts is the likelihood of the whole history."""
+        draws = draws.reindex(columns=["intercept[B]", "log_price", "last", "sd[intercept[B]]"], fill_value=0)
+        means = binary_utilities(table, draws) + np.outer(table["last_B"] - table["last_A"], draws["last"])
+        logs = special.log_ndtr(signs(table)[..., None] * (means[..., None] + np.outer(draws.iloc[:, -1], nodes)))
+        np.add.at(whole := np.zeros((200, *logs.shape[1:])), table["household"], logs)
+        return np.log(np.exp(whole) @ weights / weights.sum())
+
+    expected = [plain_scores(person_logs(run.draws)).sum() for run in runs[:3]]
+    assert [row["elpd"] for row in rows[:3]] == pytest.approx(expected, abs=0.3) and rows[0]["difference"] == 0
+    assert "(last in 0, last in 2)" in notes
+    assert np.isnan(rows[3]["elpd"]) and "for 3: share sums up a person's choices" in notes
+    averaged = person_logs(runs[0].draws.mean().to_frame().T).sum() / len(table)
+    assert runs[0].scores["in"]["log_score"] == pytest.approx(averaged, abs=5e-4)
+
+
 @pytest.mark.parametrize("market", [markets.wide, markets.panel])
 def test_a_subsample_gives_the_whole_score_within_its_error(market, monkeypatch):
     run = market()[1]
@@ -120,6 +189,13 @@ def test_heavy_tailed_weights_are_flagged():
     scores, failed = leave_one_out.psis(logs)
     assert list(failed) == [False, True, False]
     assert scores[[0, 2]] == pytest.approx([np.log(0.8) - 900, 0], abs=0.05)
+
+
+def test_a_tail_that_cannot_be_fitted_keeps_its_plain_weights_and_is_flagged():
+    logs = np.random.default_rng(0).normal(size=(400, 2))
+    logs[:, 0], logs[7, 1] = logs[:, 0].round(), -800
+    scores, failed = leave_one_out.psis(logs)
+    assert failed.all() and scores == pytest.approx(plain_scores(logs.T))
 
 
 def test_runs_on_different_cases_or_of_different_things_are_not_ranked(tmp_path):

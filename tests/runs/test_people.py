@@ -15,6 +15,7 @@ from hulacli.models.probit.likelihood.panel import people as histories
 from hulacli.models.probit.likelihood.panel.kernel import BY_CASE
 from hulacli.models.probit.likelihood.panel.people import Effort
 from hulacli.models.probit.people.posterior import PanelPosterior
+from hulacli.models.probit.prediction import scoring
 from hulacli.samplers.geometry import integration_error
 from tests.models.probit.twins import TasteGrid
 from tests.support import hula, long_form, panel_config, simulate_panel, write_case
@@ -108,6 +109,25 @@ def test_the_in_score_predicts_each_case_from_the_persons_other_cases(fitted):
     assert run.scores["in"]["log_score"] == pytest.approx(np.mean(logs), abs=0.003)
     flattering = np.log(chances(run.predict())[np.arange(len(table)), table["brand"].map("ABC".index)]).mean()
     assert flattering > run.scores["in"]["log_score"] + 0.05
+
+
+def test_the_in_score_is_not_flattered_where_tastes_differ_widely(tmp_path, monkeypatch):
+    """There the other cases' sites recall most of the choice that is left out."""
+    table = simulate_panel(250, 6, 2, deviations=(2.5, 2.5))
+    run = fit(tmp_path / "all", table)
+    mean, (nodes, weights) = run.summary["mean"], np.polynomial.hermite_e.hermegauss(120)
+    first, second, correlation = *np.reshape(np.meshgrid(nodes, nodes), (2, -1)), mean["cor[intercept[B],log_price]"]
+    slopes = mean["log_price"] + mean["sd[log_price]"] * (correlation * first + (1 - correlation**2) ** 0.5 * second)
+    logs, weights = [], np.outer(weights, weights).ravel()
+    for _, cases in table.groupby("household"):
+        utilities = np.outer(np.log(cases["price_B"] / cases["price_A"]), slopes)
+        utilities += mean["intercept[B]"] + mean["sd[intercept[B]]"] * first
+        each = special.log_ndtr(np.where(cases["brand"] == "B", 1, -1)[:, None] * utilities)
+        logs += [*np.log(np.exp(each.sum(axis=0)) @ weights / (np.exp(each.sum(axis=0) - each) @ weights))]
+    assert run.scores["in"]["log_score"] == pytest.approx(np.mean(logs), abs=0.003)
+    # As on large data, a third of the cases stand for all. Plain cavities are 0.013 too high.
+    monkeypatch.setattr(scoring, "_TURNS", (2, 2))
+    assert fit(tmp_path / "some", table).scores["in"]["log_score"] == pytest.approx(np.mean(logs), abs=0.007)
 
 
 @pytest.mark.parametrize("layout", ["wide", "long"])

@@ -31,7 +31,7 @@ from hulacli.models.probit.prediction.audience import Audience
 from hulacli.models.probit.prediction.demand import ProbitDemand
 from hulacli.models.probit.prediction.pointwise import ProbitLikelihood
 from hulacli.models.probit.prediction.predictor import Predictor, probabilities_of
-from hulacli.models.probit.prediction.scoring import Scorer, part_totals, scores_of
+from hulacli.models.probit.prediction.scoring import Scorer, scores_of, store_scores
 from hulacli.models.probit.spec import ProbitSpec
 from hulacli.models.scenario import ChoicePredictOptions, Scenario
 from hulacli.numerics.arrays import Array
@@ -142,7 +142,7 @@ class Probit(Model):
         write_people(store, self.predictor(draws), list(self.tastes), people, tastes)
 
     def score(self, store: Store, draws: Array) -> dict[str, Any]:
-        return scores_of(np.sum(store.map(part_totals, Scorer(self._audience(draws), self.chosen, self._rows)), axis=0))
+        return store_scores(store, Scorer(self._audience(draws), self.chosen, self._rows), self.design)
 
     def predict(self, table: Table, draws: Array, options: PredictOptions) -> Iterator[pa.Table]:
         design, config, layout = self.design, table.config, Layout(table)

@@ -1,5 +1,6 @@
 """The probit as a `CaseLikelihood`."""
 
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,18 +8,20 @@ import numpy as np
 
 from hulacli.data.layouts import Layout
 from hulacli.data.people import Split, person_keys
-from hulacli.data.store import Block
+from hulacli.data.store import Block, Store
 from hulacli.data.tables import Table
 from hulacli.errors import InputError
-from hulacli.models.pointwise import CaseTerms
+from hulacli.models.pointwise import CaseTerms, Feedback
 from hulacli.models.probit.inputs.design import Design, subset
 from hulacli.models.probit.inputs.reading import weighing_blocks
 from hulacli.models.probit.likelihood.ghk import Ghk
 from hulacli.models.probit.likelihood.integrator import Entries, Point
-from hulacli.models.probit.likelihood.panel.kernel import BY_SAMPLING
-from hulacli.models.probit.likelihood.panel.people import Effort, Histories
+from hulacli.models.probit.likelihood.panel.kernel import BY_CASE, BY_SAMPLING
+from hulacli.models.probit.likelihood.panel.people import Histories
 from hulacli.models.probit.prediction.audience import Audience
 from hulacli.models.probit.prediction.demand import ProbitDemand
+from hulacli.models.probit.prediction.feedback import feedback_in
+from hulacli.models.probit.prediction.left_out import person_logs, some_cases, turns
 from hulacli.models.probit.prediction.predictor import Predictor
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import stream_key
@@ -30,7 +33,7 @@ _POINTS, _EXACT_POINTS, _MOST_LEFT_OUT = 128, 1024, 16
 class ProbitLikelihood:
     """`state` is the model's."""
 
-    scored = "the choice"
+    scored, _forward = "the choice", False
 
     def __init__(self, design: Design, predictor: Predictor, draws: Array, state: dict[str, Any]) -> None:
         self._design, self._predictor, self._units = design, predictor, state["holdout"][2]
@@ -52,8 +55,22 @@ class ProbitLikelihood:
             keys = {"key": person_keys(values.cases, person)} if person else {}
             yield values.block(self._predictor.parameters.shift) | keys | {"number": values.cases.numbers}
 
+    def feedback(self, store: Store, keys: Array) -> Feedback:
+        return feedback_in(self._design, store, keys)
+
+    def forward(self) -> "ProbitLikelihood":
+        other = copy.copy(self)
+        other._forward = self.by_person
+        return other
+
     def terms(self, block: Block) -> CaseTerms:
         numbers = block["number"].astype(np.int64)
+        if self._forward:
+            histories = Histories(block, numbers)
+            sizes = np.diff(histories.starts)
+            return lambda draw, points, key: np.repeat(
+                person_logs(histories, draw, BY_CASE, points, key) / sizes, sizes
+            )
 
         def with_tastes(draw: Point) -> Block:
             """Those that the person's other cases suggest. EP's sites at the centre would flatter the other draws."""
@@ -74,10 +91,8 @@ class ProbitLikelihood:
         return logs
 
     def _exact(self, block: Block) -> Array:
-        """[person]: the log-likelihood at the centre, by importance sampling."""
         histories = Histories(block, block["number"].astype(np.int64))
-        effort = Effort(BY_SAMPLING, 2, _EXACT_POINTS, stream_key("left out"))
-        return histories.estimates(self.centre, histories.sites(self.centre), effort)[:, 0]
+        return person_logs(histories, self.centre, BY_SAMPLING, _EXACT_POINTS)
 
     def corrections(self, block: Block) -> Array | float:
         """EP fits the other cases' sites in the presence of the one that is left out, which flatters its prediction.
@@ -89,19 +104,15 @@ class ProbitLikelihood:
             return 0.0
         person, whole, rough = block["person"], self._exact(block), self.terms(block)(self.centre, _POINTS, 1)
         sizes, found = np.bincount(person), np.full(len(person), np.nan)
-        starts, turns = np.cumsum(sizes) - sizes, np.minimum(sizes, _MOST_LEFT_OUT)
+        if self._forward:
+            return (whole / sizes)[person] - rough
 
-        def leave_out(turn: int) -> None:
-            people = np.flatnonzero((turns > turn) & (sizes > 1))
-            cases = starts[people] + (2 * turn + 1) * sizes[people] // (2 * turns[people])
-            kept = np.isin(person, people)
-            kept[cases] = False
-            if len(people):
-                others = self._exact({name: array[kept] for name, array in block.items()})
-                found[cases] = whole[people] - others - rough[cases]
+        def leave_out(turn: tuple[Array, Array, Array]) -> None:
+            people, cases, kept = turn
+            found[cases] = whole[people] - self._exact(some_cases(block, kept)) - rough[cases]
 
-        parallel_map(leave_out, range(turns.max()))
-        means = np.bincount(person, np.nan_to_num(found)) / turns
+        parallel_map(leave_out, list(turns(np.r_[0, np.cumsum(sizes)], _MOST_LEFT_OUT)))
+        means = np.bincount(person, np.nan_to_num(found)) / np.minimum(sizes, _MOST_LEFT_OUT)
         return np.where(np.isnan(found), means[person], found)
 
     def nanoseconds(self, points: int) -> float:

@@ -1,19 +1,27 @@
 """Log-score and hit-rate, beside those of the naive forecast."""
 
+import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from hulacli.data.store import Block
+from hulacli.data.store import Block, Store
 from hulacli.data.weights import weights_in
+from hulacli.errors import listing
 from hulacli.models.probit.blocks import offers
+from hulacli.models.probit.inputs.design import Design
 from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Point
+from hulacli.models.probit.likelihood.panel.kernel import BY_SAMPLING
 from hulacli.models.probit.likelihood.panel.people import Histories
 from hulacli.models.probit.packing import in_full
 from hulacli.models.probit.prediction.audience import Audience
+from hulacli.models.probit.prediction.feedback import feedback_in
+from hulacli.models.probit.prediction.left_out import person_logs, refitted_tastes, some_cases
 from hulacli.models.probit.prediction.predictor import Predictor
 from hulacli.numerics.arrays import Array
+
+log = logging.getLogger("hulacli")
 
 _PIECE, _PIECE_ENTRIES = 16_384, 500_000
 # Up to this many integrals' dimensions in the training data, the scores are exactly those of the predictions.
@@ -23,6 +31,8 @@ _MOST_WIDE_WORK, _WIDE_DRAWS, _WIDE_SCREEN_DRAWS = 2e5, 2048, 32
 _SCREEN_POINTS = 4
 # In logs: several times the error of the screening.
 _MARGIN = 0.5
+# A turn, in which each person leaves out a case, costs a pass of EP.
+_REFITTED_CASES, _TURNS, _PERSON_POINTS = 4e5, (1, 32), 256
 
 
 @dataclass(frozen=True)
@@ -30,11 +40,14 @@ class Scorer:
     """`chosen` [alternative] counts the training choices, whose shares are the naive forecast. `rows` hold them.
 
     A ranking is scored by its first place: where several tie for it, by whether one of them comes first.
+    Where a person's other cases give a choice away, the log-score goes `forward`: it is that of their whole history,
+    which is each case's given the earlier ones in any order. A hit would need the order, so is a stranger's.
     """
 
     audience: Audience
     chosen: Array
     rows: int
+    forward: bool = False
 
     def _sums(self, own: Array, hits: Array, block: Block) -> Array:
         """Cases and their weight, then the sums behind the four scores."""
@@ -97,16 +110,30 @@ class Scorer:
 
 def part_totals(block: Block, first: int, scorer: Scorer) -> Array:
     """A person's training case is predicted from their other cases, so that the score is comparable with a test's."""
+    if "person" not in block or not scorer.audience.known:
+        return _totals(block, first, scorer)
+    histories, centre = Histories(block, np.arange(len(block["choice"])) + first), scorer.audience.predictor.centre
+    sizes, weights = np.diff(histories.starts), weights_in(block)
+    if scorer.forward:
+        totals = _totals(block, first, scorer)
+        if "rank" not in block:
+            totals[2] = weights[histories.starts[:-1]] @ person_logs(histories, centre, BY_SAMPLING, _PERSON_POINTS)
+        return totals
+    most, sizes = int(np.clip(_REFITTED_CASES / scorer.chosen.sum(), *_TURNS)), np.repeat(sizes, sizes)
+    refitted, cavities, tastes = refitted_tastes(histories, centre, most)
+    totals = _totals(block := {**block, "tastes": tastes, "known": sizes > 1}, first, scorer)
+    # The cases of a long history that had no turn are flattered as much as those that had one.
+    if (standing := refitted & (sizes > most)).any():
+        some = some_cases({**block, "weight": weights * (sizes / most - 1)}, standing)
+        totals[2:4] += (_totals(some, first, scorer) - _totals({**some, "tastes": cavities[standing]}, first, scorer))[
+            2:4
+        ]
+    return totals
+
+
+def _totals(block: Block, first: int, scorer: Scorer) -> Array:
     audience, totals = scorer.audience, np.zeros(6)
     count, centre = audience.predictor.count, audience.predictor.centre
-    if "person" in block and audience.known:
-        histories = Histories(block, np.arange(len(block["choice"])))
-        tastes = histories.cavities(centre, histories.sites(centre))
-        block = {
-            **block,
-            "tastes": tastes,
-            "known": np.repeat(np.diff(histories.starts) > 1, np.diff(histories.starts)),
-        }
     for start in range(0, len(block["choice"]), size := min(_PIECE, _PIECE_ENTRIES // count)):
         piece = {name: array[start : start + size] for name, array in block.items()}
         most = _MOST_WIDE_WORK if audience.predictor.wide(piece) else _MOST_FULL_WORK
@@ -122,9 +149,17 @@ def part_totals(block: Block, first: int, scorer: Scorer) -> Array:
 
 
 def _some(block: Block, mask: Array) -> Block:
-    return block if mask.all() else {name: array[mask] for name, array in block.items()}
+    return block if mask.all() else some_cases(block, mask)
 
 
 def scores_of(totals: Array) -> dict[str, Any]:
     means = (totals[2:] / totals[1]).tolist() if totals[1] else []
     return {"cases": int(totals[0]), **dict(zip(("log_score", "hit_rate", "naive_log_score", "naive_hit_rate"), means))}
+
+
+def store_scores(store: Store, scorer: Scorer, design: Design) -> dict[str, Any]:
+    panel = scorer.audience.known and "person" in store.arrays
+    if panel and (names := feedback_in(design, store, store.arrays["person"]).other):
+        log.info("The `in` score uses only earlier cases, since a person's choices show in their %s.", listing(names))
+        scorer = replace(scorer, forward=True)
+    return scores_of(np.sum(store.map(part_totals, scorer), axis=0))

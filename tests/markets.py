@@ -59,6 +59,21 @@ def panel():
     return table, fitted(table, panel_config(table, sampler, random=["intercept"]))
 
 
+@cache
+def random_price(deviation=1.2):
+    """Two brands, and a price coefficient of mean -1.5. Time costs more with income, and the rich answer more often."""
+    random, incomes = np.random.default_rng(8), np.linspace(1, 5, 200)
+    household = np.repeat(np.arange(200), np.where(incomes > 3, 9, 4))
+    table = pd.DataFrame(random.uniform(1, 3, (len(household), 4)), columns=["price_A", "price_B", "time_A", "time_B"])
+    table = table.assign(household=household, income=incomes[household])
+    utility = random.normal(-1.5, deviation, 200)[household] * (table["price_B"] - table["price_A"])
+    utility += random.normal(size=len(table)) - (0.1 + 0.25 * table["income"]) * (table["time_B"] - table["time_A"])
+    table["brand"] = np.where(utility > 0, "B", "A")
+    attributes = {"price": "price_{alt}", "time": "time_{alt}", "time_income": "time_{alt} * income"}
+    sampler = {"iterations": 260, "burn_in": 60, "chains": 1, "seed": 1}
+    return table, fitted(table, panel_config(table, sampler, attributes=attributes, random=["price"]))
+
+
 def printed(*arguments, stdin=None):
     """The CSV that a command prints."""
     result = hula(*arguments, "--threads", 1, stdin=stdin)

@@ -136,9 +136,17 @@ class Market:
             if len(lever.users) == 1 and self.levels(lever) is None and (lever.rows(self.sets) >= 0).any()
         ]
 
-    def price_term(self) -> str | None:
-        """The first attribute that, by its name or else by those of its columns, looks like a price."""
-        own = {term.name: self.own_levers(self.terms[term.name]) for term in self.demand.attributes}
+    def price_term(self, coded: bool = False) -> str | None:
+        """The first attribute that, by its name or else by those of its columns, looks like a price.
+
+        Its columns hold amounts, or with `coded` several codes that it turns into amounts.
+        """
+        own = {
+            term.name: [x for x in self.terms[term.name] if not term.levels and len(self.levels(x) or []) > 2]
+            if coded
+            else self.own_levers(self.terms[term.name])
+            for term in self.demand.attributes
+        }
         spellings = [(name, [name]) for name in own] + [(name, [x.column for x in own[name]]) for name in own]
         for words in _MONEY:
             for name, texts in spellings:

@@ -3,7 +3,7 @@
 Alternatives are in the model's own order throughout, `Demand.alternatives`; `Demand.listed` is the user's.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
@@ -56,6 +56,7 @@ class Demand(Protocol):
     centre        the draw at the posterior mean
     coefficients  [draw, coefficient] in the user's units
     owners        for each coefficient by name, the alternatives in whose utilities it appears
+    places        for each attribute and characteristic by name, the positions of its coefficients
     random        the coefficients of which each person has their own
     person        the column that names a training person, if cases that have it get that person's own tastes
     """
@@ -69,6 +70,7 @@ class Demand(Protocol):
     centre: Any
     coefficients: Array
     owners: dict[str, list[int]]
+    places: dict[str, list[int]]
     random: list[str]
     person: str | None
 
@@ -78,8 +80,17 @@ class Demand(Protocol):
     def population(self) -> "Demand":
         """The same, with everyone a stranger."""
 
-    def taste_roots(self, draws: Array) -> Array:
-        """At these positions among the draws: R [draw, coefficient, K], with R R' the covariance across people."""
+    def tastes(self, draws: Array, count: int, places: Array) -> Iterator[Array]:
+        """At each of these positions among the draws: some coefficients [person, place] of `count` people.
+
+        They come in mirrored pairs and keep their places in the population, over which any stretch of them is spread.
+        """
+
+    def individuals(self, sets: ChoiceSets, points: int, only: Array) -> Callable[[Any, int], tuple[Array, Array]]:
+        """From a draw and a key, which picks one person's tastes at random for each case, to what that person has.
+
+        That is their coefficients [case, coefficient], and the log probabilities of the alternatives in `only`.
+        """
 
     def representatives(self, count: int) -> Sequence[Any]:
         """Draws that stand for the posterior."""
@@ -106,8 +117,8 @@ class Demand(Protocol):
     def nanoseconds(self, points: int, slopes: bool) -> float:
         """The rough cost of one case at one draw. It is a formula, so that results do not depend on the machine."""
 
-    def regressors(self, row: Array) -> Array:
-        """[alternative, coefficient] for one row of a design, up to a vector common to all alternatives."""
+    def regressors(self, design: Array, positions: Array) -> Array:
+        """[case, coefficient] for one alternative of each case, up to a vector common to all its alternatives."""
 
     def correlations(self) -> tuple[list[str], Array]:
         """The alternatives but the base, and the mean correlations of their errors less the base's; none if fixed."""

@@ -74,7 +74,10 @@ def _marginal_effects(figure: Any, table: pd.DataFrame) -> None:
 def _willingness(figure: Any, table: pd.DataFrame) -> None:
     if len(table) > _MOST_ROWS:
         logging.getLogger("hulacli").warning("The plot has the first %d of %d rows.", _MOST_ROWS, len(table))
-    table = table[:_MOST_ROWS]
+    ends = table[:_MOST_ROWS][["estimate", "lower", "upper"]]
+    # An unbounded interval runs well beyond all the others.
+    far = 2 * np.nan_to_num(abs(ends.to_numpy()), posinf=0).max() or 1.0
+    table = table[:_MOST_ROWS].assign(lower=ends["lower"].clip(-far, far), upper=ends["upper"].clip(-far, far))
     names = [
         name if not owner or name.endswith(f"[{owner}]") else f"{name}, {owner}"
         for name, owner in zip(table["coefficient"], table["alternative"])

@@ -70,7 +70,8 @@ def _willingness(table: pd.DataFrame, width: int) -> str:
     rows = [[*keys, "median", "2.5%", "97.5%", *across, *["wrong_sign"] * bool(across)]]
     for _, row in table.iterrows():
         figures = [
-            text.number(row[key], row["upper"] - row["lower"]) for key in ("estimate", "lower", "upper", *across)
+            str(row[key]) if np.isinf(row[key]) else text.number(row[key], row["upper"] - row["lower"])
+            for key in ("estimate", "lower", "upper", *across)
         ]
         rows.append([*row[keys], *figures, *([f"{row['wrong_sign']:.1%}"] if across else [])])
     return text.table(rows, len(keys))

@@ -42,7 +42,7 @@ def test_a_column_is_one_however_it_is_spelt(spelling):
 def test_willingness_to_pay_holds_when_the_average_case_lacks_an_alternative():
     run = commuting()[1]
     found = printed("effects", run.path, "--wtp").set_index(["coefficient", "alternative"])["estimate"]
-    for name, payer in [("coffee", "B"), ("intercept[C]", "C")]:
+    for name, payer in [("coffee", "B"), ("seat=soft", "C")]:
         assert found[name, payer] == pytest.approx((-run.draws[name] / run.draws["price"]).median(), rel=1e-4)
 
 

@@ -1,6 +1,7 @@
 """`hula optimize`, against closed forms that share no code with it."""
 
 import json
+import re
 from functools import cache
 from itertools import product
 
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, special
 
+from hulacli.errors import InputError
 from tests import markets
 from tests.support import QUICK, choice_config, hula, simulate_choices
 
@@ -160,11 +162,39 @@ def test_the_edge_is_named_in_every_form_of_output(tmp_path):
     assert header == "quantity,alternative,current,estimate,lower,upper,sampling_error"
 
 
-def test_rising_demand_and_a_captive_market_are_named():
+def test_rising_demand_and_a_captive_market_are_refused_by_their_causes():
     table = simulate_choices(200, 2, price=0.5)
-    _, facts = found(markets.fitted(table, choice_config(table)), data=table[:20], cost="{alt}=0.1")
-    assert "Demand does not fall with price for A in 100%, B in 100%" in facts["warnings"][0]
-    assert "edge" in facts["warnings"][1] and "nobody in this model can buy nothing" in facts["warnings"][2]
+    with pytest.raises(InputError, match="demand does not fall with price for 100% of the buyers of B"):
+        found(markets.fitted(table, choice_config(table)), data=table[:20], cost="B=0.1")
+    table, run = markets.binary()
+    with pytest.raises(InputError, match=r"nobody in this model can buy nothing.*--between"):
+        found(run, data=table[:20], cost="{alt}=0.1")
+    rows, _ = found(run, data=table[:20], cost="{alt}=0.1", between=(0.5, 2))
+    assert list(rows.loc["price", "estimate"]) == [2, 2]
+
+
+def test_people_who_like_paying_more_are_refused_wherever_they_move_the_price():
+    table, run = markets.random_price()
+    cases, mean = table[:40].drop(columns="household").assign(time_A=2, time_B=2), run.summary["mean"]
+    slopes = mean["price"] + mean["sd[price]"] * special.ndtri((np.arange(4000) + 0.5) / 4000)
+
+    def sales(price):
+        """[slope]."""
+        return special.ndtr(mean["intercept[B]"] + np.outer(price - cases["price_A"], slopes)).mean(axis=0)
+
+    for between in [None, (1, 10), (1, 1e4)]:
+        with pytest.raises(InputError, match=r"like paying more.*without price in model\.random") as refusal:
+            found(run, data=cases, cost="B=0", between=between)
+        share, price = map(float, re.search(r"(\d+)% of the buyers of B at (.+?)\. ", str(refusal.value)).groups())
+        assert share / 100 == pytest.approx(sales(price)[slopes > 0].sum() / sales(price).sum(), abs=0.03)
+    # The other buyers would put the price on this limit too.
+    assert found(run, data=cases, cost="B=1.7", between=(1, 2))[0].loc[("price", "B"), "estimate"] == 2
+
+
+def test_a_random_price_that_nearly_everyone_minds_has_a_best_price():
+    table, run = markets.random_price(deviation=0.3)
+    cases = table[:40].drop(columns="household")
+    assert_peak(run, cases, found(run, data=cases, cost="B=1")[0], "B", "price_B", 1)
 
 
 def test_a_price_war_over_shoppers_has_no_equilibrium():

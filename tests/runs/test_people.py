@@ -266,7 +266,8 @@ def test_willingness_to_pay_is_given_across_people(fitted):
     slope = mean["log_price"] + mean["sd[log_price]"] * (
         correlation * noise[0] + np.sqrt(1 - correlation**2) * noise[1]
     )
-    ratios = (mean["intercept[B]"] + mean["sd[intercept[B]]"] * noise[0]) / -slope * table["price_B"].mean()
+    values = mean["intercept[B]"] + mean["sd[intercept[B]]"] * noise[0]
+    ratios = np.where(slope < 0, values / -slope * table["price_B"].mean(), 1e9 * np.sign(values))
     assert row["coefficient"] == "intercept[B]"
     assert [row[key] for key in ("q25", "estimate", "q75")] == pytest.approx(
         np.percentile(ratios, [25, 50, 75]), abs=0.04

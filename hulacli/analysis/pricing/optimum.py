@@ -15,7 +15,8 @@ from hulacli.analysis.averaging import Estimates, Measure, estimate, importance_
 from hulacli.analysis.effects import Effects, measure_size, probabilities_of, sampling_note
 from hulacli.analysis.pricing.profit import Expectation, Game, Rates, Sales
 from hulacli.analysis.pricing.search import Search, jacobian_of, settle
-from hulacli.errors import listing
+from hulacli.analysis.pricing.wrong_sign import check_buyers
+from hulacli.errors import InputError, RunError, listing
 from hulacli.models.choices import ChoiceSets
 from hulacli.models.intervals import QUANTILES
 from hulacli.numerics.arrays import Array
@@ -29,7 +30,9 @@ _CURVE_STEPS, _CURVE_CASES, _CURVE_DRAWS, _MOST_CURVES = 60, 20_000, 100, 12
 _TOLERANCE, _DRAW_TOLERANCE = 5e-4, 0.02
 # The search needs no draws if they change no profit by more than this share.
 _NEGLIGIBLE = 0.005
-_DOUBTFUL = 0.025
+_CAPTIVE = (
+    "One seller has every alternative, and nobody in this model can buy nothing. So only the range bounds the prices"
+)
 _GAINS = ("gain", "gain_lower", "gain_upper")
 
 
@@ -64,10 +67,15 @@ class _Solution:
         cases, weights = picked(importance, count, sets.cases.factors)
         self.few = Sales(game, demand.subset(sets, cases), weights, _POINTS[0])
         self.draws = demand.representatives(int(np.clip(_PASS_NANOSECONDS / cost / len(cases), *_DRAWS)))
-        self.smooth = not game.has_steps() and self._follow_derivatives()
-        if not self.smooth:
-            expectation = self._expectation(demand.representatives(_SEARCH_DRAWS))
-            self.prices = Search(game, expectation, _STEPS[1], smooth=False).equilibrium(game.start)
+        try:
+            self.smooth = not game.has_steps() and self._follow_derivatives()
+            if not self.smooth:
+                expectation = self._expectation(demand.representatives(_SEARCH_DRAWS))
+                self.prices = Search(game, expectation, _STEPS[1], smooth=False).equilibrium(game.start)
+        except RunError:  # sellers may take turns to leave for the buyers who like paying more
+            check_buyers(game, self.few, game.limits[1])
+            raise
+        self.wrong_signs = check_buyers(game, self.few, self.prices)
         self.rates = Rates(*self.few.rates(self.prices, list(range(len(self.prices))), self.draws))
 
     def _expectation(self, draws: Any, many: Sales | None = None) -> Expectation:
@@ -170,18 +178,14 @@ def _outcomes(game: Game, prices: Array, every_case: bool) -> Estimates:
 
 def _warnings(solution: _Solution) -> Iterator[str]:
     game, prices, centre = solution.game, solution.prices, [solution.game.market.demand.centre]
-    rising, every = np.mean(solution.rates.slopes > 0, axis=0), list(range(len(prices)))
-    at_ends = np.array([Rates(*solution.few.rates(end, every, centre)[:, 0]).slopes > 0 for end in game.limits])
-    causes = "Prices may have been high when demand was, or the model may lack a measure of quality."
-    if doubtful := [f"{x.name} in {share:.0%}" for x, share in zip(game.products, rising) if share > _DOUBTFUL]:
+    at_ends = np.array(
+        [Rates(*solution.few.rates(end, range(len(prices)), centre)[:, 0]).slopes for end in game.limits]
+    )
+    if partly := [x.name for x, ends in zip(game.products, at_ends.T) if (ends > 0).any()]:
         yield (
-            f"Demand does not fall with price for {listing(doubtful)} of the posterior draws, and then no price is too "
-            f"high. {causes}"
+            f"Demand does not fall with price for {listing(partly)} at one end of the range, where the buyers who are "
+            "left like paying more. Near the answer they are too few to matter."
         )
-    if partly := [
-        x.name for x, share, ends in zip(game.products, rising, at_ends.T) if share <= _DOUBTFUL and ends.any()
-    ]:
-        yield f"Demand does not fall with price for {listing(partly)} at one end of the range. Check the price's terms."
     edges = [
         f"{x.name} at its {'lowest' if price == x.limits[0] else 'highest'} "
         f"{'observed' if price in x.observed else 'allowed'} price, {price:.4g}"
@@ -203,11 +207,8 @@ def _warnings(solution: _Solution) -> Iterator[str]:
     ]
     if beyond:
         yield f"The answer is outside the observed prices, where the model only extrapolates: {listing(beyond)}."
-    if len(game.firms) == 1 and len(prices) == len(game.market.names):
-        yield (
-            "One seller has every alternative, and nobody in this model can buy nothing. So only the range bounds the "
-            'prices. The data needs an alternative such as "none".'
-        )
+    if game.captive:
+        yield f"{_CAPTIVE}."
 
 
 def _notes(solution: _Solution, prices: Estimates) -> Iterator[str]:
@@ -219,6 +220,8 @@ def _notes(solution: _Solution, prices: Estimates) -> Iterator[str]:
     ends = zip(game.products, prices.estimate, prices.lower, prices.upper)
     if cut := [x.name for x, best, low, high in ends if best not in x.limits and {low, high} & set(x.limits)]:
         yield f"The range cuts off the interval of the price of {listing(cut)}."
+    if (most := solution.wrong_signs.max()) >= 0.0005:
+        yield f"Up to {most:.1%} of the buyers like paying more. Far higher prices would profit from them alone."
     if not solution.smooth:
         yield "Profit has a step or a kink, so the search used grids. Each price's interval holds the others fixed."
     if any(columns.intersection(product.cost.columns) for product in game.products):
@@ -228,6 +231,8 @@ def _notes(solution: _Solution, prices: Estimates) -> Iterator[str]:
 
 
 def optimal_prices(game: Game, every_case: bool = False) -> Optimum:
+    if game.captive and all(product.limits == product.observed for product in game.products):
+        raise InputError(f'{_CAPTIVE}. Set one with --between or --limit, or give the data an alternative "none".')
     market, solution = game.market, _Solution(game, every_case)
     prices, found = solution.estimates(), _outcomes(game, solution.prices, every_case)
     count, names = len(market.names), [product.name for product in game.products]

@@ -48,6 +48,11 @@ class Game:
         """[firm, product]."""
         return np.array([np.isin(range(len(self.products)), firm) for firm in self.firms])
 
+    @property
+    def captive(self) -> bool:
+        """Whether one seller has every alternative."""
+        return len(self.firms) == 1 and len(self.products) == len(self.market.names)
+
     def costs(self, sets: ChoiceSets) -> Array:
         """[case, product]."""
         return np.column_stack([product.costs(sets) for product in self.products])
@@ -111,6 +116,7 @@ class Sales:
     def __init__(self, game: Game, sets: ChoiceSets, weights: Array, points: int) -> None:
         weights = weights / weights.sum()
         self._game, self._demand, self._points, self.weights = game, game.market.demand, points, weights
+        self.sets = sets
         count, width = sets.offered.shape[1], game.market.part(0, 1).design().shape[1]
         size = int(np.clip(_PIECE_VALUES // (len(game.products) * (width + count) + count**2), 8, 5000))
         spans = np.array_split(np.arange(len(weights)), -(-len(weights) // size))

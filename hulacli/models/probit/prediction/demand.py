@@ -1,12 +1,13 @@
 """The probit as a `Demand`: probabilities and their derivatives, one draw at a time."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from hulacli.data.layouts import Cases
 from hulacli.data.store import Block
@@ -18,6 +19,7 @@ from hulacli.models.probit.likelihood.integrator import Entries, Integrator, Poi
 from hulacli.models.probit.people.known import unpacked
 from hulacli.models.probit.prediction.audience import Audience
 from hulacli.numerics.arrays import Array
+from hulacli.numerics.lattice import lattice
 from hulacli.numerics.random import generator, stream_key
 
 _CORRELATION_DRAWS = 200
@@ -122,7 +124,10 @@ class ProbitDemand:
         self.attributes = design.terms(design.spec.attributes)
         self.characteristics = design.terms(design.spec.characteristics)
         self.availability = Term("available", {k: each.columns for k, each in design.available.items()})
-        self.owners = design.owners
+        self.owners, place = design.owners, {name: k for k, name in enumerate(design.coefficient_names)}
+        self.places = {each.name: [place[name] for name in each.names] for each, _ in design.attributes}
+        for each, _ in design.characteristics:
+            self.places[each.name] = [place[f"{name}[{other}]"] for name in each.names for other in design.others]
 
     def representatives(self, count: int) -> list[Point]:
         return self._predictor.representatives(min(count, len(self.coefficients)))
@@ -155,14 +160,30 @@ class ProbitDemand:
     def population(self) -> "ProbitDemand":
         return ProbitDemand(self._design, Audience(self._predictor), self._draws) if self.person else self
 
-    def taste_roots(self, draws: Array) -> Array:
-        tastes = self._maps.tastes
-        roots = np.zeros((len(draws), self._maps.count, len(tastes.names) if tastes else 0))
-        if tastes:
-            roots[:, tastes.positions] = (
-                tastes.omega.roots(self._draws[draws, self._maps.omega]) / tastes.scale[:, None]
-            )
-        return roots
+    def tastes(self, draws: Array, count: int, places: Array) -> Iterator[Array]:
+        maps, size = self._maps, max(len(self.random), 1)
+        # The lattice's first coordinate is the place in the list.
+        half = special.ndtri(lattice(count // 2, size + 1)[:, 1:].astype(float) + 1 / count)
+        normals, slopes = np.stack([half, -half], axis=1).reshape(count, size), np.zeros((maps.count, size))
+        for draw in draws:
+            if maps.tastes:
+                slopes[maps.tastes.positions] = maps.taste_root(self._draws[draw]) / maps.tastes.scale[:, None]
+            yield self.coefficients[draw, places] + normals @ slopes[places].T
+
+    def individuals(self, sets: Any, points: int, only: Array) -> Callable[[Point, int], tuple[Array, Array]]:
+        block = self.audience.with_tastes(sets.block(self._maps.shift) | self.audience.keys(sets.cases))
+        rule, size = self._predictor.integrator.of(points, stream_key("effects"), self.centre), len(self.random)
+        to_user, numbers = self._maps.to_user @ np.linalg.inv(self._maps.to_stored), sets.cases.numbers.astype(np.int64)
+
+        def at(draw: Point, key: int) -> tuple[Array, Array]:
+            own, coefficients = block, draw.coefficients[None] @ to_user.T
+            if size:
+                (mean, root), rows = unpacked(block["tastes"], size), np.zeros_like(block["tastes"])
+                rows[:, :size] = mean + (root @ generator("individuals", key).normal(size=(*mean.shape, 1)))[..., 0]
+                own, coefficients = {**block, "tastes": rows}, coefficients + rows[:, :size] @ (to_user @ draw.tastes).T
+            return coefficients, ProbitProbabilities(own, sets.offered & only, numbers, rule).log_probabilities(draw)
+
+        return at
 
     def nanoseconds(self, points: int, slopes: bool) -> float:
         others, predictor = len(self.listed) - 1, self._predictor
@@ -175,8 +196,12 @@ class ProbitDemand:
         entry += size * others * (size + others) * (1.2 if slopes else 0.15)
         return (others + 1) * (2.5 * entry + 12 * others**2 if slopes else entry)
 
-    def regressors(self, row: Array) -> Array:
-        return np.vstack([np.zeros(self._maps.count), self._maps.regressors(row)[:, self._maps.order]])
+    def regressors(self, design: Array, positions: Array) -> Array:
+        size, attributes = self.centre.size, self._maps.attributes
+        own, (differences, traits) = np.eye(size + 1)[positions, 1:], np.hsplit(design, [attributes * size])
+        of_attributes = np.einsum("caj,cj->ca", differences.reshape(len(design), attributes, size), own)
+        stored = np.hstack([of_attributes, (traits[:, :, None] * own[:, None]).reshape(len(design), -1)])
+        return stored[:, self._maps.order]
 
     def correlations(self) -> tuple[list[str], Array]:
         if isinstance(self._maps.sphere, Independent):

@@ -235,6 +235,11 @@ class Expression:
         return list(dict.fromkeys(self._value(node) for node in self._tree.walk() if node.kind == "column"))
 
     @property
+    def continuous(self) -> bool:
+        """Whether it has no operator that could make it jump."""
+        return not any(node.kind in (*_TESTS, "%") for node in self._tree.walk())
+
+    @property
     def bare_column(self) -> str | None:
         """The column, if the expression is nothing else."""
         return self._value(self._tree) if self._tree.kind == "column" else None

@@ -54,6 +54,7 @@ class Demand(Protocol):
 
     aliases       the name by which a raw column is known, for its other spellings
     centre        the draw at the posterior mean
+    compared      the raw columns of expressions that may jump
     coefficients  [draw, coefficient] in the user's units
     owners        for each coefficient by name, the alternatives in whose utilities it appears
     places        for each attribute and characteristic by name, the positions of its coefficients
@@ -68,6 +69,7 @@ class Demand(Protocol):
     availability: Term
     aliases: dict[str, str]
     centre: Any
+    compared: set[str]
     coefficients: Array
     owners: dict[str, list[int]]
     places: dict[str, list[int]]

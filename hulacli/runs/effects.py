@@ -12,8 +12,9 @@ from hulacli.analysis.market import Market
 from hulacli.analysis.pricing.optimum import optimal_prices
 from hulacli.analysis.pricing.products import firms_of, price_levers, products_of, unit_costs
 from hulacli.analysis.pricing.profit import Game
+from hulacli.analysis.steps import steps_in_data
 from hulacli.analysis.willingness import willingness_to_pay
-from hulacli.errors import InputError
+from hulacli.errors import InputError, listing
 from hulacli.models.scenario import Scenario
 from hulacli.runs.run import Run
 from hulacli.runs.sample import demand_of, open_market
@@ -91,9 +92,14 @@ class EffectsQuestion(Question):
             return willingness_to_pay(market, self.price), market
         if not levers:
             raise InputError("The model has only intercepts, so no column has an effect. --withdraw still works.")
-        if self.marginal or (not self.elasticities and all(market.levels(lever) for lever in levers)):
-            return marginal_effects(market, levers, every_case), market
-        return elasticities(market, levers, every_case), market
+        stepped = [lever for lever in levers if steps_in_data(market, lever)]
+        jumps = f"Utility jumps at some value of {listing(x.name for x in stepped)}, which a derivative would miss"
+        if stepped and (self.columns or stepped == levers):
+            raise InputError(f'{jumps}. Give the size of the move, as in --change "{stepped[0].name} *= 1.05".')
+        levers = [lever for lever in levers if lever not in stepped]
+        marginal = self.marginal or (not self.elasticities and all(market.levels(lever) for lever in levers))
+        found = (marginal_effects if marginal else elasticities)(market, levers, every_case)
+        return replace(found, notes=found.notes + [f"{jumps}. Use --change for those."] * bool(stepped)), market
 
 
 @dataclass(frozen=True)

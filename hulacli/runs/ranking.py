@@ -71,7 +71,7 @@ def _entrant(run: Run, runs: Sequence[Run], scratch: Path) -> _Entrant:
     writer.close()
     if writer.cases != (fitted := run.record["cases"]["in"]):
         raise InputError(f"its data now reads as {writer.cases:,} training cases, not {fitted:,}. Fit it again.")
-    person = config["data"]["person"] if writer.has("key") else None
+    person = str(run.data_config.person) if writer.has("key") else None
     return _Entrant(likelihood, Store(writer.folder, bytes_in(config["memory"])), person)
 
 

@@ -146,6 +146,20 @@ def test_a_step_in_the_price_is_not_missed():
     profits = [binary_profits(table[:30], run.draws, x, 0.2, step * (x >= 1.2)).mean() for x in grid]
     assert 1.19 < grid[np.argmax(profits)] < 1.2 and 1.199 < rows.loc[("price", "B"), "estimate"] < 1.2
     assert any("has a step" in note for note in facts["notes"])
+    effects = run.effects(data=table[:30])
+    assert set(effects["column"]) == {"price_A"} and "jumps at some value of price_B" in effects.attrs["notes"][-1]
+    with pytest.raises(InputError, match=r'a derivative would miss.*--change "price_B'):
+        run.effects(column="price_B")
+
+
+def test_one_exact_price_with_a_term_of_its_own_is_tried():
+    table = simulate_choices(300, 2, seed=6)
+    table.loc[:59, "price_B"], table.loc[:49, "brand"] = 1.99, "B"
+    attributes = {"log_price": "log(price_{alt})", "charm": {"B": "price_B == 1.99"}}
+    run = markets.fitted(table, choice_config(table, attributes=attributes))
+    rows, _ = found(run, data=table[-10:], cost="B=0.2")
+    profit = binary_profits(table[-10:], run.draws, 1.99, 0.2, run.draws["charm"].to_numpy()).mean()
+    assert list(rows.xs("B", level=1).loc[["price", "profit"], "estimate"]) == pytest.approx([1.99, profit], rel=5e-3)
 
 
 def test_the_edge_is_named_in_every_form_of_output(tmp_path):

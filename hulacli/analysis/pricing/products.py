@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hulacli.analysis.market import Lever, Market
+from hulacli.analysis.steps import special_values
 from hulacli.data.expressions import Expression
 from hulacli.errors import InputError, listing
 from hulacli.models.choices import ChoiceSets
@@ -18,7 +19,10 @@ Range = tuple[float, float]
 
 @dataclass(frozen=True)
 class Product:
-    """An alternative whose price is to be set. `current` is its mean price, and `observed` its range in training."""
+    """An alternative whose price is to be set. `current` is its mean price, and `observed` its range in training.
+
+    `special` are the observed prices within the limits at which utility jumps.
+    """
 
     name: str
     position: int
@@ -27,6 +31,7 @@ class Product:
     current: float
     observed: Range
     limits: Range
+    special: Array
 
     @property
     def unit(self) -> float:
@@ -143,9 +148,9 @@ def products_of(
         low, high = ranges.get(position) or ranges.get(None) or between or observed
         if low == high:
             raise InputError(f"The price of {name} is always {low:g}. Give a range, as in --limit {name}=LOW:HIGH.")
-        products.append(
-            Product(name, position, own[0], cost, float(np.average(now, weights=factors)), observed, (low, high))
-        )
+        current, special = float(np.average(now, weights=factors)), special_values(training, own[0])
+        special = special[(low <= special) & (special <= high)]
+        products.append(Product(name, position, own[0], cost, current, observed, (low, high), special))
     return products
 
 

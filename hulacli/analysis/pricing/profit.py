@@ -2,20 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hulacli.analysis.market import Market
 from hulacli.analysis.pricing.products import Product
+from hulacli.analysis.steps import has_step
 from hulacli.errors import InputError
 from hulacli.models.choices import ChoiceSets
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
 
 _PIECE_VALUES = 4_000_000
-_PROBE_CASES, _PROBE_PRICES = 100, 17
 
 
 @dataclass(frozen=True)
@@ -69,31 +69,15 @@ class Game:
             ) from None
 
     def has_steps(self) -> bool:
-        """Whether a utility jumps at some price, or an alternative comes or goes. A derivative would miss that.
+        """Whether a utility jumps at some price, or an alternative comes or goes."""
 
-        Without a jump, the secant between two nearby prices lies between the slopes at them.
-        """
-        market = self.market
-        for place, product in enumerate(self.products):
-            offers = np.flatnonzero(market.sets.offered[:, product.position])
-            probe = market.demand.subset(market.sets, offers[:_PROBE_CASES])
-            grid, prices, ends = (
-                np.linspace(*product.limits, _PROBE_PRICES),
-                self.start.copy(),
-                list[tuple[Array, Array]](),
-            )
-            for prices[place] in grid:
-                sets = self.priced(probe, prices)
-                if (sets.offered != probe.offered).any():
-                    return True
-                ends = [*ends[-1:], (sets.design(), market.slopes(product.lever, sets))]
-                if len(ends) == 2:
-                    designs, slopes = map(np.array, zip(*ends))
-                    secants = (designs[1] - designs[0]) / (grid[1] - grid[0])
-                    excess = abs(secants - slopes.mean(axis=0)) - np.ptp(slopes, axis=0) / 2
-                    if (excess > 0.01 * abs(slopes).max(axis=(0, 1)) + 1e-6 * abs(secants).max()).any():
-                        return True
-        return False
+        def moved(place: int, sets: ChoiceSets, price: float) -> ChoiceSets:
+            return self.priced(sets, np.where(np.arange(len(self.start)) == place, price, self.start))
+
+        return any(
+            len(product.special) or has_step(self.market, product.lever, product.limits, partial(moved, place))
+            for place, product in enumerate(self.products)
+        )
 
 
 class Rates(NamedTuple):

@@ -107,6 +107,8 @@ class Search:
             take_best(line, grid[:, line])
             for zoom in range(0 if self.smooth else _ZOOMS):
                 take_best(line, prices[line] + np.outer([-3, -2, -1, 1, 2, 3], spacing[line]) / 4 ** (zoom + 1))
+        for place in firm:
+            take_best([place], self.game.products[place].special[:, None])
         if self.smooth:
             take_best(firm, self._climbed(prices, firm, abs(best) or 1.0)[None, firm])
         return prices, (best - before) / (max(abs(best), abs(before)) or 1.0)

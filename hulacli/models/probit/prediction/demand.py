@@ -124,6 +124,7 @@ class ProbitDemand:
         self.attributes = design.terms(design.spec.attributes)
         self.characteristics = design.terms(design.spec.characteristics)
         self.availability = Term("available", {k: each.columns for k, each in design.available.items()})
+        self.compared = {column for each in design.expressions if not each.continuous for column in each.columns}
         self.owners, place = design.owners, {name: k for k, name in enumerate(design.coefficient_names)}
         self.places = {each.name: [place[name] for name in each.names] for each, _ in design.attributes}
         for each, _ in design.characteristics:

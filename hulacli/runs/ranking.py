@@ -63,15 +63,17 @@ def _entrant(run: Run, runs: Sequence[Run], scratch: Path) -> _Entrant:
     if len(draws := theta.reshape(-1, theta.shape[2])) < FEWEST_DRAWS:
         raise InputError(f"it takes {FEWEST_DRAWS} draws, and the run has {len(draws)}.")
     likelihood, source = model.case_likelihood(draws), _source([run, *runs])
+    # A panel that the fit found for itself has people too.
+    data = run.data_config.model_copy(update={"person": run.data_config.person or run.model.clustered_by})
     writer = StoreWriter(scratch / "cases")
     with explained(source):
-        for block in likelihood.training_blocks(Table(source, run.data_config, scratch)):
+        for block in likelihood.training_blocks(Table(source, data, scratch)):
             writer.append(block)
     normalise(writer)
     writer.close()
     if writer.cases != (fitted := run.record["cases"]["in"]):
         raise InputError(f"its data now reads as {writer.cases:,} training cases, not {fitted:,}. Fit it again.")
-    person = str(run.data_config.person) if writer.has("key") else None
+    person = str(data.person) if writer.has("key") else None
     return _Entrant(likelihood, Store(writer.folder, bytes_in(config["memory"])), person)
 
 

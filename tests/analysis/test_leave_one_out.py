@@ -15,7 +15,7 @@ from hulacli.runs.folder import RunFolder
 from hulacli.runs.ranking import rank
 from hulacli.runs.request import Request
 from tests import markets
-from tests.support import QUICK, choice_config, hula, learn, panel_config, simulate_choices
+from tests.support import QUICK, choice_config, hula, learn, panel_config, simulate_choices, simulate_panel
 
 
 def fitted(path, table, config, test=None):
@@ -84,7 +84,7 @@ def test_the_tobit_and_the_ordered_probit_score_in_the_users_units(tmp_path):
 
 def test_on_a_panel_a_case_is_predicted_from_the_others_and_errors_are_clustered(tmp_path):
     table, run = markets.panel()
-    pooled = markets.fitted(table, choice_config(table))
+    pooled = markets.fitted(table, choice_config(table) | {"data": {"choice": "brand", "person": False}})
     nodes, weights = np.polynomial.hermite_e.hermegauss(30)
     utilities = binary_utilities(table, run.draws)[:, :, None] + np.outer(run.draws["sd[intercept[B]]"], nodes)
     logs, household = special.log_ndtr(signs(table)[:, :, None] * utilities), table["household"].to_numpy() - 100
@@ -103,6 +103,11 @@ def test_on_a_panel_a_case_is_predicted_from_the_others_and_errors_are_clustered
     assert (best["error"], worse["difference_error"]) == pytest.approx((error(own), error(plain - own)), rel=0.02)
     assert error(plain - own) > 1.2 * np.sqrt(len(table)) * np.std(plain - own)
     assert "clustered by household, from 60 people" in answer["notes"][-1]
+
+
+def test_errors_are_clustered_by_a_person_that_the_fit_found(tmp_path):
+    table = simulate_panel(100, 8, 2, deviations=(1.5, 0))
+    assert "clustered by household, from 100 people" in ranked(fitted(tmp_path / "run", table, choice_config(table)))[1]
 
 
 def habitual(people, visits, brands=2):
@@ -150,8 +155,8 @@ def test_with_a_last_choice_every_run_forecasts_from_earlier_cases_alone(tmp_pat
     configs = [
         panel_config(table, sampler, random=["intercept"], **with_attribute("last")),
         panel_config(table, sampler, random=["intercept"]),
-        choice_config(table, **with_attribute("last")) | {"data": {"choice": "brand", "person": None}},
-        choice_config(table, **with_attribute("share")) | {"data": {"choice": "brand", "person": None}},
+        choice_config(table, **with_attribute("last")) | {"data": {"choice": "brand", "person": False}},
+        choice_config(table, **with_attribute("share")) | {"data": {"choice": "brand", "person": False}},
     ]
     runs = [fitted(tmp_path / str(place), table, config) for place, config in enumerate(configs)]
     (rows, notes), (nodes, weights) = ranked(*runs), np.polynomial.hermite_e.hermegauss(30)

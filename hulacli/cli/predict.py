@@ -17,7 +17,7 @@ from hulacli.cli import options
     "--set",
     "overrides",
     "KEY=VALUE",
-    "Read DATA with another data.where (null for none), missing, missing_codes, encoding, decimal or sheet.",
+    "Read DATA with another data.where (null for none), missing, missing_codes, as_is, encoding, decimal or sheet.",
 )
 @options.change
 @options.withdraw

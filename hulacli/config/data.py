@@ -14,7 +14,7 @@ NUMBER_IN_CASE = "(number in case)"
 class DataConfig(Section):
     path: str | None = None
     choice: str | None = None
-    rank: str | None = None
+    rank: str | list[str] | None = None
     case: str | list[str] | None = None
     person: str | Literal[False] | None = None
     alternative: str | None = None
@@ -29,11 +29,12 @@ class DataConfig(Section):
     missing: Literal["error", "drop"] = "error"
     missing_codes: list[str] | None = None
     categorical: list[str] | None = None
+    as_is: list[str] | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
 
-    @field_validator("categorical", "missing_codes", mode="before")
+    @field_validator("categorical", "missing_codes", "as_is", mode="before")
     @classmethod
     def _one_or_more(cls, value: Any) -> Any:
         return [value] if isinstance(value, str | int | float) else value
@@ -97,7 +98,11 @@ class DataConfig(Section):
             raise ValueError("`alternative` is for long data. Remove it, or `layout: wide`")
         if self.choice and self.rank:
             raise ValueError("give either `choice` or `rank`, not both")
-        if self.rank and self.long == ("{alt}" in self.rank):
+        if isinstance(self.rank, list):
+            check_distinct(self.rank)
+            if self.long or not self.rank:
+                raise ValueError("a list in `rank` is for wide data, and has the column of each place, the best first")
+        elif self.rank and self.long == ("{alt}" in self.rank):
             raise ValueError(
                 'in wide data `rank` has {alt}, as in "rank_{alt}". Long data has one column for it, and needs `case` '
                 "and `alternative`"

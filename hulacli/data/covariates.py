@@ -3,15 +3,18 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from hulacli.data.amounts import amounts_in
 from hulacli.data.compared_labels import taken_as_label
+from hulacli.data.crossings import crossed_labels, crossed_positions
 from hulacli.data.expressions import KEYWORDS, Expression
-from hulacli.data.frames import CODES, MISSING, Frame
+from hulacli.data.frames import MISSING, Frame
 from hulacli.data.sources import Source
 from hulacli.data.spelling import MISSING_MARKS, folded, is_number, looks_like_number, loose_form, merge_spellings
+from hulacli.data.suspect_codes import is_code
 from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.numerics.arrays import Array
@@ -19,6 +22,8 @@ from hulacli.numerics.arrays import Array
 MOST_LEVELS = 500
 # After a batch of this many plain numbers, a word is a mistake and not a category.
 _ENOUGH_NUMBERS = 1000
+# Up to so many amounts such as 8 GB are the levels of a design. More are probably measurements.
+_MOST_DESIGNED = 8
 
 Read = Callable[[list[str]], Iterable[Frame]]
 
@@ -30,14 +35,19 @@ def as_expression(text: str, source: Source) -> str:
 
 
 def distinct_labels(table: Table, column: str, counts: Mapping[str, float]) -> list[str]:
-    """The commonest spelling of each label. What might be a misreading goes into the table's notes."""
+    """The commonest spelling of each label. Any others go into the table's notes."""
     merged, groups = merge_spellings(counts)
     if groups:
         alike = listing((" and ".join(map(repr, group)) for group in groups), 3)
         table.notes.append(f"In column '{column}', labels that differ only in letter case are taken as one: {alike}.")
-    if marks := [label for label in merged if label.lower() in MISSING_MARKS]:
-        table.notes.append(taken_as_label(column, marks[0]))
     return list(merged)
+
+
+def doubt_marks(table: Table, column: str, levels: Iterable[str]) -> None:
+    """For the levels that a model goes on to use. 9 or 99 is as often "other" as "no answer"."""
+    for level in levels:
+        if level.lower() in MISSING_MARKS or (is_number(level) and is_code(x := float(level)) and not -9 < x < 999):
+            table.doubt([column], taken_as_label(column, level))
 
 
 def _is_numeric(counts: Counter[str], typed: bool) -> bool:
@@ -71,7 +81,7 @@ def check_not_id(table: Table, column: str, levels: int, units: float) -> None:
 
 
 def _is_measured(table: Table, column: str, counts: Counter[str]) -> bool:
-    """Whether labels such as 12 min are numbers. They are if they are too many for a category; else there is a note."""
+    """Whether labels such as 12 min are numbers. They are if they are too many for a category."""
     labels = [label for label in counts if label.lower() not in (*MISSING_MARKS, "none")]
     amounts = amounts_in(labels)
     units = set(amounts.units[amounts.valid]) - {""}
@@ -79,24 +89,15 @@ def _is_measured(table: Table, column: str, counts: Counter[str]) -> bool:
         return False
     if _excess(table, column, len(merge_spellings(counts)[0]), counts.total()):
         return True
-    if len(units) == 1 and amounts.valid.all():
-        table.notes.append(
-            f"Column '{column}' is taken as a category, with levels such as {labels[0]!r}. For one coefficient on the "
-            f"number, write `1 * {as_expression(column, table.source)}`; to keep the category, list it in "
-            "data.categorical."
+    advice = f"For one coefficient on the number, write `1 * {as_expression(column, table.source)}`; to keep the "
+    advice += "category, list it in data.categorical."
+    if len(labels) > _MOST_DESIGNED:
+        table.doubt(
+            [], f"Column '{column}' would be a category of {len(labels)} levels such as {labels[0]!r}. {advice}"
         )
+    elif len(units) == 1 and amounts.valid.all():
+        table.notes.append(f"Column '{column}' is taken as a category, with levels such as {labels[0]!r}. {advice}")
     return False
-
-
-def _note_codes(table: Table, column: str, frame: Frame) -> None:
-    """For value labels such as $5 or 10%, which make a column look like numbers that are not the ones it stores."""
-    labels = frame.labels(column)
-    spelt = np.append(amounts_in(labels.levels).either, np.nan)[labels.codes]
-    if (differs := abs(spelt - frame.numbers(column)) > 1e-6 * abs(spelt)).any():
-        table.notes.append(
-            f"Column '{column}' is taken as a number, by its codes and not by its value labels, such as "
-            f"{labels.levels[labels.codes[differs.argmax()]]!r}. For a category, list it in data.categorical."
-        )
 
 
 def text_levels(table: Table, columns: Iterable[str], read: Read | None = None) -> dict[str, list[str]]:
@@ -109,11 +110,8 @@ def text_levels(table: Table, columns: Iterable[str], read: Read | None = None) 
     declared = {name: is_declared_category(table, name) for name in columns}
     counts = {name: Counter[str]() for name in declared if declared[name] or not table.source.stores_numbers(name)}
     pending, typed = list(counts), dict.fromkeys(counts, True)
-    coded: dict[str, Frame] = {}
     for frame in (read or table.frames)(pending) if pending else []:
         for name in list(pending):
-            if name + CODES in frame.columns:
-                coded.setdefault(name, frame)
             text = frame.is_text(name)
             typed[name] &= frame.typed and text
             if not (declared[name] or text) and np.isfinite(frame.numbers(name)).sum() >= _ENOUGH_NUMBERS:
@@ -131,8 +129,6 @@ def text_levels(table: Table, columns: Iterable[str], read: Read | None = None) 
                 found = Counter({label: count for label, count in found.items() if is_number(label)})
             levels[name] = in_order(distinct_labels(table, name, found))
             check_not_id(table, name, len(levels[name]), found.total())
-        elif name in coded:
-            _note_codes(table, name, coded[name])
     return levels
 
 
@@ -144,7 +140,7 @@ def in_order(labels: Iterable[str]) -> list[str]:
 
 @dataclass(frozen=True)
 class Covariate:
-    """`levels` is None for a number. They are `multiplied` in a number times a category.
+    """`levels` is None for a number. They are `multiplied` in a number times a category, or a product of categories.
 
     `owners` are the alternatives that each have coefficients of their own for it.
     """
@@ -173,6 +169,8 @@ class Covariate:
     def positions(self, expression: Expression, frame: Frame) -> Array:
         """[row]: the level of a category, or MISSING, or UNKNOWN."""
         levels = self.levels or []
+        if not expression.bare_column:
+            return crossed_positions(crossed_labels(frame, expression.columns), levels)
         # Among numbers, NA and its like are missing values.
         marks = [*MISSING_MARKS] if all(map(is_number, levels)) else []
         positions = frame.labels(str(expression.bare_column)).positions(levels + marks)
@@ -183,8 +181,11 @@ class Covariate:
 
     def check_seen(self, expression: Expression, frame: Frame, unseen: Array) -> None:
         if unseen.any():
-            labels, levels = frame.labels(str(expression.bare_column)), self.levels or []
+            labels, levels = crossed_labels(frame, expression.columns), self.levels or []
             label = labels.levels[labels.codes[unseen][frame.rows[unseen].argmin()]]
+            if not expression.bare_column:
+                finding = f"`{expression}` is {label[:60]!r}, a combination that the training data did not have"
+                raise frame.fault(unseen, f"{finding}. Only a model without that product can say what it is worth.")
             raise frame.fault(
                 unseen,
                 f"column '{expression.bare_column}' holds {label[:60]!r}, a level that the training data did not have."
@@ -192,15 +193,22 @@ class Covariate:
             )
 
 
+def collinear(gram: Array) -> Array:
+    """[covariate]: whether it is a combination of the others."""
+    scale = np.sqrt(np.diag(gram).clip(1e-300))
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    return abs(vectors[:, values < 1e-10]).max(axis=1, initial=0) > 1e-3
+
+
 def check_rank(gram: Array, names: list[str], constant: Array, meaning: str) -> None:
     """Refuse covariates that are marked `constant` or that the Gram matrix shows to be collinear."""
     if constant.any():
         raise InputError(f"{listing(np.array(names)[constant])}: {meaning}")
-    scale = np.sqrt(np.diag(gram))
-    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-    involved = (abs(vectors[:, values < 1e-10]) > 1e-3).any(axis=1)
-    if involved.any():
+    if (involved := collinear(gram)).any():
+        remedy = ", or set `model.intercepts: false`" * any(
+            x.startswith("intercept[") for x in compress(names, involved)
+        )
         raise InputError(
             f"These covariates are collinear, so the data cannot tell their coefficients apart: "
-            f"{listing(np.array(names)[involved], 12)}. Take one of them out of the model."
+            f"{listing(np.array(names)[involved], 12)}. Take one of them out of the model{remedy}."
         )

@@ -1,12 +1,13 @@
 """Expressions over columns. They are parsed and interpreted here, so a config never runs code.
 
-A missing value is NaN and spreads through arithmetic and comparisons; `false and x` and `true or x` do not need x.
+A missing value is NaN and spreads through arithmetic and comparisons; `false and x` and `true or x` do not need x,
+and nor does `0 * x`.
 """
 
 import copy
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from typing import Any
@@ -36,7 +37,9 @@ _FUNCTIONS = {"log": np.log, "log1p": np.log1p, "exp": np.exp, "sqrt": np.sqrt, 
 _EXTREMES = {"min": np.minimum, "max": np.maximum}
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d|$)")
 _ANY_DATE = re.compile(r"\d{4}-\d\d$|\d+[-/. ]\w+[-/. ]\d+")
+_EQUALITIES = ("==", "!=", "in")
 _TESTS = (*_COMPARISONS, "in", "not in")
+_LOGICAL = (*_TESTS, "and", "or", "not")
 _BINDING = {"or": 1, "and": 2, **dict.fromkeys(_TESTS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "**": 8}
 _PROPORTIONAL_OPERANDS = {"*": 2, "/": 1, "negative": 1}
 _SYNONYMS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or"}
@@ -65,9 +68,19 @@ class _Node:
         for operand in self.operands[: _PROPORTIONAL_OPERANDS.get(self.kind, 0)]:
             yield from operand.factors()
 
+    def amounts(self) -> Iterator["_Node"]:
+        """The columns whose size counts, and not only whether they equal something."""
+        if self.kind == "column":
+            yield self
+        for operand in self.operands:
+            if operand.kind != "column" or self.kind not in _EQUALITIES:
+                yield from operand.amounts()
+
     def without(self, factor: "_Node") -> "_Node":
         if self is factor:
             return _Node("number", "1")
+        if not self.operands:
+            return self
         return replace(self, operands=tuple(operand.without(factor) for operand in self.operands))
 
 
@@ -180,10 +193,12 @@ class _Parser:
         return _Node("column" if kind == "name" else kind, value[1:-1] if kind == "text" else value)
 
     def call(self, name: str) -> _Node:
-        known = [*_FUNCTIONS, *_EXTREMES]
+        known = [*_FUNCTIONS, *_EXTREMES, "fill"]
         if name not in known:
             raise _Invalid(f"there is no function '{name}'.{suggestion(name, known)} There are {', '.join(known)}")
         arguments = self.separated()
+        if name == "fill" and len(arguments) != 2:
+            raise _Invalid("fill takes a value and what to put where it is missing, as in fill(x, 0)")
         if (len(arguments) == 1) != (name in _FUNCTIONS):
             raise _Invalid(f"{name} takes {'one argument' if name in _FUNCTIONS else 'two or more arguments'}")
         return self.closed(self.apply(name, *arguments))
@@ -240,6 +255,15 @@ class Expression:
         return not any(node.kind in (*_TESTS, "%") for node in self._tree.walk())
 
     @property
+    def amounts(self) -> list[str]:
+        return list(dict.fromkeys(map(self._value, self._tree.amounts())))
+
+    @property
+    def name(self) -> str:
+        """Under which its values are shown to a frame's watcher."""
+        return self.bare_column or str(self)
+
+    @property
     def bare_column(self) -> str | None:
         """The column, if the expression is nothing else."""
         return self._value(self._tree) if self._tree.kind == "column" else None
@@ -249,11 +273,12 @@ class Expression:
         """The columns that multiply some other column."""
         return [self._value(node) for node in self._tree.factors()] if len(self.columns) > 1 else []
 
-    def factored(self, column: str) -> tuple["Expression", "Expression"]:
-        """One of its `factors` alone, and what multiplies that."""
+    def factored(self, columns: Sequence[str]) -> tuple["Expression", "Expression"]:
+        """The product of some of its `factors` alone, and what multiplies that."""
         alone, rest = copy.copy(self), copy.copy(self)
-        alone._tree = next(node for node in self._tree.factors() if self._value(node) == column)
-        rest._tree = self._tree.without(alone._tree)
+        nodes = [next(node for node in self._tree.factors() if self._value(node) == column) for column in columns]
+        alone._tree = reduce(lambda left, right: _Node("*", "", (left, right)), nodes)
+        rest._tree = reduce(lambda tree, node: tree.without(node), nodes, self._tree)
         return alone, rest
 
     @property
@@ -262,17 +287,29 @@ class Expression:
         return [float(node.value) for node in self._tree.walk() if node.kind == "number"]
 
     @property
-    def sought_labels(self) -> list[tuple[str, str]]:
-        """Each column that is tested for being equal or unequal to a quoted text, with that text."""
-        tests = (node.operands for node in self._tree.walk() if node.kind in ("==", "!=", "in"))
-        pairs = ((left, right) for left, *others in tests for right in others)
-        sides = ({side.kind: self._value(side) for side in pair} for pair in pairs)
-        return [(side["column"], side["text"]) for side in sides if set(side) == {"column", "text"}]
+    def sought_labels(self) -> list[tuple[str, str, str]]:
+        """Each column that is tested for being equal or unequal to a quoted text, that text, and the test as typed."""
+        tests = (node.operands for node in self._tree.walk() if node.kind in _EQUALITIES)
+        sides = ({side.kind: side for side in (left, right)} for left, *others in tests for right in others)
+        pairs = ((side["column"], side["text"]) for side in sides if set(side) == {"column", "text"})
+        return [(self._value(column), self._value(text), text.value) for column, text in pairs]
 
     def numbers(self, frame: Frame, used: Array | None = None) -> Array:
         """[row]. Only the rows in the mask `used` have to be valid."""
         with np.errstate(all="ignore"):
-            return np.broadcast_to(self._evaluate(self._tree, frame, used), len(frame))
+            values = np.broadcast_to(self._evaluate(self._tree, frame, used), len(frame))
+        if frame.watcher and not self.bare_column:
+            frame.watcher(self.name, values, frame.rows, used)
+        return values
+
+    def _product(self, node: _Node, frame: Frame, used: Array | None) -> Any:
+        """Where a test is false, what it multiplies does not apply, and may hold anything."""
+        first, second = sorted(node.operands, key=lambda operand: operand.kind not in _LOGICAL)
+        left = self._evaluate(first, frame, used)
+        if first.kind in _LOGICAL:
+            used = np.broadcast_to(left != 0, len(frame)) & (True if used is None else used)
+        product = left * (right := self._evaluate(second, frame, used))
+        return np.where((left == 0) | (right == 0), 0.0, product) if np.isnan(product).any() else product
 
     def _evaluate(self, node: _Node, frame: Frame, used: Array | None) -> Any:
         if node.kind == "number":
@@ -285,9 +322,13 @@ class Expression:
             raise self._fault("quoted text can only be compared with a column. Put a column's name in backticks")
         if node.kind == "in":
             return self._is_member(node, frame, used)
+        if node.kind == "*":
+            return self._product(node, frame, used)
         if node.kind in _COMPARISONS and self._compares_text(node, frame):
             return self._compare_text(node, frame, used)
         values = [self._evaluate(operand, frame, used) for operand in node.operands]
+        if node.kind == "fill":
+            return np.where(np.isnan(values[0]), values[1], values[0])
         if node.kind in _EXTREMES:
             return reduce(_EXTREMES[node.kind], values)
         if node.kind in _FUNCTIONS or node.kind == "negative":

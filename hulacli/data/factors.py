@@ -33,9 +33,10 @@ def _multiplies_codes(table: Table, frame: Frame, column: str) -> bool:
     if not table.source.multiplies_codes:
         return False
     if not np.isin(np.nan_to_num(frame.numbers(column)), [0, 1]).all():
-        table.notes.append(
-            f"Column '{column}' has value labels, but a product multiplies by its codes. For a coefficient for each "
-            "level, list it in data.categorical."
+        table.doubt(
+            [],
+            f"Column '{column}' has value labels, and is in a product. For a coefficient for each level, list it in "
+            f"data.categorical; to multiply by its codes, write `(1 * {as_expression(column, table.source)})`.",
         )
     return True
 

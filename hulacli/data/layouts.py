@@ -17,7 +17,7 @@ from hulacli.data.frames import CODES, MISSING, REMOVED, UNKNOWN, Frame, Labels,
 from hulacli.data.grouping import GroupIndex, Groups
 from hulacli.data.long_choices import CaseRows, ChoiceColumn
 from hulacli.data.marks import OTHER, YES, read_marks
-from hulacli.data.ranks import RankColumns, rank_pattern
+from hulacli.data.ranks import PlaceColumns, RankColumns, placed_labels, rank_pattern
 from hulacli.data.spelling import MISSING_MARKS, is_number, loose_form
 from hulacli.data.tables import Table
 from hulacli.data.weights import Weighing, factors_of
@@ -131,6 +131,8 @@ class Layout:
         times: Counter[str] | None = None
         if self.config.choice_pattern:
             names = flagged_labels(self.table.source, str(self.config.choice))
+        elif isinstance(self.config.rank, list):
+            names = placed_labels(self.table, self.config.rank)
         elif self.config.rank and not self.config.long:
             names = flagged_labels(self.table.source, rank_pattern(self.table), "data.rank")
         elif self._unnumbered:
@@ -204,6 +206,16 @@ class Layout:
             self._implied[code] = not there
         return self._implied[code]
 
+    def check_blank(self, alternatives: Alternatives, position: int | None) -> None:
+        """For new data, if one alternative looked like "none of these" in the fit, but was not declared so."""
+        if position is not None and self.implies_outside(replace(alternatives, outside=position)):
+            name = alternatives.names[position]
+            raise InputError(
+                f"{self.table.source.name} has no row for '{name}', which would get a share of 0. In the fit it was "
+                f'always on offer, with attributes of 0, as "none of these" is. Fit with `model.outside: {name}`, or '
+                f"add its row of zeros. To leave it out, add --withdraw {name}."
+            )
+
     def described_rows(self, alternatives: Alternatives, columns: Sequence[str]) -> Iterator[Frame]:
         """The table's rows but those of the outside alternative, whose cells mean nothing."""
         if alternatives.outside is None or not self.config.long or self.implies_outside(alternatives):
@@ -223,7 +235,8 @@ class Layout:
     ) -> Iterator[Cases]:
         """The weights come with the `choices`, or when they are asked for."""
         weighing = Weighing(self.table) if choices or weights else None
-        ranking = RankColumns(self.table, alternatives) if choices and self.config.rank else None
+        kind = PlaceColumns if isinstance(self.config.rank, list) else RankColumns
+        ranking = kind(self.table, alternatives) if choices and self.config.rank else None
         if ranking and self.implies_outside(alternatives):
             raise InputError("model.outside: with data.rank it needs rows of its own, which say where it is ranked.")
         columns = [*columns, *(column for each in (weighing, ranking) if each for column in each.columns)]

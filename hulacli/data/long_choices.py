@@ -111,10 +111,10 @@ class ChoiceColumn:
         times = np.bincount(cases.member[marked], minlength=cases.count)
         chosen = np.where(cases.any((marks == YES) & ~kept), _REMOVED, _NOTHING)
         chosen[cases.member[marked]] = cases.which[marked]
+        silent = (chosen == _NOTHING) & ~cases.any((marks != BLANK) & kept)
         chosen[cases.any(((marks == REFUSED) if self.form == "ticks" else (marks >= BLANK)) & kept)] = MISSING
-        if self.form == "ticks":
-            silent = (chosen == _NOTHING) & ~cases.any((marks == NO) & kept)
-            chosen[silent] = self._meaning(cases, silent, np.zeros(len(marks), bool))
+        denied = (chosen == _NOTHING) & ~silent & (self.form == "flags")
+        chosen[silent] = self._meaning(cases, silent, denied[cases.member])
         if (many := (times > 1) & (chosen != MISSING)).any():
             row = many[cases.member].argmax()
             found = f"{times[cases.member[row]]} choices in column '{self.column}'"

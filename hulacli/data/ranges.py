@@ -1,9 +1,12 @@
 """Watches the numbers that a fitted model is given for values beyond those that it learnt from."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
+from hulacli.data.suspect_codes import APART, is_code, spelt
 from hulacli.errors import listing
 from hulacli.numerics.arrays import Array
 
@@ -15,12 +18,16 @@ Ranges = Mapping[str, Sequence[float]]
 
 
 class Extrapolation:
-    """`ranges` has the lowest and the highest training value, by name."""
+    """`ranges` has the lowest and the highest training value, by name, or gives them once there is something to see."""
 
-    def __init__(self, ranges: Ranges) -> None:
-        self.ranges = ranges
-        self._counts = {name: np.zeros(2, int) for name in ranges}  # of all the values, and of those outside
+    def __init__(self, ranges: Ranges | Callable[[], Ranges]) -> None:
+        self._ranges = ranges
+        self._counts = defaultdict[str, Array](lambda: np.zeros(2, int))  # of all the values, and of those outside
         self._farthest: dict[str, tuple[float, float]] = {}  # how far outside, and the value
+
+    @cached_property
+    def ranges(self) -> Ranges:
+        return self._ranges() if callable(self._ranges) else self._ranges
 
     def look(self, name: str, values: Array, rows: Array | None = None, used: Array | None = None) -> None:
         """Serves as a frame's watcher."""
@@ -36,6 +43,14 @@ class Extrapolation:
         self._counts[name] += len(values), (distances > 0).sum()
         if (distances > 0).any():
             self._farthest[name] = max(self._farthest.get(name, (0, 0)), (distances.max(), values[distances.argmax()]))
+
+    def codes(self) -> Iterator[tuple[str, str]]:
+        """Each column whose farthest value looks like a code for a missing one, with a message."""
+        for name, (distance, value) in self._farthest.items():
+            low, high = self.ranges[name]
+            if is_code(value) and (distance > APART * (high - low) > 0 or value <= -9 < 0 <= low):
+                finding = f"'{name}' holds {spelt(value)}, far outside the training data ({low:g} to {high:g})"
+                yield name, f"Column {finding}. If it stands for a missing value, list it in data.missing_codes."
 
     def warnings(self, subject: str) -> list[str]:
         """`subject` is what gave the values, such as "The what-if"."""

@@ -1,41 +1,70 @@
-"""Watches the numbers that a model uses for a repeated value, such as 99999, that may stand for a missing one."""
+"""Watches the numbers that a model uses for codes such as 99999, and for a few values that would outweigh the rest."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from hulacli.data.expressions import Expression
+from hulacli.data.spelling import is_number
 from hulacli.errors import listing
 from hulacli.numerics.arrays import Array
 
 _CODE = re.compile(r"-?(9+[5-8]?|9+\.9+|77+|88+)|-[1-9]")
-_KEPT_AT_EACH_END, _MOST_CODES = 100, 4
-# How far a value has to lie beyond the others, in multiples of their range, if it looks like a code and if it does not.
-_FAR_FOR_A_CODE, _FAR = 3, 20
-# A value that is commoner than this may be a level of a design, as 999 is beside 199 and 299, and has to be _FAR.
-_RARE = 0.15
+_KEPT_AT_EACH_END, _MOST_CODES, _SAMPLE = 100, 4, 1024
+# How far a value has to lie beyond the others, in multiples of their range: at least, if it is common, and in a
+# heavy tail.
+APART, _FAR, _VERY_FAR = 3, 20, 30
+# A value that is commoner than these shares may be a level of a design, as 999 is beside 199 and 299.
+_FEW, _RARE = 0.01, 0.15
+# In a Pareto tail, a log spacing is this many times the mean of the next ones about once in 3,000.
+_UNLIKELY_SPACING, _SPACINGS = 8, 50
+# The store is float32, and has to hold differences of these.
+LARGEST_VALUE = 1e30
+_SCALED_FROM_ZERO = ("data.weight", "data.count", "model.available")
 
 
-def _spelt(value: float) -> str:
+def spelt(value: float) -> str:
     return f"{value:.0f}" if value % 1 == 0 else f"{value:.7g}"
 
 
-class _Ends:
-    """A column's lowest and highest distinct values, with how often and from which row to which each occurs."""
+def is_code(value: float) -> bool:
+    return bool(_CODE.fullmatch(spelt(value)))
 
-    def __init__(self) -> None:
-        self._values, self._counts, self._first, self._last = np.empty((4, 0))
-        self._total, self._low, self._high = 0, np.inf, -np.inf
+
+def stray_codes(labels: Sequence[str]) -> list[str]:
+    """The labels that look like codes for no answer, and stand apart from a scale, as 9 and -1 do from 1 to 5."""
+    numbers = {float(label): label for label in labels if is_number(label)}
+    codes = {value for value in numbers if is_code(value) or (value in (7, 8) and 9 in numbers)}
+    rest = sorted(numbers.keys() - codes)
+    reach = 1.5 * np.diff(rest).max() if len(rest) > 1 else 1.5
+    for value in sorted(codes, key=abs):
+        if rest and min(rest) - reach < value < max(rest) + reach:
+            rest.append(value)
+    return [numbers[value] for value in sorted(codes - set(rest))] if len(labels) > 2 else []
+
+
+class _Ends:
+    """The lowest and highest distinct values, with how often and from which row to which each occurs.
+
+    The size of a weight or of a flag is its distance from 0, so such values are `from_zero`.
+    """
+
+    def __init__(self, from_zero: bool) -> None:
+        self._values, self._counts, self._first, self._last = np.zeros((4, int(from_zero)))
+        self._total, self._low, self._high, self._from_zero = 0, np.inf, -np.inf, from_zero
+        self._sample = np.empty(0)
 
     def add(self, values: Array, rows: Array, used: Array | None) -> None:
         """Values within the range that is known to be ordinary cost only their minimum and maximum."""
         self._total += len(values)
         if not len(values) or self._low <= values.min() <= values.max() <= self._high:
             return
-        outside = ((values < self._low) | (values > self._high)) & np.isfinite(values)
-        if not len(new := np.flatnonzero(outside if used is None else outside & used)):
+        valid = (abs(values) < LARGEST_VALUE) & (True if used is None else used)
+        if not len(new := np.flatnonzero(((values < self._low) | (values > self._high)) & valid)):
             return
+        sample = np.r_[self._sample, values[valid][:: len(values) // _SAMPLE | 1]]
+        self._sample = sample[:: 1 + len(sample) // (8 * _SAMPLE)]
         distinct, which = np.unique(np.concatenate([self._values, values[new]]), return_inverse=True)
         counts = np.bincount(which, np.concatenate([self._counts, np.ones(len(new))]))
         first, last = np.full(len(distinct), np.inf), np.zeros(len(distinct))
@@ -43,67 +72,110 @@ class _Ends:
         np.maximum.at(last, which, np.concatenate([self._last, rows[new]]))
         middle = slice(_KEPT_AT_EACH_END, -_KEPT_AT_EACH_END)
         self._values, self._counts, self._first, self._last = np.delete([distinct, counts, first, last], middle, axis=1)
-        ordinary = self._values[~self._far(rare=np.ones(len(self._values), bool))]  # the others go on being counted
+        ordinary = self._values[~(self.codes(np.inf) | self.outliers(np.inf))]  # the others go on being counted
         self._low, self._high = ordinary[0], ordinary[-1]
 
-    @property
-    def span(self) -> list[float]:
+    def span(self, without: Array | bool = False) -> list[float]:
         """The lowest and the highest value, if there has been any."""
-        return self._values[[0, -1]].tolist() if len(self._values) else []
+        values = self._values[~np.broadcast_to(without, self._values.shape)]
+        return values[[0, -1]].tolist() if len(values) else []
 
-    def suspects(self) -> list[float]:
-        """Rows are compared, and not counted, because a row is read once for each pass and expression."""
-        return self._values[self._far(self._counts < _RARE * self._total) & (self._first < self._last)].tolist()
+    def found(self, mask: Array) -> dict[float, int]:
+        """Some of the values, each with its first row."""
+        return dict(zip(self._values[mask].tolist(), self._first[mask].astype(int).tolist()))
 
-    def _far(self, rare: Array) -> Array:
+    def codes(self, rare: float = _RARE) -> Array:
         values, start, stop = self._values, 0, len(self._values)
-        while stop - start > 2 and len(values) - stop < _MOST_CODES and _CODE.fullmatch(_spelt(values[stop - 1])):
+        while stop - start > 2 and len(values) - stop < _MOST_CODES and is_code(values[stop - 1]):
             stop -= 1
-        while stop - start > 2 and start < _MOST_CODES and _CODE.fullmatch(_spelt(values[start])):
+        while stop - start > 2 and start < _MOST_CODES and is_code(values[start]):
             start += 1
-        far, rest = np.zeros(len(values), bool), values[start:stop]
-        if len(rest) < 2:
-            return far
+        if len(rest := values[start:stop]) < 2:
+            return np.zeros(len(values), bool)
         distance = np.maximum(values - rest[-1], rest[0] - values) / (rest[-1] - rest[0])
-        far = distance > np.where(rare, _FAR_FOR_A_CODE, _FAR)
+        far = distance > np.where(self._counts < rare * self._total, APART, _FAR)
         far &= (abs(values) > 2 * abs(rest).max()) | (values * rest[0] < 0)
         # Among incomes -99 is not far, but it is alone on its side of zero.
-        far |= (values <= -9) & (rest[0] >= 0) & (len(rest) > 5) & (distance > 0)
-        for end, others in ((stop - 1, rest[:-1]), (start, rest[:0:-1])):
-            if len(others) >= 5 and values[end]:
-                spread = abs(others[-1] - others[0])
-                light_tailed = spread < 3 * abs(others[len(others) * 3 // 4] - others[0])
-                apart = abs(values[end] - others[-1]) > _FAR * spread and rare[end]
-                far[end] |= light_tailed and apart
+        return far | (values <= -9) & (rest[0] >= 0) & (len(rest) > 5) & (distance > 0)
+
+    def outliers(self, rare: float = _RARE) -> Array:
+        """Those beyond a gap that is many times the range of the rest, and more than a tail like theirs would leave."""
+        far = np.zeros(len(self._values), bool)
+        if len(far) < 3:
+            return far
+        low, centre, high = np.zeros(3) if self._from_zero else np.quantile(self._sample, [0.1, 0.5, 0.9])
+        # A rare dummy, or an amount that is mostly 0, has its information in the other rows.
+        varied = self._total * max((self._sample != centre).mean(), 1 / len(self._sample))
+        for order, sign, opposite in ((np.arange(len(far))[::-1], 1, low), (np.arange(len(far)), -1, high)):
+            order = order[:_KEPT_AT_EACH_END]
+            values = sign * self._values[order]
+            order = order[(values >= sign * centre) & (values > sign * opposite)]
+            sizes, counts = sign * (self._values[order] - opposite), self._counts[order]
+            gaps, beyond = sizes[:-1] / sizes[1:] - 1, np.cumsum(counts)
+            spacings = np.log1p(gaps) * np.arange(1, len(gaps) + 1)
+            singles = np.cumprod(self._first[order] == self._last[order])
+            for k in np.flatnonzero((gaps > APART) & (beyond[:-1] < rare * varied)):
+                few = (beyond[k] <= _FEW * varied or singles[k]) and not self._from_zero
+                # Hill's estimate. The top level of a design has no tail.
+                later = spacings[k + 1 :][:_SPACINGS]
+                index = later.mean() if len(later) and (self._sample == self._values[order[k + 1]]).mean() < 0.05 else 0
+                tail = np.expm1(min(_UNLIKELY_SPACING * index / (k + 1), 9))
+                far[order[: k + 1]] |= rare > 1 or gaps[k] > np.clip(tail, APART if few else _FAR, _VERY_FAR)
         return far
 
 
 class SuspectCodes:
+    """Codes are sought in columns, and outliers in what the model is given: log(income) may tame those of income."""
+
     def __init__(self) -> None:
         self._ends: dict[str, _Ends] = {}
+        self._given: dict[str, Expression] = {}
+        self._columns: set[str] = set()
         self._mentioned: set[tuple[str, float]] = set()
 
     def watch(self, expressions: Iterable[Expression]) -> None:
         for expression in expressions:
-            for column in expression.columns:
-                self._ends.setdefault(column, _Ends())
-                self._mentioned |= {(column, number) for number in expression.constants}
+            from_zero = expression.key in _SCALED_FROM_ZERO
+            for name in expression.columns:
+                self._ends.setdefault(name, _Ends(from_zero and name == expression.name))
+            if expression.key not in ("data.where", "data.rank", "model.available"):
+                self._given[expression.name] = expression
+                self._ends.setdefault(expression.name, _Ends(from_zero))
+            self._columns.update(expression.columns)
+            self._mentioned |= {(column, number) for column in expression.columns for number in expression.constants}
 
-    def look(self, column: str, values: Array, rows: Array, used: Array | None) -> None:
-        if column in self._ends:
-            self._ends[column].add(values, rows, used)
+    def look(self, name: str, values: Array, rows: Array, used: Array | None) -> None:
+        if name in self._ends:
+            self._ends[name].add(values, rows, used)
 
     def ranges(self, columns: Iterable[str]) -> dict[str, list[float]]:
-        return {column: span for column in columns if (span := self._ends[column].span)}
+        return {column: span for column in columns if column in self._ends and (span := self._ends[column].span())}
 
-    def warnings(self) -> list[str]:
-        """A value that an expression names, as in `income != 999`, is not mentioned: the user knows."""
-        found: dict[str, list[str]] = {}
-        for column, ends in self._ends.items():
-            if values := [value for value in ends.suspects() if (column, abs(value)) not in self._mentioned]:
-                found.setdefault(", ".join(map(_spelt, values)), []).append(f"'{column}'")
-        return [
-            f"In column{'s' * (len(columns) > 1)} {listing(columns)}, {values} is repeated and lies far outside the "
-            f"other values. If it stands for a missing value, set `data.missing_codes: [{values}]`."
-            for values, columns in found.items()
-        ]
+    def ordinary_width(self, expressions: Iterable[Expression]) -> float:
+        """The range of some expressions' values without their outliers; infinite if there are none."""
+        ends = [self._ends[name] for name in dict.fromkeys(each.name for each in expressions)]
+        far = [each.outliers() | each.codes() for each in ends]
+        spans = [value for each, mask in zip(ends, far) for value in each.span(mask)]
+        return (float(np.ptp(spans)) or np.inf) if any(mask.any() for mask in far) else np.inf
+
+    def doubts(self) -> Iterator[tuple[list[str], list[int], str]]:
+        """Columns, rows and a message. A code that an expression names, as in `income != 999`, is known to the user."""
+        for name, ends in self._ends.items():
+            found = ends.found(ends.codes()) if name in self._columns else {}
+            if found := {value: row for value, row in found.items() if (name, abs(value)) not in self._mentioned}:
+                values, (low, high) = ", ".join(map(spelt, found)), ends.span(ends.codes())
+                yield (
+                    [name],
+                    list(found.values()),
+                    f"column '{name}' holds {values}, far outside its other values ({low:g} to {high:g}). If that "
+                    f"stands for a missing value, set `data.missing_codes: [{values}]`.",
+                )
+            elif name in self._given and (found := ends.found(far := ends.outliers())):
+                low, high = ends.span(far)
+                yield (
+                    self._given[name].columns,
+                    list(found.values()),
+                    f"`{name}` is {listing(map(spelt, found), 4)}, so far outside its other values ({low:g} to "
+                    f"{high:g}) that it would outweigh them. Correct it, list it in data.missing_codes, or leave it "
+                    "out with data.where.",
+                )

@@ -20,7 +20,7 @@ _HEAVY = (2.5, 8.0, 30.0)
 
 
 class Weighing:
-    """Reads a table's weights and counts. Unless they are `required`, it may lack their columns."""
+    """Reads a table's weights and counts. Unless they are `required`, it may lack their columns, and is not watched."""
 
     def __init__(self, table: Table, required: bool = False) -> None:
         self._table, self._expressions = table, dict[str, Expression]()
@@ -36,6 +36,7 @@ class Weighing:
                 table.notes.append(f"{table.source.name} has no column '{absent[0]}', so every case has a {key} of 1.")
             else:
                 self._expressions[key] = expression
+        table.watch(self._expressions.values() if required else [])
         self.columns = [column for each in self._expressions.values() for column in each.columns]
 
     def read(self, frame: Frame, rows: Array | None = None) -> Array | None:
@@ -51,7 +52,8 @@ class Weighing:
         used = np.ones(len(frame), bool) if rows is None else np.bincount(rows[rows >= 0], minlength=len(frame)) > 0
         values = expression.numbers(frame, used)
         self._table.check_missing(frame, used & np.isnan(values), f"the {key} `{expression}` is missing")
-        faults = {"negative": values < 0, f"over {_LARGEST[key]:g}, the limit": values > _LARGEST[key]}
+        negative = "negative. If that stands for a missing value, list it in data.missing_codes"
+        faults = {negative: values < 0, f"over {_LARGEST[key]:g}, the limit": values > _LARGEST[key]}
         if key == "count":
             faults["not a whole number. Use data.weight for sampling weights"] = abs(values - values.round()) > 1e-6
         for finding, wrong in faults.items():
@@ -97,9 +99,12 @@ def weightless(table: Table, weights: Array | None, cases: int) -> Array:
     return none
 
 
-def nothing_weighs(table: Table) -> InputError:
-    keys = " times ".join(f"data.{key}" for key in _LARGEST if getattr(table.config, key))
-    return InputError(f"{table.source.name}: {keys} is 0 for every training case. Check that it is the right column.")
+def check_weighed(table: Table, cases: int, coefficients: int = 0) -> None:
+    """Blame the weights, and not the covariates, if they leave too few training cases for the coefficients."""
+    if table.weightless and cases <= min(coefficients, table.weightless):
+        keys = " times ".join(f"data.{key}" for key in _LARGEST if getattr(table.config, key))
+        which = f"all the training cases but {cases:,}" if cases else "every training case"
+        raise InputError(f"{table.source.name}: {keys} is 0 for {which}. Check that it is the right column.")
 
 
 def normalise(writer: StoreWriter) -> float:

@@ -173,8 +173,8 @@ class Scenario:
         self, demand: Demand, wide: bool, changes: Sequence[str], withdrawn: Sequence[str], ranges: Ranges | None = None
     ) -> None:
         self._demand, self._steps = demand, [_assignments(text, demand, wide) for text in changes]
-        self._withdrawn = [position_of(name, demand, "--withdraw") for name in withdrawn]
-        if len(set(self._withdrawn)) == len(demand.listed):
+        self.withdrawn = [position_of(name, demand, "--withdraw") for name in withdrawn]
+        if len(set(self.withdrawn)) == len(demand.listed):
             raise InputError("--withdraw: that is every alternative. Leave at least one.")
         self.description = "; ".join([*map(str.strip, changes), *(f"{name} is withdrawn" for name in withdrawn)])
         every, known = [each for step in self._steps for each in step], readers(demand)
@@ -184,7 +184,7 @@ class Scenario:
             {name: ends for name, ends in (ranges or {}).items() if name in self.changed}
         )
         touched = [known[each.column] if each.alternative is None else [each.alternative] for each in every]
-        self.touched = sorted(set(self._withdrawn).union(*touched))
+        self.touched = sorted(set(self.withdrawn).union(*touched))
 
     def choice_sets(self, before: ChoiceSets, table: Table) -> ChoiceSets:
         """Each change sees the result of those before it."""
@@ -195,7 +195,7 @@ class Scenario:
                 cases = assigned(cases, each.column, values, each.rows(cases))
         cases = replace(cases, frame=replace(cases.frame, watcher=self.extrapolation.look))
         try:
-            sets = self._demand.choice_sets(cases, strict(table), self._withdrawn)
+            sets = self._demand.choice_sets(cases, strict(table), self.withdrawn)
         except InputError as error:
             finding = str(error).partition(". Correct the data")[0].removesuffix(".")
             raise InputError(f"After `{self.description}`, {finding}. Choose a change that suits every case.") from None

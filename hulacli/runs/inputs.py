@@ -7,6 +7,7 @@ from typing import Any
 
 from hulacli.config.schema import Config
 from hulacli.config.section import Section
+from hulacli.data.ranges import Extrapolation
 from hulacli.data.sources import Source, explained, open_source
 from hulacli.data.store import Store
 from hulacli.data.tables import Table
@@ -44,11 +45,15 @@ class Inputs:
         """The model, with its stores in `folder`, and the entries of run.json that describe the data."""
         log.info("Reading %s.", self.sources["path"].name)
         tables = {key: Table(source, config.data, folder) for key, source in self.sources.items()}
+        if "test" in tables:
+            tables["test"].extrapolation = Extrapolation(tables["path"].ranges)
         with explained(*self.sources.values()):
             for key in (key for key in ("weight", "count") if getattr(config.data, key) and not family.takes_weights):
                 raise InputError(f"data.{key}: model.type {spec.model_dump()['type']} cannot use this key. Remove it.")
-            Weighing(tables["path"], required=True)
+            for table in tables.values():
+                Weighing(table, required=True)
             model = family.learn(spec, tables["path"], tables.get("test"), folder)
+            tables["path"].check()
         model.state |= {"ranges": tables["path"].ranges(), "weight": config.data.weight}
         model.weighted_by = config.data.weight
         dropped = sum(table.dropped for table in tables.values())

@@ -16,6 +16,7 @@ from hulacli.analysis.sampling import sample_cases
 from hulacli.config.data import DataConfig
 from hulacli.data.layouts import Cases, Layout
 from hulacli.data.people import Split
+from hulacli.data.ranges import Extrapolation
 from hulacli.data.sources import Source
 from hulacli.data.tables import Table
 from hulacli.errors import InputError
@@ -111,6 +112,8 @@ def open_market(
             sets, table = _training(run, demand, extra, most, Path(scratch))
         return Market(demand, sets, table, _rows(run), "training cases")
     with run.table(data) as table:
+        table.extrapolation = Extrapolation(run.model.state.get("ranges", {}))
+        Layout(table).check_blank(demand.alternatives, run.model.state.get("blank"))
         sets, population = _draw(demand, table, extra, most, choices=False)
         for note in table.remarks() + demand.doubts(sets, table.source.name):
             log.warning("Warning: %s", note)

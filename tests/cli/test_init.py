@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import yaml
 
@@ -128,7 +129,64 @@ def test_a_survey_in_any_form(started, form):
 
 def test_dummies_for_every_brand_stand_for_the_outside_intercept(started):
     dummies = {name: (ROWS.brand == name) * 1 for name in ("Ash", "Elm", "Oak")}
-    assert started(ROWS.assign(**dummies).drop(columns="brand").fillna(0))[1]["parameters"] == ["price", *dummies]
+    config, facts, _ = started(ROWS.assign(**dummies).drop(columns="brand").fillna(0))
+    assert facts["parameters"] == ["price", *dummies] and config["model"]["outside"] == 4
+
+
+def test_codes_are_fitted_as_levels_and_a_price_is_not(started):
+    rows = ROWS.assign(brand=ROWS.brand.rank(method="dense"), price=ROWS.price.rank(method="dense"))
+    assert started(rows)[1]["parameters"][1:] == ["brand=2", "brand=3", "price"]
+
+
+def test_tasks_with_only_empty_flags_chose_none(started):
+    facts = started(without_none(only(ROWS, labelled(ROWS).chosen != 4)))[1]
+    assert facts["cases"] == {"in": 200} and facts["model"]["shares"]["none"] == ROWS.chosen[ROWS.concept == 4].mean()
+
+
+@pytest.mark.parametrize("name", ["profileID", "stimulus"])
+@pytest.mark.parametrize("form", ["long", "unnumbered", "wide"])
+def test_a_profiles_number_is_no_attribute(started, name, form):
+    rows = ROWS.assign(**{name: ROWS.groupby(["brand", "price"]).ngroup() + 1}).iloc[:, ::-1]
+    table = widened(rows) if form == "wide" else rows.drop(columns=["concept"] * (form != "long"))
+    assert sorted(started(table)[1]["parameters"]) == ["brand=Elm", "brand=Oak", "intercept[4]", "price"]
+
+
+@pytest.mark.parametrize("long", [False, True])
+def test_an_attribute_that_only_some_alternatives_have(started, long):
+    rows = LONG.assign(wait=(LONG.index % 7.0).where(LONG.alt != "A"))
+    waits = rows.pivot(index="id", columns="alt", values="wait").add_prefix("wait_")
+    config, facts, _ = started(rows if long else WIDE.join(waits, on="id"))
+    assert set(config["model"]["attributes"]["wait"]) == {"B", "C"} and facts["cases"] == {"in": 240}
+
+
+def test_an_attribute_that_only_some_levels_have(started):
+    config, facts, _ = started(ROWS.assign(fee=(ROWS.index % 7.0).where(ROWS.brand == "Oak")))
+    assert config["model"]["attributes"]["fee"] == "fill(fee, 0)" and facts["cases"] == {"in": 200}
+
+
+def test_labels_go_with_the_columns_that_have_their_number(started):
+    table = SURVEYS["wide label"].rename(columns={"chosen_1": "choice"})
+    facts = started(table.assign(choice=table.choice.map("Candidate {}".format).replace("Candidate 4", "Tie")))[1]
+    assert {"brand=Elm", "price"} <= set(facts["parameters"]) and facts["model"]["outside"] == "Tie"
+
+
+def test_an_opt_out_whose_price_matters_keeps_it(started):
+    config = started(LONG.replace({"alt": {"C": "opt-out"}}))[0]
+    assert "outside" not in config["model"] and config["model"]["attributes"] == {"price": "price"}
+    assert started(LONG.replace({"alt": {"C": "opt-out"}}).assign(price=LONG.index % 7))[0]["model"]["outside"]
+
+
+@pytest.mark.parametrize("form", ["ranks", "places", "top places", "top ranks", "words"])
+def test_ranks_are_told_from_places(started, form):
+    random = np.random.default_rng(0)
+    prices, names = random.uniform(1, 4, (200, 4)), list("ABCD" if form == "words" else "1234")
+    places = (prices + random.normal(size=prices.shape)).argsort()
+    values = {"words": np.array(names)[places], "places": places + 1, "top places": places[:, :3] + 1}
+    values |= {"ranks": (ranks := places.argsort() + 1), "top ranks": np.where(ranks < 3, ranks, np.nan)}
+    columns = {f"rank_{k + 1}": each for k, each in enumerate(values[form].T)}
+    config, facts, _ = started(pd.DataFrame(columns | {f"price_{name}": each for name, each in zip(names, prices.T)}))
+    assert config["data"]["rank"] == ("rank_{alt}" if "ranks" in form else list(columns))
+    assert "price" in facts["parameters"]
 
 
 def test_numbered_brands_keep_their_intercepts(started):
@@ -170,7 +228,7 @@ def test_a_rare_code_without_columns_is_filtered_out(started):
         (coded((1, 2, 3), price=0), "does not show which value of 'choice' goes with which of CAR, BUS, RAIL"),
         (coded((1, 2), names=("CAR", "BUS")), "does not show which value"),
         (ROWS.drop(columns=["task", "concept"]).sample(frac=1, random_state=0), "taken as a yes-or-no choice"),
-        (ROWS.assign(brand=ROWS.brand.map({"Ash": 1, "Elm": 2, "Oak": 3})), "brand: taken as numbers"),
+        (ROWS.assign(brand=ROWS.brand.map({"Ash": 1, "Elm": 2, "Oak": 3})), "brand: taken as categories"),
         (ROWS.assign(chosen=ROWS.chosen * ROWS.age), "each 'respondent' with 'task' has a row for each 'concept'"),
         (ROWS.assign(weight=ROWS.respondent**0.5), "'weight' looks like a sampling weight"),
         (changed(ROWS, "price", [0, 9], 99999), "set `data.missing_codes: [99999]`"),

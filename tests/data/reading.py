@@ -13,6 +13,7 @@ from hulacli.config.messages import validate
 from hulacli.data.sources import open_source
 from hulacli.data.store import Store
 from hulacli.data.tables import Table
+from hulacli.data.weights import Weighing
 from hulacli.errors import InputError
 from hulacli.models.probit.inputs.design import Design
 from hulacli.models.probit.inputs.reading import read_state
@@ -45,8 +46,10 @@ def read(data, model=None, test=None, **keys):
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         table = Table(open_source(data, folder / "data"), config, folder)
+        Weighing(table, required=True)
         other = None if test is None else Table(open_source(test, folder / "test"), config, folder)
         state = read_state(spec, table, other, folder)
+        table.check()
         stores = {part: Store(folder / part) for part in ("in", "out")}
         arrays = {(part, name): each.tobytes() for part in stores for name, each in stores[part].arrays.items()}
         warnings = "\n".join(table.warnings() + state.pop("warnings"))

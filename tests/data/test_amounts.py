@@ -185,8 +185,13 @@ def test_a_declared_category_keeps_its_labels():
 
 
 def test_a_label_with_a_unit_matches_no_plain_number():
-    found = read(TABLE.assign(size=TABLE.id % 2 * 8), where="size != '8 GB'")
-    assert found.cases == len(TABLE) and "never holds '8 GB'" in found.warnings
+    assert "never holds '8 GB'" in refusal(TABLE.assign(size=TABLE.id % 2 * 8), where="size != '8 GB'")
+
+
+def test_many_amounts_are_a_category_only_if_the_config_says_so():
+    table = TABLE.assign(cost=(TABLE.id % 12).map("{} min".format))
+    assert "`1 * cost`" in refusal(table, BARE)
+    assert len(read(table, BARE, categorical="cost").state["levels"]["cost"]) == 12
 
 
 @pytest.mark.parametrize(

@@ -49,10 +49,11 @@ def test_numbers_can_be_declared_a_category(tmp_path):
     assert "no column 'regoin'" in refusal(path, categorical=["regoin"])
 
 
-def test_labels_spelt_like_missing_values_stay_labels(tmp_path):
+def test_labels_spelt_like_missing_values_are_labels_if_the_config_says_so(tmp_path):
     table = TABLE.replace({"brand": {"A": "NA", "B": "None"}, "region": {"East": "NA"}})
-    reading = read(as_csv(tmp_path, table.rename(columns={"price_A": "price_NA", "price_B": "price_None"})))
-    assert reading.arrays == read(TABLE).arrays and "'NA' is taken as a label" in reading.warnings
+    path = as_csv(tmp_path, table.rename(columns={"price_A": "price_NA", "price_B": "price_None"}))
+    assert 'set `data.missing_codes: ["NA"]`' in refusal(path)
+    assert read(path, as_is="Region").arrays == read(TABLE).arrays
 
 
 def test_letter_case_in_labels_is_merged_aloud_unless_the_config_tells_them_apart():
@@ -95,7 +96,8 @@ def test_refusals(table, model, keys, message):
 
 
 def test_a_misspelt_label_in_the_filter_is_reported():
-    assert "never holds 'Suoth'. Did you mean 'South'?" in read(TABLE, where="region != 'Suoth'").warnings
+    assert "never holds 'Suoth'. Did you mean 'South'?" in refusal(TABLE, where="region != 'Suoth'")
+    assert read(TABLE, where="region != 'Suoth'", as_is="region") == read(TABLE)
     assert not read(TABLE, where="region != 'south '").warnings
 
 
@@ -104,7 +106,7 @@ def test_a_misspelt_label_in_the_filter_is_reported():
     ("model", "message"),
     [
         ({"attributes": {"flat": "income / 7"}}, "flat: constant after differencing"),
-        ({"attributes": {"gap": {"A": "income", "B": "income + 0.1", "C": "income - 3"}}}, "gap: constant after"),
+        ({"attributes": {"gap": {"A": "income", "B": "income + 0.1", "C": "income - 3"}}}, "gap: the same for each"),
         ({"characteristics": {"year": "2020.1"}}, "year[B], year[C]: constant"),
         ({"attributes": {"price": "price_{alt}", "cents": "100 * price_{alt} + income"}}, "apart: price, cents."),
         ({"characteristics": {"x": "income", "y": "2 * income"}}, "apart: x[B], x[C], y[B], y[C]."),
@@ -218,10 +220,20 @@ def test_limits_that_depend_on_the_data_come_before_the_store(monkeypatch):
 
 def test_a_compared_column_is_watched_for_slips():
     gaps = TABLE.assign(region=TABLE["region"].where(TABLE.index % 3 > 0, "NA"))
-    assert "'NA' is taken as a label" in read(gaps, {"characteristics": {"south": "region == 'South'"}}).warnings
+    assert "holds 'NA', which" in refusal(gaps, {"characteristics": {"south": "region == 'South'"}})
     assert not read(gaps, {"characteristics": {"south": "region == 'South'"}}, where="region != 'NA'").warnings
     either = {"characteristics": {"either": "region == 'East' or region == 'Suoth'"}}
-    assert "model.characteristics.either: column 'region' never holds 'Suoth'" in read(TABLE, either).warnings
+    assert "model.characteristics.either: column 'region' never holds 'Suoth'" in refusal(TABLE, either)
+
+
+def test_a_test_with_alt_need_not_hold_for_every_alternative():
+    table = TABLE.assign(last=np.array(["A", "B"])[TABLE.id % 2])
+    assert "habit" in read(table, {"attributes": {"habit": "last == '{alt}'"}}).names
+
+
+def test_dummies_that_repeat_the_intercepts_are_told_so():
+    found = refusal(TABLE, {"alternatives": ["A", "B", "C"], "attributes": {"asc": {"C": "1"}}})
+    assert "the intercepts already stand for it (intercept[C])" in found and "model.intercepts: false" in found
 
 
 def test_a_key_that_is_indented_too_far_is_not_taken_for_a_covariate():

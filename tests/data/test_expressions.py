@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hulacli.data.expressions import Expression
 from hulacli.data.frames import Frame
 from hulacli.errors import InputError
-from tests.data.reading import purchases, read
+from tests.data.reading import purchases, refusal
 
 COLUMNS = {
     "a": [1.5, -2.0, 0.0, 3.0],
@@ -169,6 +169,5 @@ def test_refusals(text, message):
 
 
 def test_a_listed_label_that_is_never_found_is_reported():
-    reading = read(purchases(), where="region not in ['Suoth', 'east']")
-    assert reading == read(purchases(), {"characteristics": ["income", "region"]}, where="region != 'East'")
-    assert "never holds 'Suoth'. Did you mean 'South'?" in reading.warnings and "east" not in reading.warnings
+    found = refusal(purchases(), where="region not in ['Suoth', 'east']")
+    assert "never holds 'Suoth'. Did you mean 'South'?" in found and "'east'" not in found

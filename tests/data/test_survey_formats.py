@@ -88,10 +88,13 @@ def test_value_labels_and_factors_answer_to_codes_and_to_labels(tmp_path):
         assert read(path, where="brand in [1, 'B']") == read(ACCENTED, where="brand != 'C'")
 
 
-def test_value_labels_that_look_like_other_numbers_get_a_warning(tmp_path):
+def test_value_labels_that_look_like_other_numbers_are_not_fitted_by_their_codes(tmp_path):
     labels = {"income": {1: "10%", 2: "25%"}}
     pyreadstat.write_sav(TABLE.assign(income=TABLE.id % 2 + 1), tmp_path / "data", variable_value_labels=labels)
-    assert "by its codes and not by its value labels" in read(tmp_path / "data").warnings
+    for expression in ("income", "log(income)"):
+        assert "would be fitted by its codes" in refusal(tmp_path / "data", {"characteristics": {"x": expression}})
+    recoded = {"characteristics": {"income": "(income == 1) + 2 * (income == 2)", "region": "region"}}
+    assert read(tmp_path / "data", recoded) == read(tmp_path / "data", as_is="income")
     assert read(tmp_path / "data", categorical="income").state["levels"]["income"] == ["10%", "25%"]
 
 

@@ -87,7 +87,11 @@ def test_long_forms(tmp_path, form):
     assert found == CLEAN and not found.warnings
 
 
-@pytest.mark.parametrize("rows", [ticked(ROWS), only(LABELS, LABELS.chosen != 4)], ids=["x", "label"])
+@pytest.mark.parametrize(
+    "rows",
+    [ticked(ROWS), only(LABELS, LABELS.chosen != 4), only(ROWS, LABELS.chosen != 4)],
+    ids=["x", "label", "flags"],
+)
 def test_an_empty_choice_is_the_outside_alternative_if_that_has_no_rows_and_says_so(rows):
     found = reading(without_none(rows))
     assert found == CLEAN and "nothing in 'chosen' is taken to have chosen '4'" in found.warnings
@@ -180,14 +184,25 @@ def test_an_outside_alternative_with_some_rows_is_on_offer_only_there():
 def test_availability_applies_to_the_outside_alternative_only_by_name():
     offered = ~NONE | (ROWS.chosen == 1) | (ROWS.task > 1)
     assert reading(ROWS.assign(av=offered), {"available": {4: "av"}}).arrays == reading(ROWS[offered]).arrays
-    shared = reading(ROWS.assign(av=offered), {"available": "av"})
-    assert shared == CLEAN and "`av` is 0 for '4' in some cases" in shared.warnings
+    assert "`av` is 0 for '4' in some cases" in refused(ROWS.assign(av=offered), {"available": "av"})
     assert not reading(ROWS.fillna(0), {"available": "price > 0"}).warnings
 
 
-def test_an_attribute_given_to_the_outside_alternative_is_ignored_aloud():
-    found = reading(ROWS, {"attributes": {"brand": "brand", "price": dict.fromkeys([1, 2, 3, 4], "price")}})
-    assert found == CLEAN and "the entry for '4' is ignored" in found.warnings
+def test_an_attribute_given_to_the_outside_alternative_is_refused():
+    assert "Remove its entry" in refused(ROWS, {"attributes": {"price": dict.fromkeys([1, 2, 3, 4], "price")}})
+
+
+def test_an_outside_alternative_whose_attributes_matter_is_refused():
+    rows = ROWS.assign(price=ROWS.price.fillna(100 - 20 * ROWS.chosen + ROWS.age / 10))
+    assert "depends on its 'price'" in refused(rows) and reading(rows, as_is="price") == CLEAN
+
+
+def test_dummies_for_every_brand_take_the_place_of_the_outside_intercept():
+    rows = ROWS.assign(**{name: (ROWS.brand == name) * 1 for name in ("Ash", "Elm", "Oak")}).fillna({"price": 0})
+    model = {"attributes": ["Ash", "Elm", "Oak", "price"], "alternatives": [1, 2, 3, 4]}
+    found, undeclared = reading(without_none(rows), model), reading(rows, model | {"outside": None})
+    assert found.names == model["attributes"] and found.arrays == undeclared.arrays
+    assert found.state["scale"] == undeclared.state["scale"] and undeclared.state["blank"] == 3
 
 
 FILTERED = {

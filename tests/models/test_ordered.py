@@ -175,3 +175,28 @@ def test_missing_ratings_stop_the_fit_or_are_dropped(tmp_path):
 )
 def test_refusals(tmp_path, change, data, message):
     assert re.search(message, refusal(tmp_path, ratings(200), ORDERED | change, **data))
+
+
+def scale_answers():
+    random = np.random.default_rng(0)
+    x = random.normal(size=400)
+    return pd.DataFrame({"x": x, "y": np.digitize(x + random.normal(size=400), [-1, 0, 1, 2]) + 1})
+
+
+SCALE = {"type": "ordered-probit", "outcome": "y", "covariates": ["x"]}
+
+
+@pytest.mark.parametrize("codes", [[-99], [-1], [8, 9], [55], [99999]])
+def test_a_code_is_a_level_only_if_it_is_listed(tmp_path, codes):
+    frame = scale_answers()
+    frame.loc[: len(codes) - 1, "y"] = codes
+    assert f"data.missing_codes: {codes}" in refusal(tmp_path, frame, SCALE)
+    assert len(learned(tmp_path, frame, SCALE | {"levels": sorted(set(frame.y.tolist()))})[0].levels) == 5 + len(codes)
+
+
+def test_a_far_value_that_is_real_and_says_nothing_moves_no_estimate(tmp_path):
+    frame = pd.concat([scale_answers(), pd.DataFrame({"x": [9999], "y": [5]})])
+    found = fitted(tmp_path / "far", frame, SCALE, as_is="x").summary
+    clean = fitted(tmp_path, scale_answers(), SCALE).summary
+    error = np.hypot(*(each["sd"] / np.sqrt(each["ess_bulk"]) for each in (found, clean)))
+    np.testing.assert_array_less(abs(found["mean"] - clean["mean"]), 4.5 * error)

@@ -79,7 +79,6 @@ def test_predictions_and_scores_are_the_closed_forms(tmp_path):
 @pytest.mark.parametrize(
     ("change", "warning"),
     [
-        ({"upper": 40}, "beyond a limit"),
         ({"lower": -1, "upper": None}, "No outcome is at a limit"),
         ({"covariates": {"idle": "hours == 0 and age > 60"}}, "censored rows alone"),
     ],
@@ -100,9 +99,21 @@ def test_a_limit_survives_a_float32_column(tmp_path):
     ("change", "message"),
     [
         ({"lower": None, "upper": None}, "say where the outcome is censored"),
+        ({"upper": 40}, "beyond model.upper, and would count as censored"),
         ({"lower": 60}, "has to be below"),
         ({"lower": 60, "upper": None}, "every `hours` is censored"),
     ],
 )
 def test_refusals(tmp_path, change, message):
     assert message in refusal(tmp_path, hours(100), TOBIT | change)
+
+
+@pytest.mark.parametrize(("column", "code"), [("hours", -99), ("hours", 99999), ("age", 9999)])
+def test_a_code_is_refused(tmp_path, column, code):
+    frame = hours(100)
+    frame.loc[3, column] = code
+    assert f"data.missing_codes: [{code}]" in refusal(tmp_path, frame, TOBIT | {"upper": None})
+
+
+def test_weights_that_leave_one_row_get_the_blame(tmp_path):
+    assert "cases but 1." in refusal(tmp_path, hours(100).assign(w=np.arange(100) == 0), TOBIT, weight="w")

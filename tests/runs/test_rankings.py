@@ -97,10 +97,10 @@ def test_a_fault_is_named(tmp_path, change, options, words):
     assert result.exit_code == 2 and words in " ".join(result.stderr.split())
 
 
-def test_a_zero_for_the_unranked_gets_a_warning_whose_advice_works(tmp_path):
+def test_a_zero_for_the_unranked_gets_a_refusal_whose_advice_works(tmp_path):
     table = TABLE.assign(**{name: TABLE[name].where(TABLE[name] < 3, 0) for name in RANKS})
     advice = "rank_{alt} + 999 * (rank_{alt} == 0)"
-    assert advice in " ".join(hula("fit", write_case(tmp_path, table, config_of()), "--dry-run").stdout.split())
+    assert advice in " ".join(hula("fit", write_case(tmp_path, table, config_of()), "--dry-run").stderr.split())
     stored = learn(tmp_path, table, config_of(data={"rank": advice}))[1].store.arrays["rank"]
     np.testing.assert_array_equal(stored, TABLE[RANKS].clip(upper=3) - 1)
 

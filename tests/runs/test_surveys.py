@@ -102,11 +102,32 @@ def test_predict_warns_beyond_the_training_range(caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("hulacli"), "propagate", True)
     assert not warned(caplog, plain(), ROWS.fillna(0).astype({"price": "float32"}), change="price[1] = 100")
     assert not warned(caplog, plain(), ROWS.assign(price=ROWS.price.mask(ROWS.index == 0, 130)))
-    found = warned(caplog, plain(), ROWS.assign(price=ROWS.price.mask(ROWS.index == 0, 99999)))
-    assert "price is outside 79 to 129 in under 1% of its values, as far as 99999" in found
+    found = warned(caplog, plain(), ROWS.assign(price=ROWS.price.mask(ROWS.index == 0, 500)))
+    assert "price is outside 79 to 129 in under 1% of its values, as far as 500" in found
     found = warned(caplog, awkward(), change="price[1] += 60")
     assert "The what-if goes beyond the training data: price is outside 79 to 129 in 33%" in found
     assert "age is outside" in warned(caplog, awkward(), AWKWARD.assign(age=AWKWARD.age + 30))
+
+
+def test_a_code_in_new_data_is_refused(tmp_path):
+    ROWS.assign(price=ROWS.price.mask(ROWS.index == 0, 99999)).to_csv(new := tmp_path / "new.csv")
+    config = {"data": KEYS | {"test": str(new)}, "model": SPEC}
+    for command in (
+        ["predict", plain().path, new],
+        ["effects", plain().path, "--data", new],
+        ["fit", write_case(tmp_path, ROWS, config), "--dry-run"],
+    ):
+        assert "'price' holds 99999, far outside the training data" in hula(*command).stderr
+    assert hula("predict", plain().path, new, "--set", "data.as_is=price").exit_code == 0
+
+
+def test_an_undeclared_outside_alternative_does_not_vanish_from_a_line_up():
+    rows = ROWS.assign(**{name: (ROWS.brand == name) * 1 for name in ("Ash", "Elm", "Oak")}).fillna({"price": 0})
+    model = {"attributes": ["Ash", "Elm", "Oak", "price"], "intercepts": False, "covariance": "independent"}
+    run = fitted(rows, {"data": KEYS, "model": model, "sampler": QUICK})
+    with pytest.raises(InputError, match="no row for '4', which would get a share of 0"):
+        run.predict(rows[:3])
+    assert run.predict(rows[:3], withdraw="4").p_4.item() == 0 < run.predict(rows[:4]).p_4.item()
 
 
 def test_predict_warns_of_a_product_in_the_outside_alternatives_place(caplog, monkeypatch):

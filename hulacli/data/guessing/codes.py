@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize
 
 from hulacli.data.guessing.columns import AVAILABILITY_NAME, Column
-from hulacli.data.guessing.wide_data import patterns
+from hulacli.data.guessing.wide_data import families, patterns
 from hulacli.numerics.arrays import Array
 
 _MOST_CODES, _MOST_CASES, _MOST_FAMILIES, _MOST_NAMINGS = 16, 5000, 8, 3
@@ -110,6 +110,26 @@ def _namings(columns: list[Column], count: int) -> list[tuple[list[str], dict[st
     return sorted(found.values(), key=lambda each: (-len(each[1]), len("".join(each[0]))))[:_MOST_NAMINGS]
 
 
+def first_place_fit(columns: list[Column], labels: list[str], first: Array) -> float:
+    """The log-likelihood of a logit in which each row chose the label at `first`, with the labels' columns."""
+    by_name, tables = {column.name: column for column in columns}, []
+    for members in [each for each in families(by_name, labels).values() if len(each) == len(labels)][:_MOST_FAMILIES]:
+        own = [by_name[members[label]] for label in labels]
+        if all(x.numeric for x in own):
+            tables.append(_scaled(np.column_stack([x.frame.numbers(x.name) for x in own])))
+        elif all(x.could_be_covariate for x in own):
+            codes = np.column_stack([x.frame.labels(x.name).positions(own[0].labels) for x in own])
+            tables += [1.0 * (codes == code) for code in range(1, len(own[0].labels))]
+    if not tables:
+        return 0.0
+    values = np.stack(tables, axis=2)[:_MOST_CASES]
+    return _Logit(values, np.zeros(values.shape[:2]), first[:_MOST_CASES]).fit(np.arange(len(labels)))[0]
+
+
+def _scaled(values: Array) -> Array:
+    return np.nan_to_num((values - np.nanmean(values)) / (np.nanstd(values) or 1), posinf=0, neginf=0)
+
+
 def pair_codes(choice: Column, codes: list[str], columns: list[Column]) -> Pairing | None:
     """None if no columns look as if they were named after so many alternatives. `codes` are in their natural order."""
     namings = _namings(columns, len(codes))
@@ -123,7 +143,7 @@ def pair_codes(choice: Column, codes: list[str], columns: list[Column]) -> Pairi
         tables = {key: np.column_stack([x.frame.numbers(x.name)[rows] for x in each]) for key, each in its.items()}
         flags = [tables.pop(key) for key in list(tables) if AVAILABILITY_NAME.search(key)]
         tables = {key: each for key, each in list(tables.items())[:_MOST_FAMILIES] if np.isfinite(each).any()}
-        scaled = [np.nan_to_num((x - np.nanmean(x)) / (np.nanstd(x) or 1), posinf=0, neginf=0) for x in tables.values()]
+        scaled = list(map(_scaled, tables.values()))
         if not scaled:
             continue
         offsets = _UNAVAILABLE * (flags[0] == 0) if flags else np.zeros_like(scaled[0])

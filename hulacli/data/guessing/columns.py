@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from hulacli.data.frames import Frame
 from hulacli.data.layouts import MOST_ALTERNATIVES
@@ -21,6 +22,10 @@ ALTERNATIVE_NAME = re.compile(
 )
 CASE_NAME = re.compile(r"case|chid|obs|trip|situation|task|occasion|basket|individual|id$", re.IGNORECASE)
 OUTSIDE_NAME = re.compile(r"none|neither|nothing|no.?(choice|buy|purchase)|opt.?out|outside|would.?n", re.IGNORECASE)
+AMOUNT_NAME = re.compile(
+    r"price|cost|fare|fee|time|dur|wait|dist|count|number_of|(?<![a-z])(p|tt|co)(?![a-z])", re.IGNORECASE
+)
+_ID_NAME = re.compile(r"(?i:(?<![a-z])id|hhid|(profile|concept|card|alt|item|product|option)id)$|(?<=[a-z])I[Dd]$")
 _MOST_LEVELS = 20
 
 
@@ -72,9 +77,13 @@ class Column:
         return all(mark_of(label) == BLANK or loose_form(label) == "0" or OUTSIDE_NAME.match(label) for label in labels)
 
     @property
+    def is_empty(self) -> bool:
+        return self.distinct <= 3 and all(mark_of(label) == BLANK for label in self.labels)
+
+    @property
     def could_be_covariate(self) -> bool:
         """Whether it varies, and is a number or a small category, but no id."""
-        is_id = re.search(r"(?<![a-z])id$|hhid", self.name, re.IGNORECASE) and self.whole
+        is_id = _ID_NAME.search(self.name) and self.whole
         return self.distinct > 1 and not is_id and (self.numeric or 1 < len(self.labels) <= _MOST_LEVELS)
 
     @property
@@ -109,7 +118,7 @@ class Within(Column):
 class Roles:
     """`choice` is a column's name, or a pattern for the `flags`. `others` are the columns that have no role yet.
 
-    They hold ranks if the data is `ranked`.
+    They hold ranks if the data is `ranked`, or else name the alternative in each place if they are `placed`.
     `unseen` names an outside alternative that has no rows or flag. `doubts` say what the user has to check.
     `near_miss` says how data that is taken as wide resembles long data.
     """
@@ -125,12 +134,40 @@ class Roles:
     doubts: list[str] = field(default_factory=list)
     near_miss: str | None = None
     ranked: bool = False
+    placed: bool = False
     sample: Frame = field(init=False)
 
 
 def ranked_roles(rank: str, **roles: Any) -> Roles:
     doubt = f"'{rank}' is taken for a ranking in which 1 is best. If more is better, put a minus sign before it."
     return Roles(rank, ranked=True, doubts=[doubt], **roles)
+
+
+def identifies_profile(column: Column, others: list[Column]) -> bool:
+    """Whether it numbers the combinations of the other attributes. A price may do so by chance, but not as 1, 2, 3."""
+    if len(others) < 2 or AMOUNT_NAME.search(column.name) or column.distinct <= max(x.distinct for x in others):
+        return False
+    if column.numeric:
+        values = column.frame.numbers(column.name)
+        if not column.whole or np.nanmax(values) - np.nanmin(values) > 2 * column.distinct:
+            return False
+    return len(column.codes) > 3 * column.distinct and all(column.pairs_with(x) == column.distinct for x in others)
+
+
+def telling(columns: list[Column], chosen: Array, chance: float) -> str | None:
+    """A column on which it depends whether a row is `chosen`, by score tests that together have this level."""
+    for column in columns if 0 < chosen.sum() < len(chosen) else []:
+        counts, centred = np.bincount(column.codes), (chosen - chosen.mean()) / chosen.std()
+        tests = []
+        if 1 < len(counts) <= min(_MOST_LEVELS, min(chosen.sum(), (~chosen).sum()) / 5) and counts.min() >= 10:
+            tests.append(special.chdtrc(len(counts) - 1, np.sum(np.bincount(column.codes, centred) ** 2 / counts)))
+        if column.numeric and len(counts) > 1:
+            values = replace(column.frame, watcher=None).numbers(column.name)
+            ranks = np.sort(values).searchsorted(values).astype(float)
+            tests.append(special.chdtrc(1, (centred @ ranks) ** 2 / len(ranks) / (ranks.var() or np.inf)))
+        if min(tests, default=1) < chance / (2 * len(columns)):
+            return column.name
+    return None
 
 
 def named_first(columns: Iterable[Column], pattern: re.Pattern[str]) -> list[Column]:

@@ -12,6 +12,7 @@ from hulacli.data.guessing.columns import (
     Column,
     Roles,
     Within,
+    identifies_profile,
     named_first,
     unmarked_doubt,
 )
@@ -64,8 +65,17 @@ def _alternative_candidates(columns: list[Column], case: Column) -> Iterator[Col
         and (column.frame.labels(column.name).codes >= 0).mean() > 0.99
     ]
     for column in named_first(sorted(distinct, key=lambda column: column.numeric), ALTERNATIVE_NAME):
+        if column.distinct > 2 * np.bincount(case.codes).max() and _numbers_profiles(column, columns, case):
+            continue
         if ALTERNATIVE_NAME.search(column.name) or not column.numeric or _counts_rows(column, case):
             yield column
+
+
+def _numbers_profiles(column: Column, columns: list[Column], case: Column) -> bool:
+    """As alternatives, profiles would each get an intercept, and leave nothing for their attributes to explain."""
+    varying = [x for x in columns if x is not column and x.pairs_with(case) > case.distinct and x.could_be_covariate]
+    attributes = [x for x in varying if not (CHOICE_NAME.search(x.name) or _follows_position(x, case))]
+    return identifies_profile(column, attributes)
 
 
 def _counts_rows(column: Column, case: Column) -> bool:

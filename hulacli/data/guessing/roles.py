@@ -7,6 +7,7 @@ import numpy as np
 
 from hulacli.data.frames import Frame, batch_rows, join_frames
 from hulacli.data.grouping import id_keys
+from hulacli.data.guessing.codes import first_place_fit
 from hulacli.data.guessing.columns import CASE_NAME, CHOICE_NAME, Column, Roles, ranked_roles
 from hulacli.data.guessing.long_data import long_roles, ranking, structure
 from hulacli.data.guessing.wide_data import wide_roles
@@ -74,6 +75,27 @@ def _long_in_any_order(source: Source, columns: list[Column], choice: str | None
     return None, columns
 
 
+def _ranks_or_places(roles: Roles, columns: list[Column]) -> Roles:
+    """With alternatives 1, 2, 3, rank_2 may hold the rank of alternative 2, or the alternative in second place."""
+    labels = [str(place + 1) for place in range(len(roles.flags))]
+    own = [roles.choice.replace("{alt}", label) for label in labels]
+    if roles.placed or set(own) != set(roles.flags):
+        return roles
+    values = np.array([columns[0].frame.numbers(name) for name in own])
+    if np.isnan(values[0]).mean() > 0.1:  # a first place is never empty
+        return roles
+    others = [column for column in columns if column.name not in own]
+    as_ranks = first_place_fit(others, labels, np.nan_to_num(values, nan=np.inf).argmin(axis=0))
+    as_places = first_place_fit(others, labels, np.nan_to_num(values[0], nan=1).clip(1, len(own)).astype(int) - 1)
+    if as_places > as_ranks:
+        doubt = (
+            f"'{own[1]}' is taken to name the alternative in second place, since the attributes explain that better."
+        )
+        return Roles(roles.choice, flags=own, ranked=True, placed=True, doubts=[doubt])
+    roles.doubts.append(f"If '{own[1]}' names the alternative in second place, write `rank: [{', '.join(own)}]`.")
+    return roles
+
+
 def guess_roles(source: Source, choice: str | None) -> Roles:
     """`choice` is what the user says it is: a column, or a pattern with {alt}."""
     column = source.require(choice) if choice and "{alt}" not in choice else None
@@ -87,6 +109,7 @@ def guess_roles(source: Source, choice: str | None) -> Roles:
         roles = ranked_roles(rank.name, long=True, case=case, alternative=alternative)
     if not roles:
         roles = wide_roles(source, columns, column or choice)
+        roles = _ranks_or_places(roles, columns) if roles.ranked else roles
         ids = [each for each in columns if each.distinct == len(each.codes) and each.whole]
         roles.case = next((each for each in ids if CASE_NAME.search(each.name) and each.name != roles.choice), None)
         if shape := structure(columns):

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from hulacli.data.covariates import in_order
 from hulacli.data.guessing.columns import ALTERNATIVE_NAME, CHOICE_NAME, Column, Roles, ranked_roles, unmarked_doubt
 from hulacli.data.guessing.long_data import FEWEST_UNMARKED
 from hulacli.data.marks import YES
@@ -16,6 +17,12 @@ from hulacli.errors import InputError, listing
 # Between words, between a word and a number, and before a capital in a name that is not all capitals.
 _BOUNDARY = re.compile(r"(?<=[\W_])(?=[^\W_])|(?<=[^\W\d_])(?=\d)|(?<=[a-z])(?=[A-Z])|(?<=^[A-Z])(?=[A-Z].*[a-z])")
 _SUFFIX = re.compile(r"(?<=[^\W_])(?=[\W_])|(?<=[a-z])(?=[A-Z])")
+_ORDINALS = {
+    word: str(place + 1)
+    for words in ("first second third fourth fifth sixth", "1st 2nd 3rd 4th 5th 6th")
+    for place, word in enumerate(words.split())
+}
+_PLACE_NAME = re.compile("|".join(["rank|order|pref|place|choice|pick", *_ORDINALS]), re.IGNORECASE)
 
 
 def families(names: Iterable[str], labels: list[str]) -> dict[str, dict[str, str]]:
@@ -80,12 +87,26 @@ def _flags(source: Source, columns: list[Column], choice: str | None) -> Roles |
     return None
 
 
+def _places(columns: list[Column]) -> Roles | None:
+    """If columns for the first place, the second and so on name different alternatives in every row."""
+    named = {column.name: column for column in columns if len(column.labels) > 2 and _PLACE_NAME.search(column.name)}
+    for pattern, members in [*patterns(named).items(), ("{alt}", {name: name for name in named})]:
+        numbered = {_ORDINALS.get(key.lower(), key): named[name] for key, name in members.items()}
+        own = [numbered[key] for place in range(len(numbered)) if (key := str(place + 1)) in numbered]
+        if len(own) == len(members) > 1 and len(labels := in_order(x for each in own for x in each.labels)) >= len(own):
+            found = np.sort([each.frame.labels(each.name).positions(labels) for each in own], axis=0)
+            if not ((found[1:] == found[:-1]) & (found[1:] >= 0)).any() and len(labels) < 2 * len(own[0].labels):
+                return Roles(pattern, flags=[each.name for each in own], ranked=True, placed=True)
+    return None
+
+
 def _ranks(columns: list[Column]) -> Roles | None:
-    """If some columns hold 1, 2, 3, ... once each in every row."""
-    numeric = {column.name: column for column in columns if column.numeric and len(column.labels) > 2}
+    """If some columns hold 1, 2, 3, ... once each in every row, as far as they are not empty."""
+    numeric = {column.name: column for column in columns if column.numeric and column.labels}
     for pattern, members in patterns(numeric).items():
-        values = np.sort([numeric[name].frame.numbers(name) for name in members.values()], axis=0)
-        if len(members) > 2 and (np.arange(1, len(members) + 1) == values.T).all(axis=1).mean() >= 0.9:
+        values = np.sort([numeric[name].frame.numbers(name) for name in members.values()], axis=0).T
+        counted = ((np.arange(1, len(members) + 1) == values) | np.isnan(values)).all(axis=1) & (values[:, 1] == 2)
+        if len(members) > 2 and counted.mean() >= 0.9:
             return ranked_roles(pattern, flags=list(members.values()))
     return None
 
@@ -108,14 +129,16 @@ def wide_roles(source: Source, columns: list[Column], choice: str | None) -> Rol
     if flagged and (choice or max(scores, default=0) < 4):
         return flagged
     candidates = [column for column in candidates if not flagged or column.name not in flagged.flags]
-    if max(scores, default=0) < 3 and (ranks := _ranks(columns)):
-        return ranks
+    best = candidates[int(np.argmax(scores))].name if scores else ""
+    for ranks in filter(None, (_ranks(columns), _places(columns))):
+        if max(scores, default=0) < 3 or best in ranks.flags:
+            return ranks
     if not scores or max(scores) <= 0 or (max(scores) < 1 and scores.count(max(scores)) > 1):
         raise InputError(
             f"Cannot tell which column of {source.name} holds the choice. Name it with --choice; the columns are "
             f"{listing(source.columns, 20)}."
         )
-    roles = Roles(candidates[int(np.argmax(scores))].name)
+    roles = Roles(best)
     if max(scores) < 2.5:
         roles.doubts.append(f"Little suggests that '{roles.choice}' is the choice. If it is not, use --choice.")
     return roles

@@ -12,6 +12,7 @@ from hulacli.data.covariates import as_expression, in_order
 from hulacli.data.expressions import Expression
 from hulacli.data.frames import CODES, MISSING, UNKNOWN, Frame, Labels
 from hulacli.data.spelling import MISSING_MARKS, is_number, loose_form
+from hulacli.data.suspect_codes import APART, stray_codes
 from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.models.regression.rows import Reader
@@ -69,6 +70,13 @@ def observed_levels(spec: OrderedSpec, table: Table) -> list[str]:
         )
     if len(levels := in_order(found)) < 2:
         raise InputError(f"model.outcome: `{outcome}` has {'only one value' if levels else 'no value'}. It needs two.")
+    gaps = np.diff(numbers := np.array(levels, float))
+    far = [levels[end] for end in (0, -1) if gaps[end] > APART * (np.ptp(numbers) - gaps[end]) > 0]
+    if stray := ", ".join(stray_codes(levels) or far):
+        raise InputError(
+            f"model.outcome: `{outcome}` holds {stray}, apart from its other values ({listing(levels, 12)}). If that "
+            f"stands for a missing value, set `data.missing_codes: [{stray}]`. If it is a level, list model.levels."
+        )
     return levels
 
 

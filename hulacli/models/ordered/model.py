@@ -68,6 +68,7 @@ class OrderedProbit(IndependentRows):
         model = cls(
             state | {"rows": moments.count, "counts": (counts * moments.count / counts.sum()).tolist(), "warnings": []}
         )
+        model.state["widening"] = moments.prior_widening(train)
         model._write_stores(train, held, test, folder)
 
         to_plain = linalg.inv(whitener)[1:, 1:] / np.sqrt(moments.gram.diagonal()[1:-1])
@@ -85,12 +86,14 @@ class OrderedProbit(IndependentRows):
         return {
             "outcome": str(self.reader.outcome),
             "shares, from the lowest level": dict(zip(self.levels, (self.cuts.counts / self.state["rows"]).tolist())),
-            "coefficient prior": f"N(0, {PRIOR_DEVIATION:g}^2) on orthonormal covariates",
-            "cut prior": f"N(0, {PRIOR_DEVIATION:g}^2) at the mean covariates, in order",
+            "coefficient prior": f"N(0, {PRIOR_DEVIATION * self.widening:g}^2) on orthonormal covariates",
+            "cut prior": f"N(0, {PRIOR_DEVIATION * self.widening:g}^2) at the mean covariates, in order",
         }
 
     def posterior(self, store: Store) -> OrderedPosterior:
-        return OrderedPosterior(store, self.cuts)
+        posterior = OrderedPosterior(store, self.cuts)
+        posterior.widening = self.widening
+        return posterior
 
     def report(self, draws: Array) -> Array:
         with_constant = draws[:, : self.coefficients] @ self._whitener.T

@@ -64,7 +64,7 @@ class OrderedPosterior(ExactPosterior):
     def log_prior(self, theta: Array) -> tuple[float, Array]:
         """Normal for the coefficients, and for the cuts as far as they are in order."""
         (natural, jacobian), gaps = self._natural(theta), self._on_gaps(1.0)
-        pull = natural / PRIOR_DEVIATION**2
+        pull = natural / (PRIOR_DEVIATION * self.widening) ** 2
         return gaps @ theta - pull @ natural / 2, gaps - pull @ jacobian
 
     def _inner(self, level: Array) -> Array:

@@ -156,6 +156,8 @@ class Probit(Model):
         scenario = Scenario(demand, not config.long, asked.changes, asked.withdrawn, self.state.get("ranges"))
         split = Split(layout, self.state["holdout"][2]) if options.held_out else None
         table.notes += offer_notes(design, layout, self.state)
+        if (blank := self.state.get("blank")) not in scenario.withdrawn:
+            layout.check_blank(design.alternatives, blank)
         for values in blocks(design, layout, options.scores is not None, case + person + scenario.columns, True):
             if split and not len((values := subset(values, split.held(values.cases))).cases):
                 continue

@@ -31,6 +31,7 @@ class ProbitSpec(Section):
     base: str | None = None
     outside: str | None = None
     intercepts: bool = True
+    outside_intercept: bool | None = None
     attributes: dict[str, PerAlternative] = {}
     specific: list[str] | None = None
     characteristics: dict[str, str] = {}
@@ -117,6 +118,8 @@ class ProbitSpec(Section):
     def _covariates(self) -> Self:
         if not (self.intercepts or self.outside or self.attributes or self.characteristics):
             raise ValueError("with no intercepts, attributes or characteristics there is nothing to estimate")
+        if self.outside_intercept is not None and (self.intercepts or not self.outside):
+            raise ValueError("`outside_intercept` goes with `outside` and `intercepts: false`")
         if self.correlated is not None and not self.random:
             raise ValueError("`correlated` is about random coefficients. List them in `random`, or remove it")
         if (count := len(self.attributes) + len(self.characteristics)) > MOST_PARAMETERS:

@@ -34,6 +34,11 @@ class RowModel(Model):
 
     reader: Reader
 
+    @property
+    def widening(self) -> float:
+        """Of the coefficients' prior: see `Moments.prior_widening`."""
+        return float(self.state.get("widening", 1))
+
     @abstractmethod
     def _held_out(self, table: Table) -> HeldOut: ...
 
@@ -122,9 +127,10 @@ class Regression(RowModel):
         return state | {"rows": rows, "warnings": warnings}
 
     def describe(self) -> dict[str, Any]:
+        deviation = COEFFICIENT_DEVIATION * self.widening
         return {
             "outcome": str(self.reader.outcome),
-            "coefficient prior": f"N(0, {COEFFICIENT_DEVIATION:g}^2) on orthonormal covariates and a scaled outcome",
+            "coefficient prior": f"N(0, {deviation:g}^2) on orthonormal covariates and a scaled outcome",
             "sigma prior": f"half-normal with scale {SPREAD_DEVIATION * self.scaling.scale:.4g}",
         }
 

@@ -55,6 +55,7 @@ class ExactPosterior(ABC):
     subsampling_obstacle: str | None = None
     strata: Array
     latent_shape: tuple[int, ...] = ()
+    widening = 1.0  # of the coefficients' prior
 
     def __init__(self, store: Store, terms: Terms, guess: Array) -> None:
         self.store, self.size, self.dimension = store, store.cases, len(guess)
@@ -140,12 +141,13 @@ class LinearPosterior(ExactPosterior):
     def __init__(self, store: Store, terms: Terms, coefficients: int, guess: Array, rows: int) -> None:
         super().__init__(store, terms, guess)
         self._coefficients, self._rows = coefficients, rows
-        self._deviations = np.where(np.arange(len(guess) - 1) < coefficients, COEFFICIENT_DEVIATION, SPREAD_DEVIATION)
 
     def log_prior(self, theta: Array) -> tuple[float, Array]:
         """Normal for the coefficients and loadings, and half-normal for sigma."""
-        whitened, square = theta[:-1] / self._deviations, np.exp(2 * theta[-1]) / SPREAD_DEVIATION**2
-        return theta[-1] - (whitened @ whitened + square) / 2, np.append(-whitened / self._deviations, 1 - square)
+        own = np.arange(len(theta) - 1) < self._coefficients
+        deviations = np.where(own, COEFFICIENT_DEVIATION * self.widening, SPREAD_DEVIATION)
+        whitened, square = theta[:-1] / deviations, np.exp(2 * theta[-1]) / SPREAD_DEVIATION**2
+        return theta[-1] - (whitened @ whitened + square) / 2, np.append(-whitened / deviations, 1 - square)
 
     def complete_density(self, theta: Array, totals: Array) -> tuple[float, Array]:
         rows, residual = totals[0], np.append(-theta[:-1], 1)

@@ -8,12 +8,12 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from hulacli.data.covariates import Covariate, as_expression, text_levels
+from hulacli.data.covariates import Covariate, as_expression, doubt_marks, text_levels
 from hulacli.data.expressions import Expression
 from hulacli.data.frames import MISSING, UNKNOWN, Frame
 from hulacli.data.holdout import Holdout
 from hulacli.data.tables import Table
-from hulacli.data.weights import Weighing, factors_of, nothing_weighs, weightless
+from hulacli.data.weights import Weighing, check_weighed, factors_of, weightless
 from hulacli.errors import InputError, indefinite, listing
 from hulacli.models.base import ROW
 from hulacli.models.regression.spec import RegressionSpec
@@ -99,8 +99,7 @@ def check_names(names: Sequence[str]) -> None:
 
 
 def nothing_left(table: Table) -> InputError:
-    if table.weightless:
-        return nothing_weighs(table)
+    check_weighed(table, 0)
     return InputError(f"{table.source.name}: no training row is left ({table.dropped:,} have a missing value).")
 
 
@@ -125,9 +124,10 @@ class Reader:
         bare = {name: each.bare_column for name, (_, each) in cls(spec, {}).covariates.items() if each.bare_column}
         found = text_levels(table, bare.values())
         reader = cls(spec, {name: found[column] for name, column in bare.items() if column in found})
-        if reader.levels and (table.config.missing == "drop" or table.config.weight or table.config.count):
+        if (reader.levels and table.config.missing == "drop") or table.config.weight or table.config.count:
             reader = cls(spec, reader._used_levels(table))
         for name, levels in reader.levels.items():
+            doubt_marks(table, bare[name], levels)
             if len(levels) < 2:
                 raise InputError(f"model.covariates: {name} is always {listing(levels)}. Take it out of the model.")
         if len(reader.names) > MOST_COEFFICIENTS:
@@ -199,10 +199,13 @@ class Reader:
     def _used_levels(self, table: Table) -> dict[str, list[str]]:
         """Without those that only dropped rows have."""
         used = {name: np.zeros(len(levels), bool) for name, levels in self.levels.items()}
+        count = 0
         for rows in self.weighing_blocks(table):
+            count += len(rows)
             for name, marks in used.items():
                 covariate, expression = self.covariates[name]
                 marks[covariate.positions(expression, rows.frame)] = True
+        check_weighed(table, count, len(self.names))
         if not all(marks.any() for marks in used.values()):
             raise nothing_left(table)
         return {name: list(compress(levels, used[name])) for name, levels in self.levels.items()}

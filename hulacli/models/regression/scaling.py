@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from hulacli.data.covariates import check_rank
+from hulacli.data.tables import Table
 from hulacli.errors import InputError
 from hulacli.models.regression.rows import Reader, Rows
 from hulacli.numerics.arrays import Array
@@ -49,6 +50,12 @@ class Moments:
     def gram(self) -> Array:
         """The mean products about `centre`."""
         return self.covariance + np.outer(self.mean - self.centre, self.mean - self.centre)
+
+    def prior_widening(self, table: Table) -> float:
+        """How much outliers that data.as_is lets in have inflated a covariate's deviation, and so narrowed a prior."""
+        deviations = dict(zip(self.reader.names, np.sqrt(self.covariance.diagonal().clip(0))))
+        numbers = [(name, each) for name, (covariate, each) in self.reader.covariates.items() if not covariate.levels]
+        return max([1.0, *(4 * deviations[name] / table.suspects.ordinary_width([each]) for name, each in numbers)])
 
     def check_covariates(self) -> None:
         gram = self.gram[:-1, :-1]

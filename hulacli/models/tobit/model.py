@@ -65,10 +65,19 @@ def _naive_fit(spec: TobitSpec, inside: Moments, counts: Array) -> tuple[float, 
     return centre + scale * mean, scale * np.exp(log_sigma)
 
 
-def _warnings(inside: Moments, counts: Array, beyond: int) -> list[str]:
+def _beyond_limits(spec: TobitSpec, reader: Reader, rows: Rows) -> str:
+    """A censored outcome cannot pass its limit, so the limit may be wrong or the value a code."""
+    clipped = rows.y.clip(*spec.limits)
+    if not (beyond := ~np.isclose(rows.y, clipped, atol=0)).any():
+        return ""
+    value = rows.y[beyond][0]
+    finding = f"`{reader.outcome}` is {value:g}, beyond model.{'lower' if value < clipped[beyond][0] else 'upper'}"
+    advice = "Correct the limit, or list the value in data.missing_codes."
+    return str(rows.frame.fault(beyond, f"{finding}, and would count as censored there. {advice}"))
+
+
+def _warnings(inside: Moments, counts: Array) -> list[str]:
     warnings = []
-    if beyond:
-        warnings.append(f"{beyond:,} outcomes lie beyond a limit, and count as censored at it. Check the limits.")
     if not counts[1:].any():
         warnings.append("No outcome is at a limit, so this is a plain linear regression. Check the limits.")
     try:
@@ -95,16 +104,18 @@ class Tobit(IndependentRows, Regression):
     @classmethod
     def learn(cls, spec: Any, train: Table, test: Table | None, folder: Path) -> Self:
         reader, held = Reader.learn(spec, train), held_at_random(train)
-        moments, inside, counts, beyond = Moments(reader), Moments(reader), np.zeros(3, int), 0
-        masses = np.zeros(3)
+        moments, inside, counts, masses = Moments(reader), Moments(reader), np.zeros(3, int), np.zeros(3)
+        beyond = ""
         for rows in reader.weighing_blocks(train):
+            beyond = beyond or _beyond_limits(spec, reader, rows)
             rows = rows.take(~held(rows))
             sides = spec.sides(rows.y)
             moments.add(rows)
             inside.add(rows.take(sides == INSIDE))
             counts += np.bincount(sides, minlength=3)
             masses += np.bincount(sides, rows.factors, minlength=3)
-            beyond += int((~np.isclose(rows.y, rows.y.clip(*spec.limits), atol=0)).sum())
+        if beyond:
+            train.doubt(reader.outcome.columns, beyond)
         if not moments.count:
             raise nothing_left(train)
         if not inside.count:
@@ -114,9 +125,8 @@ class Tobit(IndependentRows, Regression):
         moments.check_covariates()
         inside.check_outcome("uncensored rows")
         scaling = Scaling.learn(moments, *_naive_fit(spec, inside, masses))
-        model = cls(
-            cls._state(reader, scaling, moments.count, _warnings(inside, counts, beyond)) | {"counts": counts.tolist()}
-        )
+        model = cls(cls._state(reader, scaling, moments.count, _warnings(inside, counts)) | {"counts": counts.tolist()})
+        model.state["widening"] = moments.prior_widening(train)
         model._write_stores(train, held, test, folder)
         return model
 
@@ -130,7 +140,9 @@ class Tobit(IndependentRows, Regression):
         return super().describe() | {"rows": {"uncensored": counts[0], **limits}}
 
     def posterior(self, store: Store) -> TobitPosterior:
-        return TobitPosterior(store, self.coefficients)
+        posterior = TobitPosterior(store, self.coefficients)
+        posterior.widening = self.widening
+        return posterior
 
     def case_likelihood(self, draws: Array) -> RowLikelihood:
         def logs(block: Block, theta: Array) -> Array:

@@ -1,12 +1,14 @@
 """From blocks of cases to the arrays that the kernels read (see blocks.py), and the names of the coefficients."""
 
+import math
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
-from hulacli.data.covariates import Covariate, in_order
+from hulacli.data.covariates import MOST_LEVELS, Covariate, Read, in_order
+from hulacli.data.crossings import crossed_levels, shown_cells
 from hulacli.data.expressions import Expression
 from hulacli.data.frames import MISSING
 from hulacli.data.layouts import Cases
@@ -89,8 +91,8 @@ class Design:
         self.others, outside = self.alternatives.names[1:], self.alternatives.outside
 
         self.attributes: list[tuple[Covariate, dict[int, Expression]]] = []
-        self.lone_intercept = None if spec.intercepts else outside
-        if outside is not None and not spec.intercepts:
+        self.lone_intercept = None if spec.intercepts or spec.outside_intercept is False else outside
+        if outside is not None and self.lone_intercept is not None:
             intercept = Covariate("intercept", owners=(self.alternatives.names[outside],))
             self.attributes.append((intercept, {outside: Expression("1", "model.outside")}))
         for name, value in spec.attributes.items():
@@ -151,15 +153,15 @@ class Design:
                 covariate.name,
                 {position: expression.columns for position, expression in each.items()},
                 covariate.levels,
-                [self.category_of(expression) for expression in each.values()] if covariate.levels else [],
+                [x for expression in each.values() for x in self.categories_of(expression)] if covariate.levels else [],
             )
             for covariate, each in self.covariates
             if covariate.name in names
         ]
 
-    def category_of(self, expression: Expression) -> str:
-        """The column that holds the levels, for the expression of a covariate that has some."""
-        return expression.bare_column or next(column for column in expression.factors if column in self.factors)
+    def categories_of(self, expression: Expression) -> list[str]:
+        """The columns that hold the levels, for the expression of a covariate that has some."""
+        return _categories(expression, self.factors)
 
     @property
     def expressions(self) -> list[Expression]:
@@ -171,23 +173,40 @@ class Design:
     def columns(self) -> list[str]:
         return list(dict.fromkeys(column for expression in self.expressions for column in expression.columns))
 
-    def levels_from(self, of_columns: FindLevels, of_factors: FindLevels) -> tuple[dict[str, list[str]], list[str]]:
-        """The `levels` and `factors` for a design, from the levels of bare columns and of columns in products."""
+    def levels_from(
+        self, of_columns: FindLevels, of_factors: FindLevels, read: Read | None = None
+    ) -> tuple[dict[str, list[str]], list[str]]:
+        """The `levels` and `factors` for a design, from the levels of bare columns and of columns in products.
+
+        `read` gives the rows that show which levels go together. Without it, all do.
+        """
         every = {covariate.name: list(dict.fromkeys(each.values())) for covariate, each in self.covariates}
         factors = of_factors([column for each in every.values() for x in each for column in x.factors])
+        columns = {name: [_categories(x, factors) for x in each] for name, each in every.items()}
         every = {
-            name: each for name, each in every.items() if any(_factor(x, factors) for x in each) or _all_bare(each)
+            name: each
+            for name, each in every.items()
+            if _all_bare(each) or any(own for x, own in zip(each, columns[name]) if not x.bare_column)
         }
         bare = of_columns([x.bare_column for each in every.values() for x in each if x.bare_column])
         levels = {}
         for name, each in every.items():
-            found = [bare.get(x.bare_column) if x.bare_column else factors.get(_factor(x, factors)) for x in each]
-            if each and None not in found:
-                levels[name] = in_order(level for some in found for level in some or [])
+            found = [[(bare if x.bare_column else factors).get(c) for c in own] for x, own in zip(each, columns[name])]
+            fits = [len(some) == max(map(len, found)) and None not in some for some in found]
+            if each and all(fits):
+                merged = [in_order(level for some in part for level in some or []) for part in zip(*found)]
+                levels[name] = merged[0]
+                if len(merged) > 1:
+                    own = columns[name][0]
+                    numbers = set(each[0].columns) - set(own)
+                    rivals = (set(x.columns) for others in every.values() for x in others)
+                    parts = [part - numbers for part in rivals if numbers < part < set(each[0].columns)]
+                    margins = [[own.index(column) for column in part] for part in parts]
+                    levels[name] = _crossed(name, merged, columns[name], margins, read)
             elif not _all_bare(each):
                 raise InputError(
                     f"{each[0].key}: it is a number times a category for some alternatives, but "
-                    f"`{each[found.index(None)]}` is a plain number. Make them two attributes."
+                    f"`{each[fits.index(False)]}` is a plain number. Make them two attributes."
                 )
         return levels, list(factors)
 
@@ -237,16 +256,17 @@ class Design:
         return values if complete.all() else subset(values, complete)
 
     def _expanded(
-        self, covariate: Covariate, expression: Expression, read: Callable[[Covariate, Expression], Array]
+        self, covariate: Covariate, expression: Expression, read: Callable[..., Array]
     ) -> tuple[Array, Array]:
         """[case, width], and what was read: numbers, or the positions of levels."""
         if not covariate.levels:
             return (found := read(covariate, expression))[:, None], found
         if expression.bare_column:
             return covariate.dummies(found := read(covariate, expression)), found
-        category, number = expression.factored(self.category_of(expression))
-        found = read(covariate, category)
-        return covariate.dummies(found) * read(Covariate(covariate.name), number)[:, None], found
+        category, number = expression.factored(self.categories_of(expression))
+        numbers = read(Covariate(covariate.name), number)
+        found = read(covariate, category, applies=numbers != 0)
+        return covariate.dummies(found) * numbers[:, None], found
 
     def _check_offers(self, cases: Cases, offered: Array, complete: Array) -> None:
         if (empty := complete & ~offered.any(axis=1)).any():
@@ -279,15 +299,21 @@ def _covariate(
     return Covariate(name, levels.get(name), name in levels and not _all_bare(expressions), tuple(owners))
 
 
-def _factor(expression: Expression, categories: Collection[str]) -> str:
-    """The category that a number multiplies in it, if there is one."""
-    found = [column for column in expression.factors if column in categories]
-    if len(found) > 1:
-        raise InputError(
-            f"{expression.key}: `{expression}` multiplies two categories, {found[0]} and {found[1]}. Test one of them "
-            f"for a level, as in ({found[0]} == 'a') * {found[1]}, or combine them in one column."
-        )
-    return found[0] if found else ""
+def _categories(expression: Expression, factors: Collection[str]) -> list[str]:
+    """Its bare column, or the categories that it multiplies."""
+    return [x for x in expression.columns if expression.bare_column or (x in factors and x in expression.factors)]
+
+
+def _crossed(
+    name: str, levels: list[list[str]], columns: list[list[str]], margins: list[list[int]], read: Read | None
+) -> list[str]:
+    """The levels of a product of categories. `columns` are those of each alternative."""
+    if math.prod(map(len, levels)) > 4 * MOST_LEVELS:
+        raise InputError(f"{name}: more than {4 * MOST_LEVELS:,} combinations of levels, the limit. Merge some.")
+    cells = shown_cells(read, levels, columns) if read else set(np.ndindex(*map(len, levels)))
+    if len(crossed := crossed_levels(cells, levels, margins) if cells else []) < 2:
+        raise InputError(f"{name}: the data has too few of its combinations for an interaction. Take it out.")
+    return crossed
 
 
 def _centre(attributes: Array, offered: Array) -> None:

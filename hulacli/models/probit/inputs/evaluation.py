@@ -6,11 +6,9 @@ from hulacli.data.covariates import Covariate
 from hulacli.data.expressions import Expression
 from hulacli.data.frames import MISSING, UNKNOWN, Frame
 from hulacli.data.layouts import Cases
+from hulacli.data.suspect_codes import LARGEST_VALUE
 from hulacli.data.tables import Table
 from hulacli.numerics.arrays import Array
-
-# The store is float32, and has to hold differences of these.
-LARGEST_VALUE = 1e30
 
 
 class Evaluator:
@@ -31,9 +29,11 @@ class Evaluator:
             self._frames[position] = self.cases.frame.take(np.maximum(self.cases.rows[:, position], 0))
         return self._frames[position]
 
-    def read(self, covariate: Covariate, expression: Expression, position: int, needed: Array) -> Array:
-        """[case] for one alternative: numbers or positions of levels, and 0 or -1 where it is not `needed`."""
-        frame = self._frame(position)
+    def read(
+        self, covariate: Covariate, expression: Expression, position: int, needed: Array, applies: Array | None = None
+    ) -> Array:
+        """[case] for one alternative: numbers or positions of levels; 0 or -1 unless it is `needed` and `applies`."""
+        frame, needed = self._frame(position), needed if applies is None else needed & applies
         if covariate.levels:
             values = covariate.positions(expression, frame)
             valid = values != MISSING
@@ -45,9 +45,9 @@ class Evaluator:
         if (bad := needed & ~valid).any():
             first = int(np.flatnonzero(bad)[frame.rows[bad].argmin()])
             state = "too large" if LARGEST_VALUE <= abs(values[first]) < np.inf else "missing or not finite"
-            self.table.check_missing(
-                frame, bad, f"`{expression}` is {state} ({frame.cells(expression.columns, first)})"
-            )
+            finding = f"`{expression}` is {state} ({frame.cells(expression.columns, first)})"
+            fill = f' If it does not apply there, write "fill({expression.text}, 0)".'
+            self.table.check_missing(frame, bad, finding, fill * bool(expression.bare_column and not covariate.levels))
             self.incomplete |= bad
         return (
             values if (needed & valid).all() else np.where(needed & valid, values, MISSING if covariate.levels else 0)
@@ -60,11 +60,15 @@ class Evaluator:
             raise self._frame(position).fault(flag < 0, f"the availability `{expression}` is negative. {advice}")
         return flag != 0
 
-    def read_case(self, covariate: Covariate, expression: Expression, offered: Array) -> Array:
+    def read_case(
+        self, covariate: Covariate, expression: Expression, offered: Array, applies: Array | None = None
+    ) -> Array:
         """[case] for a characteristic, which in long data has to be the same in the rows of all that is offered."""
         if self.cases.wide:
-            return self.read(covariate, expression, 0, np.ones(len(offered), bool))
-        each = np.column_stack([self.read(covariate, expression, k, needed) for k, needed in enumerate(offered.T)])
+            return self.read(covariate, expression, 0, np.ones(len(offered), bool), applies)
+        each = np.column_stack(
+            [self.read(covariate, expression, k, needed, applies) for k, needed in enumerate(offered.T)]
+        )
         first = each[np.arange(len(each)), offered.argmax(axis=1)]
         varies = ((each != first[:, None]) & offered).any(axis=1) & ~self.incomplete
         if varies.any():

@@ -1,13 +1,17 @@
 """Sums over the training cases: what scales the coefficients, and what shows that the data cannot identify them."""
 
+import copy
+from typing import Self
+
 import numpy as np
 
-from hulacli.data.covariates import check_rank
-from hulacli.data.store import Store
+from hulacli.data.covariates import check_rank, collinear
+from hulacli.data.store import Block, Store
 from hulacli.data.weights import weights_in
 from hulacli.errors import InputError, listing
 from hulacli.models.probit.inputs.design import Design, Values
 from hulacli.models.probit.inputs.separation import Extremes, separation_warnings
+from hulacli.models.probit.packing import in_full
 from hulacli.models.probit.spec import ProbitSpec
 from hulacli.numerics.arrays import Array
 
@@ -48,6 +52,12 @@ def _rarely_chosen(names: Array, times: Array, enough: float) -> list[str]:
         "on the prior. Consider merging it with another alternative or leaving it out."
         for k in rare
     ]
+
+
+def _ordinary_sums(block: Block, first: int, attributes: int, others: int, limits: Array) -> Array:
+    stored = in_full(block, attributes, others)["design"].astype(float)
+    stored[abs(stored) > limits] = 0
+    return np.array([weights_in(block) @ stored, weights_in(block) @ stored**2])
 
 
 class Moments:
@@ -126,6 +136,27 @@ class Moments:
         gram = np.block([top, bottom])
         return gram - self._partial_means, np.r_[np.diag(own), np.diag(within)]
 
+    def without_outliers(self, store: Store, widths: dict[str, float]) -> Self:
+        """For the priors' scales alone. `widths` has the range of each covariate's ordinary values, by name."""
+        design, others = self.design, len(self.design.others)
+        by_name = {name: widths[covariate.name] for covariate, _ in design.covariates for name in covariate.names}
+        limits = [by_name[name] for name in design.attribute_names for _ in range(others)]
+        limits += [by_name.get(name, np.inf) for name in design.characteristic_names]
+        if np.isinf(limits).all():
+            return self
+        ordinary = copy.copy(self)
+        parts = store.map(_ordinary_sums, len(design.attribute_names), others, 2 * np.array(limits))
+        ordinary.sums, squares = np.sum(parts, axis=0)
+        ordinary.products = np.diag(squares)
+        return ordinary
+
+    def repeats_lone_intercept(self) -> bool:
+        """As dummies for every brand do, which are all 0 for the outside alternative alone."""
+        if self.design.lone_intercept is None:
+            return False
+        gram = self.gram()[0]
+        return bool(gram[0, 0] > 0 and collinear(gram)[0] and len(gram) > 1)
+
     def centre_and_scale(self) -> tuple[Array, Array]:
         """The mean of each design column [W], where an intercept can absorb it, and the scale of each covariate.
 
@@ -189,6 +220,14 @@ class Moments:
             "alternatives by more than a constant; what varies only between cases is a characteristic. Move it to "
             "model.characteristics if so, or else take it out of the model."
         )
+        # With intercepts, what an attribute differs by throughout has gone into its shift.
+        if len(repeats := [k for k in order if k < count and constant[k] and sizes[k] > 0]):
+            differs = self.shift[: self.split].reshape(count, others)[repeats].any(axis=0)
+            intercepts = listing(f"intercept[{name}]" for name in names[1:][differs])
+            raise InputError(
+                f"{listing(design.attribute_names[k] for k in repeats)}: the same for each alternative in every case, "
+                f"so the intercepts already stand for it ({intercepts}). Take it out, or set `model.intercepts: false`."
+            )
         estimated = np.array(design.coefficient_names)[seen].tolist()
         check_rank(gram[np.ix_(order, order)], estimated, constant[order], meaning)
         warnings = _rarely_chosen(

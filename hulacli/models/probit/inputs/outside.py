@@ -8,15 +8,17 @@ import numpy as np
 
 from hulacli.data.expressions import Expression
 from hulacli.data.frames import CODES
-from hulacli.data.guessing.columns import Column
+from hulacli.data.guessing.columns import Column, telling
 from hulacli.data.layouts import Layout
 from hulacli.data.spelling import is_number
 from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing, suggestion
-from hulacli.models.probit.inputs.design import Design
+from hulacli.models.probit.inputs.design import Design, Values
 from hulacli.models.probit.inputs.roster import name_for, names_by_code
 from hulacli.models.probit.spec import ProbitSpec
 from hulacli.numerics.arrays import Array
+
+_BY_CHANCE = 1e-4
 
 
 def labelled_outside(spec: ProbitSpec, table: Table) -> str | None:
@@ -54,26 +56,76 @@ def check_chosen(asked: ProbitSpec, design: Design, chosen: Array) -> None:
     )
 
 
-def ignored(design: Design, layout: Layout) -> list[str]:
-    """Warnings about what the config seems to say of the outside alternative, and is not applied to it."""
+def check_ignored(design: Design, layout: Layout) -> None:
+    """Refuse what the config seems to say of the outside alternative, and would not be applied to it."""
     spec, position = design.spec, design.alternatives.outside
     if position is None:
-        return []
+        return
     name, names = design.alternatives.names[position], names_by_code(spec.alternatives)
-    warnings = [
-        f"model.attributes.{attribute}: the entry for '{name}' is ignored, since the outside alternative has no "
-        "attributes."
-        for attribute, value in spec.attributes.items()
-        if isinstance(value, dict) and any(name_for(label, names) == name for label in value)
-    ]
+    for attribute, value in spec.attributes.items():
+        texts = (
+            [text for label, text in value.items() if name_for(label, names) == name] if isinstance(value, dict) else []
+        )
+        if set(texts) - {"0"}:
+            raise InputError(
+                f"model.attributes.{attribute}: '{name}' is the outside alternative, which has no attributes. Remove "
+                "its entry, or model.outside."
+            )
     if isinstance(spec.available, str) and not layout.implies_outside(design.alternatives):
         expression = Expression(spec.available, "model.available", name)
         if all(map(layout.table.source.find, expression.columns)) and _varies(expression, design, layout):
-            warnings.append(
-                f"model.available: `{expression}` is 0 for '{name}' in some cases, but the outside alternative is on "
-                "offer there. To apply it, give each alternative its own entry, as in {A: av_A, none: av_none}."
+            raise InputError(
+                f"model.available: `{expression}` is 0 for '{name}' in some cases, but does not apply to the outside "
+                f"alternative. Give each alternative its own entry, as in {{A: av_A, {name}: av_{name}}}."
             )
-    return warnings
+
+
+def _attribute_columns(design: Design, name: str | None = None) -> list[str]:
+    """Those that the attributes read, or would read for the alternative `name`."""
+    described = {column for _, each in design.characteristics for column in each.columns}
+    every = [expression for _, each in design.attributes for expression in each.values()]
+    if name is not None:
+        every = [Expression(text, "", name) for text in design.spec.attributes.values() if isinstance(text, str)]
+    return [column for column in dict.fromkeys(x for each in every for x in each.columns) if column not in described]
+
+
+class OutsideCells:
+    """Looks in the first training cases for an outside alternative that has attributes, or an undeclared one.
+
+    `blank` is the position of an alternative of long data that is always on offer, and alone has only zeros.
+    """
+
+    def __init__(self, design: Design, table: Table) -> None:
+        self._design, self._table, position = design, table, design.alternatives.outside
+        own = [] if position is None else _attribute_columns(design, design.alternatives.names[position])
+        # In wide data, a column that all the alternatives read describes the case.
+        self.columns = [x for x in own if table.source.find(x) and (table.config.long or x not in design.columns)]
+        self.blank: int | None = None
+        self._first: Values | None = None
+
+    def add(self, values: Values) -> None:
+        self._first = self._first or values
+
+    def check(self) -> None:
+        assert self._first is not None
+        cases, design, position = self._first.cases, self._design, self._design.alternatives.outside
+        if position is None and not cases.wide and len(columns := _attribute_columns(design)) > 1:
+            frames = {k: cases.frame.take(cases.rows[:, k]) for k in np.flatnonzero(self._first.offered.all(axis=0))}
+            blank = [int(k) for k, frame in frames.items() if all(Column(x, frame).is_void for x in columns)]
+            self.blank = blank[0] if len(blank) == 1 else None
+        if position is None or cases.choice is None:
+            return
+        rows = cases.rows[:, position]
+        # A row that hula adds is a copy of its case's first.
+        there = (rows >= 0) & (cases.wide or cases.frame.rows[rows] != cases.frame.rows[cases.first_rows])
+        there |= (rows >= 0) & (rows == cases.first_rows)
+        frame, name = cases.frame.take(rows[there]), design.alternatives.names[position]
+        if column := telling([Column(x, frame) for x in self.columns], cases.choice[there] == position, _BY_CHANCE):
+            self._table.doubt(
+                [column],
+                f"model.outside: '{name}' would have no attributes, but how often it is chosen depends on its "
+                f"'{column}'. To use its attributes, remove model.outside.",
+            )
 
 
 def offer_notes(design: Design, layout: Layout, state: dict[str, Any]) -> list[str]:
@@ -92,9 +144,7 @@ def offer_notes(design: Design, layout: Layout, state: dict[str, Any]) -> list[s
 
 def _has_attributes(design: Design, layout: Layout) -> bool:
     """Whether the outside alternative's first rows are filled in as a product's would be."""
-    described = {column for _, each in design.characteristics for column in each.columns}
-    columns = [column for _, each in design.attributes for expression in each.values() for column in expression.columns]
-    columns = [column for column in dict.fromkeys(columns) if column not in described]
+    columns = _attribute_columns(design)
     for cases in islice(layout.cases(design.alternatives, columns, choices=False), 1):
         rows = cases.rows[:, design.alternatives.outside]
         frame = cases.frame.take(rows[rows >= 0])

@@ -3,7 +3,7 @@
 import re
 import shutil
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import cycle
@@ -12,24 +12,33 @@ from typing import Any
 
 import numpy as np
 
-from hulacli.data.covariates import as_expression, check_not_id, text_levels
+from hulacli.data.covariates import as_expression, check_not_id, doubt_marks, text_levels
 from hulacli.data.expressions import Expression
 from hulacli.data.factors import factor_levels
 from hulacli.data.frames import power_of_two_below
+from hulacli.data.guessing.wide_data import mentions
 from hulacli.data.layouts import MOST_ALTERNATIVES, Layout
 from hulacli.data.people import Split
+from hulacli.data.spelling import MISSING_MARKS
 from hulacli.data.store import Store, StoreWriter
+from hulacli.data.suspect_codes import stray_codes
 from hulacli.data.tables import Table
-from hulacli.data.weights import normalise, nothing_weighs, weightless
+from hulacli.data.weights import check_weighed, normalise, weightless
 from hulacli.errors import InputError, listing
 from hulacli.models.probit.covariance.angles import Independent, Sphere
 from hulacli.models.probit.covariance.factor_prior import calibrate
 from hulacli.models.probit.covariance.reporting import error_names
 from hulacli.models.probit.inputs.design import Design, Values, subset
 from hulacli.models.probit.inputs.moments import Moments
-from hulacli.models.probit.inputs.outside import check_chosen, ignored, labelled_outside, with_outside
+from hulacli.models.probit.inputs.outside import (
+    OutsideCells,
+    check_chosen,
+    check_ignored,
+    labelled_outside,
+    with_outside,
+)
 from hulacli.models.probit.inputs.persons import Persons
-from hulacli.models.probit.inputs.roster import Roster
+from hulacli.models.probit.inputs.roster import Roster, name_for, names_by_code
 from hulacli.models.probit.packing import PackingWriter
 from hulacli.models.probit.people.tastes import random_names, spread_names
 from hulacli.models.probit.spec import FEW_ALTERNATIVES, MOST_PARAMETERS, Factors, ProbitSpec
@@ -114,6 +123,17 @@ def _check_columns(design: Design, train: Table, test: Table | None) -> None:
             raise InputError(f"data.{key}: predictions have a column '{taken}' of their own. Rename this one.")
 
 
+def _check_answers(spec: ProbitSpec, labels: Iterable[str], table: Table) -> None:
+    """A code for no answer must not become an alternative. One that has columns of its own is none."""
+    labels = [label for label in labels if name_for(label, names_by_code([spec.outside or ""])) is None]
+    for label in [*stray_codes(labels), *(x for x in labels if x.lower() in MISSING_MARKS)]:
+        if not any(mentions(column, label) for column in table.source.columns):
+            raise InputError(
+                f"{table.source.name}: the choices include {label}, which would be an alternative. If it "
+                f"stands for no answer, set `data.missing_codes: [{label}]`. If it is one, list model.alternatives."
+            )
+
+
 def _fill(spec: ProbitSpec, layout: Layout) -> ProbitSpec:
     """Fill in the defaults that depend on the data."""
     source, spec = layout.table.source, spec.model_copy(update={"outside": labelled_outside(spec, layout.table)})
@@ -123,6 +143,8 @@ def _fill(spec: ProbitSpec, layout: Layout) -> ProbitSpec:
     if len(alternatives) < 2:
         found = f"only one alternative ({listing(alternatives)})" if alternatives else "no choices"
         raise InputError(f"{source.name} has {found}. A choice needs two: check data.choice and data.where.")
+    if not (spec.alternatives or layout.config.long or "{alt}" in str(layout.config.choice or layout.config.rank)):
+        _check_answers(spec, alternatives, layout.table)
     covariance = spec.covariance_for(len(alternatives))
     if isinstance(covariance, Factors) and covariance.factors >= len(alternatives):
         raise InputError(
@@ -232,6 +254,7 @@ class _Pass:
     outside: StoreWriter
     uses: dict[str, Array]
     persons: Persons
+    cells: OutsideCells
 
 
 def _write(design: Design, levels: dict[str, list[str]], layout: Layout, split: Split, folder: Path) -> _Pass:
@@ -242,8 +265,9 @@ def _write(design: Design, levels: dict[str, list[str]], layout: Layout, split: 
     )
     uses = {name: np.zeros((2, len(each)), int) for name, each in levels.items()}
     moments: Moments | None = None
-    persons = Persons(design, layout.config, split.people)
-    for values in weighing_blocks(design, layout, persons.columns):
+    persons, cells = Persons(design, layout.config, split.people), OutsideCells(design, layout.table)
+    for values in weighing_blocks(design, layout, persons.columns + cells.columns):
+        cells.add(values)
         moments = moments or Moments(design, _shift(values, design))
         held = split.held(values.cases)
         for name, positions in values.levels.items():
@@ -257,13 +281,12 @@ def _write(design: Design, levels: dict[str, list[str]], layout: Layout, split: 
             values, block = subset(values, ~held), {name: array[~held] for name, array in block.items()}
         inside.append(block | persons.add(values, block))
         moments.add(values, block)
+    check_weighed(table := layout.table, inside.cases, len(design.coefficient_names))
     if moments is None or not inside.cases:
-        if (table := layout.table).weightless:
-            raise nothing_weighs(table)
         causes = f"{table.dropped:,} have a missing value, and {outside.cases:,} are held out"
         raise InputError(f"{table.source.name}: no training case is left ({causes}).")
     moments.rescale(normalise(inside))
-    return _Pass(moments, inside, outside, uses, persons)
+    return _Pass(moments, inside, outside, uses, persons, cells)
 
 
 def _used_levels(levels: list[str], uses: Array) -> list[str]:
@@ -292,15 +315,15 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
     _check_columns(plain, train, test)
     aliases, rows = _aliases(plain, train), partial(layout.described_rows, plain.alternatives)
     levels, factors = plain.levels_from(
-        partial(text_levels, train, read=rows), partial(factor_levels, train, read=rows)
+        partial(text_levels, train, read=rows), partial(factor_levels, train, read=rows), rows
     )
     factors = [aliases.get(column, column) for column in factors]
     design = _checked_design(spec, levels, aliases, factors)
-    doubts = ignored(design, layout)
+    check_ignored(design, layout)
     train.watch(design.expressions)
     for covariate, expression in design.characteristics:
         if covariate.levels and config.long:
-            check_not_id(train, design.category_of(expression), len(covariate.levels), layout.count())
+            check_not_id(train, design.categories_of(expression)[0], len(covariate.levels), layout.count())
 
     split = Split(layout, with_people=True)
     written = _write(design, levels, layout, split, folder)
@@ -308,6 +331,13 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
     if used != levels:
         levels, design = used, _checked_design(spec, used, aliases, factors)
         written = _write(design, levels, layout, split, folder)
+    if spec.outside_intercept is None and written.moments.repeats_lone_intercept():
+        spec = spec.model_copy(update={"outside_intercept": False})
+        written = _write(design := _checked_design(spec, levels, aliases, factors), levels, layout, split, folder)
+    for covariate, each in design.covariates:
+        for expression in list(each.values())[:1] if covariate.levels else []:
+            doubt_marks(train, design.categories_of(expression)[0], levels[covariate.name])
+    written.cells.check()
     moments = written.moments
     check_chosen(asked, design, moments.chosen + bool(config.rank))
     written.inside.close({"products": moments.products} | written.persons.groupings(train))
@@ -319,13 +349,15 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
         if not times
     ]
     try:
-        warnings = doubts + moments.check(Store(folder / "in", memory=0), set(unseen))
+        warnings = moments.check(Store(folder / "in", memory=0), set(unseen))
     except InputError as error:
         raise InputError(f"{train.source.name}: {error}") from None
     if unseen:
         warnings.append(
             f"Only held-out cases have {listing(unseen)}, so its coefficients follow the prior. Merge rare levels."
         )
+    widths = {covariate.name: train.suspects.ordinary_width(each.values()) for covariate, each in design.covariates}
+    ordinary = moments.without_outliers(Store(folder / "in", memory=0), widths)
     people = written.persons.finish(folder, warnings)
     for values in weighing_blocks(design, Layout(test), written.persons.known_by) if test else []:
         written.outside.append(values.block(moments.shift) | written.persons.to_predict(values.cases))
@@ -335,8 +367,8 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
         warnings.append("No case is held out, so there are no out-of-sample scores.")
     written.outside.close()
 
-    centre, scale = moments.centre_and_scale()
-    tastes = {"taste_scale": moments.taste_scale(random_names(design)).tolist()} if spec.random else {}
+    centre, scale = ordinary.centre_and_scale()
+    tastes = {"taste_scale": ordinary.taste_scale(random_names(design)).tolist()} if spec.random else {}
     return (
         people
         | tastes
@@ -345,6 +377,7 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
             "warnings": warnings,
             "levels": levels,
             "aliases": aliases,
+            "blank": written.cells.blank,
             "factors": factors,
             "holdout": [split.holdout.share, split.holdout.seed, split.holdout.cases],
             "rows": written.inside.cases,

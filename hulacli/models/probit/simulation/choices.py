@@ -46,6 +46,8 @@ class Simulation:
     def __init__(self, spec: ProbitSpec, data: DataConfig, config: SimulateConfig, seed: int) -> None:
         if not spec.alternatives:
             raise InputError("model.alternatives: list them; there is no data yet to find them in.")
+        if isinstance(data.rank, list):
+            raise InputError('data.rank: `hula simulate` writes ranks, as in "rank_{alt}", and not a list of places.')
         if not (outcome := data.choice or data.rank):
             raise InputError("data.choice: name the column that is to hold the choice.")
         if data.rank and not data.rank.replace("{alt}", "a").isidentifier():

@@ -1,6 +1,7 @@
 """Puts the guesses together, tries them, and says what is left in doubt."""
 
 import re
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,16 +11,18 @@ from scipy import special
 from hulacli.config.data import DataConfig
 from hulacli.data.alternatives import Alternatives
 from hulacli.data.covariates import in_order
+from hulacli.data.frames import join_frames
 from hulacli.data.grouping import id_keys
-from hulacli.data.guessing.columns import Column, Roles
+from hulacli.data.guessing.columns import AMOUNT_NAME, Column, Roles, identifies_profile
 from hulacli.data.guessing.roles import guess_roles
 from hulacli.data.layouts import Layout
+from hulacli.data.notation import Notation
 from hulacli.data.people import MOST_CASES_EACH, People
 from hulacli.data.sources import Source
 from hulacli.data.spelling import is_number
 from hulacli.data.tables import Table
 from hulacli.errors import InputError, listing
-from hulacli.models.probit.inputs.starter.draft import Draft, checked, pruned
+from hulacli.models.probit.inputs.starter.draft import Draft, pruned
 from hulacli.models.probit.inputs.starter.long_data import outside_rows, with_long_columns
 from hulacli.models.probit.inputs.starter.text import config_text
 from hulacli.models.probit.inputs.starter.wide_data import with_names, with_wide_columns
@@ -46,7 +49,11 @@ def _data(roles: Roles, given: DataConfig, source: Source, scratch: Path) -> tup
     """Also the column that is named like the person, but cannot be one."""
     keys = {"alternative": roles.alternative, "person": roles.person}
     update: dict[str, object] = {key: column.name for key, column in keys.items() if column}
-    update |= {"choice": None, "rank": roles.choice} if roles.ranked else {"choice": roles.choice}
+    update |= (
+        {"choice": None, "rank": roles.flags if roles.placed else roles.choice}
+        if roles.ranked
+        else {"choice": roles.choice}
+    )
     if roles.case:
         update["case"] = roles.case.parts if len(roles.case.parts) > 1 else roles.case.name
     data = given.model_copy(update=update | ({"layout": "long"} if roles.long and not roles.alternative else {}))
@@ -86,19 +93,38 @@ def _could_be_codes(columns: list[Column]) -> bool:
     )
 
 
-def _tried(draft: Draft, source: Source, scratch: Path) -> Draft:
-    """Where dummies cover every brand, they and the zeros of the outside rows already say what its intercept would."""
-    kept = pruned(draft, source, scratch)
-    if draft.unlabelled and draft.outside and len(kept.attributes) < len(draft.attributes):
-        try:
-            return checked(replace(draft, outside=None), source, scratch)
-        except InputError:
-            pass
-    return replace(kept, unlabelled=kept.unlabelled and bool(kept.attributes))
+def _stacked(name: str, columns: list[Column]) -> Column:
+    frames = [
+        replace(x.frame, columns={name: x.frame.columns[x.name]}, notations=defaultdict(Notation)) for x in columns
+    ]
+    return Column(name, join_frames(frames))
 
 
-def _doubts(draft: Draft, roles: Roles, values: dict[str, list[Column]]) -> list[str]:
-    doubts = roles.doubts + draft.doubts
+def _without_ids(draft: Draft, values: dict[str, list[Column]]) -> Draft:
+    """A profile's number would take the place of one of its attributes."""
+    stacked = {name: _stacked(name, values[name]) for name in draft.attributes}
+    for name, column in stacked.items():
+        others = [x for x in stacked.values() if x is not column and len(x.codes) == len(column.codes)]
+        if len(others) == len(stacked) - 1 and identifies_profile(column, others):
+            kept = {other: value for other, value in draft.attributes.items() if other != name}
+            left_out = {name: (draft.attributes[name], "it only numbers the combinations of the other attributes")}
+            return replace(draft, attributes=kept, left_out=draft.left_out | left_out)
+    return draft
+
+
+def _with_categories(draft: Draft, values: dict[str, list[Column]]) -> Draft:
+    """A coefficient for each level is right whether or not 1, 2, 3 are codes, and one slope only if they are not."""
+    names = [name for name in draft.attributes if _could_be_codes(values[name]) and not AMOUNT_NAME.search(name)]
+    if not names:
+        return draft
+    columns = list(dict.fromkeys(column.name for name in names for column in values[name]))
+    return replace(draft, data=draft.data.model_copy(update={"categorical": columns})).doubting(
+        f"{listing(names)}: taken as categories. If 1, 2, ... are amounts, take them out of data.categorical."
+    )
+
+
+def _doubts(draft: Draft, roles: Roles) -> list[str]:
+    doubts = roles.doubts + draft.doubts + draft.refusals
     if roles.near_miss and not draft.attributes:
         doubts.append(
             f"This may be long data, since {roles.near_miss}, but no column was found that marks one row of each "
@@ -111,10 +137,6 @@ def _doubts(draft: Draft, roles: Roles, values: dict[str, list[Column]]) -> list
         )
     if draft.data.layout:
         doubts.append("No column names the alternatives, so the rows of each case are numbered in their order.")
-    if codes := [name for name in draft.attributes if _could_be_codes(values[name])]:
-        doubts.append(
-            f"{listing(codes)}: taken as numbers. If 1, 2, ... are codes, list the columns in data.categorical."
-        )
     if left_out := [name or "available" for name in draft.left_out]:
         doubts.append(f"Left out, for the reasons given beside them: {listing(left_out, 12)}.")
     if not draft.attributes and not draft.unpaired:
@@ -143,13 +165,16 @@ def starter_config(source: Source, path: str, given: DataConfig, scratch: Path) 
             raise InputError("A choice needs two alternatives, and there are fewer.")
         draft = draft if roles.long else with_names(draft, roles, source)
         draft, values = (with_long_columns if roles.long else with_wide_columns)(draft, roles, source)
+        draft = _with_categories(_without_ids(draft, values), values)
+        values = {name: values[name] for name in draft.attributes}
         layout = Layout(Table(source, draft.data.model_copy(update={"missing": "drop"}), scratch))
         if _are_places(draft, values, layout):
             places = in_order(set(draft.alternatives) - {draft.outside or ""})
             draft = replace(draft, unlabelled=True, alternatives=[*places, *filter(None, [draft.outside])])
-        draft = _tried(draft, source, scratch)
+        draft = pruned(draft, source, scratch)
+        draft = replace(draft, unlabelled=draft.unlabelled and bool(draft.attributes))
     except InputError as error:
         guessed = f"'{roles.choice}' was taken for the choice; if that is wrong, name the column with --choice."
         raise InputError(str(error) if given.choice else f"{error}\n{guessed}") from None
-    draft = replace(draft, doubts=_doubts(draft, roles, values))
+    draft = replace(draft, doubts=_doubts(draft, roles))
     return config_text(draft, path, doubtful), list(dict.fromkeys([*source.notes(), *draft.warnings, *draft.doubts]))

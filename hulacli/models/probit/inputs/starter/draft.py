@@ -12,13 +12,16 @@ from hulacli.models.probit.inputs.reading import read_state
 from hulacli.models.probit.spec import PerAlternative, ProbitSpec
 
 _MOST_ATTRIBUTES = 30
+# How often the meaningless cells of "none of these" may pass for attributes.
+BY_CHANCE = 0.01
 # If more cases than this share lack an attribute, it is the attribute that is left out.
 _MOST_DROPPED = 0.1
 
 
 @dataclass(frozen=True)
 class Draft:
-    """`left_out` has the lines that stay comments, each with the reason. `doubts` say what the user has to check.
+    """`left_out` has the lines that stay comments, each with the reason. `doubts` say what the user has to check,
+    and `refusals` what a fit will ask about.
 
     Alternatives are `unlabelled` if they are only places on a screen, and so get no intercepts and no Sigma. They are
     `unpaired` if it is not known which columns are whose.
@@ -36,6 +39,7 @@ class Draft:
     doubts: list[str] = field(default_factory=list)
     dropped: int = 0
     warnings: list[str] = field(default_factory=list)
+    refusals: list[str] = field(default_factory=list)
 
     def doubting(self, doubt: str) -> "Draft":
         return replace(self, doubts=[*self.doubts, doubt])
@@ -50,7 +54,7 @@ def checked(draft: Draft, source: Source, scratch: Path) -> Draft:
         cases = read_state(spec, table, None, Path(folder))["rows"]
     if draft.attributes and table.dropped - draft.dropped > _MOST_DROPPED * (cases + table.dropped):
         raise InputError(f"{table.dropped:,} cases lack it; if that marks an unavailable alternative, set `available`.")
-    return replace(draft, dropped=table.dropped, warnings=table.warnings())
+    return replace(draft, dropped=table.dropped, warnings=table.warnings(), refusals=table.doubts())
 
 
 def pruned(draft: Draft, source: Source, scratch: Path) -> Draft:

@@ -1,15 +1,19 @@
 """Guesses the outside alternative and the covariates of long data."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from hulacli.data.covariates import as_expression
 from hulacli.data.frames import Labels
-from hulacli.data.guessing.columns import AVAILABILITY_NAME, OUTSIDE_NAME, Column, Roles
+from hulacli.data.guessing.columns import AVAILABILITY_NAME, OUTSIDE_NAME, Column, Roles, telling
 from hulacli.data.layouts import numbers_within
+from hulacli.data.marks import BLANK, YES
 from hulacli.data.sources import Source
-from hulacli.models.probit.inputs.starter.draft import Draft
+from hulacli.errors import listing
+from hulacli.models.probit.inputs.starter.draft import BY_CHANCE, Draft
+from hulacli.models.probit.spec import PerAlternative
 from hulacli.numerics.arrays import Array
 
 
@@ -32,10 +36,18 @@ def _varying(roles: Roles, rows: Array) -> tuple[list[Column], list[Column]]:
 
 
 def outside_rows(roles: Roles) -> str | None:
-    """The alternative that is named like "none of these", or has nothing where the others have attributes."""
+    """The alternative that is named like "none of these", or has nothing where the others have attributes.
+
+    One that has attributes of its own, which bear on its being chosen, is an ordinary alternative.
+    """
     labels = _labels(roles)
     if named := [label for label in labels.levels if OUTSIDE_NAME.match(label)]:
-        return named[0]
+        own = roles.sample.take(np.flatnonzero(labels.positions(named[:1]) == 0))
+        cells = [Column(each.name, own) for each in _varying(roles, np.arange(len(labels.codes)))[0]]
+        choice = Column(roles.choice, own)
+        chosen = choice.marks == YES if choice.is_flag else own.labels(choice.name).positions(named[:1]) == 0
+        chosen = own.numbers(choice.name) == 1 if roles.ranked else chosen
+        return None if telling([each for each in cells if each.could_be_covariate], chosen, BY_CHANCE) else named[0]
     found = []
     for code, label in enumerate(labels.levels):
         own = roles.sample.take(np.flatnonzero(labels.codes == code))
@@ -53,6 +65,28 @@ def _varies_within(column: Column, labels: Labels) -> bool:
     return len(np.unique(column.codes * (len(labels.levels) + 1) + labels.codes + 1)) > len(labels.levels)
 
 
+def _is_empty(column: Column) -> Array:
+    return np.isnan(column.frame.numbers(column.name)) if column.numeric else column.marks == BLANK
+
+
+def _where_it_applies(column: Column, others: list[Column], labels: Labels, source: Source) -> PerAlternative:
+    """An attribute that is empty for just some alternatives, or just some levels of another, is 0 there."""
+    text, empty = as_expression(column.name, source), _is_empty(column)
+    if not empty.any():
+        return text
+    filled, absent = (np.bincount(labels.codes, rows, len(labels.levels)) for rows in (~empty, empty))
+    if (lacking := (filled == 0) & (absent > 0)).any():
+        return dict.fromkeys(compress(labels.levels, ~lacking & (filled > 0)), text)
+    for other in (each for each in others if each is not column and each.distinct * 10 < len(empty)):
+        if (
+            empty.sum() >= 10
+            and not _is_empty(other).any()
+            and not np.isin(other.codes[empty], other.codes[~empty]).any()
+        ):
+            return f"fill({text}, 0)" if column.numeric else text
+    return text
+
+
 def with_long_columns(draft: Draft, roles: Roles, source: Source) -> tuple[Draft, dict[str, list[Column]]]:
     """Also, for each attribute, its sampled values for each alternative but the outside one."""
     labels = _labels(roles)
@@ -65,10 +99,14 @@ def with_long_columns(draft: Draft, roles: Roles, source: Source) -> tuple[Draft
     names = [column.name for column in varying if column.could_be_covariate and column.name not in flags[:1]]
     many = [column.name for column in varying if not column.numeric and column.name not in names + flags]
     frames = [roles.sample.take(np.flatnonzero(labels.codes == code)) for code in np.unique(labels.codes[rows])]
+    own = Labels(labels.codes[rows], labels.levels)
+    attributes = {x.name: _where_it_applies(x, varying, own, source) for x in varying if x.name in names}
+    if partial := [name for name, value in attributes.items() if value != as_expression(name, source)]:
+        draft = draft.doubting(f"{listing(partial)}: taken not to apply, and so as 0, where they are empty.")
     return replace(
         draft,
         available=as_expression(flags[0], source) if flags else None,
-        attributes={name: as_expression(name, source) for name in names},
+        attributes=attributes,
         left_out={name: (as_expression(name, source), "text with too many values for a category") for name in many},
         characteristics=[column.name for column in steady if column.could_be_covariate],
     ), {name: [Column(name, frame) for frame in frames] for name in names}

@@ -41,6 +41,7 @@ def _data_lines(draft: Draft, path: str, doubtful: str | None) -> list[str]:
     meaning = "a flag for each alternative" if data.choice_pattern else "the chosen alternative"
     meaning = "says which row of each case is chosen" if long else f"{meaning}; each row is a case"
     key, meaning = ("rank", "smallest is best") if data.rank else ("choice", meaning)
+    meaning = "the alternative in each place, the best first" if isinstance(data.rank, list) else meaning
     lines.append(_line(f"  {key}: {_yaml(data.choice or data.rank)}", meaning))
     if data.case:
         lines.append(
@@ -63,7 +64,10 @@ def _data_lines(draft: Draft, path: str, doubtful: str | None) -> list[str]:
         *lines,
         _line(f"  where: {_yaml(data.where)}" if data.where else "  # where: year >= 2020", "keep only some rows"),
         _line("  # weight: survey_weight", "sampling weights"),
-        _line("  # categorical: [region]", "columns whose numbers are codes, not amounts"),
+        _line(
+            f"  categorical: {_yaml(data.categorical)}" if data.categorical else "  # categorical: [region]",
+            "columns whose numbers are codes, not amounts",
+        ),
         _line("  # holdout: 0.2", "a random share of cases, for out-of-sample scores"),
     ]
 

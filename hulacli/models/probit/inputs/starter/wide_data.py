@@ -62,13 +62,31 @@ def _without_columns(draft: Draft, choice: Column, label: str, source: Source) -
     )
 
 
+def _shortened(columns: dict[str, Column], labels: list[str]) -> dict[str, str]:
+    """A name for each label, if columns such as party_1 have only a word of labels such as Candidate 1."""
+    for end in (-1, 0):
+        words = {label: (re.findall(r"\d+|[^\W\d_]+", label) or [label])[end] for label in labels}
+        words = {label: word for label, word in words.items() if word != label and (len(word) == 1 or word.isdigit())}
+        found = [each for each in families(columns, list(words.values())).values() if len(each) == len(words)]
+        distinct = len({*words.values(), *labels}) == len(words) + len(labels)
+        if found and distinct and not _is_miscounted(columns, list(words.values())):
+            return {label: words.get(label, label) for label in labels}
+    return {}
+
+
 def with_names(draft: Draft, roles: Roles, source: Source) -> Draft:
     """With the alternatives named as the columns name them, and with the outside one."""
     columns, labels = {column.name: column for column in roles.others}, list(draft.alternatives)
     labels = [label for label in labels if label != draft.outside]
     bare = _bare(columns, labels)
+    if roles.placed and bare == labels:
+        return replace(draft, alternatives=_shortened(columns, labels) or labels)
     if roles.flags:
         return replace(draft, outside=bare[0]) if len(bare) == 1 and not draft.outside else draft
+    if bare == labels and (short := _shortened(columns, labels)):
+        draft = replace(draft, alternatives=short)
+        bare = _bare(columns, list(short.values()))
+        return _without_columns(draft, Column(roles.choice, roles.sample), bare[0], source) if len(bare) == 1 else draft
     choice, miscounted = Column(roles.choice, roles.sample), _is_miscounted(columns, labels)
     if not bare and not miscounted:
         return draft
@@ -104,12 +122,14 @@ def with_wide_columns(draft: Draft, roles: Roles, source: Source) -> tuple[Draft
     labels = list(names_by_code(draft.alternatives).values())
     inside = [label for label in labels if label != draft.outside]
     available, attributes, left_out, used, values = None, dict[str, PerAlternative](), {}, set[str](), {}
+    partial: dict[str, set[str]] = {}
     for pattern, members in {} if draft.unpaired else _families(columns, inside).items():
         if used & set(members.values()):
             continue
         used.update(members.values())
+        members = {label: column for label, column in members.items() if not columns[column].is_empty} or members
         name = re.sub(r"[\W_]+", "_", pattern.replace("{alt}", "_")).strip("_").lower() or "value"
-        while name in attributes or name in left_out:
+        while name in attributes:
             name += "_"
         each = {label: as_expression(column, source) for label, column in members.items()}
         value: PerAlternative = each
@@ -124,12 +144,16 @@ def with_wide_columns(draft: Draft, roles: Roles, source: Source) -> tuple[Draft
             available = value
         elif flags and (CHOICE_NAME.search(name) or name == folded(roles.choice)):
             continue  # the choice again, as dummies
-        elif not complete:
-            left_out[name] = (value, "an alternative that is not named would get 0")
         else:
+            partial[name] = set() if complete else set(inside) - set(members)
             attributes[name], values[name] = value, [columns[column] for column in members.values()]
     rest = [name for name, column in columns.items() if name not in used and column.could_be_covariate]
     strays = [name for name in rest if any(mentions(name, label) for label in labels if len(label) > 2)]
+    for name, lacking in partial.items():
+        if any(mentions(stray, label) for stray in strays for label in lacking):  # which may be its missing part
+            left_out[name] = (attributes.pop(name), "an alternative that is not named would get 0")
+        elif lacking:
+            draft = draft.doubting(f"{name}: taken not to apply to {listing(sorted(lacking))}, and so as 0 there.")
     if strays and not draft.unpaired:
         draft = draft.doubting(f"No attribute was made of {listing(strays, 8)}, which may describe one alternative.")
     return replace(draft, available=available, attributes=attributes, left_out=left_out, characteristics=rest), values

@@ -1,5 +1,6 @@
 """Writes that either happen whole or not at all, on Windows too."""
 
+import errno
 import json
 import os
 import time
@@ -15,6 +16,8 @@ Result = TypeVar("Result")
 PARTIAL = ".partial"
 WINDOWS = os.name == "nt"
 _PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 2.0)
+_DISK_FAILURES = (errno.EIO, errno.ENOSPC, errno.EDQUOT)
+UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOLCK)
 
 
 def patiently(action: Callable[[], Result]) -> Result:
@@ -42,14 +45,17 @@ def remove(path: Path) -> None:
 
 
 def sync(path: Path) -> None:
-    """Wait until a file, or a folder's list of names, is on the disk."""
-    if path.is_dir() and WINDOWS:
-        return
-    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+    """Wait until a file, or a folder's list of names, is on the disk. Windows and many shares refuse the second."""
+    folder = path.is_dir()
     try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        descriptor = os.open(path, os.O_RDONLY if folder else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno in _DISK_FAILURES or not (folder or error.errno in UNSUPPORTED):
+            raise
 
 
 @contextmanager

@@ -8,10 +8,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
 from hulacli.errors import InputError, listing
-from hulacli.runs.files import PARTIAL, WINDOWS, patiently, remove, write_json
+from hulacli.runs.files import PARTIAL, UNSUPPORTED, WINDOWS, patiently, remove, write_json
 from hulacli.runs.migration import FORMAT_VERSION, upgraded_record
 
 RESULTS = ("draws.parquet", "burn_in.parquet", "sample_stats.parquet", "summary.csv", "scores.json")
@@ -32,6 +32,16 @@ _OURS = (
 _CHECKPOINT_PATTERNS = ("state-*.zip", "chain-*.bin", f"*{PARTIAL}")
 
 
+def lost(path: Path, error: Exception) -> InputError:
+    """A fit can write its results again from the checkpoint, whereas --overwrite would cost the draws."""
+    remedy = (
+        "Remove what is left of it, and repeat `hula fit` without --overwrite: it is written again from the same draws"
+        if path.name in (*RESULTS, *PEOPLE, OWN_DRAWS)
+        else "Restore it, or fit again with --overwrite"
+    )
+    return InputError(f"{path} is missing or damaged ({error}). {remedy}.")
+
+
 class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path, self.checkpoints = path, path / "checkpoint"
@@ -48,9 +58,7 @@ class RunFolder:
         try:
             content = json.loads(patiently((self / name).read_bytes))
         except (OSError, ValueError) as error:
-            raise InputError(
-                f"{self / name} is missing or damaged ({error}). Restore it, or fit again with --overwrite."
-            ) from None
+            raise lost(self / name, error) from None
         if not isinstance(content, dict):
             raise InputError(f"{self / name} was not written by hula.")
         return content
@@ -70,15 +78,30 @@ class RunFolder:
     def write_record(self, record: dict[str, Any]) -> None:
         write_json(self / "run.json", record)
 
+    def _acquire(self, timeout: float) -> BaseFileLock:
+        """On a share without flock, the lock is a file that names its process."""
+        lock: BaseFileLock = FileLock(self._lock)
+        try:
+            lock.acquire(timeout)
+        except OSError as error:
+            if error.errno not in UNSUPPORTED:
+                raise
+            self._lock.unlink(missing_ok=True)
+            lock = SoftFileLock(self / ".lock-owner")
+            lock.acquire(timeout)
+        return lock
+
     @contextmanager
     def locked(self) -> Iterator[None]:
         new = [path for path in (self.path, *self.path.parents) if not path.exists()]
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            lock = FileLock(self._lock, timeout=0.5)
-            lock.acquire()
-        except Timeout:
-            raise InputError(f"Another fit is using {self.path}. Wait for it, or choose another --output.") from None
+            lock = self._acquire(0.5)
+        except Timeout as error:
+            raise InputError(
+                f"Another fit is using {self.path}. Wait for it, or choose another --output. If it was killed on "
+                f"another machine, remove {error.lock_file}."
+            ) from None
         except OSError as error:
             raise InputError(
                 f"Cannot write the run folder {self.path}: {error.strerror}. Choose another --output."
@@ -111,12 +134,10 @@ class RunFolder:
     def in_use(self) -> bool:
         """Whether a fit is running here now."""
         try:
-            with FileLock(self._lock, timeout=0):
-                return False
-        except Timeout:
-            return True
-        except OSError:
-            return False
+            self._acquire(0).release()
+        except OSError as error:
+            return isinstance(error, Timeout)
+        return False
 
     def files(self) -> list[Path]:
         return [self / name for name in (*_OURS, "run.json", "config.yaml")]

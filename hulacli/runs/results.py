@@ -23,7 +23,7 @@ from hulacli.models.base import Integrated, Model
 from hulacli.numerics.arrays import Array
 from hulacli.runs.chains import ChainFiles
 from hulacli.runs.files import remove, replacing, write_json
-from hulacli.runs.folder import OWN_DRAWS, PEOPLE
+from hulacli.runs.folder import OWN_DRAWS, PEOPLE, lost
 from hulacli.runs.record import Record
 from hulacli.runs.writing import spreadsheet_text
 
@@ -106,9 +106,7 @@ def read_table(path: Path, columns: list[str] | None = None) -> pa.Table:
         with pq.ParquetFile(path) as file:
             return file.read(columns)
     except (OSError, pa.ArrowException) as error:
-        raise InputError(
-            f"{path} is missing or damaged ({error}). Restore it, or fit again with --overwrite."
-        ) from None
+        raise lost(path, error) from None
 
 
 def read_theta(path: Path, model: Model) -> Array:

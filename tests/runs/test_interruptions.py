@@ -5,15 +5,20 @@ import json
 import multiprocessing
 import os
 import signal
+import stat
 import subprocess
+import sys
 import time
 
 import numpy as np
 import pytest
 
 import hulacli
+from hulacli.errors import InputError
+from hulacli.runs import files
 from hulacli.runs.chains import ChainFiles
 from hulacli.runs.checkpoint import Checkpoints
+from hulacli.runs.folder import RunFolder
 from hulacli.samplers.geometry import preparation
 from tests.support import (
     ENVIRONMENT,
@@ -147,3 +152,44 @@ def test_finished_phases_are_not_done_again(tmp_path, monkeypatch):
         False,
         True,
     ]
+
+
+def test_a_fit_that_is_killed_among_its_last_files_keeps_its_draws(tmp_path, monkeypatch):
+    config, move, draws = case(tmp_path, "panel", burn_in=20, iterations=40), files.move, []
+    for name in ("summary.csv", "tastes.npy", "people.parquet", "scores.json"):
+        with monkeypatch.context() as patch, pytest.raises(SystemExit):
+            patch.setattr(files, "move", lambda old, new, name=name: sys.exit() if new.name == name else move(old, new))
+            hulacli.fit(config, threads=1)
+        run = hulacli.load(config)
+        draws.append(run.draws)
+        with pytest.raises(InputError, match="without --overwrite"):
+            run.predict(tmp_path / "data.parquet"), run.people, run.scores  # noqa: B018
+    run = hulacli.fit(config, threads=1)
+    assert all(map(run.draws.equals, draws)) and len(run.people) == 60 and run.scores["in"]["cases"] == 360
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+@pytest.mark.filterwarnings("ignore:.*flock")
+def test_a_share_with_no_flock_and_no_sync_of_folders(tmp_path, monkeypatch, number):
+    def fsync(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    def hold_and_die():
+        with folder.locked():
+            os._exit(0)
+
+    fail_at(monkeypatch, pytest.importorskip("fcntl"), "flock", 1, OSError(number, os.strerror(number)))
+    monkeypatch.setattr(os, "fsync", fsync)
+    folder = RunFolder(tmp_path / "run")
+    with folder.locked():
+        folder.write_record({"format_version": 2})
+        assert folder.in_use()
+        with pytest.raises(InputError, match="Another fit"), RunFolder(folder.path).locked():
+            pass
+    assert not folder.in_use() and folder.read_record() == {"format_version": 2}
+    process = multiprocessing.get_context("fork").Process(target=hold_and_die)
+    process.start()
+    process.join()
+    with folder.locked():
+        assert process.exitcode == 0

@@ -110,8 +110,8 @@ class Known:
             table = np.load(self.folder / "tastes.npy", mmap_mode="r")
         except Exception as error:  # NumPy has many ways to say that a file is damaged
             raise InputError(
-                f"{self.folder}: tastes.npy or model.npz is missing or damaged ({error}). Restore it, or fit "
-                "again with --overwrite."
+                f"{self.folder}: tastes.npy or model.npz is missing or damaged ({error}). If it is tastes.npy, remove "
+                "what is left of it and repeat `hula fit` without --overwrite, which keeps the draws. Else restore it."
             ) from None
         order = np.argsort(keys)
         return keys[order], order, table, unpadded

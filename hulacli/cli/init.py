@@ -17,7 +17,8 @@ from hulacli.errors import InputError
 )
 @click.option("--encoding", metavar="NAME", help="The code page of a text file that is not Unicode.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the file does not show it.")
-@click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
+@click.option("--sheet", metavar="NAME", help="The sheet of a workbook, or the table of an R or SAS file.")
+@click.option("--keep-totals", is_flag=True, default=None, help="Rows called Total that do not add up are data.")
 def init(data: str, output: str | None, **given: str | None) -> None:
     """Write a commented starter config for the wide or long table DATA.
 

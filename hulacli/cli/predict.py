@@ -17,7 +17,8 @@ from hulacli.cli import options
     "--set",
     "overrides",
     "KEY=VALUE",
-    "Read DATA with another data.where (null for none), missing, missing_codes, as_is, encoding, decimal or sheet.",
+    "Read DATA with another data.where (null for none), missing, missing_codes, as_is, encoding, decimal, sheet or "
+    "keep_totals.",
 )
 @options.change
 @options.withdraw

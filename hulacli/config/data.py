@@ -33,6 +33,7 @@ class DataConfig(Section):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
+    keep_totals: bool | None = None
 
     @field_validator("categorical", "missing_codes", "as_is", mode="before")
     @classmethod

@@ -17,6 +17,7 @@ class FileConfig(Section):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
+    keep_totals: bool | None = None
 
 
 class PurchasesConfig(FileConfig):

@@ -113,7 +113,7 @@ def text_levels(table: Table, columns: Iterable[str], read: Read | None = None) 
     for frame in (read or table.frames)(pending) if pending else []:
         for name in list(pending):
             text = frame.is_text(name)
-            typed[name] &= frame.typed and text
+            typed[name] &= frame.typed and text and not frame.is_unlabelled(name)
             if not (declared[name] or text) and np.isfinite(frame.numbers(name)).sum() >= _ENOUGH_NUMBERS:
                 del counts[name]
             else:

@@ -99,6 +99,11 @@ class Frame:
             return False
         return self.typed or parse_numbers(self.columns[name], answers=False)[1] is not None
 
+    def is_unlabelled(self, name: str) -> bool:
+        """Whether a column of numbers has value labels, but for none of these rows."""
+        codes = self._numeric(name)
+        return not pa.types.is_string(codes.type) and as_text(codes).equals(self.columns[name])
+
     def holds_numbers(self, name: str) -> bool:
         """Whether `numbers` would succeed."""
         column = self._numeric(name)

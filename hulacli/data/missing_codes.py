@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hulacli.data.amounts import PERCENT, read_amounts
+from hulacli.data.formats.columnar import plain
 from hulacli.data.spelling import is_number, loose_form, parse_numbers
 from hulacli.numerics.arrays import Array
 
@@ -17,8 +18,9 @@ class MissingCodes:
         self._forms = {loose_form(code.replace("’", "'")) for code in codes}
         numbers = np.array([float(form) for form in self._forms if is_number(form)])
         with np.errstate(over="ignore"):
-            single = numbers.astype(np.float32)  # as a file of floats has 999.9
-        self._numbers = np.concatenate([numbers, single[np.isfinite(single)]])
+            single = numbers.astype(np.float32)  # as a file of floats has 99999999, or one widened from it has 999.9
+        single = single[np.isfinite(single)]
+        self._numbers = np.concatenate([numbers, single, plain(pa.array(single), "").to_numpy()])
 
     def covers(self, code: float | str, label: str) -> bool:
         """Whether a value label stands for a missing value."""

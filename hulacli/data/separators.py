@@ -63,7 +63,7 @@ class Separators:
     def __init__(self, convention: Convention, has_fractions: bool, labels: bool) -> None:
         self._file, self._labels = convention, labels
         self.shown = {"."} if has_fractions else set()
-        self.took_points = self._groups_by_commas = False
+        self.took_points = self._dropped_points = self._groups_by_commas = False
 
     def decimal(self, mark: str, point_currency: bool = False) -> str | None:
         """The decimal mark by which to read a number whose only separator is `mark`, before three digits."""
@@ -84,6 +84,8 @@ class Separators:
         if (commas and (points or self.shown != {","})) or (points and not self._plainly_fractions(column, text)):
             self._learn(pc.unique(column))
             column = self._without_thousands(column) if points else column
+        if self._dropped_points and "." in self.shown and "," not in self.shown:  # an earlier batch was misread
+            raise AmbiguousPoint(pc.index(pc.match_substring(column, "."), True).as_py())
         if commas and self._file.commas and not self._groups_by_commas:
             return pc.replace_substring_regex(column, rf"^\s*{FRACTION[',']}\s*$", r"\1.\2")
         return column
@@ -117,18 +119,15 @@ class Separators:
             decimal: str | None = "."
         elif "." in self.shown:
             decimal = "." if file.assumed == "." or "," not in self.shown else None
+        elif file.given == "," and not (self.shown or self._labels):
+            decimal = None if file.shown == "." else ","
         else:
             decimal = "." if file.assumed == "." and not self.shown else self.decimal(".")
         if decimal is None:
             raise AmbiguousPoint(first)
         self.took_points |= decimal == "."
+        self._dropped_points |= decimal == ","
         return column if decimal == "." else pc.replace_substring_regex(column, _POINTED, r"\1\2")
-
-    @property
-    def defies_config(self) -> bool:
-        """Whether a bare 1.234 was read as a fraction by default alone, although data.decimal is a comma."""
-        file = self._file
-        return self.took_points and file.given == "," and not (self.shown or file.shown or self._labels)
 
     def advice(self) -> str:
         """For a number that `decimal` cannot settle."""

@@ -1,8 +1,13 @@
 """Opens a table, wherever it is, and streams the columns that are asked for."""
 
+import gzip
 import hashlib
+import lzma
 import re
-from collections import defaultdict
+import struct
+import zipfile
+import zlib
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -14,36 +19,51 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hulacli.config.data import DataConfig
-from hulacli.data.formats.columnar import Part, StataFile, ValueLabels, plain
-from hulacli.data.formats.decoding import Unreadable
+from hulacli.data.formats.columnar import Part, ValueLabels, plain
+from hulacli.data.formats.decoding import Unreadable, damaged
 from hulacli.data.formats.detection import find_files, open_part, partition_values, spool_stream, spool_table
+from hulacli.data.formats.stata import StataFile
 from hulacli.data.frames import BARED, BATCH_ROWS, CODES, EMPTIED, Frame, as_text, batch_rows
 from hulacli.data.missing_codes import MissingCodes
 from hulacli.data.notation import Notation, NotNumbers
 from hulacli.data.separators import AmbiguousPoint, Separators
-from hulacli.data.spelling import folded, tidy
+from hulacli.data.spelling import folded, loose_form, tidy
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.numerics.arrays import Array
 
 MOST_COLUMNS = 100_000
 _MOST_NOTES = 6
+_DAMAGE = (EOFError, struct.error, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile)
+# Arrow and bz2 tell damage from other failures only in words.
+_DAMAGE_WORDS = re.compile(
+    r"corrupt|truncated|checksum|invalid data stream|decompress|not an arrow file|too small|expected to .*read", re.I
+)
+
+
+def _diagnosis(error: Exception) -> str:
+    """A library's failure is put down to the file only where it shows damage."""
+    if isinstance(error, Unreadable):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    cause = (str(error).splitlines() or [""])[0][:200].rstrip(". ")
+    if isinstance(error, _DAMAGE) or _DAMAGE_WORDS.search(cause):
+        return str(damaged(cause))
+    return (
+        f"its reader failed ({type(error).__name__}: {cause}). If the program that wrote it can open it, save it there "
+        "as CSV; if not, it may be cut short"
+    )
 
 
 @contextmanager
 def _reading(name: str) -> Iterator[None]:
     try:
         yield
-    except Unreadable as error:
-        raise InputError(f"Cannot read {name}: {error}{'' if str(error).endswith('?') else '.'}") from None
-    except (PermissionError, FileNotFoundError, NotADirectoryError) as error:
-        raise InputError(f"Cannot read {name}: {error.strerror}.") from None
     except (InputError, MemoryError, ImportError):
         raise
-    except Exception as error:  # each decoder has its own exceptions for damaged input, KeyError among them
-        cause = (str(error).splitlines() or [type(error).__name__])[0][:200].rstrip(". ")
-        raise InputError(
-            f"Cannot read {name}: it is truncated or corrupt ({cause}). Copy or export it again."
-        ) from error
+    except Exception as error:
+        finding = _diagnosis(error)
+        raise InputError(f"Cannot read {name}: {finding}{'' if finding.endswith('?') else '.'}") from error
 
 
 class _File:
@@ -93,13 +113,9 @@ class _File:
                 yield len(batch[0]), columns | added
                 row += len(batch[0])
 
-    def notes(self) -> list[str]:
-        return self.part.notes() + [
-            f"in column '{self.columns[position]}', text such as 1.234 was read as a fraction, although data.decimal "
-            "is a comma. If the points separate thousands, remove them."
-            for position, separators in self.separators.items()
-            if separators.defies_config
-        ]
+    def value_labels(self, position: int) -> ValueLabels:
+        with _reading(self.name):
+            return {} if position in self.constants else self.part.value_labels(position)
 
     def _any_column(self) -> int:
         """One by which to count the rows."""
@@ -141,7 +157,7 @@ class Source:
         self.notations: defaultdict[str, Notation] = defaultdict(Notation)
 
     def configure(self, config: DataConfig) -> None:
-        keys = ("encoding", "decimal", "sheet", "missing_codes")
+        keys = ("encoding", "decimal", "sheet", "missing_codes", "keep_totals")
         if any(getattr(config, key) != getattr(self.config, key) for key in keys):
             vars(self).pop("_opened", None)
         self.config, self.notations = config, defaultdict(Notation)
@@ -204,7 +220,7 @@ class Source:
 
     def notes(self) -> list[str]:
         """What had to be assumed in reading so far."""
-        notes = [f"{file.name}: {note}" for file in vars(self).get("_opened", []) for note in file.notes()]
+        notes = [f"{file.name}: {note}" for file in vars(self).get("_opened", []) for note in file.part.notes()]
         more = len(notes) - _MOST_NOTES
         return notes[:_MOST_NOTES] + [f"{self.name}: there are {more:,} more notes like these."] * (more > 0)
 
@@ -253,7 +269,7 @@ class Source:
             for count, batch in file.batches(list(at.values()), self.config):
                 columns = {name: batch[position] for name, position in at.items()}
                 for name in emptied:
-                    columns[name] = missing.emptied(columns[name], file.part.value_labels.get(at[name], {}))
+                    columns[name] = missing.emptied(columns[name], file.value_labels(at[name]))
                     if _holds_choices(name, self.config):
                         gone = pc.and_(columns[name].is_null(), batch[at[name]].is_valid())
                         columns[name + EMPTIED] = gone.cast(pa.int64())
@@ -277,9 +293,21 @@ class Source:
 
 
 def _value_labels(file: _File, position: int, missing: MissingCodes | None) -> ValueLabels:
-    """An age whose only label is 99 for "refused" is a number once that is missing."""
-    labels = file.part.value_labels.get(position, {})
-    return {code: label for code, label in labels.items() if not (missing and missing.covers(code, label))}
+    """An age whose only label is 99 for "refused" is a number once that is missing.
+
+    Each code keeps a label of its own: "code 3" for an empty one, and "Other (2)" and "Other (4)" for a shared one.
+    """
+    labels = {
+        code: tidy(label) and label
+        for code, label in file.value_labels(position).items()
+        if not (missing and missing.covers(code, label))
+    }
+    uses = Counter(map(loose_form, labels.values()))
+    for code, label in labels.items():
+        if not label or uses[loose_form(label)] > 1:
+            number = str(code).removesuffix(".0")
+            labels[code] = f"{label} ({number})" if label else f"code {number}"
+    return labels if any(uses) else {}
 
 
 @contextmanager

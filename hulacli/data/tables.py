@@ -104,7 +104,7 @@ class Table:
     def warnings(self) -> list[str]:
         """What the user should know once the whole table has been read."""
         weightless = [f"Cases with a weight or a count of 0 are left out: {self.weightless:,}."] * bool(self.weightless)
-        return list(dict.fromkeys([*self.source.notes(), *self._mixed_units(), *weightless, *self.notes]))
+        return list(dict.fromkeys([*self.source.notes(), *weightless, *self.notes]))
 
     def doubt(self, columns: Sequence[str], message: str) -> None:
         """Have `check` refuse the table, unless data.as_is vouches for one of the columns."""
@@ -121,6 +121,7 @@ class Table:
                     f"Column '{column}' would be fitted by its codes, so that {label!r} counts as {code:g}. List it in "
                     f"data.categorical, or give each code its amount, as in 5 * ({column} == 1) + 8 * ({column} == 2).",
                 )
+        self._doubt_mixed_units()
         return self._unsettled([*self._sought.never_found(), *self._sought.missing_marks()])
 
     def _unsettled(self, more: Iterable[tuple[str, str]]) -> list[str]:
@@ -140,22 +141,25 @@ class Table:
             more = [f"There are {len(doubts) - _MOST_DOUBTS:,} more like these."] * (len(doubts) > _MOST_DOUBTS)
             raise InputError(origin + "\n".join(doubts[:_MOST_DOUBTS] + more))
 
-    def _mixed_units(self) -> list[str]:
-        """In wide data one attribute has a column for each alternative, and each may keep to a unit of its own."""
-        found: dict[str, dict[tuple[str, ...], str]] = {}
+    def _doubt_mixed_units(self) -> None:
+        """In wide data one attribute has a column for each alternative, and each may keep to a unit of its own.
+
+        Only expressions with the same constants are compared, since a constant may be the conversion.
+        """
+        found: dict[tuple[str, tuple[float, ...]], dict[frozenset[str], dict[str, str]]] = {}
         for expression in self._watched:
-            notations = {column: self.source.notations[column] for column in expression.columns}
-            if units := tuple(sorted({each.unit for each in notations.values() if each.unit})):
-                cells = (
-                    f"{column} holds {each.examples[each.unit]}" for column, each in notations.items() if each.unit
+            notations = {column: each for column in expression.columns if (each := self.source.notations[column]).unit}
+            if units := frozenset(each.unit for each in notations.values()):
+                cells = {column: each.examples[each.unit] for column, each in notations.items()}
+                found.setdefault((expression.key, tuple(expression.constants)), {}).setdefault(units, cells)
+        for (key, _), alike in found.items():
+            if len(alike) > 1:
+                cells = {column: cell for each in alike.values() for column, cell in each.items()}
+                self.doubt(
+                    list(cells),
+                    f"{key}: the alternatives differ in their units ({listing(map(' holds '.join, cells.items()))}). "
+                    "Give each its own expression, with its factor, as in {car: time_car, bus: 60 * time_bus}.",
                 )
-                found.setdefault(expression.key, {}).setdefault(units, listing(cells))
-        return [
-            f"{key}: the alternatives differ in their units ({listing(examples.values())}), and nothing is converted. "
-            "Check that their numbers can be compared."
-            for key, examples in found.items()
-            if len(examples) > 1
-        ]
 
     def check_missing(self, frame: Frame, rows: Array, what: str, more: str = "") -> None:
         """Refuse missing values in these rows (positions or a mask), unless the config says to drop them."""

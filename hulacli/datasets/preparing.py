@@ -150,7 +150,9 @@ def _open(config: FileConfig, origin: str, block: str) -> Source:
 def _reworded(message: str) -> str:
     """The readers give their advice in the keys of a fit's config."""
     return re.sub(
-        r"\bdata\.(?=(encoding|decimal|sheet)\b)| A covariate that mixes [^.]*data\.categorical lists it\.", "", message
+        r"\bdata\.(?=(encoding|decimal|sheet|keep_totals)\b)| A covariate that mixes [^.]*data\.categorical lists it\.",
+        "",
+        message,
     )
 
 

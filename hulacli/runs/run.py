@@ -35,7 +35,7 @@ from hulacli.runs.writing import with_probabilities
 log = logging.getLogger("hulacli")
 
 # The keys of `data` that may differ for new data.
-_READING_KEYS = ("where", "missing", "missing_codes", "as_is", "encoding", "decimal", "sheet")
+_READING_KEYS = ("where", "missing", "missing_codes", "as_is", "encoding", "decimal", "sheet", "keep_totals")
 
 
 def as_texts(given: Any) -> list[str]:

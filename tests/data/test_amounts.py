@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from hulacli.data import sources
@@ -101,9 +103,12 @@ def test_rows_that_are_not_used_may_have_another_currency():
     assert read(table, COST, where="id > 1") == read(TABLE[1:], COST)
 
 
-def test_alternatives_in_different_units_get_a_warning():
+def test_alternatives_in_different_units_need_a_factor():
     table = TABLE.assign(price_A=TABLE.price_A.map("${:.4f}".format), price_B=TABLE.price_B.map("{:.4f} €".format))
-    assert "model.attributes.price: the alternatives differ in their units" in read(table).warnings
+    assert "model.attributes.price: the alternatives differ in their units" in refusal(table)
+    assert read(table, as_is="price_A") == read(TABLE)
+    converted = {"attributes": {"price": {"A": "price_A", "B": "2 * price_B", "C": "price_C"}}}
+    assert read(table, converted).arrays == read(TABLE.assign(price_B=2 * TABLE.price_B)).arrays
 
 
 @pytest.mark.parametrize(
@@ -129,10 +134,12 @@ def test_other_columns_or_a_dollar_sign_show_that_a_separator_marks_thousands(tm
     assert "Both decimal marks" in refusal(tmp_path / "data.csv", COST, decimal=",")
 
 
-def test_bare_points_in_text_cells_are_fractions_aloud_unless_the_column_shows_otherwise():
+def test_bare_points_follow_a_stated_decimal_comma_or_are_refused(tmp_path):
     table = spelt(lambda x: german(f"{x:,}"), WHOLE)
-    reading = read(table, COST, decimal=",")
-    assert reading == read(table.astype({"cost": float}), COST) and "read as a fraction" in reading.warnings
+    assert read(table, COST, decimal=",") == read(WHOLE, COST)
+    assert "Both decimal marks" in refusal(as_csv(tmp_path, table), COST, decimal=",")
+    pq.write_table(pa.Table.from_pandas(pd.concat([table] * 300 + [changed(table, "cost", 0, "0.5")])), tmp_path / "p")
+    assert "Both decimal marks" in refusal(tmp_path / "p", COST, decimal=",")
     assert read(changed(table, "cost", 0, "9,5"), COST, decimal=",") == read(changed(WHOLE, "cost", 0, 9.5), COST)
 
 

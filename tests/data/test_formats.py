@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 import yaml
 
+from hulacli.data.formats.columnar import ParquetFile, plain
 from hulacli.data.sources import Source
 from tests.data.reading import MODEL, changed, purchases, read, refusal
 from tests.support import hula
@@ -18,6 +19,7 @@ from tests.support import hula
 TABLE = purchases()
 ARROW = pa.Table.from_pandas(TABLE)
 CLEAN = read(TABLE)
+SINGLE = TABLE.astype(dict.fromkeys(["price_A", "price_B", "price_C", "income"], "float32"))
 CODED = {"alternatives": {1: "A", 2: "B", 3: "C"}}
 LISTED = read(TABLE, {"alternatives": ["A", "B", "C"]})
 CODES = TABLE.brand.map({"A": 1, "B": 2, "C": 3})
@@ -52,6 +54,9 @@ WRITERS = {
     "stream": write_stream,
     "excel": write_workbook,
     "stata 114": lambda path: TABLE.to_stata(path, version=114),
+    "float32": lambda path: SINGLE.to_parquet(path),
+    "float32, feather": lambda path: SINGLE.to_feather(path),
+    "float32, stata": lambda path: SINGLE.to_stata(path, version=118),
     "stata 118": lambda path: TABLE.astype({"brand": "category", "region": "category"}).to_stata(path, version=118),
 }
 
@@ -60,7 +65,8 @@ WRITERS = {
 def test_a_format_gives_the_clean_result_whatever_its_name(tmp_path, way):
     WRITERS[way](tmp_path / "data")
     reading = read(tmp_path / "data")
-    assert reading == CLEAN and not reading.warnings
+    assert reading == CLEAN
+    assert "cp1252, which gives 'Nörth West'" in reading.warnings if way == "stata 114" else not reading.warnings
 
 
 @pytest.mark.parametrize("way", ["parquet", "feather", "stream", "excel", "stata 114", "stata 118"])
@@ -128,8 +134,7 @@ def test_a_choice_between_sheets_is_not_silent(tmp_path):
     write_workbook(tmp_path / "book.xlsx", notes=("brand", "meaning"))
     assert read(tmp_path / "book.xlsx", sheet="data") == CLEAN
     assert "one of Notes, Data" in refusal(tmp_path / "book.xlsx", sheet="Sheet1")
-    source = Source(str(tmp_path / "book.xlsx"))
-    assert source.columns == ["brand", "meaning"] and "set data.sheet" in source.notes()[0]
+    assert "Set data.sheet to one of Notes, Data" in refusal(tmp_path / "book.xlsx")
 
 
 def test_an_error_in_a_workbook_gives_the_sheet_row(tmp_path):
@@ -190,3 +195,46 @@ def test_batches_shrink_as_columns_grow(tmp_path):
     names = [f"x{i}" for i in range(600)]
     pq.write_table(pa.table(dict.fromkeys(names, np.zeros(5000, np.int8))), tmp_path / "wide.parquet")
     assert [len(frame) for frame in Source(str(tmp_path / "wide.parquet")).frames(names)] == [2048, 2048, 904]
+
+
+def test_narrow_floats_are_the_decimals_that_were_typed():
+    random = np.random.default_rng(0)
+    typed = [float(f"{x}e{power}") for x, power in zip(random.integers(-(10**6), 10**6, 5000), [*range(-12, 13)] * 200)]
+    typed += [0.0, 1.234567, 16_777_215.0, 20_240_116.0, np.inf, None]
+    assert plain(pa.array(typed, pa.float32()), "x").to_pylist() == typed
+    assert plain(pa.array(np.float16([1.99, 0.1])), "x").to_pylist() == [1.99, 0.1]
+    anything = random.integers(0, 2**31 - 2**23, 5000).astype(np.int32).view(np.float32)
+    np.testing.assert_array_equal(plain(pa.array(anything), "x").to_numpy().astype(np.float32), anything)
+    ages = TABLE.assign(age=np.float32([0.99, 1.99, 2.99])[TABLE.id % 3])
+    assert read(ages, where="age <= 1.99").cases == 160
+    coded = changed(SINGLE, "income", 4, 99_999_999_999).astype({"income": "float32"})
+    assert read(coded, missing_codes=[99_999_999_999], missing="drop") == read(TABLE.drop(4))
+
+
+@pytest.mark.parametrize(
+    ("kind", "log"),
+    [("Delta", "_delta_log/0.json"), ("Iceberg", "metadata/v1.metadata.json"), ("Hudi", ".hoodie/hoodie.properties")],
+)
+def test_a_table_that_keeps_replaced_rows_is_refused(tmp_path, kind, log):
+    for path in (tmp_path / log, tmp_path / "data" / "old.parquet", tmp_path / "data" / "new.parquet"):
+        path.parent.mkdir(exist_ok=True)
+        TABLE.to_parquet(path)
+    for path in (tmp_path, tmp_path / "data", tmp_path / "**" / "*.parquet"):
+        assert f"is a table of {kind}" in refusal(path)
+    assert read(tmp_path / "data" / "new.parquet") == CLEAN
+
+
+def test_a_stream_that_ends_between_two_batches_is_refused(tmp_path):
+    write_stream(path := tmp_path / "data")
+    path.write_bytes(path.read_bytes()[:-8])
+    assert "no end marker" in refusal(path)
+
+
+@pytest.mark.parametrize("error", [KeyError("x"), pa.ArrowNotImplementedError("codec"), OSError(5, "Input/output")])
+def test_a_reader_that_fails_does_not_blame_the_file(tmp_path, monkeypatch, error):
+    def failing(*arguments):
+        raise error
+
+    monkeypatch.setattr(ParquetFile, "batches", failing)
+    WRITERS["parquet"](tmp_path / "data")
+    assert "corrupt" not in (message := refusal(tmp_path / "data")) and error.args[-1] in message

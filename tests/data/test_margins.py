@@ -9,11 +9,13 @@ import pandas as pd
 import pytest
 
 import hulacli
+from hulacli.config.data import DataConfig
 from hulacli.data.formats import margins
 from hulacli.data.formats import text as text_files
 from hulacli.data.sources import Source
+from hulacli.errors import InputError
 from tests.data.reading import LONG, MODEL, as_csv, changed, lengthened, purchases, read, refusal
-from tests.support import QUICK
+from tests.support import QUICK, hula
 
 TABLE = purchases()
 CLEAN = read(TABLE)
@@ -57,9 +59,10 @@ def framed(above=(), below=(), table=TABLE):
     return pd.concat(pieces, ignore_index=True)[list(table)]
 
 
-def rows_and_notes(folder, text):
+def rows_and_notes(folder, text, **keys):
     (folder / "data.csv").write_text(text)
     source = Source(str(folder / "data.csv"))
+    source.configure(DataConfig(**keys))
     return sum(map(len, source.frames([]))), " ".join(source.notes())
 
 
@@ -116,7 +119,7 @@ def test_a_brand_called_total_is_kept_even_above_a_total(tmp_path):
     ],
 )
 def test_a_real_row_is_kept(tmp_path, text):
-    rows, notes = rows_and_notes(tmp_path, text)
+    rows, notes = rows_and_notes(tmp_path, text, keep_totals=True)
     assert rows == text.count("\n") - 1 and "skipped" not in notes
 
 
@@ -126,13 +129,20 @@ def test_an_ordinary_file_is_not_added_up(tmp_path, monkeypatch):
         assert rows_and_notes(tmp_path, table.to_csv(index=False)) == (240, "")
 
 
-def test_a_total_that_the_numbers_do_not_bear_out_is_kept_aloud(tmp_path):
-    rows, notes = rows_and_notes(tmp_path, "station,price\nShell,1.5\nEsso,1.7\nTotal,1.6\n")
-    assert rows == 3 and "line 4 ('Total, 1.6') was read as data" in notes
+@pytest.mark.parametrize("note", ["", "Source: our survey,,\n"])
+def test_a_total_that_the_numbers_do_not_bear_out_is_refused(tmp_path, note):
+    with pytest.raises(InputError, match=r"line 4 \('Total, 1.6, 6'\) is labelled as a total.*data.keep_totals"):
+        rows_and_notes(tmp_path, "station,price,pumps\nShell,1.5,4\nEsso,1.7,8\nTotal,1.6,6\n" + note)
+
+
+def test_init_passes_on_that_such_a_row_is_data(tmp_path):
+    path = as_csv(tmp_path, changed(TABLE, "region", 239, "Total"))
+    assert "keep_totals" in hula("init", path).stderr
+    assert "keep_totals: true" in hula("init", path, "--keep-totals").stdout
 
 
 def test_one_short_sum_is_no_proof_of_a_total(tmp_path):
-    assert rows_and_notes(tmp_path, "station,pumps\nShell,4\nEsso,8\nTotal,12")[0] == 3
+    assert rows_and_notes(tmp_path, "station,pumps\nShell,4\nEsso,8\nTotal,12", keep_totals=True)[0] == 3
 
 
 @pytest.mark.parametrize("foot", ["Total,3.2,12", "Total,3.2", '"Total (n=2)",,12'])

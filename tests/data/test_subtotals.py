@@ -61,6 +61,7 @@ def test_a_brand_called_total_is_kept(tmp_path):
     assert found.arrays == CLEAN.arrays and not found.warnings
 
 
-def test_subtotals_that_do_not_add_up_are_kept_aloud(tmp_path):
-    found = read(as_csv(tmp_path, changed(BY_REGION, "price_A", BY_REGION.brand.isna(), 7.5)), missing="drop")
-    assert found.dropped and "was read as data, since its numbers do not sum up" in found.warnings
+def test_subtotals_that_do_not_add_up_are_refused(tmp_path):
+    path = as_csv(tmp_path, changed(BY_REGION, "price_A", BY_REGION.brand.isna(), 7.5))
+    assert "data.keep_totals" in refusal(path, missing="drop")
+    assert read(path, missing="drop", keep_totals=True).dropped == 3

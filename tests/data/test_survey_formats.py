@@ -5,6 +5,7 @@ import json
 import struct
 import sys
 
+import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
@@ -12,6 +13,7 @@ import rdata
 import yaml
 
 from hulacli.data.formats import json_lines, spss_sas
+from hulacli.data.sources import Source
 from tests.data.reading import LONG, MODEL, changed, lengthened, purchases, read, refusal
 from tests.support import hula
 
@@ -154,9 +156,134 @@ def test_the_classes_of_r_columns(tmp_path):
     assert "column 'tags' is a list" in refusal(path, where="tags > 0")
 
 
+def cells(path, name):
+    return [cell for frame in Source(str(path)).frames([name]) for cell in frame.columns[name].to_pylist()]
+
+
+def save_r(path, **columns):
+    frame = serialised([*columns.values()], {"names": serialised([*columns]), "class": serialised(["data.frame"])})
+    path.write_bytes(b"X\n" + struct.pack(">iiii", 3, 0x40202, 0x30500, 5) + b"UTF-8" + frame)
+    return path
+
+
+def test_the_compact_vectors_of_r(tmp_path):
+    def integers(*values):
+        return struct.pack(f">ii{len(values)}i", 13, len(values), *values)
+
+    def compact(name, state):
+        pair, symbol, end = (struct.pack(">i", kind) for kind in (2, 1, 254))
+        kind = pair + symbol + serialised(name) + pair + symbol + serialised("base") + pair + integers(13) + end
+        return struct.pack(">i", 238) + kind + state + end
+
+    def as_character(numbers):
+        return compact("deferred_string", struct.pack(">i", 2) + numbers + integers(0))
+
+    path = save_r(
+        tmp_path / "data",
+        down=compact("compact_intseq", serialised([3.0, 3.0, -1.0])),
+        reals=as_character(serialised([0.1 + 0.2, np.nan, 1e5])),
+        whole=as_character(integers(100_000, -(2**31), 7)),
+        never=serialised([np.inf] * 3, {"class": serialised(["Date"])}),
+    )
+    assert cells(path, "down") == [3, 2, 1]
+    assert cells(path, "reals") == ["0.3", None, "1e+05"]
+    assert cells(path, "whole") == ["100000", None, "7"]
+
+
+def save_labelled(path, kind, codes, labels):
+    table = TABLE.assign(income=codes.astype(float))
+    if kind == "haven":
+        named = serialised(list(map(float, labels)), {"names": serialised([*labels.values()])})
+        income = serialised(table.income.tolist(), {"class": serialised(["haven_labelled"]), "labels": named})
+        save_r(path, **{name: serialised(table[name].tolist()) for name in table.columns[:-1]} | {"income": income})
+    elif kind == "sav":
+        pyreadstat.write_sav(table, path, variable_value_labels={"income": labels})
+    else:
+        table.to_stata(path, version=118, value_labels={"income": labels})
+    return path
+
+
+@pytest.mark.parametrize("kind", ["dta", "sav", "haven"])
+def test_labels_that_are_empty_shared_or_unused(tmp_path, kind):
+    codes = TABLE.id % 4 + 1
+    for labels, levels in [
+        ({1: "Low", 2: "", 3: " ", 4: "High"}, ["Low", "code 2", "code 3", "High"]),
+        ({1: "Low", 2: "Other", 3: "other ", 4: "Other"}, ["Low", "Other (2)", "other (3)", "Other (4)"]),
+        ({99: "Refused"}, [1, 2, 3, 4]),
+    ]:
+        path = save_labelled(tmp_path / "data", kind, codes, labels)
+        assert read(path) == read(TABLE.assign(income=np.array(levels)[codes - 1]))
+
+
+def test_a_label_on_a_missing_value_of_stata_makes_no_category(tmp_path):
+    ages = TABLE.assign(income=TABLE.id % 20 + 20)
+    options = {"missing_user_values": {"income": ["a"]}, "variable_value_labels": {"income": {"a": "Refused"}}}
+    pyreadstat.write_dta(changed(ages, "income", [4, 8], "a"), tmp_path / "data", **options)
+    assert read(tmp_path / "data", missing="drop") == read(ages.drop([4, 8]))
+
+
+def test_an_empty_level_of_a_factor_is_missing(tmp_path):
+    rdata.write_rds(tmp_path / "data", changed(TABLE, "region", [4, 8], "").astype({"region": "category"}))
+    assert read(tmp_path / "data", missing="drop") == read(TABLE.drop([4, 8]))
+
+
+@pytest.mark.parametrize(
+    ("writer", "shown", "stored", "expected"),
+    [
+        ("dta", "%ty", 2015, 2015),
+        ("dta", "%td", 20120, "2015-02-01"),
+        ("dta", "%-tdDD/NN/CCYY", -1, "1959-12-31"),
+        ("dta", "%tc", 90_000_000, "1960-01-02 01:00:00"),
+        ("dta", "%tw", 2861, "2015-01-08"),
+        ("dta", "%tm", 661, "2015-02-01"),
+        ("dta", "%tq", 221, "2015-04-01"),
+        ("dta", "%th", 111, "2015-07-01"),
+        ("sav", "EDATE10", 13_642_128_000, "2015-02-01"),
+        ("sav", "DATETIME20", 3600, "1582-10-14 01:00:00"),
+        ("sav", "TIME8", 90_000, 90_000),
+        ("xport", "YYMMDD10.", 20120, "2015-02-01"),
+        ("xport", "DATETIME20.", 90_000, "1960-01-02 01:00:00"),
+    ],
+)
+def test_dates_and_an_unused_one_that_no_calendar_has(tmp_path, writer, shown, stored, expected):
+    table = pd.DataFrame({"day": [stored, np.nan], "junk": 1e30, "id": 1.0})
+    options = (
+        {"missing_ranges": {"junk": [0]}, "variable_value_labels": {"junk": {0: "Never"}}} if writer == "sav" else {}
+    )
+    write = getattr(pyreadstat, f"write_{writer}")
+    write(table, tmp_path / "data", variable_format={"day": shown, "junk": shown}, **options)
+    assert cells(tmp_path / "data", "day") == [expected, None]
+
+
+@pytest.mark.parametrize("way", ["dta 114", "dta 118", "sav", "xpt"])
+def test_a_stated_encoding_is_obeyed_in_names_cells_and_labels(tmp_path, way):
+    path, table = tmp_path / "data", TABLE.rename(columns={"income": "dohod"}).assign(size=TABLE.id % 2 + 1)
+    labels = {"size": {1: "Malyj", 2: "Big"}}
+    if way == "xpt":
+        pyreadstat.write_xport(table.assign(size=table["size"].map(labels["size"])), path)
+    elif way == "sav":
+        pyreadstat.write_sav(table, path, variable_value_labels=labels)
+    else:
+        table.to_stata(path, version=int(way[4:]), value_labels=labels)
+    for latin, russian in {b"North": "Север", b"dohod": "доход", b"Malyj": "Малый"}.items():
+        path.write_bytes(path.read_bytes().replace(latin, russian.encode("cp1251")))
+    reading = read(path, {"characteristics": ["доход", "region", "size"]}, encoding="cp1251")
+    assert reading.state["levels"] == {"region": ["East", "South", "Север"], "size": ["Big", "Малый"]}
+    assert not reading.warnings
+
+
+@pytest.mark.parametrize("version", [5, 8])
+def test_a_transport_file_with_two_data_sets(tmp_path, version):
+    for name, table in {"PILOT": TABLE[:100], "MAIN": TABLE}.items():
+        pyreadstat.write_xport(table, tmp_path / name, table_name=name, file_format_version=version)
+    (path := tmp_path / "data").write_bytes((tmp_path / "PILOT").read_bytes() + (tmp_path / "MAIN").read_bytes()[240:])
+    assert "Set data.sheet to one of PILOT, MAIN" in refusal(path)
+    assert read(path, sheet="main") == CLEAN and read(path, sheet="pilot") == read(TABLE[:100])
+
+
 def test_a_choice_between_data_frames_is_not_silent(tmp_path):
     rdata.write_rda(path := tmp_path / "data", {"pilot": TABLE[:100], "main": TABLE})
-    assert "'pilot' was read" in read(path).warnings and read(path, sheet="main") == CLEAN
+    assert "Set data.sheet to one of pilot, main" in refusal(path) and read(path, sheet="main") == CLEAN
     assert "one of pilot, main" in refusal(path, sheet="other")
     rdata.write_rds(path, "text")
     assert "no data frame" in refusal(path)

@@ -34,6 +34,7 @@ def zipped(content):
     return buffer.getvalue()
 
 
+SKIPPABLE = b"\x50\x2a\x4d\x18\x04\0\0\0size"
 SAVED = {
     "plain": TEXT,
     "bom": TEXT.encode("utf-8-sig"),
@@ -69,6 +70,9 @@ SAVED = {
     "bzip2": bz2.compress(TEXT.encode()),
     "xz": lzma.compress(TEXT.encode()),
     "zstd": pa.compress(TEXT.encode(), "zstd", asbytes=True),
+    "pzstd": b"".join(SKIPPABLE + pa.compress(part.encode(), "zstd", asbytes=True) for part in (HEADER, *LINES)),
+    "lz4, skippable": SKIPPABLE + pa.compress(TEXT.encode(), "lz4", asbytes=True),
+    "dos": TEXT + "\x1a",
     "zip": zipped(TEXT),
 }
 
@@ -95,15 +99,35 @@ def test_the_comparison_sees_one_changed_digit(save):
     assert read(save(TEXT.replace(str(TABLE.price_B[7]), str(TABLE.price_B[7] + 0.001), 1))) != CLEAN
 
 
-def test_a_code_page_is_assumed_aloud_or_named(save):
-    reading = read(save(TEXT.encode("cp1252")))
-    assert reading == CLEAN
-    assert "cp1252" in reading.warnings and "data.encoding" in reading.warnings
+@pytest.mark.parametrize("label", ["Nörth", "5 €", "£5", "don’t", "Škoda", "São Paulo", "Århus", "Nestlé®", "é"])
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("rows", [1, 70_000])
+def test_excels_encodings_are_read_wherever_the_first_accent_stands(save, label, encoding, rows):
+    source = Source(str(save(("id,name\r\n" + "1,x\r\n" * rows + f"2,{label}").encode(encoding))))
+    assert list(source.frames(["name"]))[-1].labels("name").levels == ["x", label]
+    assert [repr(label) in note and "data.encoding" in note for note in source.notes()] == [True] * (
+        encoding == "cp1252"
+    )
+
+
+def test_utf8_is_known_wherever_its_sample_is_cut(save):
+    for shift in range(4):
+        source = Source(str(save("name\n" + "x" * ((1 << 16) - 8 + shift) + "北" * 200 + "\n")))
+        assert next(source.frames(["name"])).labels("name").levels[0].endswith("北" * 200) and not source.notes()
+
+
+def test_a_stated_encoding_is_obeyed(save):
     path = save(TEXT.replace("Nörth West", "Север").encode("cp1251"))
     named = read(path, encoding="cp1251")
     assert named.state["levels"]["region"] == ["East", "South", "Север"] and not named.warnings
-    assert "neither UTF-8 nor ascii" in refusal(path, encoding="ascii")
-    assert read(save(TEXT), encoding="cp1251") == CLEAN
+    assert re.search("not ascii.*data.encoding", refusal(path, encoding="ascii"))
+    also_utf8 = save(TEXT.replace("Nörth West", "女").encode("gbk"))
+    assert read(also_utf8, encoding="gbk").state["levels"]["region"] == ["East", "South", "女"]
+    assert read(save(SAVED["bom"]), encoding="utf8") == CLEAN
+
+
+def test_a_second_encoding_further_down_is_refused(save):
+    assert re.search("not utf-8.*data.encoding", refusal(save(TEXT.encode() + "".join(LINES).encode("cp1252"))))
 
 
 @pytest.mark.parametrize(("mark", "delimiter"), [(",", ","), (",", ";"), (".", ";")])

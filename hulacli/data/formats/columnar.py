@@ -6,33 +6,39 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from hulacli.data.formats.decoding import Unreadable
+from hulacli.data.formats.decoding import Encoding, Unreadable, damaged
 from hulacli.data.frames import batch_rows
 from hulacli.data.separators import Convention
+from hulacli.data.spelling import folded
+from hulacli.errors import listing
 
 Batch = list[pa.Array]
 ValueLabels = dict[Any, str]
 
+_POWERS = np.array([float(10**power) for power in range(23)])
+
 
 class Part(ABC):
-    """`value_labels` has, for the position of a column that stores codes, the label of each code.
-
-    `with_fractions` are the positions of text columns in which some cells were numbers, and were written with a point.
-    """
+    """`with_fractions` are the positions of text columns in which some cells were numbers, written with a point."""
 
     typed = True
     header_place = ""
     columns: list[str]
-    value_labels: dict[int, ValueLabels] = {}
+    encoding = Encoding("utf-8")
     with_fractions: Collection[int] = ()
 
     @abstractmethod
     def batches(self, positions: list[int]) -> Iterator[Batch]:
         """The columns at these positions, which are sorted, some rows at a time."""
+
+    def value_labels(self, position: int) -> ValueLabels:
+        """The label of each code that a column may store, other than its missing values."""
+        return {}
 
     def stores_numbers(self, position: int) -> bool:
         """Whether a column is known to hold numbers without reading it."""
@@ -52,7 +58,7 @@ class Part(ABC):
 
     def notes(self) -> list[str]:
         """What had to be assumed in reading it."""
-        return []
+        return list(self.encoding.notes)
 
 
 def optional_library(name: str, kind: str) -> Any:
@@ -64,9 +70,46 @@ def optional_library(name: str, kind: str) -> Any:
         ) from None
 
 
-def from_series(series: Any) -> pa.Array:
+def chosen_table(tables: dict[str, Any], name: str | None, kind: str) -> Any:
+    """The one that data.sheet names, if a file has several."""
+    if len(tables) == 1:
+        return next(iter(tables.values()))
+    for key in sorted(tables, key=lambda key: key != name):
+        if name and folded(key) == folded(name):
+            return tables[key]
+    finding = f"it has no {kind} '{name}'" if name else f"it has {len(tables)} {kind}s that could be the data"
+    raise Unreadable(f"{finding}. Set data.sheet to one of {listing(tables)}")
+
+
+def from_series(series: Any, encoding: Encoding | None = None) -> pa.Array:
+    """With an `encoding`, its text was read as Latin-1."""
     column = pa.array(series, from_pandas=True)
-    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    if encoding and column.type in (pa.string(), pa.large_string()) and not pc.all(pc.string_is_ascii(column)).as_py():
+        cells = column.dictionary_encode()
+        return pa.array(map(encoding.recoded, cells.dictionary.to_pylist()), pa.string()).take(cells.indices)
+    return column
+
+
+def timestamps(column: pa.Array, seconds: float, epoch: str, zone: str | None = None) -> pa.Array:
+    """From counts of so many `seconds` since the `epoch`. A count of days has no time of day."""
+    counts = column.cast(pa.float64())
+    microseconds = pc.round(pc.multiply(pc.floor(counts) if seconds > 1 else counts, seconds * 1e6)).cast(pa.int64())
+    return pc.add(microseconds, int(np.datetime64(epoch, "us").astype(np.int64))).cast(pa.timestamp("us", zone))
+
+
+def _as_typed(column: pa.Array) -> pa.Array:
+    """Narrow floats as the short decimals that they stand for: widened as it is, 1.99 would be above 1.99."""
+    narrow = column.to_numpy(zero_copy_only=False)
+    exact, sure = narrow.astype(np.float64), np.finfo(narrow.dtype).precision
+    with np.errstate(all="ignore"):
+        values, magnitudes = exact, np.floor(np.log10(abs(exact)))
+        for digits in (sure + 1, sure):
+            places = np.nan_to_num(digits - 1 - magnitudes).clip(-22, 22).astype(int)  # powers that float64 holds
+            up, down = _POWERS[places.clip(min=0)], _POWERS[(-places).clip(min=0)]
+            rounded = np.rint(exact * up / down) * down / up
+            values = np.where(rounded.astype(narrow.dtype) == narrow, rounded, values)
+    return pa.array(values, from_pandas=True)
 
 
 def _is_numeric(kind: pa.DataType) -> bool:
@@ -79,6 +122,8 @@ def plain(column: pa.Array, name: str) -> pa.Array:
     if pa.types.is_dictionary(column.type):
         return plain(column.dictionary, name).take(column.indices)
     kind = column.type
+    if kind in (pa.float16(), pa.float32()):
+        return _as_typed(column)
     if pa.types.is_floating(kind) or pa.types.is_null(kind):
         return column.cast(pa.float64())
     if pa.types.is_decimal(kind) and kind.scale > 0:
@@ -135,11 +180,9 @@ class ArrowFile(_Columnar):
         self._stream = stream
         with pa.OSFile(str(path)) as file:
             super().__init__(path, (pa.ipc.open_stream if stream else pa.ipc.open_file)(file).schema)
-            file.seek(file.size() - 4)
-            self._unfinished = stream and file.read(4) != bytes(4)
-
-    def notes(self) -> list[str]:
-        return ["the Arrow stream has no end marker. Check that its writer finished."] * self._unfinished
+            file.seek(file.size() - 8)
+            if stream and file.read(8) != b"\xff" * 4 + bytes(4):
+                raise damaged("the Arrow stream has no end marker, so its writer was not closed")
 
     def batches(self, positions: list[int]) -> Iterator[Batch]:
         options, size = pa.ipc.IpcReadOptions(included_fields=positions, use_threads=False), batch_rows(len(positions))
@@ -149,21 +192,3 @@ class ArrowFile(_Columnar):
                 batch.validate(full=True)  # the format has no checksums, and bad offsets would crash
                 for start in range(0, len(batch), size):
                     yield batch.slice(start, size).columns
-
-
-class StataFile(Part):
-    def __init__(self, path: Path) -> None:
-        from pandas.io.stata import StataReader
-
-        self.path = path
-        with StataReader(path) as reader:
-            self.columns, sets = list(reader.variable_labels()), reader.value_labels()
-            # Variables share sets of labels, and pandas has no public way to say which has which.
-            self.value_labels = {position: sets[name] for position, name in enumerate(reader._lbllist) if name in sets}
-
-    def batches(self, positions: list[int]) -> Iterator[Batch]:
-        from pandas.io.stata import StataReader
-
-        with StataReader(self.path, convert_categoricals=False, chunksize=batch_rows(len(self.columns))) as reader:
-            for chunk in reader:
-                yield [from_series(chunk.iloc[:, position]) for position in positions]

@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import re
 import zipfile
@@ -16,12 +17,9 @@ import pyarrow as pa
 LONGEST_RECORD = 16_000_000
 FORMATS = "CSV, Parquet, Feather, Arrow, JSON Lines, .xlsx, and the data files of Stata, SPSS, SAS and R"
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Given all the code pages, detectors take a few accents in a table for Thai or Chinese.
+_UNSTATED = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_SAMPLE_BYTES = 256
 # A quote opens a field only at its start: the one in `5" pipe` is a plain character.
 _QUOTED_FIELD = re.compile(rb'(?<![^,;|\t\n ])"(?:[^"]++|"")*+(")?')
 
@@ -30,12 +28,18 @@ class Unreadable(Exception):
     """What is wrong with a file, and the remedy. The source adds the file's name."""
 
 
+def damaged(evidence: str) -> Unreadable:
+    return Unreadable(f"it is truncated or corrupt ({evidence}). Copy or export it again")
+
+
 @contextmanager
 def decompressed(path: Path) -> Iterator[Any]:
     """The file's contents. Compression is told from the first bytes, because standard input has no name."""
     with ExitStack() as stack:
         file: Any = stack.enter_context(path.open("rb"))
-        start = file.peek(10)[:10]
+        while re.match(rb"[P-_]\*M\x18", start := file.read(10)):  # a skippable frame of zstd or lz4
+            file.seek(int.from_bytes(start[4:8], "little") - 2, io.SEEK_CUR)
+        file.seek(-len(start), io.SEEK_CUR)
         if start.startswith(b"\x1f\x8b"):
             file = gzip.GzipFile(fileobj=file)
         elif re.match(rb"BZh\d1AY&SY", start):
@@ -43,7 +47,7 @@ def decompressed(path: Path) -> Iterator[Any]:
         elif start.startswith(b"\xfd7zXZ"):
             file = lzma.LZMAFile(file)  # noqa: SIM115 (the stack closes it)
         elif start.startswith((b"\x28\xb5\x2f\xfd", b"\x04\x22\x4d\x18")):
-            file = pa.input_stream(str(path), compression="zstd" if start[0] == 0x28 else "lz4")
+            file = pa.input_stream(file, compression="zstd" if start[0] == 0x28 else "lz4")
         elif start.startswith(b"PK\x03\x04"):
             archive = stack.enter_context(zipfile.ZipFile(file))
             members = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
@@ -53,31 +57,60 @@ def decompressed(path: Path) -> Iterator[Any]:
         yield stack.enter_context(file)
 
 
-def _wide_encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    if re.match(rb"(?:[\t-~]\0){4}", start):
-        return "utf-16-le"
-    return "utf-16-be" if re.match(rb"(?:\0[\t-~]){4}", start) else None
+class Encoding:
+    """A file's encoding: the one that is stated, or else the one that chardet finds in its first text beyond ASCII."""
+
+    def __init__(self, stated: str | None) -> None:
+        self.name, self.notes = stated, list[str]()
+
+    def settle(self, sample: bytes) -> str:
+        if not self.name:
+            import chardet
+
+            self.name = chardet.detect(sample, include_encodings=_UNSTATED)["encoding"]
+            if not self.name:
+                raise Unreadable(f"it is not text, or it is damaged. hula reads {FORMATS}")
+            if "1252" in self.name:
+                word = next((word for word in re.split(rb'[\0-\x1f",;|]', sample) if not word.isascii()), sample)
+                shown = word[:40].decode(self.name, "replace")
+                self.notes = [f"read as Windows cp1252, which gives {shown!r}. If that is wrong, set data.encoding."]
+        return self.name
+
+    @contextmanager
+    def decoding(self) -> Iterator[None]:
+        try:
+            yield
+        except UnicodeError as error:
+            text = error.object[max(error.start - 20, 0) :][:40] if isinstance(error, UnicodeDecodeError) else b""
+            raise Unreadable(
+                f"its text is not {self.name}, as {text!r} shows. Set data.encoding to the one it was saved in"
+            ) from None
+
+    def text(self, cell: bytes) -> str:
+        with self.decoding():
+            return cell.decode("ascii" if cell.isascii() else self.settle(cell + b"\n"))
+
+    def recoded(self, cell: str) -> str:
+        """For a library that was told to read Latin-1, which keeps every byte."""
+        return self.text(cell.encode("latin-1"))
 
 
-def text_blocks(path: Path, size: int) -> Iterator[bytes]:
-    """Bytes in an encoding that extends ASCII, with every line ending in \\n."""
+def text_encoding(path: Path, stated: str | None) -> Encoding:
+    encoding = Encoding(stated)
     with decompressed(path) as file:
-        block = file.read(size).removeprefix(codecs.BOM_UTF8)
-        encoding = _wide_encoding(block)
-        decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
-        after_return = False
-        while block:
-            following = file.read(size)
-            if decoder:
-                block = decoder.decode(block, final=not following).encode()
-            if not following:
-                block = block.removesuffix(b"\x1a")  # how DOS programs end a file
-            block, after_return = block.removeprefix(b"\n") if after_return else block, block.endswith(b"\r")
-            yield block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
-            block = following
+        while not encoding.name and (block := file.read(1 << 16)):
+            if not block.isascii() or b"\0" in block:
+                first = next(re.finditer(rb"[^\1-\x7f]", block)).start() // 4 * 4  # whole characters of UTF-32
+                encoding.settle((block + file.read(_SAMPLE_BYTES))[: first + _SAMPLE_BYTES])
+    return encoding if encoding.name else Encoding("utf-8")
+
+
+@contextmanager
+def opened_text(path: Path, encoding: Encoding) -> Iterator[io.TextIOWrapper]:
+    """Every line ends in \\n. A byte order mark is dropped even if the encoding is stated as plain UTF-8."""
+    name = "utf-8-sig" if codecs.lookup(str(encoding.name)).name == "utf-8" else encoding.name
+    with decompressed(path) as file, encoding.decoding(), io.TextIOWrapper(file, name) as text:
+        yield text
 
 
 def _whole_records(text: bytes) -> int:
@@ -92,49 +125,19 @@ def _whole_records(text: bytes) -> int:
     return end
 
 
-def _as_windows_text(error: Any) -> tuple[str, int]:
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("hula-cp1252", _as_windows_text)
-
-
-class Records:
-    """`encoding` is for text that is not Unicode. Without it cp1252 is assumed, first at line `guessed_at`."""
-
-    def __init__(self, path: Path, encoding: str | None) -> None:
-        self.path, self.encoding = path, encoding
-        self.guessed_at: int | None = None
-
-    def chunks(self, size: int) -> Iterator[tuple[int, bytes]]:
-        """Chunks of about `size` bytes, each with the number of its first line."""
-        line, rest = 1, b""
-        for block in text_blocks(self.path, size):
-            if line == 1 and block.count(b"\0", 0, 1024) > 16:
-                raise Unreadable(f"it is not text, or it is damaged. hula reads {FORMATS}")
-            rest += block
+def record_chunks(path: Path, encoding: Encoding, size: int) -> Iterator[tuple[int, bytes]]:
+    """UTF-8 in chunks of about `size` characters, each with the number of its first line."""
+    line, rest = 1, b""
+    with opened_text(path, encoding) as file:
+        while block := file.read(size):
+            rest += block.encode()
             if end := _whole_records(rest):
-                yield line, self._utf8(rest[:end], line)
+                yield line, rest[:end]
                 line, rest = line + rest.count(b"\n", 0, end), rest[end:]
             if len(rest) > LONGEST_RECORD:
                 limit = f"the limit of {LONGEST_RECORD:,} bytes"
                 raise Unreadable(f"the row on line {line:,} is longer than {limit}. Is a closing quote missing?")
-        if rest:
-            if not _whole_records(rest + b"\n") > len(rest):
-                raise Unreadable(f"a quote in the row on line {line:,} is never closed. Is the file cut short?")
-            yield line, self._utf8(rest + b"\n", line)
-
-    def _utf8(self, chunk: bytes, line: int) -> bytes:
-        try:
-            if not chunk.isascii():
-                chunk.decode()
-            return chunk
-        except UnicodeDecodeError as error:
-            if not self.encoding:
-                self.guessed_at = self.guessed_at or line + chunk.count(b"\n", 0, error.start)
-                return chunk.decode("utf-8", "hula-cp1252").encode()
-        try:
-            return chunk.decode(self.encoding).encode()
-        except UnicodeDecodeError as error:
-            line += chunk.count(b"\n", 0, error.start)
-            raise Unreadable(f"line {line:,} is neither UTF-8 nor {self.encoding}. Correct data.encoding") from None
+    if rest := rest.removesuffix(b"\x1a"):  # how DOS programs end a file
+        if not _whole_records(rest + b"\n") > len(rest):
+            raise Unreadable(f"a quote in the row on line {line:,} is never closed. Is the file cut short?")
+        yield line, rest + b"\n"

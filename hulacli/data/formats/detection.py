@@ -12,9 +12,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hulacli.config.data import DataConfig
-from hulacli.data.formats import r_data, spss_sas
-from hulacli.data.formats.columnar import ArrowFile, ParquetFile, Part, StataFile
-from hulacli.data.formats.decoding import FORMATS, Unreadable, decompressed
+from hulacli.data.formats import r_data, spss_sas, stata
+from hulacli.data.formats.columnar import ArrowFile, ParquetFile, Part
+from hulacli.data.formats.decoding import FORMATS, Unreadable, decompressed, text_encoding
 from hulacli.data.formats.json_lines import JsonLinesFile, is_json_lines
 from hulacli.data.formats.text import TextFile
 from hulacli.data.formats.workbooks import Workbook, is_workbook
@@ -31,6 +31,25 @@ _FOREIGN = {
     rb"PAR1|ARROW1|<stata_dta>|PK\x03\x04": "a compressed copy of a file that is not text",
     b"|".join(each for _, each in spss_sas.SIGNATURES.values()): "an SPSS or SAS file that has to be unpacked first",
 }
+# These keep the Parquet files of replaced and deleted rows, and only their logs say which. Each has what gives it away.
+_VERSIONED = {
+    "Delta": "_delta_log",
+    "Iceberg": "metadata/*.metadata.json*",
+    "Hudi": ".hoodie",
+    "Paimon": "snapshot/snapshot-*",
+    "DuckLake": "ducklake-*.parquet",
+}
+
+
+def _refuse_versioned(files: set[Path]) -> None:
+    folders = {file.parent for file in files if file.suffix == ".parquet"}
+    for folder in sorted({above for each in folders for above in (each.resolve(), *each.resolve().parents)}):
+        for kind, sign in _VERSIONED.items():
+            if any(folder.glob(sign)):
+                raise Unreadable(
+                    f"{folder} is a table of {kind}, whose files also hold rows that were replaced or deleted. Export "
+                    f"the table to Parquet or CSV with a program that reads {kind}"
+                )
 
 
 def _is_hidden(name: str) -> bool:
@@ -74,6 +93,7 @@ def find_files(path: str) -> tuple[Path, list[Path]]:
     if not files:
         hint = "" if root == given else suggestion(pattern, (entry.name for entry in root.iterdir()))
         raise InputError(f"No data at {path}.{hint} A path in a config is relative to the config file.")
+    _refuse_versioned(files)
     return root, sorted(files, key=lambda file: (_counting_order(file), file))
 
 
@@ -93,13 +113,13 @@ def open_part(path: Path, config: DataConfig) -> Part:
         return ParquetFile(path)
     if start.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
         return ArrowFile(path, stream=start[0] == 0xFF)
-    if re.match(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", start):
-        return StataFile(path)
+    if re.match(stata.SIGNATURE, start):
+        return stata.StataFile(path, config.encoding)
     if start.startswith(b"PK\x03\x04") and is_workbook(path):
         return Workbook(path, config)
     for kind, (_, signature) in spss_sas.SIGNATURES.items():
         if re.match(signature, start):
-            return spss_sas.ReadStatFile(path, kind, config.encoding)
+            return spss_sas.ReadStatFile(path, kind, config)
     with decompressed(path) as file:
         start = file.read(256)
     if re.match(r_data.SIGNATURE, start):
@@ -107,7 +127,8 @@ def open_part(path: Path, config: DataConfig) -> Part:
     for signature, kind in _FOREIGN.items():
         if re.match(signature, start):
             raise Unreadable(f"it is {kind}. hula reads {FORMATS}")
-    return JsonLinesFile(path, config.encoding) if is_json_lines(path) else TextFile(path, config)
+    encoding = text_encoding(path, config.encoding)
+    return JsonLinesFile(path, encoding) if is_json_lines(path, encoding) else TextFile(path, config, encoding)
 
 
 def spool_stream(path: str, spool: Path) -> None:

@@ -1,10 +1,12 @@
 """Reads JSON Lines: an object on each line, whose keys are the columns."""
 
+import itertools
 import json
 import re
 import tempfile
 import weakref
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,41 +14,43 @@ import pyarrow as pa
 import pyarrow.feather as feather
 
 from hulacli.data.formats.columnar import Batch, Part
-from hulacli.data.formats.decoding import LONGEST_RECORD, Unreadable, text_blocks
+from hulacli.data.formats.decoding import LONGEST_RECORD, Encoding, Unreadable, opened_text
 
 CHUNK_BYTES = 1 << 22
 _OTHER_JSON = "Other JSON is not read: save the data with one object on each line, or as CSV or Parquet"
 
 
-def is_json_lines(path: Path) -> bool:
-    return bool(re.match(rb'\s*\{\s*"', next(text_blocks(path, 1024), b"")))
+def is_json_lines(path: Path, encoding: Encoding) -> bool:
+    with opened_text(path, encoding) as file:
+        return bool(re.match(r'\s*\{\s*"', file.read(1024)))
 
 
-def _lines(path: Path) -> Iterator[list[tuple[int, bytes]]]:
-    """Those that are not empty, with their numbers, some at a time."""
-    first, rest = 1, b""
-    for block in text_blocks(path, CHUNK_BYTES):
-        *lines, rest = (rest + block).split(b"\n")
-        yield [(number, line) for number, line in enumerate(lines, first) if line.strip()]
-        first += len(lines)
-        if len(rest) > LONGEST_RECORD:
-            raise Unreadable(f"line {first:,} is longer than the limit of {LONGEST_RECORD:,} bytes. {_OTHER_JSON}")
-    yield [(first, rest)] if rest.strip() else []
+def _lines(path: Path, encoding: Encoding) -> Iterator[tuple[int, str]]:
+    """Those that are not empty, with their numbers."""
+    with opened_text(path, encoding) as file:
+        yield from (each for each in enumerate(iter(lambda: file.readline(LONGEST_RECORD), ""), 1) if each[1].strip())
 
 
-def _record(number: int, line: bytes, encoding: str | None) -> dict[str, Any]:
-    try:
-        try:
-            text = line.decode()
-        except UnicodeDecodeError:
-            text = line.decode(encoding or "utf-8")
-        if isinstance(record := json.loads(text), dict):
+def _record(number: int, line: str) -> dict[str, Any]:
+    with suppress(ValueError):
+        if isinstance(record := json.loads(line), dict):
             return record
-    except UnicodeDecodeError:
-        raise Unreadable(f"line {number:,} is not UTF-8. Set data.encoding") from None
-    except ValueError:
-        pass
-    raise Unreadable(f"line {number:,} is not one whole JSON object. Is the file cut short? {_OTHER_JSON}")
+    raise Unreadable(
+        f"line {number:,} is not one whole JSON object of under {LONGEST_RECORD:,} characters. Is the file cut short? "
+        + _OTHER_JSON
+    )
+
+
+def _records(path: Path, encoding: Encoding) -> Iterator[list[dict[str, Any]]]:
+    """Some at a time."""
+    records, size = list[dict[str, Any]](), 0
+    for number, line in _lines(path, encoding):
+        if size > CHUNK_BYTES:
+            yield records
+            records, size = [], 0
+        records.append(_record(number, line))
+        size += len(line)
+    yield records
 
 
 def _columns(records: list[dict[str, Any]], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
@@ -72,14 +76,14 @@ def _array(cells: list[Any]) -> pa.Array:
 class JsonLinesFile(Part):
     """Any line may bring a new key, so the whole file is parsed first, into temporary files of columns."""
 
-    def __init__(self, path: Path, encoding: str | None) -> None:
+    def __init__(self, path: Path, encoding: Encoding) -> None:
         folder = tempfile.TemporaryDirectory()
         weakref.finalize(self, folder.cleanup)
-        self._path, self._lists = path, set[str]()
+        self._path, self.encoding, self._lists = path, encoding, set[str]()
         self._chunks: list[tuple[Path, int, set[str]]] = []
         names: dict[str, None] = {}
-        for lines in filter(None, _lines(path)):
-            records, columns = [_record(*each, encoding) for each in lines], {}
+        for records in _records(path, encoding):
+            columns = {}
             if len(records) == 1 and not names and all(isinstance(cell, dict | list) for cell in records[0].values()):
                 raise Unreadable(f"it holds JSON, but not a row on each line. {_OTHER_JSON}")
             for name, cells in _columns(records):
@@ -104,8 +108,4 @@ class JsonLinesFile(Part):
             yield [table[name].combine_chunks() if name in present else pa.nulls(rows) for name in names]
 
     def place(self, row: int) -> str:
-        for lines in _lines(self._path):
-            if row <= len(lines):
-                return f"line {lines[row - 1][0]}"
-            row -= len(lines)
-        return ""
+        return f"line {next(itertools.islice(_lines(self._path, self.encoding), row - 1, None))[0]}"

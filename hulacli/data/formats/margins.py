@@ -195,10 +195,10 @@ def _is_summary(row: Cells, tallies: Sequence[_Tally], some_above: Sequence[Cell
 
 @dataclass(frozen=True)
 class Foot:
-    """How many of a file's last `rows` are not data. If `doubtful`, the last has a total's label but is kept."""
+    """How many last `rows` are not data. The `doubtful`, by position, have a total's label but do not add up."""
 
     rows: int = 0
-    doubtful: bool = False
+    doubtful: Sequence[int] = ()
 
 
 def find_foot(
@@ -219,15 +219,17 @@ def find_foot(
     for batch in above(len(last) - start):
         for tally, column in zip(tallies, batch):
             tally.add(column)
+    doubtful: list[int] = []
     for position, row in enumerate(last[start:], start):
         if tallies[0].rows and _is_summary(row, tallies, [*sample, *last[:position]]):
             below = last[position + 1 :]
             if not any(
                 each[at].lower() in tallies[at].seen for each in below for at, _ in filter(None, [_label(each)])
             ):
-                return Foot(len(last) - position)
+                return Foot(len(last) - position, doubtful)
         label = _label(row)
-        doubtful = bool(label and label[1] != "other" and row[label[0]].lower() not in tallies[label[0]].seen)
+        if label and label[1] != "other" and row[label[0]].lower() not in tallies[label[0]].seen:
+            doubtful.append(position)
         for tally, cell in zip(tallies, row):
             tally.add(pa.array([cell]))
     return Foot(0, doubtful)

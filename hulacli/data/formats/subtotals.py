@@ -109,7 +109,7 @@ def _candidates(batches: Iterable[Sequence[pa.Array]]) -> Iterator[_Candidate]:
 
 @dataclass(frozen=True)
 class Subtotals:
-    """Rows, counted from 0. The `doubtful` have a total's label and empty cells, but do not add up, and are kept."""
+    """Rows, counted from 0. The `doubtful` have a total's label and empty cells, but do not add up."""
 
     rows: list[int] = field(default_factory=list)
     doubtful: list[int] = field(default_factory=list)

@@ -11,7 +11,7 @@ import pyarrow.csv as pa_csv
 
 from hulacli.config.data import DataConfig
 from hulacli.data.formats.columnar import Batch, Part
-from hulacli.data.formats.decoding import Records, Unreadable
+from hulacli.data.formats.decoding import Encoding, Unreadable, record_chunks
 from hulacli.data.formats.dialects import SAMPLE_ROWS, Row, rows_of, single_spaced, sniff
 from hulacli.data.formats.margins import MOST_MARGIN_ROWS, Foot, extra_headings, find_foot
 from hulacli.data.formats.subtotals import could_hold_subtotals, find_subtotals
@@ -40,9 +40,9 @@ class TextFile(Part):
     typed = False
     line_word = "line"
 
-    def __init__(self, path: Path, config: DataConfig, delimiter: str | None = None) -> None:
-        self._records, sample = Records(path, config.encoding), b""
-        for _, chunk in self._records.chunks(_SAMPLE_BYTES):
+    def __init__(self, path: Path, config: DataConfig, encoding: Encoding, delimiter: str | None = None) -> None:
+        self._path, self.encoding, self._keep_totals, sample = path, encoding, config.keep_totals, b""
+        for _, chunk in record_chunks(path, encoding, _SAMPLE_BYTES):
             sample += chunk
             if sample.count(b"\n") > (SAMPLE_ROWS if len(sample) < CHUNK_BYTES else 5):
                 break
@@ -72,11 +72,7 @@ class TextFile(Part):
         return Convention(decimal, self.dialect.decimal, self.dialect.shown_decimal, self.dialect.decimal == ",")
 
     def notes(self) -> list[str]:
-        notes = []
-        if line := self._records.guessed_at:
-            notes.append(
-                f"line {line:,} is not UTF-8, and was read as Windows cp1252. If that is wrong, set data.encoding."
-            )
+        notes = super().notes()
         if self._headings:
             notes.append(f"skipped {self._described(self._headings)}, taken as more of the header.")
         if self._foot and self._foot.rows:
@@ -84,14 +80,16 @@ class TextFile(Part):
         if self._subtotals:
             more = f" and {len(self._subtotals) - 1:,} more like it" * (len(self._subtotals) > 1)
             notes.append(f"skipped {self._described(self._subtotals[:1])}{more}, taken as subtotals.")
-        last = self._last_rows[-1:] if self._foot and self._foot.doubtful else []
-        skipped = {row.line for row in self._subtotals or []}
-        if doubtful := self._doubtful[:1] or [row for row in last if row.line not in skipped]:
-            notes.append(
-                f"{self._described(doubtful)} was read as data, since its numbers do not sum up the rows above. If it "
-                "is a row of totals, remove it, and any like it."
-            )
         return notes
+
+    def _refuse_doubtful_totals(self) -> None:
+        last = [self._last_rows[position] for position in self._foot.doubtful] if self._foot else []
+        doubtful = self._doubtful[:1] or [row for row in last if row not in (self._subtotals or [])]
+        if doubtful and not self._keep_totals:
+            raise Unreadable(
+                f"{self._described(doubtful[:1])} is labelled as a total, but its numbers do not sum up the rows "
+                "above. If it is one, remove it and any like it. If it is data, set `data.keep_totals: true`"
+            )
 
     def _described(self, rows: list[Row]) -> str:
         lines = f"s {rows[0].line} to {rows[-1].last_line}" if len(rows) > 1 else f" {rows[0].line}"
@@ -104,6 +102,7 @@ class TextFile(Part):
                 if could_hold_subtotals(chunk, lambda text: [row.cells for row in self._rows(1, text)]):
                     self._judge_subtotals(line)
                 self._screened = line
+            self._refuse_doubtful_totals()
             if self._subtotals:
                 lines = chunk.split(b"\n")
                 for row in (row for row in self._subtotals if line < row.line < line + len(lines)):
@@ -153,7 +152,7 @@ class TextFile(Part):
     def _below_header(self) -> Iterator[tuple[int, bytes]]:
         """With nothing left on the lines that hold no value. Each chunk starts with a line break."""
         dialect, header = self.dialect, [self.dialect.header, *self._headings][-1]
-        for line, chunk in self._records.chunks(CHUNK_BYTES):
+        for line, chunk in record_chunks(self._path, self.encoding, CHUNK_BYTES):
             if (above := header.last_line + 1 - line) > 0:
                 line, chunk = line + above, b"".join(chunk.split(b"\n", above)[above:])
                 if not chunk:

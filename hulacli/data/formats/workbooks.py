@@ -15,13 +15,11 @@ from xml.etree import ElementTree
 import pyarrow.compute as pc
 
 from hulacli.config.data import DataConfig
-from hulacli.data.formats.columnar import Batch
-from hulacli.data.formats.decoding import Unreadable
+from hulacli.data.formats.columnar import Batch, chosen_table
+from hulacli.data.formats.decoding import Encoding, Unreadable
 from hulacli.data.formats.margins import UNSAVED
 from hulacli.data.formats.text import TextFile
 from hulacli.data.separators import Convention
-from hulacli.data.spelling import folded
-from hulacli.errors import listing
 
 LARGEST_WORKBOOK = 2_000_000_000
 
@@ -49,6 +47,12 @@ def _holds_table(sheet: Any) -> bool:
     return sum(sum(cell is not None for cell in row) > 1 for row in rows) > 1
 
 
+def _sheet(sheets: list[Any], name: str | None) -> Any:
+    if not name:
+        sheets = [sheet for sheet in sheets if sheet.sheet_state == "visible" and _holds_table(sheet)] or sheets[:1]
+    return chosen_table({sheet.title: sheet for sheet in sheets}, name, "sheet")
+
+
 class Workbook(TextFile):
     line_word = "sheet row"
 
@@ -63,23 +67,11 @@ class Workbook(TextFile):
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # some programs record them wrongly
-            sheet = self._sheet(book.worksheets, config.sheet)
+            sheet = _sheet(book.worksheets, config.sheet)
             merges, unsaved = _merges_and_unsaved(sheet, bool(book.calculation and book.calculation.fullCalcOnLoad))
             rows, self._with_formulas = _rows(sheet, merges, unsaved), set().union(*unsaved.values())
             self.with_fractions = _save(rows, Path(folder.name, "ragged"), Path(folder.name, "sheet"))
-        super().__init__(Path(folder.name, "sheet"), config, "\t")
-
-    def _sheet(self, sheets: list[Any], name: str | None) -> Any:
-        if name and len(sheets) > 1:
-            for sheet in sheets:
-                if folded(sheet.title) == folded(name):
-                    return sheet
-            raise Unreadable(f"it has no sheet '{name}'. Set data.sheet to one of {listing(s.title for s in sheets)}")
-        tables = [sheet for sheet in sheets if sheet.sheet_state == "visible" and _holds_table(sheet)] or sheets[:1]
-        if len(tables) > 1:
-            others = listing(sheet.title for sheet in tables[1:])
-            self._notes = [f"the sheet '{tables[0].title}' was read. To read another ({others}), set data.sheet."]
-        return tables[0]
+        super().__init__(Path(folder.name, "sheet"), config, Encoding("utf-8"), "\t")
 
     def convention(self, decimal: str | None) -> Convention:
         """The points of its number cells say nothing about how its text cells were typed."""

@@ -60,6 +60,7 @@ def _data_lines(draft: Draft, path: str, doubtful: str | None) -> list[str]:
     if draft.dropped:
         lines.append(_line("  missing: drop", f"cases with a missing value, now {draft.dropped:,}, are left out"))
     lines += [f"  {key}: {_yaml(value)}" for key in ("encoding", "decimal", "sheet") if (value := getattr(data, key))]
+    lines += ["  keep_totals: true"] * bool(data.keep_totals)
     return [
         *lines,
         _line(f"  where: {_yaml(data.where)}" if data.where else "  # where: year >= 2020", "keep only some rows"),

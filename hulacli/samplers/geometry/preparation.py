@@ -31,6 +31,8 @@ _BEND_POINTS, _NARROWING = 24, 0.7
 _MISFIT_POINTS, _ROUGH_MISFIT = 3, 1.0
 # With more parameters, a curvature that takes all the data costs more than the sampling that it would speed up.
 _MOST_EXPANDED = 800
+# With so many cases for each parameter, pooled loadings no longer follow their spread, and stay near the mode.
+_CASES_PER_POOLED = 2500
 
 
 def target_of(sampler: Sampler) -> Target:
@@ -62,7 +64,8 @@ def _find_mode(target: Target, start: Array) -> None:
     if target.chart is not None:
         suit_chart(target, _drawn(target, _BEND_POINTS, _NARROWING))
     dear = len(start) > max(_MOST_EXPANDED, target.posterior.size / UNITS_PER_PARAMETER)
-    geometry.rough = dear or len(pinned_in(target.posterior)) > 0
+    few = target.posterior.store.cases < _CASES_PER_POOLED * len(start)
+    geometry.rough = dear or (few and len(pinned_in(target.posterior)) > 0)
     geometry.rough = geometry.rough or (len(start) > MOST_BENT and not _misfit(target) <= _ROUGH_MISFIT)
 
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hulacli.data.frames import REMOVED, Frame, as_text, batch_rows, joined, power_of_two_below
+from hulacli.data.suspect_codes import APART, is_code
 from hulacli.data.tables import Table
 from hulacli.numerics.arrays import Array
 
@@ -56,6 +57,17 @@ def joint_keys(frame: Frame, columns: Sequence[str]) -> Array:
             mixed = (mixed ^ (mixed >> 31)) * np.uint64(multiplier)
         keys = (mixed ^ (mixed >> 31)).view(np.int64) + id_keys(frame, column)
     return keys
+
+
+def doubt_id_code(table: Table, column: str, keys: Array) -> None:
+    """For the sorted keys of people or groups. A code for an unknown id would make strangers one."""
+    for key in keys[[0, -1]].tolist() if len(keys) > 2 else []:
+        if is_code(key) and (key < 0 <= keys[1] or key >= max(999, APART * int(keys[-2]))):
+            table.doubt(
+                [column],
+                f"Column '{column}' holds {key}, far from its other ids, and all who have it would be taken as one. If "
+                "it stands for an unknown id, give each their own, or leave them out with data.where.",
+            )
 
 
 class GroupIndex:

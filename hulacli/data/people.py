@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from hulacli.data.frames import Frame, as_text, joined
-from hulacli.data.grouping import id_keys
+from hulacli.data.grouping import doubt_id_code, id_keys
 from hulacli.data.holdout import Holdout
 from hulacli.data.layouts import Cases, Layout
 from hulacli.data.spelling import MISSING_MARKS
@@ -112,6 +112,7 @@ class People:
             if sum(len(piece[0]) for piece in pieces[1:]) > max(len(pieces[0][0]), 1 << 18):
                 pieces = [self._merged(pieces)]
         self.keys, self.cases, self.first_rows, self.last_rows, self.ids = self._merged(pieces)
+        doubt_id_code(layout.table, column, self.keys)
 
     @staticmethod
     def _merged(

@@ -80,6 +80,11 @@ class _Ends:
         values = self._values[~np.broadcast_to(without, self._values.shape)]
         return values[[0, -1]].tolist() if len(values) else []
 
+    @property
+    def seen(self) -> Array:
+        """Which values are the data's: 0 may only be where they are measured from."""
+        return self._counts > 0
+
     def found(self, mask: Array) -> dict[float, int]:
         """Some of the values, each with its first row."""
         return dict(zip(self._values[mask].tolist(), self._first[mask].astype(int).tolist()))
@@ -130,7 +135,7 @@ class SuspectCodes:
     def __init__(self) -> None:
         self._ends: dict[str, _Ends] = {}
         self._given: dict[str, Expression] = {}
-        self._columns: set[str] = set()
+        self._columns, self._flags = set[str](), set[str]()
         self._mentioned: set[tuple[str, float]] = set()
 
     def watch(self, expressions: Iterable[Expression]) -> None:
@@ -141,6 +146,8 @@ class SuspectCodes:
             if expression.key not in ("data.where", "data.rank", "model.available"):
                 self._given[expression.name] = expression
                 self._ends.setdefault(expression.name, _Ends(from_zero))
+            if expression.key == "model.available" and expression.bare_column:
+                self._flags.add(expression.name)
             self._columns.update(expression.columns)
             self._mentioned |= {(column, number) for column in expression.columns for number in expression.constants}
 
@@ -161,14 +168,22 @@ class SuspectCodes:
     def doubts(self) -> Iterator[tuple[list[str], list[int], str]]:
         """Columns, rows and a message. A code that an expression names, as in `income != 999`, is known to the user."""
         for name, ends in self._ends.items():
-            found = ends.found(ends.codes()) if name in self._columns else {}
+            codes = ends.codes(np.inf if name in self._flags else _RARE)
+            found = ends.found(codes) if name in self._columns else {}
             if found := {value: row for value, row in found.items() if (name, abs(value)) not in self._mentioned}:
-                values, (low, high) = ", ".join(map(spelt, found)), ends.span(ends.codes())
+                values, (low, high) = ", ".join(map(spelt, found)), ends.span(codes)
                 yield (
                     [name],
                     list(found.values()),
                     f"column '{name}' holds {values}, far outside its other values ({low:g} to {high:g}). If that "
                     f"stands for a missing value, set `data.missing_codes: [{values}]`.",
+                )
+            elif name in self._flags and list(seen := ends.found(ends.seen)) == [1, 2]:
+                advice = f"If 2 means no, write `{name} == 1`."
+                yield (
+                    [name],
+                    [seen[2]],
+                    f"the availability '{name}' is 1 or 2 and never 0, so it rules nothing out. {advice}",
                 )
             elif name in self._given and (found := ends.found(far := ends.outliers())):
                 low, high = ends.span(far)

@@ -164,5 +164,16 @@ def test_columns_for_the_places_give_the_same_ranks():
     assert "a place in the ranking is empty" in refusal(changed(TABLE.join(places), "first", 3, None), model, **keys)
 
 
+@pytest.mark.parametrize(("no", "advice"), [(2, "`x == 1`"), (9, "missing_codes: [9]")])
+def test_an_availability_has_to_say_no_with_0(no, advice):
+    assert advice in refusal(TABLE.assign(x=np.where(TABLE.brand == "B", no, 1)), {"available": {"A": "x"}})
+
+
+@pytest.mark.parametrize("code", [-99, 99999])
+def test_a_code_is_not_a_person(code):
+    table = changed(TABLE.assign(x=TABLE.id // 4), "x", [4, 80], code)
+    assert "would be taken as one" in refusal(table, person="x") and read(table, person="x", as_is="x")
+
+
 def test_weights_that_leave_one_case_get_the_blame():
     assert "data.weight is 0 for all the training cases but 1." in refusal(TABLE.assign(w=TABLE.id == 1), weight="w")

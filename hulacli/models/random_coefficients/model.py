@@ -12,7 +12,7 @@ from pydantic import field_validator
 from scipy import linalg
 
 from hulacli.data.cluster import spread
-from hulacli.data.grouping import GroupIndex, id_keys
+from hulacli.data.grouping import GroupIndex, doubt_id_code, id_keys
 from hulacli.data.holdout import Holdout
 from hulacli.data.store import Block, Store, StoreWriter
 from hulacli.data.tables import Table
@@ -95,6 +95,7 @@ class RandomCoefficients(Regression):
         reader = Reader.learn(spec, train)
         _random_names(spec, reader)
         index, sums = GroupIndex(train, spec.group), Moments(reader)
+        doubt_id_code(train, spec.group, index.keys)
         held = _held_groups(index)
         for rows in reader.blocks(train, extra=[spec.group]):
             sums.add(rows.take(~held(rows)))

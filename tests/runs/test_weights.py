@@ -69,7 +69,7 @@ def test_counts_give_the_robust_intervals_scores_and_leave_one_out_of_repeated_r
 
 @pytest.mark.parametrize("name", ["probit", "random", "tobit", "ordered"])
 def test_the_scale_of_the_weights_changes_nothing(tmp_path, name):
-    config = config_of(name, weight="w") | {"sampler": SHORT | {"iterations": 160}}
+    config = config_of(name, weight="w", person=False) | {"sampler": SHORT | {"iterations": 160}}
     runs = [hulacli.fit(config, TABLE.assign(w=TABLE["w"] * k), output=tmp_path / str(k)) for k in (1, 1024)]
     pd.testing.assert_frame_equal(runs[0].draws, runs[1].draws)
     assert runs[0].scores == runs[1].scores

@@ -124,18 +124,18 @@ def long_form(table, alternatives="ABC"):
     return pd.concat(rows).sort_index(kind="stable").reset_index(drop=True)
 
 
-def assert_exact_chart(chart, density, thetas):
+def assert_exact_reparam(reparam, density, thetas):
     gaps, slopes = [], np.sin(np.arange(len(thetas[0])) + 1)
     for theta in thetas:
-        point = chart.point(theta)
-        np.testing.assert_allclose(chart.theta(point), theta, atol=1e-9)
-        log_volume, gradient = chart.pull_back(point, density(theta)[1])
-        gaps.append(log_volume - np.linalg.slogdet(differences(chart.theta, point, 1e-6))[1])
-        moved = differences(lambda at: density(chart.theta(at))[0] + chart.pull_back(at, 0 * at)[0], point, 1e-6)
+        point = reparam.point(theta)
+        np.testing.assert_allclose(reparam.theta(point), theta, atol=1e-9)
+        log_volume, gradient = reparam.pull_back(point, density(theta)[1])
+        gaps.append(log_volume - np.linalg.slogdet(differences(reparam.theta, point, 1e-6))[1])
+        moved = differences(lambda at: density(reparam.theta(at))[0] + reparam.pull_back(at, 0 * at)[0], point, 1e-6)
         np.testing.assert_allclose(gradient, moved, atol=1e-5)
-        in_theta = chart.linear(theta, slopes)[1]
+        in_theta = reparam.linear(theta, slopes)[1]
         np.testing.assert_allclose(
-            in_theta, differences(lambda at: chart.linear(at, slopes)[0], theta, 1e-6), atol=1e-6
+            in_theta, differences(lambda at: reparam.linear(at, slopes)[0], theta, 1e-6), atol=1e-6
         )
-        np.testing.assert_allclose(chart.linear(theta, chart.slopes(theta, in_theta))[1], in_theta, atol=1e-8)
+        np.testing.assert_allclose(reparam.linear(theta, reparam.slopes(theta, in_theta))[1], in_theta, atol=1e-8)
     assert np.ptp(gaps) < 1e-6

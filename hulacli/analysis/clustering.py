@@ -9,7 +9,7 @@ from scipy import linalg
 
 from hulacli.analysis.panels import people_in
 from hulacli.data.weights import weights_in
-from hulacli.models.base import Charted, Integrated, Model, Rule
+from hulacli.models.base import Integrated, Model, Reparameterised, Rule
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced
 from hulacli.numerics.random import generator, stream_key
@@ -18,15 +18,15 @@ from hulacli.samplers.base import Check
 from hulacli.samplers.geometry.mode import (
     Density,
     climb,
+    hyper_widths_of,
     nearest,
-    pinned_in,
     score_root,
     split_root,
     subsample_density,
     with_prior,
 )
-from hulacli.samplers.geometry.reparameterisation import Reparameterisation
-from hulacli.samplers.integrated.strata import Strata, proportional_sample
+from hulacli.samplers.geometry.strata import Strata, proportional_sample
+from hulacli.samplers.geometry.transport import Variables
 from hulacli.samplers.preconditioner import square_root
 
 _POINTS, _CURVATURE_CASES, _PIECE = 32, 100_000, 32_768
@@ -99,8 +99,8 @@ def robust_draws(
     if not modes:
         moved, check = _sandwiched(model, posterior, draws, seed)
         return moved.reshape(theta.shape), [check]
-    chart = posterior.chart() if isinstance(posterior, Charted) else None
-    point = np.asarray if chart is None else chart.point
+    reparam = posterior.reparam() if isinstance(posterior, Reparameterised) else None
+    point = np.asarray if reparam is None else reparam.point
     centres, moved = np.array([point(np.array(mode)) for mode in modes]), draws.copy()
     homes = np.array([nearest(centres, point(draw)) for draw in draws])
     for home in np.unique(homes):
@@ -115,18 +115,18 @@ def _sandwiched(model: Model, posterior: Integrated, draws: Array, seed: int) ->
     H is the curvature at the mode, P the prior's share of it, and V the weighted scores' products by cluster.
     """
     strata = Strata(posterior)
-    chart = posterior.chart() if isinstance(posterior, Charted) else None
-    points = draws if chart is None else np.array([chart.point(draw) for draw in draws])
-    centre = points.mean(axis=0) if chart is None else chart.theta(points.mean(axis=0))
+    reparam = posterior.reparam() if isinstance(posterior, Reparameterised) else None
+    points = draws if reparam is None else np.array([reparam.point(draw) for draw in draws])
+    centre = points.mean(axis=0) if reparam is None else reparam.theta(points.mean(axis=0))
     rule, size = Rule(_POINTS, stream_key(seed, "lattice"), centre), len(centre)
     sample = proportional_sample(posterior, _CURVATURE_CASES, generator(seed, "sandwich"))
     density = with_prior(posterior, subsample_density(posterior, *sample, rule))
-    root, free = score_root(posterior, strata, centre, seed), size - len(pinned := pinned_in(posterior))
-    if len(pinned):  # the sandwich is that for fixed spreads, of which the likelihood knows nothing
-        root = split_root(root, pinned)
+    root, free = score_root(posterior, strata, centre, seed), size - len(hyper_widths := hyper_widths_of(posterior))
+    if len(hyper_widths):  # the sandwich is that for fixed spreads, of which the likelihood knows nothing
+        root = split_root(root, hyper_widths)
     elif posterior.size <= _CURVATURE_CASES:  # beyond that the mean is the mode, and a subsample's would be another
         centre, root = climb(density, centre, root, 0.02)
-    variables = Reparameterisation.affine(centre, root, chart)
+    variables = Variables.affine(centre, root, reparam)
 
     def curvature(function: Density) -> Array:
         def gradient(x: Array) -> Array:
@@ -134,7 +134,7 @@ def _sandwiched(model: Model, posterior: Integrated, draws: Array, seed: int) ->
 
         slopes = np.array([gradient(-move) - gradient(move) for move in 0.1 * np.eye(size)[:free]])[:, :free] / 0.2
         values, vectors = np.linalg.eigh((slopes + slopes.T) / 2)
-        return linalg.block_diag((vectors * abs(values)) @ vectors.T, np.eye(len(pinned)))
+        return linalg.block_diag((vectors * abs(values)) @ vectors.T, np.eye(len(hyper_widths)))
 
     hessian, jacobian = curvature(density) + 1e-3 * np.eye(size), variables.jacobian(np.zeros(size))
     clusters = _Clusters(posterior, people_in(posterior.store, model.clustered_by) if model.clustered_by else None)
@@ -149,7 +149,7 @@ def _sandwiched(model: Model, posterior: Integrated, draws: Array, seed: int) ->
     moved = points.mean(axis=0) + offsets @ (vectors * np.sqrt(np.maximum(values, few))) @ vectors.T @ axes.T
 
     def thetas(points: Array) -> Array:
-        return points if chart is None else np.array([chart.theta(point) for point in points])
+        return points if reparam is None else np.array([reparam.theta(point) for point in points])
 
     if len(draws) > 10 * size:
         wanted = model.report(draws[:: len(draws) // 4000 + 1]).mean(axis=0)

@@ -74,7 +74,7 @@ class PaperTuned(Protocol):
         """The diagonal of the paper's U, in the user's units."""
 
 
-class Chart(Protocol):
+class Reparameterisation(Protocol):
     """Other coordinates for theta, with as many dimensions."""
 
     def point(self, theta: Array) -> Array: ...
@@ -92,11 +92,11 @@ class Chart(Protocol):
 
 
 @runtime_checkable
-class Charted(Protocol):
+class Reparameterised(Protocol):
     def bend(self, thetas: Array) -> float:
-        """The setting of the chart that suits these typical points [point, dimension]."""
+        """The setting of the reparameterisation that suits these typical points [point, dimension]."""
 
-    def chart(self, plain: bool = False, bend: float = 1.0) -> Chart | None:
+    def reparam(self, plain: bool = False, bend: float = 1.0) -> Reparameterisation | None:
         """Coordinates in which the posterior is closer to Gaussian, if it knows any. `plain` ones are format 1's."""
 
 
@@ -104,10 +104,10 @@ class Charted(Protocol):
 class Hierarchical(Protocol):
     """theta ends in spreads of its prior, which are far from typical at the joint mode, so searches leave them alone.
 
-    `pinned` has a guess at the posterior deviation of each.
+    `hyper_widths` has a guess at the posterior deviation of each.
     """
 
-    pinned: Array
+    hyper_widths: Array
 
 
 @runtime_checkable

@@ -15,7 +15,10 @@ from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import stream_key
 from hulacli.samplers.base import Check
 from hulacli.samplers.geometry.mode import score_root, with_prior
-from hulacli.samplers.integrated.strata import Strata
+from hulacli.samplers.geometry.strata import Strata
+
+# The paper's methods are too wide by design, so they are distrusted only once they mislead.
+MISLEADING_WIDTH = 1.25
 
 
 def mean_and_error(values: Array) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from hulacli.models.probit.likelihood.integrator import Entries, Point
 from hulacli.samplers.integrated import in_turn
 from tests.models.probit.twins import block_of
 from tests.support import (
-    assert_exact_chart,
+    assert_exact_reparam,
     choice_config,
     differences,
     hula,
@@ -66,8 +66,8 @@ def test_the_gibbs_step_needs_a_fixed_prior_and_that_gets_a_warning(tmp_path):
 def test_the_mirror_image_changes_no_probability_while_the_base_is_away(tmp_path):
     table = TABLE[TABLE["brand"] != "A0"].assign(open=lambda table: table.index == table.index[0])
     _, posterior = learn(tmp_path, table, choice_config(TABLE, available={"A0": "open"}))
-    theta = posterior.chart().point(posterior.initial())
-    theta = posterior.chart().theta(theta + np.random.default_rng(0).normal(0, 0.2, len(theta)))
+    theta = posterior.reparam().point(posterior.initial())
+    theta = posterior.reparam().theta(theta + np.random.default_rng(0).normal(0, 0.2, len(theta)))
     (mirror,), away = posterior.rival_starts(theta), np.arange(1, len(table))
     cases = posterior.subsample(away, np.ones(len(away)), Rule(256, 1, theta))
     assert cases.log_likelihood(mirror)[0] == pytest.approx(cases.log_likelihood(theta)[0], abs=0.02)
@@ -105,7 +105,7 @@ def test_with_random_tastes_the_pooled_posterior_has_exact_gradients_and_omega_i
     theta = posterior.initial() + np.random.default_rng(0).normal(0, 0.1, posterior.dimension)
     slopes = differences(lambda at: posterior.log_prior(at)[0], theta, 1e-6)
     np.testing.assert_allclose(posterior.log_prior(theta)[1], slopes, atol=1e-4, rtol=1e-5)
-    assert_exact_chart(posterior.chart(), posterior.log_prior, [theta])
+    assert_exact_reparam(posterior.reparam(), posterior.log_prior, [theta])
     totals = posterior.draw_totals(theta, posterior.initial_latents(theta, 1), 2, 1)
     slopes = differences(lambda at: posterior.complete_density(at, totals)[0], theta, 1e-6)
     np.testing.assert_allclose(posterior.complete_density(theta, totals)[1], slopes, atol=1e-3, rtol=1e-5)

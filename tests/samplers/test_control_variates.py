@@ -3,10 +3,10 @@ import numpy as np
 import hulacli
 from hulacli.samplers.geometry import preparation
 from hulacli.samplers.geometry.mode import find_modes
-from hulacli.samplers.geometry.record import AnchoredRule, Geometry
+from hulacli.samplers.geometry.record import CorrectedRule, Geometry
+from hulacli.samplers.geometry.strata import Strata
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.control_variates import ControlVariates
-from hulacli.samplers.integrated.strata import Strata
 from tests.support import choice_config, differences, learn, simulate_choices
 
 
@@ -14,8 +14,8 @@ def test_the_subsampled_gradient_is_unbiased_and_far_less_noisy_than_a_plain_one
     table = simulate_choices(8000, 4)
     _, posterior = learn(tmp_path, table, choice_config(table, covariance={"factors": 1}))
     mode, root, _ = find_modes(posterior, posterior.initial(), 1)[0]
-    integration = AnchoredRule(mode, gradient_correction=0 * mode)
-    target = Target(posterior, Geometry(mode=mode, integration=integration), posterior.chart(), 1)
+    integration = CorrectedRule(mode, gradient_correction=0 * mode)
+    target = Target(posterior, Geometry(mode=mode, integration=integration), posterior.reparam(), 1)
     density, rule, random = target.density, target.rule(), np.random.default_rng(0)
     target.geometry.gradient = density(mode)[1]
     target.geometry.curvature = -differences(lambda theta: density(theta)[1], mode, 2e-3)

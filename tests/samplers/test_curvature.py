@@ -5,11 +5,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from hulacli.samplers import tolerances
-from hulacli.samplers.geometry.curvature import mended
-from hulacli.samplers.geometry.integration_error import integration_checks
-from hulacli.samplers.geometry.lean import lean_left, mean_lean
-from hulacli.samplers.geometry.record import AnchoredRule, Geometry
+from hulacli.samplers.geometry.curvature import MOST_ERROR, mended
+from hulacli.samplers.geometry.integration_bias import bias_left, integration_bias
+from hulacli.samplers.geometry.integration_error import MOST_RESIDUAL, integration_checks
+from hulacli.samplers.geometry.record import CorrectedRule, Geometry
 from hulacli.samplers.geometry.target import Target
 
 SIZE = 400
@@ -26,7 +25,7 @@ def test_a_few_products_mend_the_directions_that_a_guess_misses():
     noise, missed = noise_and_directions(random)
     truth = np.eye(SIZE) + missed @ np.diag([8, -0.8, 2]) @ missed.T
     found = mended(np.eye(SIZE) + noise, lambda x: asked.append(x) or truth @ x, random.normal(size=SIZE))
-    assert np.linalg.norm(found - truth, 2) < tolerances.CURVATURE
+    assert np.linalg.norm(found - truth, 2) < MOST_ERROR
     assert len(asked) < 15
 
 
@@ -46,7 +45,7 @@ def target_with(error, **more):
         **more,
     )
     zero = np.zeros(SIZE)
-    target = Target(posterior, Geometry(mode=zero, integration=AnchoredRule(zero, anchor_points=32)), None, 1)
+    target = Target(posterior, Geometry(mode=zero, integration=CorrectedRule(zero, reference_points=32)), None, 1)
     target.linearise(np.eye(SIZE))
     return target
 
@@ -62,16 +61,16 @@ def test_the_integration_check_sees_one_bad_direction(error, passed):
 
 def test_the_lean_of_a_wide_parameter_is_measured_in_its_deviations_and_taken_off():
     first = np.eye(SIZE)[0]
-    target = target_with(lambda theta: 0.3 * np.mean(theta[1:] ** 2) * first, pinned=np.ones(1))
+    target = target_with(lambda theta: 0.3 * np.mean(theta[1:] ** 2) * first, hyper_widths=np.ones(1))
     draws = np.random.default_rng(2).normal(size=(2, 1000, SIZE)) * (1 + 2 * first)
     # A force of 0.3 moves a normal of deviation 3 by 0.9 of that. 24 probes measure it to 1.4%, and the draws to 1.6%.
-    assert (left := lean_left(target, draws, np.copy)) == pytest.approx(0.9, rel=4.5 * np.hypot(0.014, 0.016))
+    assert (left := bias_left(target, draws, np.copy)) == pytest.approx(0.9, rel=4.5 * np.hypot(0.014, 0.016))
     assert [integration_checks(target, draws, False, known)[0][0].passed for known in (0, left)] == [True, False]
-    assert lean_left(target, draws, np.copy, mean_lean(target, draws)) < left / 5
+    assert bias_left(target, draws, np.copy, integration_bias(target, draws)) < left / 5
 
 
 def test_a_lean_that_follows_its_parameter_counts_though_its_mean_is_nought():
     first = np.eye(SIZE)[0]
-    target = target_with(lambda theta: 0.1 * theta * first, pinned=np.ones(1))
+    target = target_with(lambda theta: 0.1 * theta * first, hyper_widths=np.ones(1))
     draws = np.random.default_rng(3).normal(size=(2, 1000, SIZE)) * (1 + 2 * first)  # its precision is 0.11
-    assert lean_left(target, draws, np.copy, mean_lean(target, draws)) > tolerances.DRIFT
+    assert bias_left(target, draws, np.copy, integration_bias(target, draws)) > MOST_RESIDUAL

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hulacli.samplers.geometry.curvature_correction import fit_quadratic
-from hulacli.samplers.geometry.record import AnchoredRule, Geometry
+from hulacli.samplers.geometry.record import CorrectedRule, Geometry
 from hulacli.samplers.geometry.target import Target
 from tests.support import differences
 
@@ -22,7 +22,7 @@ def subsample(units, weights, rule):
 def test_it_recovers_the_bias_and_holds_chains_in_where_the_approximation_would_not():
     store = SimpleNamespace(cases=10, scratch=np.zeros, rest=lambda: None)
     posterior = SimpleNamespace(store=store, size=10, dimension=3, strata=np.zeros(10, int), subsample=subsample)
-    target = Target(posterior, Geometry(np.zeros(3), root=np.eye(3), integration=AnchoredRule(np.zeros(3))), None, 1)
+    target = Target(posterior, Geometry(np.zeros(3), root=np.eye(3), integration=CorrectedRule(np.zeros(3))), None, 1)
     target.linearise(np.eye(3))
     quadratic, theta = fit_quadratic(target, np.zeros(3)), np.array([1.0, -1.5, 0.5])
     # The ridge shrinks the slopes by 1%, and 32 pairs leave the pull a standard error of 0.009.

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import hulacli
-from hulacli.samplers import tolerances
 from hulacli.samplers.geometry import preparation
 from hulacli.samplers.integrated import hula_cv, subsampled
 from tests.support import choice_config, hula, simulate_choices, write_case
@@ -81,7 +80,7 @@ def test_hula_cv_distrusts_its_draws_when_its_subsample_is_far_too_small(tmp_pat
 
 
 def test_auto_falls_back_to_hmc_when_hula_cv_fails_its_check(tmp_path, monkeypatch):
-    monkeypatch.setattr(tolerances, "WIDTH", 0.5)
+    monkeypatch.setattr(hula_cv, "_MOST_WIDTH", 0.5)
     monkeypatch.setattr(hula_cv, "_MOST_HALVINGS", 0)
     table = simulate_choices(20_000, 2)
     run = hulacli.fit(choice_config(table, {"seed": 1, "burn_in": 60}), table, output=tmp_path)

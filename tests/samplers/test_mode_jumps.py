@@ -15,13 +15,13 @@ from hulacli.runs import loop
 from hulacli.runs.migration import upgraded
 from hulacli.runs.results import read_theta
 from hulacli.samplers import registry
-from hulacli.samplers.geometry.integration_error import anchor_at
+from hulacli.samplers.geometry.integration_error import fix_rule
 from hulacli.samplers.geometry.mode import Mode, climb, find_modes, with_prior
 from hulacli.samplers.geometry.other_modes import missed_modes, modes_to_visit
-from hulacli.samplers.geometry.record import AnchoredRule, Geometry
+from hulacli.samplers.geometry.record import CorrectedRule, Geometry
 from hulacli.samplers.geometry.target import Target
-from hulacli.samplers.integrated.basins import Basins, survey
 from hulacli.samplers.integrated.hmc import Hmc
+from hulacli.samplers.integrated.mode_jumps import ModeJumps, survey
 from tests.support import choice_config, differences, learn
 
 FAR = np.array([[6.0, 0, 0], [-6, 3, -2], [0, -9, 4]])
@@ -47,7 +47,7 @@ class Mixture:
 def mixture(centres):
     """Its target and its modes, whose heights and roots are poor guesses."""
     modes = [Mode(centre, np.diag(deviations) / 2) for centre, deviations in zip(centres, DEVIATIONS)]
-    rule = AnchoredRule(centres[0], gradient_correction=np.zeros(3))
+    rule = CorrectedRule(centres[0], gradient_correction=np.zeros(3))
     geometry = Geometry(centres[0], root=modes[0].root, integration=rule, other_modes=modes[1:])
     return Target(Mixture(centres), geometry, None, 1), modes
 
@@ -59,11 +59,11 @@ def test_modes_are_visited_only_if_a_valley_parts_them():
 @pytest.mark.parametrize("centres", [FAR, FAR / 8], ids=["apart", "overlapping"])
 def test_hopping_gives_the_moments_of_a_mixture(centres):
     target, modes = mixture(centres)
-    basins, random, draws = Basins(target, survey(target, modes, 100, 0.85)), np.random.default_rng(0), []
-    state = basins.flights[0].chain(centres[0])
+    regions, random, draws = ModeJumps(target, survey(target, modes, 100, 0.85)), np.random.default_rng(0), []
+    state = regions.flights[0].chain(centres[0])
     for _ in range(4000):
-        basins.move(state, random)
-        basins.jump(state, random)
+        regions.move(state, random)
+        regions.jump(state, random)
         draws.append(np.r_[state.theta, state.theta**2])
     batches = np.reshape(draws, (40, -1, 6)).mean(axis=1)
     errors, exact = batches.std(axis=0, ddof=1) / 40**0.5, WEIGHTS @ np.hstack([centres, centres**2 + DEVIATIONS**2])
@@ -75,16 +75,16 @@ def test_a_chain_is_kept_within_its_maps_range_and_each_attempt_to_leave_is_coun
     found, random = survey(target, modes, 100, 0.85), np.random.default_rng(0)
     narrow = found[0].geometry.transport
     found[0].geometry.transport, found[0].leap_size = narrow.affine(FAR[0], np.eye(3) / 5), 2.0
-    found[0].flight, basins = 8.0, Basins(target, found)
-    state = basins.flights[0].chain(FAR[0])
-    moves = np.array([(basins.move(state, random).diverged, np.sum((state.theta - FAR[0]) ** 2)) for _ in range(300)])
+    found[0].flight, regions = 8.0, ModeJumps(target, found)
+    state = regions.flights[0].chain(FAR[0])
+    moves = np.array([(regions.move(state, random).diverged, np.sum((state.theta - FAR[0]) ** 2)) for _ in range(300)])
     assert moves[:, 0].mean() > 0.2 and 2 < moves[:, 1].max() <= 58 / 25
 
 
 def test_a_basin_that_jumps_cannot_reach_is_left_out():
     target, modes = mixture(FAR)
     with mock.patch(f"{__name__}.WEIGHTS", np.array([0.7, 0.3, 1e-30])):
-        assert [basin.centre.tolist() for basin in survey(target, modes, 100, 0.85)] == FAR[:2].tolist()
+        assert [region.centre.tolist() for region in survey(target, modes, 100, 0.85)] == FAR[:2].tolist()
 
 
 def test_the_search_reverses_a_cluster_of_loadings_together(tmp_path):
@@ -118,10 +118,10 @@ def test_a_basins_correction_is_linear_nearby_and_cannot_raise_a_far_hill(tmp_pa
     table = erratic_brand()
     _, posterior = learn(tmp_path, table, choice_config(table))
     mode, root, _ = find_modes(posterior, posterior.initial(), 1)[0]
-    rule = AnchoredRule(mode, gradient_correction=0 * mode, integrator="factor", local=True)
-    target = Target(posterior, Geometry(mode, root=root, integration=rule), posterior.chart(), 1)
+    rule = CorrectedRule(mode, gradient_correction=0 * mode, integrator="factor", local=True)
+    target = Target(posterior, Geometry(mode, root=root, integration=rule), posterior.reparam(), 1)
     target.linearise(root)
-    anchor_at(target, mode, [target.variables.theta(np.full(len(mode), 0.3))])
+    fix_rule(target, mode, [target.variables.theta(np.full(len(mode), 0.3))])
     pull = target.variables.whiten(mode, target.correction(mode)[1])
     size = np.linalg.norm(pull)
     near, edge, far = (target.variables.theta(k * pull / size) for k in (1, 3, 20))
@@ -133,15 +133,15 @@ def test_a_basins_correction_is_linear_nearby_and_cannot_raise_a_far_hill(tmp_pa
 
 def mass_near(posterior, thetas):
     """The log mass of the mode among these draws, and its standard error, by importance sampling from a t."""
-    chart, rule = posterior.chart(), Rule(512, 1, thetas[0])
+    reparam, rule = posterior.reparam(), Rule(512, 1, thetas[0])
     in_theta = with_prior(posterior, lambda theta: posterior.log_likelihood(theta, rule))
 
     def density(point):
-        value, gradient = in_theta(chart.theta(point))
-        log_volume, gradient = chart.pull_back(point, gradient)
+        value, gradient = in_theta(reparam.theta(point))
+        log_volume, gradient = reparam.pull_back(point, gradient)
         return value + log_volume, gradient
 
-    points = np.array([chart.point(theta) for theta in thetas])
+    points = np.array([reparam.point(theta) for theta in thetas])
     mode = climb(density, points.mean(axis=0), np.diag(points.std(axis=0)) / 3, 0.02)[0]
     shape = np.linalg.inv(curvature(lambda move: density(mode + 100 * move)[1] / 100, 0 * mode))
     proposal = stats.multivariate_t(points.mean(axis=0), (shape + np.cov(points.T)) / 2, df=10, seed=0)

@@ -5,9 +5,9 @@ import pytest
 
 import hulacli
 from hulacli.samplers.geometry import preparation
-from hulacli.samplers.geometry.integration_error import anchor_at
+from hulacli.samplers.geometry.integration_error import fix_rule
 from hulacli.samplers.geometry.mode import find_modes
-from hulacli.samplers.geometry.record import AnchoredRule, Geometry
+from hulacli.samplers.geometry.record import CorrectedRule, Geometry
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated import in_turn, rota
 from hulacli.samplers.integrated.dealing import deal
@@ -18,7 +18,7 @@ from tests.support import choice_config, differences, learn, simulate_choices
 @pytest.fixture(autouse=True)
 def every_posterior_is_rough(monkeypatch):
     monkeypatch.setattr(preparation, "MOST_BENT", 0)
-    monkeypatch.setattr(preparation, "_ROUGH_MISFIT", -1)
+    monkeypatch.setattr(preparation, "_LARGE_MISFIT", -1)
 
 
 @pytest.fixture(scope="module")
@@ -26,10 +26,10 @@ def target(tmp_path_factory):
     table = simulate_choices(6000, 5)
     _, posterior = learn(tmp_path_factory.mktemp("rota"), table, choice_config(table, covariance={"factors": 1}))
     mode, root, _ = find_modes(posterior, posterior.initial(), 1)[0]
-    integration = AnchoredRule(mode, gradient_correction=0 * mode, integrator="factor")
-    target = Target(posterior, Geometry(mode=mode, root=root, integration=integration), posterior.chart(), 1)
+    integration = CorrectedRule(mode, gradient_correction=0 * mode, integrator="factor")
+    target = Target(posterior, Geometry(mode=mode, root=root, integration=integration), posterior.reparam(), 1)
     target.linearise(root)
-    anchor_at(target, mode, [target.variables.theta(np.ones(len(mode)))])
+    fix_rule(target, mode, [target.variables.theta(np.ones(len(mode)))])
     return target
 
 

@@ -1,15 +1,15 @@
-"""A sketch as the control variate of a rough posterior's gradients."""
+"""A sketch as the control variate of an ill-conditioned posterior's gradients."""
 
 import numpy as np
 import pytest
 
 import hulacli
 from hulacli.samplers.geometry.mode import score_root
-from hulacli.samplers.geometry.record import AnchoredRule, Geometry
+from hulacli.samplers.geometry.record import CorrectedRule, Geometry
+from hulacli.samplers.geometry.strata import Strata
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated import in_turn, sketching
 from hulacli.samplers.integrated.sketching import FINE_POINTS, Sketching
-from hulacli.samplers.integrated.strata import Strata
 from tests.support import choice_config, learn, simulate_choices
 
 TABLE = simulate_choices(4000, 66)
@@ -19,8 +19,8 @@ def target_of(folder, table, config):
     _, posterior = learn(folder, table, config)
     theta = posterior.initial()
     theta[posterior.parameters.count - 1] = -0.5
-    rule = AnchoredRule(theta, FINE_POINTS, gradient_correction=0 * theta, integrator="factor")
-    target = Target(posterior, Geometry(mode=theta, integration=rule), posterior.chart(), 1)
+    rule = CorrectedRule(theta, FINE_POINTS, gradient_correction=0 * theta, integrator="factor")
+    target = Target(posterior, Geometry(mode=theta, integration=rule), posterior.reparam(), 1)
     target.linearise(score_root(posterior, Strata(posterior), theta, 1))
     return target
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hulacli.samplers.geometry.reparameterisation import TransportMap
+from hulacli.samplers.geometry.transport import TransportMap
 from hulacli.samplers.geometry.transport_fit import Evidence, fit_transport
 from tests.support import differences
 

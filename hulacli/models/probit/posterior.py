@@ -8,12 +8,12 @@ from scipy import linalg
 
 from hulacli.data.store import Store
 from hulacli.data.weights import split_by_weight, weights_in
-from hulacli.models.base import Chart, Rule
+from hulacli.models.base import Reparameterisation, Rule
 from hulacli.models.probit.covariance.angles import Covariance
-from hulacli.models.probit.covariance.coordinates import ScaleChart
 from hulacli.models.probit.covariance.factor_prior import Prior
-from hulacli.models.probit.covariance.pooled_chart import PooledChart
 from hulacli.models.probit.covariance.pooled_prior import PooledPrior, by_factor
+from hulacli.models.probit.covariance.pooled_reparameterisation import PooledReparam
+from hulacli.models.probit.covariance.reparameterisation import ScaleReparam
 from hulacli.models.probit.latents.complete_data import Latents
 from hulacli.models.probit.likelihood.factor.hessian import derivatives
 from hulacli.models.probit.likelihood.factor.integrator import Factor, Sketch
@@ -58,11 +58,11 @@ class ProbitPosterior(Latents):
             self._whitener = np.eye(parameters.count) / DEFAULT_PRIOR_DEVIATION
         else:
             self._whitener = parameters.to_user / np.sqrt(variance)
-        self._pooled, self.pinned, self.obstacles = None, np.zeros(0), dict[str, str]()
+        self._pooled, self.hyper_widths, self.obstacles = None, np.zeros(0), dict[str, str]()
         if parameters.sphere.pooled:
             deviation = DEFAULT_PRIOR_DEVIATION if variance is None else None
             self._pooled = PooledPrior(parameters.sphere, parameters.count, parameters.by_alternative, deviation)
-            self._whitener, self.pinned = self._whitener[: 0 if variance is None else None], self._pooled.widths()
+            self._whitener, self.hyper_widths = self._whitener[: 0 if variance is None else None], self._pooled.widths()
             self.obstacles = {"mcmc": _NO_GIBBS} if variance is None else {}
         whole = self.integrators[0] == Factor.name and "slots" not in store.arrays
         self.sketch = Sketch.name if whole and parameters.sphere.factors == 1 else ""
@@ -88,20 +88,22 @@ class ProbitPosterior(Latents):
         return self._pooled.unit(theta) if self._pooled else (1.0, np.zeros(len(theta)))
 
     def bend(self, thetas: Array) -> float:
-        return self._scale_chart(False, 1.0, 0).bend_for(thetas) if self.parameters.sphere.factors else 1.0
+        return self._scale_reparam(False, 1.0, 0).bend_for(thetas) if self.parameters.sphere.factors else 1.0
 
-    def chart(self, plain: bool = False, bend: float = 1.0, more: int = 0) -> Chart | None:
+    def reparam(self, plain: bool = False, bend: float = 1.0, more: int = 0) -> Reparameterisation | None:
         """With so many `more` elements after the coefficients that are on their scale."""
         if not (parameters := self.parameters).sphere.factors:
             return None
-        chart = self._scale_chart(plain, bend, more)
+        reparam = self._scale_reparam(plain, bend, more)
         if not self._pooled:
-            return chart
-        return PooledChart(chart, parameters.sphere, parameters.count + more, parameters.intercepts, self._counts)
+            return reparam
+        return PooledReparam(reparam, parameters.sphere, parameters.count + more, parameters.intercepts, self._counts)
 
-    def _scale_chart(self, plain: bool, bend: float, more: int) -> ScaleChart:
+    def _scale_reparam(self, plain: bool, bend: float, more: int) -> ScaleReparam:
         parameters = self.parameters
-        return ScaleChart(parameters.sphere, parameters.count + more, parameters.intercepts, self._counts, plain, bend)
+        return ScaleReparam(
+            parameters.sphere, parameters.count + more, parameters.intercepts, self._counts, plain, bend
+        )
 
     def rival_starts(self, theta: Array) -> list[Array]:
         """theta with one alternative's loadings reversed, for each in turn, the largest first.

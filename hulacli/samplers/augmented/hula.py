@@ -9,7 +9,6 @@ from hulacli.errors import InputError, RunError
 from hulacli.models.base import Augmented, Integrated, PaperTuned, Summarised
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
-from hulacli.samplers import tolerances
 from hulacli.samplers.augmented.latents import (
     PAPER_LENGTH,
     LatentChain,
@@ -19,7 +18,7 @@ from hulacli.samplers.augmented.latents import (
     subset,
 )
 from hulacli.samplers.base import Check, Diverged, Kept, Phase, Restart, Sampler
-from hulacli.samplers.bias import gradient_under, inflation, width_check
+from hulacli.samplers.bias import MISLEADING_WIDTH, gradient_under, inflation, width_check
 from hulacli.samplers.geometry.record import unset
 from hulacli.samplers.preconditioner import STABILITY_LIMIT, square_root, step_value, stiffness
 
@@ -172,14 +171,14 @@ class Hula(Sampler):
         if isinstance(posterior, Integrated):
             count = int(np.clip(5e7 // (posterior.store.cases * posterior.dimension), 24, 2000))
             found = inflation(kept.theta, gradient_under(posterior, 16, kept.theta[0, -1], self.seed), count)
-            return width_check(*found, tolerances.ROUGH_WIDTH, advice)
+            return width_check(*found, MISLEADING_WIDTH, advice)
         unmeasured = "The width cannot be measured without an integrated likelihood."
         if self._corrected:
             advice = "Corrected noise gets it right if the parameters are near Gaussian given the latents."
             return Check("width", True, unmeasured, advice)
         guess = float(max(1 - self.tuning.stiffness / 2, 0.01) ** -0.5)
         finding = f"{unmeasured} The step size alone makes deviations {guess:.2f} times too wide, and it may be more."
-        return Check("width", guess <= tolerances.ROUGH_WIDTH, finding, advice, guess)
+        return Check("width", guess <= MISLEADING_WIDTH, finding, advice, guess)
 
     def used(self) -> dict[str, Any]:
         return {"tau": self.tuning.step_size or None, "preconditioner": self._preconditioner}

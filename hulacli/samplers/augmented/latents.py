@@ -8,12 +8,13 @@ import numpy as np
 
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import stream_key
-from hulacli.samplers import tolerances
 from hulacli.samplers.base import Check, Diverged, Kept, Sampler
 from hulacli.samplers.geometry.mode import prior_curvature
 
 PAPER_LENGTH = {"iterations": 200_000, "burn_in": 100_000, "thin": 10}
 _START_SPREAD = 0.05
+# Below this acceptance rate a Metropolis chain has stalled, whatever its R-hat.
+_LEAST_ACCEPTANCE = 0.05
 # theta is on a scale of about 1, and its priors have deviations of at most 10.
 _LARGEST_THETA = 1e3
 
@@ -86,4 +87,4 @@ def acceptance_probability(log_ratio: float) -> float:
 def acceptance_check(kept: Kept, remedy: str) -> Check:
     rate = float(kept.statistics["acceptance_rate"].mean(axis=1).min())
     finding, advice = f"Every chain accepts at least {rate:.0%} of its proposals.", "Fit again with a longer "
-    return Check.of("acceptance", rate >= tolerances.ACCEPTANCE, finding, f"{advice}sampler.burn_in. {remedy}", rate)
+    return Check.of("acceptance", rate >= _LEAST_ACCEPTANCE, finding, f"{advice}sampler.burn_in. {remedy}", rate)

@@ -4,12 +4,13 @@ from typing import Any
 
 from hulacli.models.base import Differentiable, Integrated, Posterior
 from hulacli.numerics.random import generator
-from hulacli.samplers import tolerances
 from hulacli.samplers.augmented.joint_step import JointChain, first_state, given_size, propose, refresh
 from hulacli.samplers.augmented.latents import PAPER_LENGTH, check_finite
 from hulacli.samplers.base import Check, Kept, Sampler
-from hulacli.samplers.bias import displacement, width_check
+from hulacli.samplers.bias import MISLEADING_WIDTH, displacement, width_check
 
+# How far the worst mean may be off, in posterior deviations. A comparator is held to being useful, not exact.
+_MOST_BIAS = 0.25
 _DEFAULT_SIZE = 0.05
 
 
@@ -43,12 +44,12 @@ class Ula(Sampler):
 
     def review(self, kept: Kept) -> list[Check]:
         found = displacement(self.posterior, kept.theta, self.seed)
-        passed = found.within(tolerances.ULA_BIAS)
-        finding = f"The means are {found} from the exact ones; more than {tolerances.ULA_BIAS} is not accepted."
+        passed = found.within(_MOST_BIAS)
+        finding = f"The means are {found} from the exact ones; more than {_MOST_BIAS} is not accepted."
         advice = "ula is biased, the more so the more cases there are. " + (
             "For results to publish, use the default method." if passed else self.remedy
         )
-        width = width_check(*found.inflation, tolerances.ROUGH_WIDTH, advice)
+        width = width_check(*found.inflation, MISLEADING_WIDTH, advice)
         return [Check("bias", passed, finding, advice, found.distance, found.error), width]
 
     def used(self) -> dict[str, Any]:

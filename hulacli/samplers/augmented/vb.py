@@ -13,7 +13,6 @@ import numpy as np
 from hulacli.models.base import Augmented, Integrated
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
-from hulacli.samplers import tolerances
 from hulacli.samplers.augmented.latents import (
     LatentChain,
     check_finite,
@@ -24,9 +23,11 @@ from hulacli.samplers.augmented.latents import (
     subset,
 )
 from hulacli.samplers.base import Check, Kept, Sampler
-from hulacli.samplers.bias import displacement
+from hulacli.samplers.bias import MISLEADING_WIDTH, displacement
 from hulacli.samplers.geometry.record import unset
 
+# How far the worst mean may be off, in posterior deviations. A comparator is held to being useful, not exact.
+_MOST_BIAS = 0.5
 _FACTORS = 5
 _BATCHES = 16
 _LONGEST_MOVE = 0.25
@@ -131,18 +132,18 @@ class Vb(Sampler):
         longer = f"Extend it: repeat `hula fit` with --set sampler.iterations={4 * (self.settings.iterations or 0)}."
         shift, rescaling = map(float, self.tuning.gaps)
         # The average of both halves is off by about half their difference.
-        settled = shift / 2 <= tolerances.VB_BIAS and rescaling <= tolerances.ROUGH_WIDTH
+        settled = shift / 2 <= _MOST_BIAS and rescaling <= MISLEADING_WIDTH
         finding = (
             f"Between the halves of the fit, the approximation's means moved by up to {shift:.2f} of its deviations, "
             f"and its deviations by a factor of up to {rescaling:.2f}; the limits are "
-            f"{2 * tolerances.VB_BIAS:g} and {tolerances.ROUGH_WIDTH}."
+            f"{2 * _MOST_BIAS:g} and {MISLEADING_WIDTH}."
         )
         finding = finding if math.isfinite(shift) else "There are too few steps to judge."
         checks = [Check.of("convergence", settled, finding, longer, shift)]
         if isinstance(self.posterior, Integrated):
             # A fit that creeps too slowly for its halves to differ is found out by the exact gradient.
             found = displacement(self.posterior, kept.theta, self.seed)
-            passed = found.within(tolerances.VB_BIAS)
-            finding = f"The approximation's means are {found} from their optimum; the limit is {tolerances.VB_BIAS}."
+            passed = found.within(_MOST_BIAS)
+            finding = f"The approximation's means are {found} from their optimum; the limit is {_MOST_BIAS}."
             checks.append(Check.of("optimum", passed, finding, longer, found.distance, found.error))
         return [*checks, Check("width", True, _NARROW, "For intervals, use the default method.")]

@@ -13,11 +13,12 @@ from hulacli.models.base import Versatile
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 from hulacli.numerics.threads import parallel_map
-from hulacli.samplers import tolerances
 from hulacli.samplers.geometry.mode import Density, subsample_density
+from hulacli.samplers.geometry.strata import Strata
 from hulacli.samplers.geometry.target import Target
-from hulacli.samplers.integrated.strata import Strata
 
+# The error that is allowed in the Hessian, in the posterior's units. It adds about its square to every variance.
+MOST_ERROR = 0.12
 _LENGTH = 0.03
 # Where the mode is flatter than this share of what the scores say, the posterior seldom stays so for long.
 _FLATTEST = 0.3
@@ -49,14 +50,14 @@ def mended(guess: Array, product: Callable[[Array], Array], direction: Array, ca
         error = product(direction) - matrix @ direction
         half = error - (error @ direction) / 2 * direction - (known @ error) @ known / 2
         matrix += np.outer(half, direction) + np.outer(direction, half)
-        agreeing = agreeing + 1 if care * np.linalg.norm(error - (known @ error) @ known) < tolerances.CURVATURE else 0
+        agreeing = agreeing + 1 if care * np.linalg.norm(error - (known @ error) @ known) < MOST_ERROR else 0
         # The second term keeps a direction at hand when the error has none that is new.
         known, direction = np.vstack([known, direction]), error + 1e-3 * np.roll(direction, 1)
     return matrix
 
 
 def measure_curvature(target: Target, care: float = 1.0) -> None:
-    """The differences are taken in the chart. A straight line in theta would leave a bent ridge at once.
+    """The differences are taken in the reparameterisation. A straight line in theta would leave a bent ridge at once.
 
     Full passes have to agree `care` times as closely as usual.
     """
@@ -72,7 +73,7 @@ def measure_curvature(target: Target, care: float = 1.0) -> None:
         expanded = posterior.expansion(geometry.mode, cases, weights, target.rule())
     if expanded or 3 * units <= posterior.size:
         sample = target.corrected(expanded or subsample_density(posterior, cases, weights, target.rule()))
-        # The chart's bends would turn the guess's error in the gradient into one in the curvature.
+        # The reparameterisation's bends would turn the guess's error in the gradient into one in the curvature.
         missed = geometry.gradient - sample(geometry.mode)[1]
         guess = _product(variables.of(lambda theta: (0.0, sample(theta)[1] + missed)), size, central=bool(expanded))
         # The first direction leans to those that the parameters' own deviations rest on.
@@ -81,7 +82,7 @@ def measure_curvature(target: Target, care: float = 1.0) -> None:
     else:
         slopes = _symmetric(full, size)
     inverse = np.linalg.inv(geometry.root)
-    of_chart = _symmetric(_product(lambda x: variables.pull_back(x, geometry.gradient), size), size)
-    geometry.curvature, (values, vectors) = inverse.T @ (slopes - of_chart) @ inverse, np.linalg.eigh(slopes)
+    of_reparam = _symmetric(_product(lambda x: variables.pull_back(x, geometry.gradient), size), size)
+    geometry.curvature, (values, vectors) = inverse.T @ (slopes - of_reparam) @ inverse, np.linalg.eigh(slopes)
     geometry.root = geometry.root @ vectors / np.sqrt(np.maximum(abs(values), _FLATTEST))
     target.linearise(geometry.root)

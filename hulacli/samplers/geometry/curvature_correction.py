@@ -14,14 +14,14 @@ from hulacli.numerics.random import generator, stream_key
 from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.geometry.mode import subsample_density
 from hulacli.samplers.geometry.record import Quadratic
+from hulacli.samplers.geometry.strata import proportional_sample
 from hulacli.samplers.geometry.target import Target
-from hulacli.samplers.integrated.strata import proportional_sample
 
 _POINTS, _FEWEST_PAIRS, _MOST_CASES = 32, 32, 12_000
 
 
-def fit_quadratic(target: Target, at_anchor: Array) -> Quadratic:
-    """What the exact log-likelihood adds to the rule's, beyond the gradient `at_anchor`. The target has no chart."""
+def fit_quadratic(target: Target, at_reference: Array) -> Quadratic:
+    """What the exact log-likelihood adds to the rule's, beyond the gradient `at_reference`."""
     posterior, size, rule = target.posterior, target.posterior.dimension, target.rule()
     whole, count = posterior.store.cases <= _MOST_CASES, max(size, _FEWEST_PAIRS)
     design = np.linalg.qr(generator(target.seed, "pairs").standard_normal((count, size))).Q * np.sqrt(count)
@@ -43,7 +43,7 @@ def fit_quadratic(target: Target, at_anchor: Array) -> Quadratic:
     crossed = vectors.T @ (moves.T @ changes + changes.T @ moves) @ vectors / count
     slopes = vectors @ (crossed / (values + values[:, None] + 0.02)) @ vectors.T
     whiten = np.linalg.inv(root)
-    # A subsample says nothing of the mean error, but on large data that is the anchor's.
-    pull = (found.mean(axis=(0, 1)) - at_anchor) @ root if whole else slopes @ whiten @ (centre - rule.reference)
+    # A subsample says nothing of the mean error, but on large data that is the reference point's.
+    pull = (found.mean(axis=(0, 1)) - at_reference) @ root if whole else slopes @ whiten @ (centre - rule.reference)
     values, vectors = np.linalg.eigh(slopes)
     return Quadratic(centre, vectors.T @ whiten, pull @ vectors, values)

@@ -8,13 +8,22 @@ import numpy as np
 from scipy import linalg
 
 from hulacli.errors import RunError
-from hulacli.models.base import Chart, Charted, Hierarchical, Integrated, Multimodal, Posterior, Rule, score_factors
+from hulacli.models.base import (
+    Hierarchical,
+    Integrated,
+    Multimodal,
+    Posterior,
+    Reparameterisation,
+    Reparameterised,
+    Rule,
+    score_factors,
+)
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.differences import curvature
 from hulacli.numerics.random import generator, stream_key
 from hulacli.numerics.threads import parallel_map
-from hulacli.samplers.geometry.reparameterisation import Reparameterisation, TransportMap
-from hulacli.samplers.integrated.strata import Strata
+from hulacli.samplers.geometry.strata import Strata
+from hulacli.samplers.geometry.transport import TransportMap, Variables
 
 Density = Callable[[Array], tuple[float, Array]]
 
@@ -34,13 +43,13 @@ _HOPELESS = 12.0
 _RIVAL_BUDGET = 250
 
 
-def pinned_in(posterior: Posterior) -> Array:
-    return posterior.pinned if isinstance(posterior, Hierarchical) else np.zeros(0)
+def hyper_widths_of(posterior: Posterior) -> Array:
+    return posterior.hyper_widths if isinstance(posterior, Hierarchical) else np.zeros(0)
 
 
-def split_root(root: Array, pinned: Array) -> Array:
-    """A root with the same covariance for the free elements, whose last columns move the pinned ones alone."""
-    return linalg.block_diag(np.linalg.qr(root[: len(root) - len(pinned)].T).R.T, np.diag(pinned))
+def split_root(root: Array, hyper_widths: Array) -> Array:
+    """A root with the same covariance for the free elements, whose last columns move the fixed ones alone."""
+    return linalg.block_diag(np.linalg.qr(root[: len(root) - len(hyper_widths)].T).R.T, np.diag(hyper_widths))
 
 
 def _held(density: Density, rest: Array) -> Density:
@@ -54,10 +63,10 @@ def _held(density: Density, rest: Array) -> Density:
 
 
 def prior_curvature(posterior: Posterior, theta: Array) -> Array:
-    free = len(theta) - len(pinned := pinned_in(posterior))
+    free = len(theta) - len(hyper_widths := hyper_widths_of(posterior))
     prior = _held(posterior.log_prior, theta[free:])
     found = curvature(lambda point: prior(point)[1], theta[:free])
-    return linalg.block_diag(found, np.diag(pinned**-2)) if len(pinned) else found
+    return linalg.block_diag(found, np.diag(hyper_widths**-2)) if len(hyper_widths) else found
 
 
 def inverse_root(precision: Array) -> Array:
@@ -106,15 +115,15 @@ def climb(
 
 
 def climb_in(
-    chart: Chart | None, posterior: Posterior, density: Density, theta: Array, root: Array, *options: Any
+    reparam: Reparameterisation | None, posterior: Posterior, density: Density, theta: Array, root: Array, *options: Any
 ) -> tuple[Array, Array]:
-    """`climb` to the mode in a chart, where a ridge that would take many steps to follow is nearly straight."""
-    free = len(theta) - len(pinned := pinned_in(posterior))
-    plain = Reparameterisation(TransportMap.affine(0 * theta, np.eye(len(theta))), chart)
-    if len(pinned):
-        root = split_root(root, pinned)[:, :free]
-    point, root = Reparameterisation.affine(theta, root, chart).transport[:2]
-    if chart is not None:
+    """`climb` to the mode in a reparameterisation, which straightens a ridge that would take many steps to follow."""
+    free = len(theta) - len(hyper_widths := hyper_widths_of(posterior))
+    plain = Variables(TransportMap.affine(0 * theta, np.eye(len(theta))), reparam)
+    if len(hyper_widths):
+        root = split_root(root, hyper_widths)[:, :free]
+    point, root = Variables.affine(theta, root, reparam).transport[:2]
+    if reparam is not None:
         # Among hundreds of weakly identified directions, a full step always overshoots in some, so they are damped.
         # The widest few move many parameters a little each, and have far to go.
         values, vectors = np.linalg.eigh(root.T @ root)
@@ -123,7 +132,7 @@ def climb_in(
         density = plain.of(density)
     found, root = climb(_held(density, point[free:]), point[:free], root[:free], *options)
     point = np.concatenate([found, point[free:]])
-    return plain.theta(point), linalg.block_diag(plain.jacobian(point)[:free, :free] @ root, np.diag(pinned))
+    return plain.theta(point), linalg.block_diag(plain.jacobian(point)[:free, :free] @ root, np.diag(hyper_widths))
 
 
 def slack_of(posterior: Integrated) -> float:
@@ -212,8 +221,10 @@ class _Search:
         root = score_root(self.posterior, self.strata, theta, self.seed, size / self.posterior.size)
         tolerance = 0.1 if size == self.posterior.size else 0.2
         density = self.density(size, replace(search_rule(self.seed, theta), points=points))
-        chart = self.posterior.chart() if isinstance(self.posterior, Charted) else None
-        return Mode(*climb_in(chart, self.posterior, density, theta, root, tolerance, steps, slack_of(self.posterior)))
+        reparam = self.posterior.reparam() if isinstance(self.posterior, Reparameterised) else None
+        return Mode(
+            *climb_in(reparam, self.posterior, density, theta, root, tolerance, steps, slack_of(self.posterior))
+        )
 
     def rival(self, start: Array, best: Mode, size: int) -> Mode | None:
         """The mode that a search from `start` reaches, or None as soon as it is over half way back to the best."""
@@ -262,7 +273,7 @@ class _Search:
 
 
 def nearest(centres: Array, point: Array) -> int:
-    """Which of some modes [mode, dimension] a point belongs to. Both are in the chart."""
+    """Which of some modes [mode, dimension] a point belongs to. Both are in the reparameterisation."""
     return int(((centres - point) ** 2).sum(axis=1).argmin())
 
 

@@ -5,13 +5,14 @@ from scipy import special
 
 from hulacli.errors import listing
 from hulacli.numerics.arrays import Array
-from hulacli.samplers import tolerances
 from hulacli.samplers.base import Check, Problem
 from hulacli.samplers.geometry.mode import Mode, affordable, find_modes
 from hulacli.samplers.geometry.record import Geometry
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.geometry.transport_fit import MOST_BENT
 
+# Less of the mass than this, in modes that no chain reached, hardly moves the end of a 95% interval.
+_MOST_MISSED = 0.02
 # By Laplace's approximation, which can be off by a factor of five.
 _SMALLEST_SHARE = 0.004
 # In the log density, on the straight way. A mode beyond a shallower valley is reached without jumps.
@@ -28,7 +29,7 @@ def search_anew(target: Target) -> None:
 
 def modes_to_visit(target: Target) -> list[Mode]:
     """The largest first, or none unless a deep valley parts it from some other."""
-    geometry, chart = target.geometry, target.chart
+    geometry, reparam = target.geometry, target.reparam
     if len(geometry.mode) > MOST_BENT:  # no map would be good enough to jump by
         return []
     modes = [Mode(geometry.mode, geometry.root), *geometry.other_modes]
@@ -37,7 +38,7 @@ def modes_to_visit(target: Target) -> list[Mode]:
 
     def valley(other: Mode) -> float:
         midway = (target.point(geometry.mode) + target.point(other.theta)) / 2
-        way = geometry.mode, other.theta, midway if chart is None else chart.theta(midway)
+        way = geometry.mode, other.theta, midway if reparam is None else reparam.theta(midway)
         *ends, middle = (target.density(theta)[0] for theta in way)
         return min(ends) - middle
 
@@ -59,7 +60,7 @@ def missed_modes(geometry: Geometry, problem: Problem, theta: Array) -> list[Che
         if outside or not (own <= 1.1 * gaps.min(axis=0)).any():
             missed.append((np.exp(mode.height), abs(peak - reported.mean(axis=0)) / deviations))
     share = sum(mass for mass, _ in missed) / (1 + sum(np.exp(mode.height) for mode in others))
-    if share < tolerances.MISSED_MODES:
+    if share < _MOST_MISSED:
         return []
     distance = missed[0][1]
     names = [problem.parameters[position] for position in np.argsort(-distance) if distance[position] > 3]

@@ -5,30 +5,30 @@ from dataclasses import replace
 
 import numpy as np
 
-from hulacli.models.base import Charted, Versatile
+from hulacli.models.base import Reparameterised, Versatile
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 from hulacli.samplers.base import Phase, Sampler
 from hulacli.samplers.geometry.curvature import UNITS_PER_PARAMETER, measure_curvature
-from hulacli.samplers.geometry.integration_error import FINER, anchor_at, error_at_anchor
+from hulacli.samplers.geometry.integration_error import FINER, error_at_reference, fix_rule
 from hulacli.samplers.geometry.mode import (
     SEARCH_POINTS,
     climb_in,
     find_modes,
-    pinned_in,
+    hyper_widths_of,
     score_root,
     slack_of,
     with_prior,
 )
-from hulacli.samplers.geometry.record import AnchoredRule
+from hulacli.samplers.geometry.record import CorrectedRule
+from hulacli.samplers.geometry.strata import Strata
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.geometry.transport_fit import MOST_BENT
-from hulacli.samplers.integrated.strata import Strata
 
 _NEAR_ENOUGH = 0.5
-# The normal at the mode reaches further than the posterior does, so the chart is suited to a narrower one.
+# The normal at the mode reaches further than the posterior does, so the reparameterisation is suited to a narrower one.
 _BEND_POINTS, _NARROWING = 24, 0.7
-_MISFIT_POINTS, _ROUGH_MISFIT = 3, 1.0
+_MISFIT_POINTS, _LARGE_MISFIT = 3, 1.0
 # With more parameters, a curvature that takes all the data costs more than the sampling that it would speed up.
 _MOST_EXPANDED = 800
 # With so many cases for each parameter, pooled loadings no longer follow their spread, and stay near the mode.
@@ -36,20 +36,25 @@ _CASES_PER_POOLED = 2500
 
 
 def target_of(sampler: Sampler) -> Target:
-    """A user's U refers to theta itself, so it rules out the model's chart."""
-    charted = isinstance(sampler.posterior, Charted) and sampler.settings.preconditioner is None
-    chart = sampler.posterior.chart(sampler.geometry.plain_chart, sampler.geometry.bend) if charted else None
-    return Target(sampler.posterior, sampler.geometry, chart, sampler.seed, sampler.gradients_only)
+    """A user's U refers to theta itself, so it rules out the model's reparameterisation."""
+    reparameterised = isinstance(sampler.posterior, Reparameterised) and sampler.settings.preconditioner is None
+    reparam = (
+        sampler.posterior.reparam(sampler.geometry.plain_chart, sampler.geometry.bend) if reparameterised else None
+    )
+    return Target(sampler.posterior, sampler.geometry, reparam, sampler.seed, sampler.gradients_only)
 
 
-def preparation(target: Target, starts: Array | None, anchor: bool = True, roughly: bool = False) -> Iterator[Phase]:
-    """The search begins at the last of any `starts`. Without `anchor` the rule is left at its cheapest.
+def preparation(
+    target: Target, starts: Array | None, with_rule: bool = True, unless_ill_conditioned: bool = False
+) -> Iterator[Phase]:
+    """The search begins at the last of any `starts`. Without `with_rule` the rule is left at its cheapest.
 
-    `roughly` leaves a rough posterior at its mode, where neither the rule's error nor the curvature is typical.
+    `unless_ill_conditioned` leaves an ill-conditioned posterior at its mode, where neither the rule's error nor the
+    curvature is typical.
     """
     yield "mode", lambda: _find_mode(target, target.posterior.initial() if starts is None else starts[-1])
-    if not (roughly and target.geometry.rough):
-        if anchor:
+    if not (unless_ill_conditioned and target.geometry.ill_conditioned):
+        if with_rule:
             yield "integration", lambda: _choose_rule(target)
         yield "curvature", lambda: measure_curvature(target)
 
@@ -59,22 +64,24 @@ def _find_mode(target: Target, start: Array) -> None:
     (geometry.mode, geometry.root, height), *others = find_modes(target.posterior, start, target.seed)
     geometry.other_modes = [other._replace(height=other.height - height) for other in others]
     name = target.posterior.integrators[0] if isinstance(target.posterior, Versatile) else ""
-    geometry.integration = AnchoredRule(geometry.mode, gradient_correction=np.zeros_like(start), integrator=name)
+    geometry.integration = CorrectedRule(geometry.mode, gradient_correction=np.zeros_like(start), integrator=name)
     target.linearise(geometry.root)
-    if target.chart is not None:
-        suit_chart(target, _drawn(target, _BEND_POINTS, _NARROWING))
+    if target.reparam is not None:
+        suit_reparam(target, _drawn(target, _BEND_POINTS, _NARROWING))
     dear = len(start) > max(_MOST_EXPANDED, target.posterior.size / UNITS_PER_PARAMETER)
     few = target.posterior.store.cases < _CASES_PER_POOLED * len(start)
-    geometry.rough = dear or (few and len(pinned_in(target.posterior)) > 0)
-    geometry.rough = geometry.rough or (len(start) > MOST_BENT and not _misfit(target) <= _ROUGH_MISFIT)
+    geometry.ill_conditioned = dear or (few and len(hyper_widths_of(target.posterior)) > 0)
+    geometry.ill_conditioned = geometry.ill_conditioned or (
+        len(start) > MOST_BENT and not _misfit(target) <= _LARGE_MISFIT
+    )
 
 
-def suit_chart(target: Target, thetas: Array, slack: float = 0.0) -> bool:
+def suit_reparam(target: Target, thetas: Array, slack: float = 0.0) -> bool:
     """To these typical points, unless it is within `slack` of that. Says whether it and the map have changed."""
     geometry, posterior = target.geometry, target.posterior
-    if not isinstance(posterior, Charted) or abs((bend := posterior.bend(thetas)) - geometry.bend) <= slack:
+    if not isinstance(posterior, Reparameterised) or abs((bend := posterior.bend(thetas)) - geometry.bend) <= slack:
         return False
-    geometry.bend, target.chart = bend, posterior.chart(geometry.plain_chart, bend)
+    geometry.bend, target.reparam = bend, posterior.reparam(geometry.plain_chart, bend)
     target.linearise(geometry.root)
     return True
 
@@ -90,7 +97,7 @@ def _misfit(target: Target) -> float:
     thetas, variables = _drawn(target, _MISFIT_POINTS), target.variables
     gradients = np.array([target.density(theta)[1] for theta in thetas])
     with np.errstate(all="ignore"):
-        return float(np.sqrt(np.median(variables.transport.misfits(*variables.charted(thetas, gradients)))))
+        return float(np.sqrt(np.median(variables.transport.misfits(*variables.reparameterised(thetas, gradients)))))
 
 
 def _approach(target: Target) -> None:
@@ -98,7 +105,9 @@ def _approach(target: Target) -> None:
     geometry, posterior, rule = target.geometry, target.posterior, replace(target.rule(), exact=True, roaming=True)
     density = with_prior(posterior, lambda theta: posterior.log_likelihood(theta, rule))
     root = score_root(posterior, Strata(posterior), geometry.mode, target.seed)
-    geometry.mode, _ = climb_in(target.chart, posterior, density, geometry.mode, root, 0.3, 20, 4 * slack_of(posterior))
+    geometry.mode, _ = climb_in(
+        target.reparam, posterior, density, geometry.mode, root, 0.3, 20, 4 * slack_of(posterior)
+    )
     geometry.root = score_root(posterior, Strata(posterior), geometry.mode, target.seed)
 
 
@@ -113,15 +122,15 @@ def _climb(target: Target) -> None:
 def _choose_rule(target: Target) -> None:
     geometry = target.geometry
     if not target.posterior.exact:
-        # The cheap rule's mode can be many deviations out, so a first correction brings the anchor closer.
+        # The cheap rule's mode can be many deviations out, so a first correction brings the reference point closer.
         if target.posterior.approximate:
             _approach(target)
         else:
-            geometry.integration.gradient_correction = error_at_anchor(target, FINER * SEARCH_POINTS)
+            geometry.integration.gradient_correction = error_at_reference(target, FINER * SEARCH_POINTS)
             moved = target.correction(geometry.mode)[1] @ geometry.root
             if np.sqrt(np.mean(moved**2)) > _NEAR_ENOUGH:
                 _climb(target)
         target.linearise(geometry.root)
         x = generator(target.seed, "integration").standard_normal(len(geometry.mode))
-        anchor_at(target, geometry.mode, [target.variables.theta(x)])
+        fix_rule(target, geometry.mode, [target.variables.theta(x)])
     _climb(target)

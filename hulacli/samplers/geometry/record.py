@@ -7,7 +7,7 @@ import numpy as np
 
 from hulacli.numerics.arrays import Array
 from hulacli.samplers.geometry.mode import SEARCH_POINTS, Mode
-from hulacli.samplers.geometry.reparameterisation import TransportMap, levelled
+from hulacli.samplers.geometry.transport import TransportMap, levelled
 
 _REACH = 12.0
 
@@ -37,14 +37,15 @@ class Quadratic(NamedTuple):
 
 
 @dataclass
-class AnchoredRule:
-    """A rule of few `points`, and the linear `gradient_correction` that `anchor_points` add to it in the chart.
+class CorrectedRule:
+    """A rule of few `points`, and the linear `gradient_correction` that `reference_points` add to it.
 
-    Both are made for the theta `reference`. `anchor_gradients` were measured there, by number of points.
+    Both are made for the theta `reference`. `reference_gradients` were measured there, by number of points.
     Where an approximate likelihood is not good enough, the rule is `exact`, or has one of `curvature_corrections`.
-    `level` is added to its value, which matters only beside another basin's. Its drift may be `leeway` times the aim.
+    `level` is added to its value, which matters only beside another region's. Its residual may be `leeway` times the
+    aim.
 
-    A basin takes in other hills far away, which a linear correction could raise above its own. So a `local` rule's
+    A region takes in other hills far away, which a linear correction could raise above its own. So a `local` rule's
     levels off at `reach` above and below its value at the reference, once that is known.
     """
 
@@ -60,9 +61,9 @@ class AnchoredRule:
     exact: bool = False
     integrator: str = ""
     refinements: int = 0
-    anchor_points: int = 0
-    anchor_error: float = 0.0
-    anchor_gradients: dict[str, Array] = field(default_factory=dict)
+    reference_points: int = 0
+    reference_error: float = 0.0
+    reference_gradients: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass
@@ -70,18 +71,18 @@ class Geometry:
     """At the `mode`, log p has the `gradient` (nearly 0) and the Hessian -`curvature`, whose inverse is `root` root'.
 
     `other_modes` have heights relative to the mode's.
-    `plain_chart` and `bend` say which of the model's charts all this refers to.
-    A posterior is `rough` if it has too many parameters for a curved map, and either is far from a normal or has
-    too few cases for its curvature to pay.
+    `plain_chart` and `bend` say which of the model's reparameterisations all this refers to.
+    A posterior is `ill_conditioned` if it has too many parameters for a curved map, and either is far from a normal or
+    has too few cases for its curvature to pay.
     """
 
     mode: Array = unset()
     gradient: Array = unset()
     curvature: Array = unset()
     root: Array = unset()
-    integration: AnchoredRule = field(default_factory=AnchoredRule)
+    integration: CorrectedRule = field(default_factory=CorrectedRule)
     transport: TransportMap = TransportMap.affine(np.zeros(0), np.zeros((0, 0)))
     other_modes: list[Mode] = field(default_factory=list)
     plain_chart: bool = False
     bend: float = 1.0
-    rough: bool = False
+    ill_conditioned: bool = False

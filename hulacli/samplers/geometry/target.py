@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from hulacli.models.base import Chart, Integrated, Rule
+from hulacli.models.base import Integrated, Reparameterisation, Rule
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator, stream_key
 from hulacli.samplers.geometry.mode import Density, climb_in, slack_of, with_prior
 from hulacli.samplers.geometry.record import Geometry
-from hulacli.samplers.geometry.reparameterisation import Reparameterisation, levelled
+from hulacli.samplers.geometry.transport import Variables, levelled
 from hulacli.samplers.geometry.transport_fit import Evidence, fit_transport
 
 
@@ -15,27 +15,30 @@ class Target:
     """`gradients_only` is as on `Sampler`."""
 
     def __init__(
-        self, posterior: Integrated, geometry: Geometry, chart: Chart | None, seed: int, gradients_only: bool = False
+        self,
+        posterior: Integrated,
+        geometry: Geometry,
+        reparam: Reparameterisation | None,
+        seed: int,
+        gradients_only: bool = False,
     ) -> None:
-        self.posterior, self.geometry, self.chart, self.seed = posterior, geometry, chart, seed
+        self.posterior, self.geometry, self.reparam, self.seed = posterior, geometry, reparam, seed
         self.gradients_only, self._key = gradients_only, stream_key(seed, "lattice")
 
     def rule(self, points: int | None = None) -> Rule:
-        anchored = self.geometry.integration
-        return Rule(
-            points or anchored.points, self._key, anchored.reference, anchored.exact, integrator=anchored.integrator
-        )
+        fixed = self.geometry.integration
+        return Rule(points or fixed.points, self._key, fixed.reference, fixed.exact, integrator=fixed.integrator)
 
     def point(self, theta: Array) -> Array:
-        """In the chart."""
-        return theta if self.chart is None else self.chart.point(theta)
+        """In the reparameterisation."""
+        return theta if self.reparam is None else self.reparam.point(theta)
 
     def linear(self, theta: Array, slopes: Array) -> tuple[float, Array]:
-        return (float(slopes @ theta), slopes) if self.chart is None else self.chart.linear(theta, slopes)
+        return (float(slopes @ theta), slopes) if self.reparam is None else self.reparam.linear(theta, slopes)
 
     def slopes(self, theta: Array, gradient: Array) -> Array:
         """Those with which `linear` has this gradient at theta."""
-        return gradient if self.chart is None else self.chart.slopes(theta, gradient)
+        return gradient if self.reparam is None else self.reparam.slopes(theta, gradient)
 
     def correction(self, theta: Array, slopes: Array | None = None) -> tuple[float, Array]:
         """The corrections' value, up to a constant, and their gradient in theta."""
@@ -65,22 +68,24 @@ class Target:
     def climb(self) -> None:
         geometry = self.geometry
         geometry.mode, _ = climb_in(
-            self.chart, self.posterior, self.density, geometry.mode, geometry.root, 0.1, 200, slack_of(self.posterior)
+            self.reparam, self.posterior, self.density, geometry.mode, geometry.root, 0.1, 200, slack_of(self.posterior)
         )
 
     @property
-    def variables(self) -> Reparameterisation:
-        return Reparameterisation(self.geometry.transport, self.chart)
+    def variables(self) -> Variables:
+        return Variables(self.geometry.transport, self.reparam)
 
     def linearise(self, root: Array) -> None:
         """Go back to variables x with theta = mode + root x near the mode."""
-        self.geometry.transport = Reparameterisation.affine(self.geometry.mode, root, self.chart).transport
+        self.geometry.transport = Variables.affine(self.geometry.mode, root, self.reparam).transport
 
     def fit_transport(self, points: Array, gradients: Array, worth: float) -> None:
-        """To points [point, dimension] of the chart, each worth that much of an independent draw."""
+        """To points [point, dimension] of the reparameterisation, each worth that much of an independent draw."""
         geometry, evidence = self.geometry, Evidence(points, gradients, worth)
-        guess = Reparameterisation.affine(geometry.mode, geometry.root, self.chart).transport.axes
-        geometry.transport = fit_transport(evidence, geometry.transport, guess, geometry.rough and self.gradients_only)
+        guess = Variables.affine(geometry.mode, geometry.root, self.reparam).transport.axes
+        geometry.transport = fit_transport(
+            evidence, geometry.transport, guess, geometry.ill_conditioned and self.gradients_only
+        )
 
     def typical(self, count: int) -> Array:
         """Values of x [point, dimension], were it standard normal. They are the same at every call."""

@@ -12,7 +12,7 @@ from scipy import linalg
 
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
-from hulacli.samplers.geometry.reparameterisation import REACH, TransportMap, levelled
+from hulacli.samplers.geometry.transport import REACH, TransportMap, levelled
 
 MOST_PAIRS = 600
 # In more dimensions than these, a curved map costs more to fit than it saves.

@@ -17,8 +17,8 @@ from hulacli.models.base import score_factors
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.geometry.mode import subsample_density
+from hulacli.samplers.geometry.strata import Strata
 from hulacli.samplers.geometry.target import Target
-from hulacli.samplers.integrated.strata import Strata
 
 # The error is measured this share of the way to the current point, and as far the other way.
 _NEAR, _TINY = 0.04, 1e-5

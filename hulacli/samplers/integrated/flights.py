@@ -11,7 +11,7 @@ import numpy as np
 
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
-from hulacli.samplers.geometry.integration_error import anchor_at
+from hulacli.samplers.geometry.integration_error import fix_rule
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.trajectories import Position, Transition
 
@@ -35,7 +35,7 @@ class FlightPlan:
 class HmcChain:
     """The position's payload is theta, the gradient there and log p. A row of `evidence` is the first two.
 
-    If the chain hops between basins, the position is in the variables of its `basin`.
+    If the chain hops between regions, the position is in the variables of its `region`.
     """
 
     theta: Array
@@ -44,7 +44,7 @@ class HmcChain:
     log_step: float
     log_step_sum: float = 0.0
     tuned: int = 0
-    basin: int | None = None
+    region: int | None = None
 
     def go_to(self, position: Position) -> None:
         self.position, self.theta = position, position.payload[: len(position.point)]
@@ -116,12 +116,12 @@ class Flights:
         for state in states:  # the oldest points are the likeliest to date from before the chain had settled
             state.evidence = state.evidence[len(state.evidence) // 8 :]
         thetas, gradients = np.hsplit(np.vstack([state.evidence for state in states]), 2)
-        points, gradients = target.variables.charted(thetas, gradients)
+        points, gradients = target.variables.reparameterised(thetas, gradients)
         target.fit_transport(points, gradients, 1 / _POINTS_PER_TRAJECTORY)
         if window == _ANCHOR_WINDOW:
             # With few cases the mode can lie far from the bulk of the posterior.
-            first_anchor = not target.geometry.integration.anchor_points
-            anchor_at(target, target.variables.theta(np.zeros(thetas.shape[1])), thetas[:: len(thetas) // 12 + 1])
+            first_anchor = not target.geometry.integration.reference_points
+            fix_rule(target, target.variables.theta(np.zeros(thetas.shape[1])), thetas[:: len(thetas) // 12 + 1])
             if target.posterior.approximate and first_anchor:  # its corrections change the very shape
                 self._correct(states)
         if window >= _FLIGHT_WINDOW:

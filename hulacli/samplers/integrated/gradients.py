@@ -12,6 +12,10 @@ from hulacli.samplers.geometry.record import unset
 from hulacli.samplers.integrated.langevin import Langevin
 from hulacli.samplers.integrated.pilots import Advance
 
+# The shares by which a subsample may raise the variance, on average and in the worst direction.
+SUBSAMPLE_NOISE = (0.02, 0.15)
+# A learnt spread feels the widths of all its parameters: a factor 1 + c in D dimensions can move it by c sqrt(2 D).
+SPREAD_SHIFT = 0.35
 LONGEST_STEP = 0.7
 
 # A gradient in x, and what multiplies a vector by the covariance of its noise, if friction is to meet that.
@@ -27,8 +31,8 @@ class HulaCvTuning:
     With control variates, `counts` has the subsample's size in each of the `strata`, and `damped` says whether the
     gradients' noise is met by friction.
 
-    With parts in turn, `hands` and `push` are a rota's, and `lean` is added to its gradients. Unless `sample` is empty,
-    the rota has the model's sketch, and each step corrects that on so many units of each stratum.
+    With parts in turn, `hands` and `push` are a rota's, and `rule_bias` is added to its gradients. Unless `sample` is
+    empty, the rota has the model's sketch, and each step corrects that on so many units of each stratum.
     """
 
     step: float = 0.0
@@ -45,7 +49,7 @@ class HulaCvTuning:
 
     hands: Array = unset()
     push: Array | None = None
-    lean: Array = unset()
+    rule_bias: Array = unset()
     sample: Array = unset()
     wide: Array = unset()
 
@@ -83,6 +87,6 @@ class Gradients(ABC):
         """Of the gradients themselves. It may raise what `Sampler.review` may."""
         return []
 
-    def lean(self) -> Array | float:
+    def rule_bias(self) -> Array | float:
         """What it adds to the rule's gradient in x."""
         return 0.0

@@ -1,4 +1,4 @@
-"""`hmc`: Hamiltonian Monte Carlo on the integrated likelihood, in one basin or hopping between several."""
+"""`hmc`: Hamiltonian Monte Carlo on the integrated likelihood, in one region or hopping between several."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,33 +11,34 @@ import numpy as np
 from hulacli.models.base import Integrated
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
-from hulacli.samplers import tolerances
 from hulacli.samplers.base import Check, Kept, Phase, Restart, Sampler
+from hulacli.samplers.geometry.integration_bias import bias_left
 from hulacli.samplers.geometry.integration_error import integration_checks, rule_used
-from hulacli.samplers.geometry.lean import lean_left
 from hulacli.samplers.geometry.other_modes import missed_modes, modes_to_visit, search_anew
 from hulacli.samplers.geometry.preparation import preparation, target_of
-from hulacli.samplers.integrated.basins import Basin, Basins, survey
 from hulacli.samplers.integrated.flights import MOST_DOUBLINGS, FlightPlan, Flights, HmcChain, window_ends
+from hulacli.samplers.integrated.mode_jumps import ModeJumps, Region, survey
 
 _CAUTIOUS_ACCEPTANCE, _CAUTIOUS_LEAP = 0.96, 0.6
 # An approximation's gradient is not quite its value's, which costs some acceptance however short the steps are.
 _LENIENT_ACCEPTANCE = 0.8
+# The share of transitions that may diverge, which leaves out a tail.
+_MOST_DIVERGENT = 0.01
 _JUMP_TRIES = 6
-# The largest basins have their rules checked, until they hold this share of the draws.
+# The largest regions have their rules checked, until they hold this share of the draws.
 _CHECKED_SHARE = 0.85
 
 
 @dataclass
 class HmcTuning(FlightPlan):
-    """`restart_at` [chain, dimension] is where burn-in last left the chains. `basins` are none, or two and more.
+    """`restart_at` [chain, dimension] is where burn-in last left the chains. `regions` are none, or two and more.
 
     Only a checkpoint of version 1 has `mirrors`: jumps to modes that its search need not have found.
     """
 
     target_acceptance: float | None = None
     restart_at: Array | None = None
-    basins: list[Basin] = field(default_factory=list)
+    regions: list[Region] = field(default_factory=list)
     mirrors: Any = None
 
 
@@ -59,20 +60,22 @@ class Hmc(Sampler):
 
     @property
     def dear(self) -> bool:
-        return bool(self.tuning.basins)
+        return bool(self.tuning.regions)
 
     @cached_property
     def _flights(self) -> Flights:
         return Flights(self.target, self.tuning)
 
     @cached_property
-    def _basins(self) -> Basins:
-        return Basins(self.target, self.tuning.basins)
+    def _regions(self) -> ModeJumps:
+        return ModeJumps(self.target, self.tuning.regions)
 
     def phases(self) -> Iterator[Phase]:
         # Burn-in anchors the rule once the chains have found the bulk of the posterior. Until then the cheapest does.
         learning = bool(window_ends(self.burn_in))
-        yield from preparation(self.target, self.problem.starts, anchor=not learning, roughly=learning)
+        yield from preparation(
+            self.target, self.problem.starts, with_rule=not learning, unless_ill_conditioned=learning
+        )
         if self.tuning.mirrors:
             yield "search", lambda: search_anew(self.target)
         if learning and self.geometry.other_modes:
@@ -81,37 +84,37 @@ class Hmc(Sampler):
     def _survey(self) -> None:
         if modes := modes_to_visit(self.target):
             with suppress(np.linalg.LinAlgError):  # the chains then keep to one mode, and the verdict says so
-                self.tuning.basins = survey(self.target, modes, self.burn_in, self._acceptance)
+                self.tuning.regions = survey(self.target, modes, self.burn_in, self._acceptance)
 
     def visited_modes(self) -> list[Array]:
-        return [basin.geometry.mode for basin in self.tuning.basins]
+        return [region.geometry.mode for region in self.tuning.regions]
 
     def init(self, chain: int) -> HmcChain:
-        basins, earlier = self.tuning.basins, self.tuning.restart_at
+        regions, earlier = self.tuning.regions, self.tuning.restart_at
 
         def scatter(noise: Array) -> Array:
-            if basins:  # chains that start apart show it in R-hat if they do not mix
-                return basins[chain % len(basins)].draws[-1]
+            if regions:  # chains that start apart show it in R-hat if they do not mix
+                return regions[chain % len(regions)].draws[-1]
             return self.target.variables.theta(0.5 * noise)
 
         return self._flights.chain(self.start(chain, scatter) if earlier is None else earlier[chain])
 
     def step(self, state: HmcChain, chain: int, iteration: int) -> tuple[float, ...]:
         random, burning = generator(self.seed, "hmc", chain, iteration), iteration < self.burn_in
-        if not self.tuning.basins:
+        if not self.tuning.regions:
             made = self._flights.move(state, random, self._acceptance if burning else None)
         else:
-            if burning and self.settings.start is None:  # from the scouts' draws, a chain need only find its basin
-                self._basins.of(state)
-                self._basins.jump(state, random)
+            if burning and self.settings.start is None:  # from the scouts' draws, a chain need only find its region
+                self._regions.of(state)
+                self._regions.jump(state, random)
                 return (0.0,) * len(self.statistics)
-            made = self._basins.move(state, random)
+            made = self._regions.move(state, random)
             for _ in range(_JUMP_TRIES):
-                self._basins.jump(state, random)
+                self._regions.jump(state, random)
         return state.position.payload[-1], made.diverged, made.leaps, made.acceptance, made.step
 
     def barriers(self) -> list[int]:
-        return [] if self.tuning.basins else window_ends(self.burn_in)
+        return [] if self.tuning.regions else window_ends(self.burn_in)
 
     def adapt(self, states: list[HmcChain], iteration: int) -> None:
         self._flights.adapt(states, self.barriers().index(iteration))
@@ -119,10 +122,10 @@ class Hmc(Sampler):
 
     def interim(self, kept: Kept) -> None:
         share, free = kept.statistics["diverging"].mean(), "target_acceptance" not in self.given
-        if share > tolerances.DIVERGENCES and free and self._acceptance < _CAUTIOUS_ACCEPTANCE:
+        if share > _MOST_DIVERGENT and free and self._acceptance < _CAUTIOUS_ACCEPTANCE:
             self.tuning.target_acceptance = _CAUTIOUS_ACCEPTANCE
-            for basin in self.tuning.basins:
-                basin.leap_size *= _CAUTIOUS_LEAP
+            for region in self.tuning.regions:
+                region.leap_size *= _CAUTIOUS_LEAP
             raise Restart(f"{share:.1%} of the transitions diverged, so the steps are made smaller")
 
     def review(self, kept: Kept) -> list[Check]:
@@ -132,7 +135,7 @@ class Hmc(Sampler):
         finding = f"{int(diverging.sum()):,} of {diverging.size:,} transitions diverged."
         advice = "Part of the posterior may be unexplored. Use method hmc with sampler.target_acceptance: 0.99, "
         advice += "or simplify the covariance."
-        checks = [Check.of("divergences", diverging.mean() <= tolerances.DIVERGENCES, finding, advice, diverging.sum())]
+        checks = [Check.of("divergences", diverging.mean() <= _MOST_DIVERGENT, finding, advice, diverging.sum())]
         if (longest := float((steps >= 2**MOST_DOUBLINGS - 1).mean())) > 0.1:
             finding = f"{longest:.0%} of trajectories reached their longest length, which is slow but not wrong."
             checks.append(Check("trajectory_length", True, finding, value=longest))
@@ -140,27 +143,27 @@ class Hmc(Sampler):
         return checks + self._integration_checks(kept.theta) + missed
 
     def _integration_checks(self, theta: Array) -> list[Check]:
-        """Those of the worst basin."""
+        """Those of the worst region."""
         parts, found = {0: (self.target, theta)}, []
-        if self.tuning.basins:
+        if self.tuning.regions:
             draws = theta.reshape(-1, theta.shape[2])
-            homes = np.array([self._basins.holding(draw) for draw in draws])
+            homes = np.array([self._regions.holding(draw) for draw in draws])
             order = np.argsort(-(counts := np.bincount(homes)), kind="stable")
             large = order[np.cumsum(counts[order]) - counts[order] < _CHECKED_SHARE * len(draws)].tolist()
-            parts = {home: (self._basins.flights[home].target, draws[None, homes == home]) for home in large}
+            parts = {home: (self._regions.flights[home].target, draws[None, homes == home]) for home in large}
         for home, (target, own) in parts.items():
             checks, refined = integration_checks(
-                target, own, self.may_restart, lean_left(target, own, self.problem.report)
+                target, own, self.may_restart, bias_left(target, own, self.problem.report)
             )
             if refined:
-                if self.tuning.basins:
-                    self._basins.level(home)
+                if self.tuning.regions:
+                    self._regions.level(home)
                 raise Restart(refined)
             found += checks
         return sorted(found, key=lambda check: check.value or 0)[-1:]
 
     def used(self) -> dict[str, Any]:
-        basins = self.tuning.basins
-        first = self._basins.flights[0] if basins else self._flights
-        tuned = {"leap_size": first.plan.leap_size, "flight": first.plan.flight, "mirrors": len(basins[1:])}
+        regions = self.tuning.regions
+        first = self._regions.flights[0] if regions else self._flights
+        tuned = {"leap_size": first.plan.leap_size, "flight": first.plan.flight, "mirrors": len(regions[1:])}
         return rule_used(first.target) | {"target_acceptance": self._acceptance} | tuned

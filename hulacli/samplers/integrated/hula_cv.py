@@ -13,21 +13,23 @@ from hulacli.errors import InputError, RunError
 from hulacli.models.base import Augmented, Integrated
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
-from hulacli.samplers import tolerances
 from hulacli.samplers.base import Check, Diverged, Kept, Phase, Restart, Sampler, Unsuitable
 from hulacli.samplers.bias import mean_and_error, width_check
-from hulacli.samplers.geometry.integration_error import integration_checks, rule_used
-from hulacli.samplers.geometry.lean import lean_left
-from hulacli.samplers.geometry.mode import pinned_in
+from hulacli.samplers.geometry.integration_bias import bias_left
+from hulacli.samplers.geometry.integration_error import MOST_RESIDUAL, integration_checks, rule_used
+from hulacli.samplers.geometry.mode import hyper_widths_of
 from hulacli.samplers.geometry.other_modes import missed_modes, modes_to_visit
 from hulacli.samplers.geometry.preparation import preparation, target_of
-from hulacli.samplers.integrated.gradients import LONGEST_STEP, Gradients, HulaCvTuning
+from hulacli.samplers.integrated.gradients import LONGEST_STEP, SPREAD_SHIFT, Gradients, HulaCvTuning
 from hulacli.samplers.integrated.in_turn import InTurn
 from hulacli.samplers.integrated.langevin import LangevinChain
 from hulacli.samplers.integrated.subsampled import Subsampled, all_tuned, users_step
 
-# A run with up to so many draws is still cheap to start again, so its lean is looked at early.
+# A run with up to so many draws is still cheap to start again, so its bias is looked at early.
 _EARLY_DRAWS = 1000
+# The factor by which deviations may be off: a 90% interval then covers 88 to 92%. And the share of gradients that may
+# be cut back, which leaves out a tail.
+_MOST_WIDTH, _MOST_TAMED = 1.05, 0.01
 _MOST_HALVINGS = 3
 # In posterior deviations, rms. No draw of a posterior that suits the method comes near it.
 _FARTHEST = 30.0
@@ -55,11 +57,11 @@ class HulaCv(Sampler):
     @property
     def _gradients(self) -> Gradients:
         """Which they are is known once the mode has been found."""
-        return self._in_turn if self.geometry.rough and all_tuned(self.settings) else self._subsampled
+        return self._in_turn if self.geometry.ill_conditioned and all_tuned(self.settings) else self._subsampled
 
     @property
     def dear(self) -> bool:
-        return self.geometry.rough
+        return self.geometry.ill_conditioned
 
     def step(self, state: LangevinChain, chain: int, iteration: int) -> tuple[float, ...]:
         random, statistics = generator(self.seed, "hula-cv", chain, iteration), []
@@ -95,7 +97,7 @@ class HulaCv(Sampler):
             raise InputError("sampler.preconditioner: this model has no complete-data information. Remove the key.")
 
     def phases(self) -> Iterator[Phase]:
-        yield from preparation(self.target, self.problem.starts, roughly=all_tuned(self.settings))
+        yield from preparation(self.target, self.problem.starts, unless_ill_conditioned=all_tuned(self.settings))
         yield from self._gradients.phases(self._advance)
 
     def init(self, chain: int) -> LangevinChain:
@@ -126,13 +128,13 @@ class HulaCv(Sampler):
         advice = "Leave sampler.step_size and subsample to be tuned." if by_hand else "Use sampler.method: hmc."
         share = float(kept.statistics["tamed"].mean())
         finding = f"{share:.1%} of the gradients were so wild that they were cut back."
-        pooled = 1 + tolerances.SPREAD_SHIFT / np.sqrt(2 * self.posterior.dimension)
-        tolerated = min(tolerances.WIDTH, pooled) if len(pinned_in(self.posterior)) else tolerances.WIDTH
+        pooled = 1 + SPREAD_SHIFT / np.sqrt(2 * self.posterior.dimension)
+        tolerated = min(_MOST_WIDTH, pooled) if len(hyper_widths_of(self.posterior)) else _MOST_WIDTH
         width = width_check(*mean_and_error(kept.statistics["virial"]), tolerated, advice)
-        return [width, Check.of("wild_gradients", share <= tolerances.WILD_GRADIENTS, finding, advice, share)]
+        return [width, Check.of("wild_gradients", share <= _MOST_TAMED, finding, advice, share)]
 
-    def _lean_left(self, kept: Kept) -> float:
-        return lean_left(self.target, kept.theta, self.problem.report, self._gradients.lean())
+    def _bias_left(self, kept: Kept) -> float:
+        return bias_left(self.target, kept.theta, self.problem.report, self._gradients.rule_bias())
 
     def _integration_checks(self, kept: Kept, left: float, may_refine: bool) -> list[Check]:
         checks, refined = integration_checks(self.target, kept.theta, may_refine, left)
@@ -148,7 +150,7 @@ class HulaCv(Sampler):
 
     def interim(self, kept: Kept) -> None:
         self._retry_unless_sound(kept)
-        if kept.theta[..., 0].size <= _EARLY_DRAWS and (left := self._lean_left(kept)) > tolerances.DRIFT:
+        if kept.theta[..., 0].size <= _EARLY_DRAWS and (left := self._bias_left(kept)) > MOST_RESIDUAL:
             self._integration_checks(kept, left, True)
 
     def review(self, kept: Kept) -> list[Check]:
@@ -158,7 +160,7 @@ class HulaCv(Sampler):
         if missed and self.may_restart and self.optional and modes_to_visit(self.target):
             raise Unsuitable("the posterior has several modes, and it cannot jump between them")
         checks = self._checks(kept) + self._gradients.checks(kept)
-        integration = self._integration_checks(kept, self._lean_left(kept), self.may_restart)
+        integration = self._integration_checks(kept, self._bias_left(kept), self.may_restart)
         return checks + integration + missed
 
     def used(self) -> dict[str, Any]:

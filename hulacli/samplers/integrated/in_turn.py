@@ -1,4 +1,4 @@
-"""`hula-cv` on a rough posterior: pilot chains find its bulk, and a `Rota` gives the gradients."""
+"""`hula-cv` on an ill-conditioned posterior: pilot chains find its bulk, and a `Rota` gives the gradients."""
 
 from collections.abc import Iterator
 from functools import cached_property, partial
@@ -8,15 +8,14 @@ import numpy as np
 from hulacli.models.base import Rule
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced
-from hulacli.samplers import tolerances
 from hulacli.samplers.base import Kept, Phase
-from hulacli.samplers.geometry.integration_error import anchor_at
-from hulacli.samplers.geometry.lean import mean_lean
-from hulacli.samplers.geometry.mode import SEARCH_POINTS, pinned_in
+from hulacli.samplers.geometry.integration_bias import integration_bias
+from hulacli.samplers.geometry.integration_error import fix_rule
+from hulacli.samplers.geometry.mode import SEARCH_POINTS, hyper_widths_of
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated import rota
 from hulacli.samplers.integrated.dealing import deal
-from hulacli.samplers.integrated.gradients import Estimate, Gradients, HulaCvTuning
+from hulacli.samplers.integrated.gradients import SPREAD_SHIFT, SUBSAMPLE_NOISE, Estimate, Gradients, HulaCvTuning
 from hulacli.samplers.integrated.pilots import Advance, Pilots
 from hulacli.samplers.integrated.sketching import FINE_POINTS, Sketching
 
@@ -53,7 +52,7 @@ class InTurn(Gradients):
         missed = partial(self._sketching.missed, counts=tuning.sample, random=random)
         gradient = self._rota.gradient(x, leap, missed if len(tuning.sample) else np.zeros_like)
         if tuning.push is not None:
-            gradient += tuning.lean - tuning.step / rota.STEPS.step * rota.push_at(tuning.push, x)
+            gradient += tuning.rule_bias - tuning.step / rota.STEPS.step * rota.push_at(tuning.push, x)
         return gradient, None
 
     def surprises(self, x: Array, gradient: Array) -> Array:
@@ -66,17 +65,17 @@ class InTurn(Gradients):
         self.tuning.persistence **= 0.5**0.5
 
     def renew(self, kept: Kept) -> None:
-        self.tuning.lean = mean_lean(self._target, kept.theta)
+        self.tuning.rule_bias = integration_bias(self._target, kept.theta)
 
-    def lean(self) -> Array:
-        return self.tuning.lean
+    def rule_bias(self) -> Array:
+        return self.tuning.rule_bias
 
     def _choose_rule(self, points: Array, slack: float, plain: int) -> None:
         """A sketch, if it pays at these values of x with `slack` times the noise; otherwise so many `plain` points."""
         target, tuning, rule = self._target, self.tuning, self._target.geometry.integration
         # The noise falls on the loadings, and may move their spread by a quarter of what is tolerated.
-        heat = min(tolerances.SPREAD_SHIFT / np.sqrt(8 * target.posterior.dimension), tolerances.SUBSAMPLE_NOISE[0])
-        mean, largest = (2 * slack * share / tuning.langevin.reach for share in (heat, tolerances.SUBSAMPLE_NOISE[1]))
+        heat = min(SPREAD_SHIFT / np.sqrt(8 * target.posterior.dimension), SUBSAMPLE_NOISE[0])
+        mean, largest = (2 * slack * share / tuning.langevin.reach for share in (heat, SUBSAMPLE_NOISE[1]))
         parts = int(tuning.hands.max()) + 1 if len(tuning.hands) else rota.BRISK_PARTS
         points, units = points[evenly_spaced(len(points), _NOISE_POINTS)], target.posterior.size / parts
         tuning.sample = self._sketching.counts(points, (mean, largest), units, target.rule(plain))
@@ -96,7 +95,7 @@ class InTurn(Gradients):
         tuning.hands = deal(target, self._rule, min(rota.BRISK_PARTS, target.posterior.size), target.typical(2))
         for index, length in enumerate(_SETTLING_STEPS):
             if index:
-                pilots.suit_chart()
+                pilots.suit_reparam()
                 del self._rota
             if len(latest := pilots.run(length)):
                 settled = pilots.steepness(latest) < _SETTLED
@@ -113,10 +112,10 @@ class InTurn(Gradients):
             tuning.hands = deal(target, self._rule, int(tuning.hands.max()) + 1, target.typical(2))
         tuning.hands, tuning.push, steps = rota.plan(target, self._rule, tuning.hands, typical)
         tuning.step, tuning.persistence = steps[:2]
-        # Under a pooled prior the fewest points lean too far.
-        self._choose_rule(typical, 1.0, SEARCH_POINTS << bool(len(pinned_in(target.posterior))))
+        # Under a pooled prior the fewest points bias too far.
+        self._choose_rule(typical, 1.0, SEARCH_POINTS << bool(len(hyper_widths_of(target.posterior))))
         tuning.starts = np.array([state.theta for state in pilots.states])
-        anchor_at(target, target.variables.theta(0 * tuning.starts[0]), tuning.starts[:2])
-        tuning.lean = mean_lean(target, np.array([target.variables.theta(x) for x in typical]))
+        fix_rule(target, target.variables.theta(0 * tuning.starts[0]), tuning.starts[:2])
+        tuning.rule_bias = integration_bias(target, np.array([target.variables.theta(x) for x in typical]))
         tuning.counts = np.array([round(np.bincount(tuning.hands).mean())])
         vars(self).pop("_rota", None)

@@ -8,8 +8,8 @@ from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 from hulacli.numerics.threads import parallel_map
 from hulacli.samplers.base import Diverged
-from hulacli.samplers.geometry.mode import pinned_in
-from hulacli.samplers.geometry.preparation import suit_chart
+from hulacli.samplers.geometry.mode import hyper_widths_of
+from hulacli.samplers.geometry.preparation import suit_reparam
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.langevin import LangevinChain
 
@@ -46,7 +46,7 @@ class Pilots:
         return rows
 
     def run(self, length: int) -> Array:
-        """Returns the chart's points and gradients [point, 2, dimension] along the way."""
+        """Returns the reparameterisation's points and gradients [point, 2, dimension] along the way."""
         transport = self._target.geometry.transport
         found = np.concatenate(parallel_map(lambda chain: self._run_one(chain, length), range(_CHAINS)))
         points, gradients = found[~np.isnan(found[:, 0, 0])].transpose(1, 0, 2).copy()
@@ -68,15 +68,15 @@ class Pilots:
 
         Hundreds of parameters drag on a spread. That keeps the map narrow there, and is all the friction that it needs.
         """
-        transport, count = self._target.geometry.transport, len(pinned_in(self._target.posterior))
+        transport, count = self._target.geometry.transport, len(hyper_widths_of(self._target.posterior))
         directions = np.linalg.qr(transport.axes[len(transport.axes) - count :].T)[0]
         return (directions * np.maximum((transport.points(self._evidence[:, 0]) @ directions).std(axis=0), 1)).T
 
-    def suit_chart(self) -> None:
+    def suit_reparam(self) -> None:
         """To where the chains are. If that changes it, the map is kept to first order and the evidence is dropped."""
         target, geometry, origin = self._target, self._target.geometry, 0 * self.states[0].point
         geometry.mode, geometry.root = target.variables.theta(origin), target.variables.jacobian(origin)
-        if suit_chart(target, np.array([state.theta for state in self.states]), _BEND_SLACK):
+        if suit_reparam(target, np.array([state.theta for state in self.states]), _BEND_SLACK):
             self._evidence = self._evidence[:0]
 
     def fit_transport(self, worth: float) -> None:

@@ -12,9 +12,9 @@ from hulacli.models.base import Rule, Sketched, score_factors
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 from hulacli.samplers.geometry.mode import subsample_density
+from hulacli.samplers.geometry.strata import Strata
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.control_variates import Noise
-from hulacli.samplers.integrated.strata import Strata
 
 # The sample's weights magnify the noise of the rule's own points, so it takes many.
 FINE_POINTS = 64

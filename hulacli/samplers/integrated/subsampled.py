@@ -10,18 +10,21 @@ from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced
 from hulacli.numerics.random import generator
 from hulacli.numerics.threads import parallel_map
-from hulacli.samplers import tolerances
 from hulacli.samplers.base import Check, Kept, Phase, Restart, Sampler, Unsuitable
 from hulacli.samplers.geometry.curvature import measure_curvature
+from hulacli.samplers.geometry.strata import Strata
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.geometry.transport_fit import MOST_BENT
 from hulacli.samplers.integrated.control_variates import ControlVariates, Noise
-from hulacli.samplers.integrated.gradients import LONGEST_STEP, Estimate, Gradients
+from hulacli.samplers.integrated.gradients import LONGEST_STEP, SUBSAMPLE_NOISE, Estimate, Gradients
 from hulacli.samplers.integrated.pilots import Advance, Pilots
-from hulacli.samplers.integrated.strata import Strata
 from hulacli.samplers.preconditioner import STABILITY_LIMIT, square_root, step_value, stiffness
 
 _LONGEST_PERSISTENT_STEP, _FRICTIONS = 0.3, (0.9, 0.55)
+# `SUBSAMPLE_NOISE` where friction takes the noise's heat out. A direction with more than 1 is only slowed.
+_DAMPED_NOISE = (0.3, 3.0)
+# Against full passes, in posterior deviations. The width is measured with subsamples, so it cannot see this.
+_GRADIENT_BIAS = 0.2
 _FEWEST_CASES, _FEWEST_UNITS = 1024, 160
 # Cases x parameters x points. A smaller subsample would save next to nothing of an iteration's time.
 _LEAST_WORK = 240_000
@@ -169,12 +172,12 @@ class Subsampled(Gradients):
         def needed(inflations: tuple[float, float]) -> float:
             return noise.needed(fewest, *(2 * inflation / tuning.langevin.reach / caution for inflation in inflations))
 
-        total = needed(tolerances.SUBSAMPLE_NOISE)
+        total = needed(SUBSAMPLE_NOISE)
         tuning.damped = free and total > _DAMPING_COST * fewest
         if self.settings.subsample and not free:
             total = self.settings.subsample * size
         if tuning.damped:  # a poor map has much noise, which only slows a pilot, and the next map will have less
-            total = min(needed(tolerances.DAMPED_NOISE), _PILOT_MOST * fewest if caution > 1 else size)
+            total = min(needed(_DAMPED_NOISE), _PILOT_MOST * fewest if caution > 1 else size)
         tuning.counts = noise.allocate(total)
 
     def _users_root(self) -> Array:
@@ -231,7 +234,7 @@ class Subsampled(Gradients):
             squares.append(np.mean(errors.mean(axis=0) ** 2 - errors.var(axis=0, ddof=1) / len(errors)))
         bias = float(np.sqrt(max(np.median(squares), 0)))
         finding = f"Subsampled gradients are within about {max(bias, 0.01):.2f} posterior deviations of full passes."
-        passed = bias <= tolerances.GRADIENT_BIAS
+        passed = bias <= _GRADIENT_BIAS
         if not passed and self._sampler.may_restart:
             if self.tuning.curvature_care < _GREAT_CARE:
                 self.tuning.curvature_care = _GREAT_CARE

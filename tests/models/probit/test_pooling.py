@@ -3,10 +3,10 @@ import pytest
 from scipy import integrate, stats
 
 from hulacli.models.probit.covariance.angles import Independent, Sphere
-from hulacli.models.probit.covariance.coordinates import ScaleChart
-from hulacli.models.probit.covariance.pooled_chart import PooledChart
 from hulacli.models.probit.covariance.pooled_prior import PooledPrior
-from tests.support import assert_exact_chart, differences
+from hulacli.models.probit.covariance.pooled_reparameterisation import PooledReparam
+from hulacli.models.probit.covariance.reparameterisation import ScaleReparam
+from tests.support import assert_exact_reparam, differences
 
 SIZE, COUNT = 5, 11
 KINDS = np.array([np.arange(5), np.arange(6, 11)])
@@ -68,6 +68,6 @@ def test_the_prior_has_the_gradient_of_its_value(sphere, deviation):
 def test_the_chart_is_invertible_and_its_jacobian_and_gradient_are_exact():
     sphere = Sphere(SIZE, 2, pooled=True)
     counts = np.array([[30, 10, 20, 50, 5, 15], [130] * 6])
-    chart = PooledChart(ScaleChart(sphere, COUNT, True, counts, False, 0.8), sphere, COUNT, True, counts)
+    reparam = PooledReparam(ScaleReparam(sphere, COUNT, True, counts, False, 0.8), sphere, COUNT, True, counts)
     prior = PooledPrior(sphere, COUNT, KINDS, 5.0)
-    assert_exact_chart(chart, prior.log_density, thetas(prior))
+    assert_exact_reparam(reparam, prior.log_density, thetas(prior))

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from hulacli.models.base import Rule
-from tests.support import assert_exact_chart, choice_config, differences, learn, simulate_choices
+from tests.support import assert_exact_reparam, choice_config, differences, learn, simulate_choices
 
 CASES = 400
 
@@ -110,4 +110,4 @@ def test_the_chart_is_invertible_and_its_jacobian_and_gradient_are_exact(tmp_pat
     table = simulate_choices(300, 5)
     _, posterior = learn(tmp_path, table, choice_config(table, covariance={"factors": 2}, random=random))
     thetas = posterior.initial() + 0.3 * np.random.default_rng(0).normal(size=(3, posterior.dimension))
-    assert_exact_chart(posterior.chart(plain, bend), posterior.log_prior, thetas)
+    assert_exact_reparam(posterior.reparam(plain, bend), posterior.log_prior, thetas)

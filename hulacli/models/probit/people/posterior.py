@@ -12,7 +12,7 @@ from hulacli.data.cluster import on_cluster
 from hulacli.data.store import Block
 from hulacli.data.weights import split_by_weight, weights_in
 from hulacli.models.base import Rule
-from hulacli.models.probit.covariance.coordinates import PartialChart
+from hulacli.models.probit.covariance.reparameterisation import PartialReparam
 from hulacli.models.probit.likelihood.integrator import Point
 from hulacli.models.probit.likelihood.panel.kernel import BY_CASE, BY_INEQUALITY, BY_SAMPLING
 from hulacli.models.probit.likelihood.panel.people import Effort, Histories, inequalities
@@ -24,7 +24,7 @@ from hulacli.numerics.threads import parallel_map
 # How many GHK points a case gets in the exact likelihood, over all its draws, for each point of the rule.
 _WALKS_PER_POINT = 8
 _PIECE_CASES, _MANY_PEOPLE = 16_384, 2000
-# Each basin has its own start, and small data keeps the latest few.
+# Each region has its own start, and small data keeps the latest few.
 _MOST_STARTS, _CASES_OF_STARTS = 10, 200_000
 _on_worker: dict[int, tuple[bytes, Array]] = {}
 
@@ -73,7 +73,7 @@ class PanelPosterior(PanelLatents):
 
     def __init__(self, fixed: ProbitPosterior) -> None:
         super().__init__(fixed.parameters, fixed.store)
-        self._fixed, self.pinned, self._lock = fixed, fixed.pinned, threading.Lock()
+        self._fixed, self.hyper_widths, self._lock = fixed, fixed.hyper_widths, threading.Lock()
         self.obstacles = fixed.obstacles | dict.fromkeys(("vb", "ula", "mala"), "it does not handle model.random")
         self._starts: dict[bytes, _Start] = {}
         self.weights = None if fixed.weights is None else fixed.weights[self.store.starts[:-1]]
@@ -106,12 +106,12 @@ class PanelPosterior(PanelLatents):
         """Tastes blur the competition between alternatives, so the usual one will do."""
         return 1.0
 
-    def chart(self, plain: bool = False, bend: float = 1.0) -> PartialChart | None:
+    def reparam(self, plain: bool = False, bend: float = 1.0) -> PartialReparam | None:
         """The tastes' deviations are on the coefficients' scale."""
         parameters, size = self.parameters, self.tastes.omega.size
-        chart = self._fixed.chart(plain, bend, size)
+        reparam = self._fixed.reparam(plain, bend, size)
         places = np.r_[: parameters.count, self.omega.start : self.omega.start + size, parameters.angles]
-        return None if chart is None else PartialChart(chart, places)
+        return None if reparam is None else PartialReparam(reparam, places)
 
     def rival_starts(self, theta: Array) -> list[Array]:
         return [self._joined(start, theta[self.omega]) for start in self._fixed.rival_starts(theta[self.own])]

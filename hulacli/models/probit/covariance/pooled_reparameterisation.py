@@ -1,4 +1,4 @@
-"""A `ScaleChart` for a pooled prior, with the coordinates of its spreads at the end of a point.
+"""A `ScaleReparam` for a pooled prior, with the coordinates of its spreads at the end of a point.
 
 The data says so little about each loading and each log that they would lie in a funnel, narrow where their spread is
 small. So a point holds them in units that follow that spread: the more often an alternative is chosen, the less so.
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from hulacli.models.base import Chart
+from hulacli.models.base import Reparameterisation
 from hulacli.models.probit.covariance.angles import Sphere
 from hulacli.models.probit.covariance.pooled_prior import FIRST_SPREAD, by_factor, mean_squares
 from hulacli.numerics.arrays import Array
@@ -48,11 +48,13 @@ class _Kind(NamedTuple):
         return float(1 + self.weights @ (1 / units - 1))
 
 
-class PooledChart:
-    """The arguments are as on `ScaleChart`."""
+class PooledReparam:
+    """The arguments are as on `ScaleReparam`."""
 
-    def __init__(self, chart: Chart, sphere: Sphere, coefficients: int, intercepts: bool, counts: Array) -> None:
-        self._chart, self._split = chart, coefficients + len(sphere.upper)
+    def __init__(
+        self, reparam: Reparameterisation, sphere: Sphere, coefficients: int, intercepts: bool, counts: Array
+    ) -> None:
+        self._reparam, self._split = reparam, coefficients + len(sphere.upper)
         chosen, logs = counts[0, 1:], np.arange(self._split - sphere.size + 1, self._split)
         self._kinds = [
             _Kind(coefficients + own, _OF_LOADING[0] * chosen[sphere.rows[own]], _OF_LOADING[1], 0 * own + 1 / len(own))
@@ -68,7 +70,7 @@ class PooledChart:
         self._reach, self._low = self._weights @ quantiles[1:], _CORRELATION * quantiles[0]
 
     def _shear(self, inner: Array) -> tuple[Array, Array, Array]:
-        """What the loadings' variance adds to a point of the inner chart, the slope of that, and its own gradient."""
+        """What the loadings' variance adds to an inner point, the slope of that, and its own gradient."""
         loadings, (added, slope, gradient) = self._kinds[0].places, np.zeros((3, self._split))
         gaps = inner[loadings] - self._weights @ inner[loadings]
         variance, gradient[loadings] = self._weights @ gaps**2, 2 * self._weights * gaps
@@ -97,7 +99,7 @@ class PooledChart:
         return inner
 
     def point(self, theta: Array) -> Array:
-        logs, point = theta[self._split :], self._chart.point(theta)
+        logs, point = theta[self._split :], self._reparam.point(theta)
         point = point - self._shear(point)[0]
         for kind, log in zip(self._kinds, logs):
             values, units = point[kind.places], kind.stretch(log)[0]
@@ -107,12 +109,12 @@ class PooledChart:
 
     def theta(self, point: Array) -> Array:
         inner = self._stretched(point, logs := self._logs(point[self._split :])[0])
-        return np.r_[self._chart.theta(inner + self._shear(inner)[0]), logs]
+        return np.r_[self._reparam.theta(inner + self._shear(inner)[0]), logs]
 
     def pull_back(self, point: Array, gradient: Array) -> tuple[float, Array]:
         logs, rates, bends = self._logs(point[self._split :])
         added, slope, of_variance = self._shear(inner := self._stretched(point, logs))
-        log_volume, pulled = self._chart.pull_back(inner + added, gradient[: self._split])
+        log_volume, pulled = self._reparam.pull_back(inner + added, gradient[: self._split])
         pulled, in_logs = pulled + (pulled @ slope) * of_variance, gradient[self._split :].copy()
         for k, kind in enumerate(self._kinds):
             (units, slopes), own, values = kind.stretch(logs[k]), pulled[kind.places], point[kind.places]
@@ -124,8 +126,8 @@ class PooledChart:
         return log_volume + np.log(rates).sum(), np.r_[pulled, in_coordinates]
 
     def linear(self, theta: Array, slopes: Array) -> tuple[float, Array]:
-        """In the inner chart, since the likelihood knows nothing of the spreads."""
-        return self._chart.linear(theta, slopes[: self._split])
+        """In the inner reparameterisation, since the likelihood knows nothing of the spreads."""
+        return self._reparam.linear(theta, slopes[: self._split])
 
     def slopes(self, theta: Array, gradient: Array) -> Array:
-        return np.r_[self._chart.slopes(theta, gradient), np.zeros(len(self._kinds))]
+        return np.r_[self._reparam.slopes(theta, gradient), np.zeros(len(self._kinds))]

@@ -1,8 +1,8 @@
 """Hamiltonian Monte Carlo on a posterior with several modes.
 
-A point belongs to the *basin* of the nearest mode in the chart. Each basin has its own rule, transport map and step,
-from a burn-in of its own, and trajectories stay within it. The maps make all the basins nearly the same standard
-normal, so a Metropolis jump from one to another need only keep its distance from the centre.
+A point belongs to the *region* of the nearest mode in the reparameterisation. Each region has its own rule, transport
+map and step, from a burn-in of its own, and trajectories stay within it. The maps make all the regions nearly the same
+standard normal, so a Metropolis jump from one to another need only keep its distance from the centre.
 """
 
 import math
@@ -30,24 +30,24 @@ from hulacli.samplers.integrated.flights import (
 )
 from hulacli.samplers.integrated.trajectories import Position, Transition
 
-# A basin has a scout for each such share of the mass, and at least one.
+# A region has a scout for each such share of the mass, and at least one.
 _SCOUTS_SHARE = 0.2
 _DRAWS_PER_SCOUT, _TRIAL_JUMPS, _ROUND = 50, 30, 4
-# For the rules of large and of small basins. Each basin's mean error is levelled, and hopping takes more passes.
+# For the rules of large and of small regions. Each region's mean error is levelled, and hopping takes more passes.
 _LEEWAYS, _SMALL_SHARE = (1.3, 1.7), 0.05
-# The acceptance rate of jumps to a basin, were it as large as the first. Below it, the chains would not mix.
+# The acceptance rate of jumps to a region, were it as large as the first. Below it, the chains would not mix.
 _LEAST_OVERLAP = 0.03
 # Half of the jumps keep x itself, since maps of like modes have like faults. The others are fresh tries.
 _KEEPING = 0.5
-# A basin has corners that its map does not fit, where every whole flight fails or leaves it. So a share of them creep.
+# A region has corners that its map does not fit, where every whole flight fails or leaves it. So a share of them creep.
 _CREEPING_SHARE, _CREEPING_SCALES = 0.25, (0.2, 0.5)
 
 
 @dataclass
-class Basin(FlightPlan):
-    """`centre` is its mode in the chart, and `draws` [draw, dimension] are some thetas from it.
+class Region(FlightPlan):
+    """`centre` is its mode in the reparameterisation, and `draws` [draw, dimension] are some thetas from it.
 
-    `turn` takes x to axes that all basins share. `log_mass` is rough, and only says how often to try a jump to it.
+    `turn` takes x to axes that all regions share. `log_mass` is rough, and only says how often to try a jump to it.
     """
 
     geometry: Geometry = field(default_factory=Geometry)
@@ -62,31 +62,31 @@ def _out_of_range(x: Array) -> bool:
     return bool(x @ x > 6 * len(x) + 40)
 
 
-class Basins:
-    """`whole` gives the posterior and the chart. The first basin is the largest."""
+class ModeJumps:
+    """`whole` gives the posterior and the reparameterisation. The first region is the largest."""
 
-    def __init__(self, whole: Target, basins: list[Basin]) -> None:
-        self._whole, self._basins, self._centres = whole, basins, np.array([basin.centre for basin in basins])
-        self.flights = [self._flights(index) for index in range(len(basins))]
-        self._tries = special.softmax([basin.log_mass / 2 for basin in basins])
+    def __init__(self, whole: Target, regions: list[Region]) -> None:
+        self._whole, self._regions, self._centres = whole, regions, np.array([region.centre for region in regions])
+        self.flights = [self._flights(index) for index in range(len(regions))]
+        self._tries = special.softmax([region.log_mass / 2 for region in regions])
         # A position's value leaves out the constant part of its map's volume.
-        self._volumes = [np.linalg.slogdet(basin.geometry.transport.axes)[1] for basin in basins]
+        self._volumes = [np.linalg.slogdet(region.geometry.transport.axes)[1] for region in regions]
 
     def _flights(self, index: int) -> Flights:
-        basin, whole = self._basins[index], self._whole
-        target = Target(whole.posterior, basin.geometry, whole.chart, whole.seed)
-        return Flights(target, basin, lambda x: nearest(self._centres, basin.geometry.transport.theta(x)) == index)
+        region, whole = self._regions[index], self._whole
+        target = Target(whole.posterior, region.geometry, whole.reparam, whole.seed)
+        return Flights(target, region, lambda x: nearest(self._centres, region.geometry.transport.theta(x)) == index)
 
     def holding(self, theta: Array) -> int:
         return nearest(self._centres, self._whole.point(theta))
 
     def _enter(self, state: HmcChain, index: int, position: Position) -> None:
         state.go_to(position)
-        state.basin, state.log_step = index, math.log(self._basins[index].leap_size or 1)
+        state.region, state.log_step = index, math.log(self._regions[index].leap_size or 1)
 
     def of(self, state: HmcChain) -> Flights:
-        """Those of the chain's basin, which is looked up if it has none yet."""
-        if (index := state.basin) is None:
+        """Those of the chain's region, which is looked up if it has none yet."""
+        if (index := state.region) is None:
             flights = self.flights[index := self.holding(state.theta)]
             self._enter(state, index, flights.position(flights.target.variables.x(state.theta)))
         return self.flights[index]
@@ -94,7 +94,7 @@ class Basins:
     def move(self, state: HmcChain, random: np.random.Generator) -> Transition:
         """A trajectory. One that would take the chain out of its map's range is rejected, and counts as divergent.
 
-        What lies there is a mode too small for a basin. No jump leads out of it, so a visit would swamp a whole chain.
+        What lies there is a mode too small for a region. No jump leads out of it, so a visit would swamp a whole chain.
         """
         flights, before = self.of(state), state.position
         scale = random.uniform(*_CREEPING_SCALES) if random.random() < _CREEPING_SHARE else 1.0
@@ -107,7 +107,7 @@ class Basins:
     def _landing(self, here: Position, start: int, end: int, random: np.random.Generator) -> tuple[Position, float]:
         """And the log ratio of the densities."""
         if random.random() < _KEEPING:
-            x = self._basins[start].turn @ here.point @ self._basins[end].turn
+            x = self._regions[start].turn @ here.point @ self._regions[end].turn
         else:
             x = random.standard_normal(len(here.point))
             x *= np.linalg.norm(here.point) / np.linalg.norm(x)
@@ -118,42 +118,42 @@ class Basins:
         return there, float(np.nan_to_num(log_ratio, nan=-np.inf))
 
     def jump(self, state: HmcChain, random: np.random.Generator) -> None:
-        start, end = state.basin or 0, int(random.choice(len(self._tries), p=self._tries))
+        start, end = state.region or 0, int(random.choice(len(self._tries), p=self._tries))
         if start != end:
             there, log_ratio = self._landing(state.position, start, end, random)
             if np.log(random.random()) < log_ratio + np.log(self._tries[start] / self._tries[end]):
                 self._enter(state, end, there)
 
     def level(self, index: int) -> None:
-        """The rules' errors would set the basins' shares, so each one's mean error is taken off."""
-        basin = self._basins[index]
-        basin.geometry.integration.level += value_left(self.flights[index].target, basin.draws)
+        """The rules' errors would set the regions' shares, so each one's mean error is taken off."""
+        region = self._regions[index]
+        region.geometry.integration.level += value_left(self.flights[index].target, region.draws)
 
     def trial_jumps(self, start: int, end: int) -> Array:
-        """Their log ratios, from the basin's draws."""
+        """Their log ratios, from the region's draws."""
         flights, random = self.flights[start], generator(self._whole.seed, "trial jumps", start, end)
-        draws = self._basins[start].draws
+        draws = self._regions[start].draws
         some = draws[evenly_spaced(len(draws), _TRIAL_JUMPS)]
         places = (flights.position(flights.target.variables.x(theta)) for theta in some)
         return np.array([self._landing(place, start, end, random)[1] for place in places])
 
 
-def _basin_at(whole: Target, mode: Mode, share: float) -> Basin:
+def _region_at(whole: Target, mode: Mode, share: float) -> Region:
     leeway = _LEEWAYS[int(share < _SMALL_SHARE)]
-    rule = replace(whole.geometry.integration, reference=mode.theta, anchor_gradients={}, leeway=leeway, local=True)
+    rule = replace(whole.geometry.integration, reference=mode.theta, reference_gradients={}, leeway=leeway, local=True)
     geometry = Geometry(mode.theta, root=mode.root, integration=rule)
-    Target(whole.posterior, geometry, whole.chart, whole.seed).linearise(mode.root)
-    return Basin(geometry=geometry, centre=whole.point(mode.theta), log_mass=mode.height)
+    Target(whole.posterior, geometry, whole.reparam, whole.seed).linearise(mode.root)
+    return Region(geometry=geometry, centre=whole.point(mode.theta), log_mass=mode.height)
 
 
-def _scout(whole: Target, basins: list[Basin], burn_in: int, aim: float) -> None:
-    """Give each basin a burn-in, and keep some of its draws."""
-    all_flights, shares = Basins(whole, basins).flights, special.softmax([basin.log_mass for basin in basins])
-    homes = np.repeat(np.arange(len(basins)), np.ceil(shares / _SCOUTS_SHARE).astype(int))
-    states = [all_flights[home].chain(basins[home].geometry.mode) for home in homes]
+def _scout(whole: Target, regions: list[Region], burn_in: int, aim: float) -> None:
+    """Give each region a burn-in, and keep some of its draws."""
+    all_flights, shares = ModeJumps(whole, regions).flights, special.softmax([region.log_mass for region in regions])
+    homes = np.repeat(np.arange(len(regions)), np.ceil(shares / _SCOUTS_SHARE).astype(int))
+    states = [all_flights[home].chain(regions[home].geometry.mode) for home in homes]
     paths: list[list[Array]] = [[] for _ in homes]
 
-    # Few draws will fall in a small basin, so a rougher map costs little.
+    # Few draws will fall in a small region, so a rougher map costs little.
     lengths = [max(burn_in // 2, SHORTEST_BURN_IN) if share < _SMALL_SHARE else burn_in for share in shares]
     ends = np.array([window_ends(lengths[home]) for home in homes])
 
@@ -169,10 +169,10 @@ def _scout(whole: Target, basins: list[Basin], burn_in: int, aim: float) -> None
     for window in range(ends.shape[1]):
         while behind := [scout for scout, path in enumerate(paths) if len(path) < ends[scout, window]]:
             parallel_map(partial(advance, window=window), behind)  # an interrupt waits for a round
-        parallel_map(partial(adapt, window=window), range(len(basins)))
-    for home, basin in enumerate(basins):
+        parallel_map(partial(adapt, window=window), range(len(regions)))
+    for home, region in enumerate(regions):
         draws = np.concatenate([paths[scout][anchored_at(lengths[home]) :] for scout in np.flatnonzero(homes == home)])
-        basin.draws = draws[evenly_spaced(len(draws), min(_DRAWS_PER_SCOUT * np.sum(homes == home), len(draws)))]
+        region.draws = draws[evenly_spaced(len(draws), min(_DRAWS_PER_SCOUT * np.sum(homes == home), len(draws)))]
 
 
 def _weighed(forth: Array, back: Array) -> tuple[float, float]:
@@ -183,19 +183,21 @@ def _weighed(forth: Array, back: Array) -> tuple[float, float]:
     return float(grid[best, 0]), 2 * float(np.minimum(*rates)[best])
 
 
-def survey(whole: Target, modes: list[Mode], burn_in: int, aim: float) -> list[Basin]:
-    """The basins of those modes that jumps can reach from the first, or none if they reach no other."""
-    basins = [_basin_at(whole, *pair) for pair in zip(modes, special.softmax([mode.height for mode in modes]))]
-    _scout(whole, basins, burn_in, aim)
-    scouted, origin = Basins(whole, basins), np.zeros(whole.posterior.dimension)
-    first = basins[0].geometry.transport.jacobian(origin)
-    for basin in basins:
-        basin.turn = linalg.polar(first.T @ basin.geometry.transport.jacobian(origin))[0]
-    parallel_map(scouted.level, range(len(basins)))
+def survey(whole: Target, modes: list[Mode], burn_in: int, aim: float) -> list[Region]:
+    """The regions of those modes that jumps can reach from the first, or none if they reach no other."""
+    regions = [_region_at(whole, *pair) for pair in zip(modes, special.softmax([mode.height for mode in modes]))]
+    _scout(whole, regions, burn_in, aim)
+    scouted, origin = ModeJumps(whole, regions), np.zeros(whole.posterior.dimension)
+    first = regions[0].geometry.transport.jacobian(origin)
+    for region in regions:
+        region.turn = linalg.polar(first.T @ region.geometry.transport.jacobian(origin))[0]
+    parallel_map(scouted.level, range(len(regions)))
     found = parallel_map(
-        lambda other: _weighed(scouted.trial_jumps(0, other), scouted.trial_jumps(other, 0)), range(1, len(basins))
+        lambda other: _weighed(scouted.trial_jumps(0, other), scouted.trial_jumps(other, 0)), range(1, len(regions))
     )
     reached = [
-        replace(basin, log_mass=mass) for basin, (mass, overlap) in zip(basins[1:], found) if overlap >= _LEAST_OVERLAP
+        replace(region, log_mass=mass)
+        for region, (mass, overlap) in zip(regions[1:], found)
+        if overlap >= _LEAST_OVERLAP
     ]
-    return [basins[0], *reached] if reached else []
+    return [regions[0], *reached] if reached else []

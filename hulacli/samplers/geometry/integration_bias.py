@@ -1,7 +1,8 @@
-"""The rule's *lean*: the part of its error that hundreds of pooled parameters agree on.
+"""The rule's *bias*: the part of its error that hundreds of pooled parameters agree on.
 
-The anchor has their gaps shrunk, so it is like no draw. Each one's error is small, but together they move the spreads
-and the scale, whose posterior is also far wider than the map has it. The drift, an rms in the map's units, misses that.
+The reference point has their gaps shrunk, so it is like no draw. Each one's error is small, but together they move the
+spreads and the scale, whose posterior is also far wider than the map has it. The residual, an rms in the map's units,
+misses that.
 """
 
 from collections.abc import Callable
@@ -10,9 +11,8 @@ import numpy as np
 
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced
-from hulacli.samplers import tolerances
-from hulacli.samplers.geometry.integration_error import errors_at
-from hulacli.samplers.geometry.mode import pinned_in
+from hulacli.samplers.geometry.integration_error import ONE_DIRECTION, errors_at
+from hulacli.samplers.geometry.mode import hyper_widths_of
 from hulacli.samplers.geometry.target import Target
 
 _PROBES, _COVARIANCE_POINTS = 24, 2000
@@ -23,20 +23,20 @@ def _some(theta: Array, count: int) -> Array:
     return draws[evenly_spaced(len(draws), min(count, len(draws)))]
 
 
-def mean_lean(target: Target, theta: Array) -> Array:
+def integration_bias(target: Target, theta: Array) -> Array:
     """What to add to the gradient in x, from draws [..., dimension]."""
-    if not len(pinned_in(target.posterior)):
+    if not len(hyper_widths_of(target.posterior)):
         return np.zeros(theta.shape[-1])
     return errors_at(target, _some(theta, _PROBES)).mean(axis=0)
 
 
-def lean_left(target: Target, theta: Array, report: Callable[[Array], Array], added: Array | float = 0.0) -> float:
-    """What the error does to the worst reported parameter of draws [..., dimension], as a drift.
+def bias_left(target: Target, theta: Array, report: Callable[[Array], Array], added: Array | float = 0.0) -> float:
+    """What the error does to the worst reported parameter of draws [..., dimension], as a residual.
 
     `added` was in the sampler's gradient. An error e moves y by about Cov(y, x) e. The mean of that shifts y, and its
     slope in y changes the variance; the rest averages out.
     """
-    if not len(pinned_in(target.posterior)):
+    if not len(hyper_widths_of(target.posterior)):
         return 0.0
     draws = _some(theta, _COVARIANCE_POINTS)
     x = target.geometry.transport.points(np.array([target.point(each) for each in draws]))
@@ -44,4 +44,4 @@ def lean_left(target: Target, theta: Array, report: Callable[[Array], Array], ad
     y = (reported - reported.mean(axis=0)) / np.maximum(reported.std(axis=0), 1e-300)
     moves = (errors_at(target, draws[probes]) - added) @ x.T @ y / len(x)
     slopes = np.mean((moves - moves.mean(axis=0)) * y[probes], axis=0)
-    return float(np.hypot(moves.mean(axis=0), tolerances.ONE_DIRECTION * slopes).max())
+    return float(np.hypot(moves.mean(axis=0), ONE_DIRECTION * slopes).max())

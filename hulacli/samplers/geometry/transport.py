@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hulacli.models.base import Chart
+from hulacli.models.base import Reparameterisation
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.differences import jacobian
 from hulacli.numerics.jit import summing
@@ -151,37 +151,37 @@ class TransportMap(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reparameterisation:
-    """From x to theta: through a transport map, and then through the model's chart if there is one."""
+class Variables:
+    """From x to theta: through a transport map, and then through the model's reparameterisation if there is one."""
 
     transport: TransportMap
-    chart: Chart | None = None
+    reparam: Reparameterisation | None = None
 
     @classmethod
-    def affine(cls, centre: Array, root: Array, chart: Chart | None) -> "Reparameterisation":
+    def affine(cls, centre: Array, root: Array, reparam: Reparameterisation | None) -> "Variables":
         """The one that is theta = centre + root x near the centre."""
-        if chart is not None:
-            moves = [chart.point(centre + 1e-3 * column) - chart.point(centre - 1e-3 * column) for column in root.T]
-            centre, root = chart.point(centre), np.transpose(moves) / 2e-3
-        return cls(TransportMap.affine(centre, root), chart)
+        if reparam is not None:
+            moves = [reparam.point(centre + 1e-3 * column) - reparam.point(centre - 1e-3 * column) for column in root.T]
+            centre, root = reparam.point(centre), np.transpose(moves) / 2e-3
+        return cls(TransportMap.affine(centre, root), reparam)
 
     def at(self, x: Array) -> Mapped:
-        inner, chart = self.transport.at(x), self.chart
-        if chart is None:
+        inner, reparam = self.transport.at(x), self.reparam
+        if reparam is None:
             return inner
 
         def pull_back(gradient: Array) -> tuple[float, Array]:
-            outer, gradient = chart.pull_back(inner.theta, gradient)
+            outer, gradient = reparam.pull_back(inner.theta, gradient)
             log_volume, gradient = inner.pull_back(gradient)
             return outer + log_volume, gradient
 
-        return Mapped(chart.theta(inner.theta), pull_back)
+        return Mapped(reparam.theta(inner.theta), pull_back)
 
     def theta(self, x: Array) -> Array:
         return self.at(x).theta
 
     def x(self, theta: Array) -> Array:
-        return self.transport.x(theta if self.chart is None else self.chart.point(theta))
+        return self.transport.x(theta if self.reparam is None else self.reparam.point(theta))
 
     def pull_back(self, x: Array, gradient: Array) -> tuple[float, Array]:
         return self.at(x).pull_back(gradient)
@@ -199,16 +199,16 @@ class Reparameterisation:
     def jacobian(self, x: Array) -> Array:
         """d theta / d x [theta, x]."""
         inner = self.transport.jacobian(x)
-        return inner if self.chart is None else jacobian(self.chart.theta, self.transport.theta(x)) @ inner
+        return inner if self.reparam is None else jacobian(self.reparam.theta, self.transport.theta(x)) @ inner
 
     def whiten(self, theta: Array, change: Array) -> Array:
         """What a change in the gradient of log p(theta) does to that of log p(x)."""
         pull_back = self.at(self.x(theta)).pull_back
         return pull_back(change)[1] - pull_back(np.zeros_like(change))[1]
 
-    def charted(self, thetas: Array, gradients: Array) -> tuple[Array, Array]:
+    def reparameterised(self, thetas: Array, gradients: Array) -> tuple[Array, Array]:
         """Points and gradients [point, dimension] as the transport sees them."""
-        if self.chart is None:
+        if self.reparam is None:
             return thetas, gradients
-        points = np.array([self.chart.point(theta) for theta in thetas])
-        return points, np.array([self.chart.pull_back(*pair)[1] for pair in zip(points, gradients)])
+        points = np.array([self.reparam.point(theta) for theta in thetas])
+        return points, np.array([self.reparam.pull_back(*pair)[1] for pair in zip(points, gradients)])

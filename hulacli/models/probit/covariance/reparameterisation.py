@@ -1,7 +1,7 @@
 """Coordinates in which a factor model's posterior is closer to Gaussian than in the angles.
 
 An alternative competes through its gap g, the distance of its loadings from a typical rival's, and its own deviation d.
-The data pins down d^2 + g^2 far better than either, so the chart holds e, where e^4 = d^2 (d^2 + 2 g^2). That is about
+The data pins down d^2 + g^2 far better than either, so a point holds e, where e^4 = d^2 (d^2 + 2 g^2). That is about
 the same unless g dominates, and leaves d free to come close to 0.
 
 Fixing trace(Sigma) ties the scale of everything to the variances of rare alternatives, which the data hardly identify.
@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from hulacli.models.base import Chart
+from hulacli.models.base import Reparameterisation
 from hulacli.models.probit.covariance.angles import Sphere
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import allocating, brief
@@ -186,11 +186,11 @@ def _inward(beta: Array, psi: Array, shape: _Shape, slopes: Array) -> tuple[Arra
     return point, gradient
 
 
-class ScaleChart:
+class ScaleReparam:
     """`coefficients` is their number, any `intercepts` being the first J.
 
-    `counts` [2, alternative] has the cases in which each is chosen and offered, with the base first. A `plain` chart
-    holds d for e, as the checkpoints of format 1 do.
+    `counts` [2, alternative] has the cases in which each is chosen and offered, with the base first. A `plain`
+    reparameterisation holds d for e, as the checkpoints of format 1 do.
     """
 
     def __init__(
@@ -244,11 +244,11 @@ class ScaleChart:
         return self.pull_back(point, gradient[: len(point)])[1] - self.pull_back(point, 0 * point)[1]
 
 
-class PartialChart:
-    """A chart of the elements of theta at `places`, in that order. The others stay as they are."""
+class PartialReparam:
+    """A reparameterisation of the elements of theta at `places`, in that order. The others stay as they are."""
 
-    def __init__(self, chart: Chart, places: Array) -> None:
-        self._chart, self._places = chart, places
+    def __init__(self, reparam: Reparameterisation, places: Array) -> None:
+        self._reparam, self._places = reparam, places
 
     def _with(self, whole: Array, part: Array) -> Array:
         whole = whole.copy()
@@ -256,18 +256,18 @@ class PartialChart:
         return whole
 
     def point(self, theta: Array) -> Array:
-        return self._with(theta, self._chart.point(theta[self._places]))
+        return self._with(theta, self._reparam.point(theta[self._places]))
 
     def theta(self, point: Array) -> Array:
-        return self._with(point, self._chart.theta(point[self._places]))
+        return self._with(point, self._reparam.theta(point[self._places]))
 
     def pull_back(self, point: Array, gradient: Array) -> tuple[float, Array]:
-        log_volume, pulled = self._chart.pull_back(point[self._places], gradient[self._places])
+        log_volume, pulled = self._reparam.pull_back(point[self._places], gradient[self._places])
         return log_volume, self._with(gradient, pulled)
 
     def linear(self, theta: Array, slopes: Array) -> tuple[float, Array]:
-        value, gradient = self._chart.linear(theta[self._places], slopes[self._places])
+        value, gradient = self._reparam.linear(theta[self._places], slopes[self._places])
         return value + slopes @ self._with(theta, 0 * gradient), self._with(slopes, gradient)
 
     def slopes(self, theta: Array, gradient: Array) -> Array:
-        return self._with(gradient, self._chart.slopes(theta[self._places], gradient[self._places]))
+        return self._with(gradient, self._reparam.slopes(theta[self._places], gradient[self._places]))

@@ -64,4 +64,4 @@ def test_a_brand_called_total_is_kept(tmp_path):
 def test_subtotals_that_do_not_add_up_are_refused(tmp_path):
     path = as_csv(tmp_path, changed(BY_REGION, "price_A", BY_REGION.brand.isna(), 7.5))
     assert "data.keep_totals" in refusal(path, missing="drop")
-    assert read(path, missing="drop", keep_totals=True).dropped == 3
+    assert read(path, missing="drop", keep_totals=True, as_is=PRICES).dropped == 3

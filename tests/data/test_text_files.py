@@ -142,7 +142,8 @@ def test_a_mark_that_could_separate_thousands_is_not_guessed(save, mark, delimit
 def test_a_point_among_decimal_commas_separates_thousands_unless_the_column_has_decimal_points(save):
     table, model = changed(TABLE, "id", 3, "1.234"), {"characteristics": ["id"]}
     options = {"index": False, "sep": ";", "decimal": ","}
-    assert read(save(table.to_csv(**options)), model) == read(changed(TABLE, "id", 3, 1234), model)
+    expected = read(changed(TABLE, "id", 3, 1234), model, as_is="id")
+    assert read(save(table.to_csv(**options)), model, as_is="id") == expected
     path = save(changed(changed(table, "id", 5, "1.5"), "id", 6, "2,5").to_csv(**options))
     assert "on line 5, column 'id' holds '1.234'" in refusal(path, model)
 

@@ -187,7 +187,7 @@ def test_a_share_with_no_flock_and_no_sync_of_folders(tmp_path, monkeypatch, num
         assert folder.in_use()
         with pytest.raises(InputError, match="Another fit"), RunFolder(folder.path).locked():
             pass
-    assert not folder.in_use() and folder.read_record() == {"format_version": 2}
+    assert not folder.in_use() and folder.read_json("run.json") == {"format_version": 2}
     process = multiprocessing.get_context("fork").Process(target=hold_and_die)
     process.start()
     process.join()

@@ -96,8 +96,8 @@ class Reparameterised(Protocol):
     def bend(self, thetas: Array) -> float:
         """The setting of the reparameterisation that suits these typical points [point, dimension]."""
 
-    def reparam(self, plain: bool = False, bend: float = 1.0) -> Reparameterisation | None:
-        """Coordinates in which the posterior is closer to Gaussian, if it knows any. `plain` ones are format 1's."""
+    def reparam(self, bend: float = 1.0) -> Reparameterisation | None:
+        """Coordinates in which the posterior is closer to Gaussian, if it knows any."""
 
 
 @runtime_checkable

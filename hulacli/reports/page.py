@@ -42,12 +42,12 @@ def _facts(run: Run) -> dict[str, str]:
     settings, cases = record["settings"], record["cases"]
     facts = {
         "data": last_name(data["path"]),
-        "test data": last_name(data.get("test") or ""),
-        "filter": data.get("where") and f"{data['where']}, which left out {record['filtered_rows']:,} rows",
+        "test data": last_name(data["test"] or ""),
+        "filter": data["where"] and f"{data['where']}, which left out {record['filtered_rows']:,} rows",
         "cases": f"{cases['in']:,}" + (f", and {cases['out']:,} held out" if "out" in cases else ""),
         "dropped": record["dropped_cases"] and f"{record['dropped_cases']:,} cases with a missing value",
         "model": model["type"],
-        **{key: data.get(key) for key in ("choice", "rank", "weight", "count")},
+        **{key: data[key] for key in ("choice", "rank", "weight", "count")},
         **{key: model.get(key) for key in _TERMS},
     }
     facts = {key: value for key, value in facts.items() if value} | run.model.facts()

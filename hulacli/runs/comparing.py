@@ -26,13 +26,13 @@ def _data_facts(run: Run) -> dict[str, Any]:
     record, data = run.record, run.record["config"]["data"]
     return {
         "data.where": " ".join(data["where"].split()) if data["where"] else None,
-        **{f"data.{key}": data.get(key) for key in ("choice", "rank", "alternative", "weight", "count")},
+        **{f"data.{key}": data[key] for key in ("choice", "rank", "alternative", "weight", "count")},
         "data.case": data["case"] if run.data_config.long else None,
         "data.holdout": data["holdout"] or None,
         "data.holdout_seed": data["holdout_seed"] if data["holdout"] not in (None, 0, "last") else 0,
-        "data.holdout_by": (data.get("holdout_by") or "case") if data["holdout"] else None,
-        "data.person": data.get("person")
-        if data["holdout"] == "last" or (data["holdout"] and data.get("holdout_by") == "person")
+        "data.holdout_by": (data["holdout_by"] or "case") if data["holdout"] else None,
+        "data.person": data["person"]
+        if data["holdout"] == "last" or (data["holdout"] and data["holdout_by"] == "person")
         else None,
         "model.outcome": record["config"]["model"].get("outcome"),
         "the number of cases dropped for missing values": record["dropped_cases"],
@@ -144,7 +144,7 @@ def compare(runs: Sequence[Run], reference: Run, column: str | None = None, name
             )
         if run.model.robust_to:
             notes.append(f"{name}: {run.model.interval_note}")
-        if run.model.tastes and run.record["config"]["data"].get("person"):
+        if run.model.tastes and run.record["config"]["data"]["person"]:
             notes.append(f"The curves of {name} are the population's.")
         try:
             curves.append(_curves(run, column))

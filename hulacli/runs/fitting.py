@@ -12,7 +12,6 @@ from hulacli.config.schema import Config, bytes_in
 from hulacli.data.store import Store
 from hulacli.errors import InputError
 from hulacli.models.base import Model
-from hulacli.models.registry import restore_model
 from hulacli.runs.files import move, write_json
 from hulacli.runs.folder import RESULTS, RunFolder
 from hulacli.runs.inputs import COPIES, Inputs
@@ -97,7 +96,7 @@ class _Setup:
             self._adopt_stores()
         self._keep_copies()
         self.record.update(status="running")
-        return restore_model(folder.read_json("model.json"), folder.path)
+        return folder.read_model()
 
     def _keep_copies(self) -> None:
         for key in self.inputs.spooled:

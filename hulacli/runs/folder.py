@@ -11,8 +11,10 @@ from typing import Any
 from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
 from hulacli.errors import InputError, listing
+from hulacli.models.base import Model
+from hulacli.models.registry import restore_model
 from hulacli.runs.files import PARTIAL, UNSUPPORTED, WINDOWS, patiently, remove, write_json
-from hulacli.runs.migration import FORMAT_VERSION, upgraded_record
+from hulacli.runs.migration import FORMAT_VERSION, upgraded_model, upgraded_record
 
 RESULTS = ("draws.parquet", "burn_in.parquet", "sample_stats.parquet", "summary.csv", "scores.json")
 PEOPLE = ("people.parquet", "tastes.npy")
@@ -74,6 +76,9 @@ class RunFolder:
                 "Upgrade hula to open it."
             )
         return upgraded_record(record)
+
+    def read_model(self) -> Model:
+        return restore_model(upgraded_model(self.read_json("model.json")), self.path)
 
     def write_record(self, record: dict[str, Any]) -> None:
         write_json(self / "run.json", record)

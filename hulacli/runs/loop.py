@@ -22,7 +22,7 @@ from hulacli.runs.chains import ChainFiles
 from hulacli.runs.checkpoint import Checkpoints, restored
 from hulacli.runs.folder import RunFolder
 from hulacli.runs.interrupts import Interrupts
-from hulacli.runs.migration import upgraded
+from hulacli.runs.migration import FORMAT_VERSION, upgraded_checkpoint
 from hulacli.runs.progress import Progress
 from hulacli.runs.results import reported_blocks
 from hulacli.samplers.base import Diverged, Kept, Problem, Restart, Sampler, Unsuitable
@@ -42,13 +42,14 @@ class LoopState:
 
     candidate   the position of the current method among those to try
     tuning      that method's record, as are the `chains`
-    iterations  how far each chain has got
+    iterations  how far each chain has got. If there are no `chains`, new ones go on from there
     adapted     the last barrier that the sampler has dealt with
     goal        the iteration count at which convergence is next looked at
     settled     whether the draws have converged or reached the cap, and passed their review
     reviewed    the iteration count for which `checks` were made
     """
 
+    version: int = FORMAT_VERSION
     candidate: int = 0
     attempt: int = 0
     phases: list[str] = field(default_factory=list)
@@ -107,9 +108,9 @@ class Loop:
 
     def _restored(self, saved: dict[str, Any]) -> LoopState | None:
         """None if the draws that go with it are damaged."""
-        state = restored(LoopState, upgraded(saved))
+        state = restored(LoopState, upgraded_checkpoint(saved))
         method = METHODS[str(self.candidates[state.candidate][0].method)]
-        state.tuning = restored(method.Tuning, state.tuning)
+        state.tuning = restored(method.Tuning, state.tuning or {})
         state.chains = [restored(method.Chain, chain) for chain in state.chains]
         marks = enumerate(zip(state.iterations, state.checksums))
         return state if all(self.files(state).intact(chain, *pair) for chain, pair in marks) else None
@@ -119,7 +120,7 @@ class Loop:
             self.state = saved
             for chain, iterations in enumerate(self.state.iterations):
                 self.files().truncate(chain, iterations)
-            place = f"iteration {min(self.state.iterations):,}" if self.state.chains else "the last finished phase"
+            place = f"iteration {min(self.state.iterations):,}" if self.state.iterations else "the last finished phase"
             log.info("Resuming %s from %s.", self.folder.path, place)
 
     def run(self) -> None:
@@ -130,8 +131,8 @@ class Loop:
                 announced = self.sampler.name
                 log.info("Method %s: %s.", self.sampler.name, self.candidates[self.state.candidate][1])
             try:
-                self._prepare()
                 try:
+                    self._prepare()
                     self._sample()
                 except Diverged as error:
                     self.sampler.recover(error)
@@ -183,13 +184,14 @@ class Loop:
         for name, work in sampler.phases():
             if name not in state.phases:
                 log.info("Preparing: %s.", name)
-                with self._timed(name):
+                with self._timed(name.partition(",")[0]), _divergence_caught():
                     work()
                 state.phases.append(name)
                 self._save()
         if not state.chains:
             with self._timed("sampling"):
                 state.chains = parallel_map(sampler.init, range(sampler.chains))
+        if not state.iterations:
             state.iterations, state.checksums = [0] * sampler.chains, [0] * sampler.chains
             state.adapted, state.reviewed, state.settled = -1, 0, False
             state.goal = sampler.burn_in + max(_FIRST_DRAWS // sampler.chains, 100) * (sampler.settings.thin or 1)

@@ -1,6 +1,8 @@
-"""Brings the records and checkpoints of earlier run formats up to date."""
+"""Brings run.json, model.json and the checkpoints of earlier formats up to date. No other file knows those formats."""
 
 from typing import Any
+
+from hulacli.config.data import DataConfig
 
 FORMAT_VERSION = 3
 
@@ -10,22 +12,23 @@ def upgraded_record(record: dict[str, Any]) -> dict[str, Any]:
     if record["format_version"] == FORMAT_VERSION:
         return record
     checks = [x | {"passed": x["passed"] and x["name"] != "other_modes"} for x in record.get("checks", [])]
+    for key in {"config", "requested"} & set(record):
+        record[key]["data"] = DataConfig().model_dump() | record[key]["data"]
     return record | {"format_version": FORMAT_VERSION, "implied_noise": None, "checks": checks}
 
 
-def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 kept the geometry in `tuning`, and all records flat. A record ignores the entries that it lacks.
+def upgraded_model(state: dict[str, Any]) -> dict[str, Any]:
+    """With the entries that later versions added."""
+    added: dict[str, Any] = {"ranges": {}, "weight": None}
+    if "chosen" in state:
+        added |= {"factors": [], "rows": int(sum(state["chosen"])), "blank": None}
+    return added | state
 
-    It knew one integrator and one chart, for which its corrections and its transport were made.
-    """
-    if "geometry" in saved:
+
+def upgraded_checkpoint(saved: dict[str, Any]) -> dict[str, Any]:
+    """The methods that draw latents go on as they were. The others keep their draws, and warm up anew."""
+    if "version" in saved:
         return saved
-    flat = saved["tuning"]
-    geometry = flat | {
-        "integration": flat | {"gradient_correction": flat.get("tilt"), "integrator": "ghk"},
-        "other_modes": [[theta, flat["root"], height] for theta, height in flat.get("rivals", [])],
-        "plain_chart": True,
-    }
-    position = ("point", "value", "gradient", "payload")
-    chains = [chain | {"position": [chain.get(key) for key in position]} for chain in saved["chains"]]
-    return saved | {"geometry": geometry, "chains": chains}
+    if saved["chains"] and "latents" in saved["chains"][0]:
+        return saved | {"geometry": None}
+    return saved | {"geometry": None, "phases": [], "tuning": None, "chains": []}

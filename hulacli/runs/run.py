@@ -22,7 +22,6 @@ from hulacli.data.tables import Table
 from hulacli.errors import InputError, indefinite
 from hulacli.models.base import ROW, Model, PredictOptions
 from hulacli.models.choices import ChoiceModel
-from hulacli.models.registry import restore_model
 from hulacli.models.scenario import ChoicePredictOptions
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import using_threads
@@ -60,7 +59,7 @@ class Run:
 
     @cached_property
     def model(self) -> Model:
-        return restore_model(self.folder.read_json("model.json"), self.path)
+        return self.folder.read_model()
 
     @cached_property
     def data_config(self) -> DataConfig:
@@ -178,7 +177,7 @@ class Run:
                     "Warning: these scores flatter, since each person's tastes come from the very choices that are "
                     "scored. The `in` score of scores.json leaves each case out."
                 )
-            table.extrapolation = Extrapolation(self.model.state.get("ranges", {}))
+            table.extrapolation = Extrapolation(self.model.state["ranges"])
             ids = [*table.config.case_columns, table.config.person or None]
             for block in self.model.predict(table, draws, options):
                 yield with_probabilities(block if numbered else block.drop_columns(ROW), ids)

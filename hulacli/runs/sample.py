@@ -65,11 +65,6 @@ def _draw(
     return demand.choice_sets(parsed, table), round(seen * len(sets.cases) / len(cases))
 
 
-def _rows(run: Run) -> int:
-    """The training cases as the data has them. A panel's store repeats those that have a count."""
-    return int(run.model.state.get("rows", run.record["cases"]["in"]))
-
-
 def _save(cases: Cases, path: Path) -> None:
     rows = np.sort(cases.first_rows) if cases.wide else np.sort(cases.rows[cases.rows >= 0])
     # Only a cache: a run in a folder that cannot be written to still works while its data is there.
@@ -79,7 +74,7 @@ def _save(cases: Cases, path: Path) -> None:
 
 def _training(run: Run, demand: Demand, extra: Sequence[str], most: int, scratch: Path) -> tuple[ChoiceSets, Table]:
     config, path = DataConfig.model_validate(run.record["config"]["data"]), run.folder / "sample.parquet"
-    ordinary = min(most, _rows(run)) <= _usual_cases(demand) and set(extra) <= set(readers(demand))
+    ordinary = min(most, run.model.state["rows"]) <= _usual_cases(demand) and set(extra) <= set(readers(demand))
 
     def from_data(count: int) -> tuple[ChoiceSets, Table]:
         table = Table(run.source("path"), config, scratch)
@@ -110,10 +105,10 @@ def open_market(
     if data is None:
         with tempfile.TemporaryDirectory() as scratch:
             sets, table = _training(run, demand, extra, most, Path(scratch))
-        return Market(demand, sets, table, _rows(run), "training cases")
+        return Market(demand, sets, table, run.model.state["rows"], "training cases")
     with run.table(data) as table:
-        table.extrapolation = Extrapolation(run.model.state.get("ranges", {}))
-        Layout(table).check_blank(demand.alternatives, run.model.state.get("blank"))
+        table.extrapolation = Extrapolation(run.model.state["ranges"])
+        Layout(table).check_blank(demand.alternatives, run.model.state["blank"])
         sets, population = _draw(demand, table, extra, most, choices=False)
         for note in table.remarks() + demand.doubts(sets, table.source.name):
             log.warning("Warning: %s", note)

@@ -45,5 +45,6 @@ def test_unfinished_runs_resume_from_their_checkpoints(released):
     folders = sorted((released / "unfinished").iterdir())
     assert len(folders) >= 7
     for folder in folders:
+        before = (chain := folder / "checkpoint" / "chain-0-0.bin").read_bytes()
         assert "from iteration" in hula("fit", folder / "config.yaml").stderr
-        assert len(hulacli.load(folder).draws) == 30
+        assert len(hulacli.load(folder).draws) == 30 and len(before) and chain.read_bytes().startswith(before)

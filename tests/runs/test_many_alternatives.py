@@ -11,7 +11,7 @@ import hulacli
 from hulacli.models.base import Rule
 from hulacli.models.probit.likelihood.factor.integrator import Factor
 from hulacli.models.probit.likelihood.integrator import Entries, Point
-from hulacli.samplers.integrated import in_turn
+from hulacli.samplers.integrated import cyclic_batches
 from tests.models.probit.twins import block_of
 from tests.support import (
     assert_exact_reparam,
@@ -75,8 +75,8 @@ def test_the_mirror_image_changes_no_probability_while_the_base_is_away(tmp_path
     assert np.corrcoef(loadings)[0, 1] == pytest.approx(-1)
 
 
-def test_a_clustered_fit_in_turn_is_extended_to_the_draws_of_a_whole_one(tmp_path, monkeypatch):
-    monkeypatch.setattr(in_turn, "_SETTLING_STEPS", (12, 12))
+def test_a_clustered_fit_on_cyclic_batches_is_extended_to_the_draws_of_a_whole_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(cyclic_batches, "_WINDOWS", (12, 12))
     table = TABLE.assign(household=TABLE.index // 2)
 
     def fit(name, iterations):

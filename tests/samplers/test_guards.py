@@ -24,7 +24,7 @@ def test_an_unstable_default_step_is_lowered_aloud(tmp_path):
 
 
 def test_the_users_step_is_kept_and_a_divergence_names_a_safe_one(tmp_path):
-    result = fit(tmp_path, step_size="40/n")
+    result = fit(tmp_path, method="hula", step_size="40/n")
     assert result.exit_code == 1
     assert "may be unstable" in result.stderr
     assert hulacli.load(tmp_path / "run").record["status"] == "failed"

@@ -12,7 +12,6 @@ import hulacli
 from hulacli.models.base import Rule
 from hulacli.numerics.differences import curvature
 from hulacli.runs import loop
-from hulacli.runs.migration import upgraded
 from hulacli.runs.results import read_theta
 from hulacli.samplers import registry
 from hulacli.samplers.geometry.integration_error import fix_rule
@@ -21,7 +20,7 @@ from hulacli.samplers.geometry.other_modes import missed_modes, modes_to_visit
 from hulacli.samplers.geometry.record import CorrectedRule, Geometry
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.hmc import Hmc
-from hulacli.samplers.integrated.mode_jumps import ModeJumps, survey
+from hulacli.samplers.integrated.mode_jumps import HmcChain, ModeJumps, regions_at
 from tests.support import choice_config, differences, learn
 
 FAR = np.array([[6.0, 0, 0], [-6, 3, -2], [0, -9, 4]])
@@ -52,6 +51,13 @@ def mixture(centres):
     return Target(Mixture(centres), geometry, None, 1), modes
 
 
+def connected(target, modes):
+    regions = regions_at(target, modes, 100)
+    for _ in range(6):
+        ModeJumps(target, regions).warm_up(0.85)
+    return ModeJumps(target, regions).connected()
+
+
 def test_modes_are_visited_only_if_a_valley_parts_them():
     assert len(modes_to_visit(mixture(FAR)[0])) == 3 and not modes_to_visit(mixture(FAR / 20)[0])
 
@@ -59,8 +65,8 @@ def test_modes_are_visited_only_if_a_valley_parts_them():
 @pytest.mark.parametrize("centres", [FAR, FAR / 8], ids=["apart", "overlapping"])
 def test_hopping_gives_the_moments_of_a_mixture(centres):
     target, modes = mixture(centres)
-    regions, random, draws = ModeJumps(target, survey(target, modes, 100, 0.85)), np.random.default_rng(0), []
-    state = regions.flights[0].chain(centres[0])
+    regions, random, draws = ModeJumps(target, connected(target, modes)), np.random.default_rng(0), []
+    state = HmcChain(centres[0], regions.within[0].position_of(centres[0]), 0)
     for _ in range(4000):
         regions.move(state, random)
         regions.jump(state, random)
@@ -72,19 +78,18 @@ def test_hopping_gives_the_moments_of_a_mixture(centres):
 
 def test_a_chain_is_kept_within_its_maps_range_and_each_attempt_to_leave_is_counted():
     target, modes = mixture(FAR)
-    found, random = survey(target, modes, 100, 0.85), np.random.default_rng(0)
-    narrow = found[0].geometry.transport
-    found[0].geometry.transport, found[0].leap_size = narrow.affine(FAR[0], np.eye(3) / 5), 2.0
-    found[0].flight, regions = 8.0, ModeJumps(target, found)
-    state = regions.flights[0].chain(FAR[0])
-    moves = np.array([(regions.move(state, random).diverged, np.sum((state.theta - FAR[0]) ** 2)) for _ in range(300)])
+    found, random = connected(target, modes), np.random.default_rng(0)
+    found[0].geometry.transport = found[0].geometry.transport.affine(FAR[0], np.eye(3) / 5)
+    found[0].step, found[0].length, jumps = 2.0, 8.0, ModeJumps(target, found)
+    state = HmcChain(FAR[0], jumps.within[0].position_of(FAR[0]), 0)
+    moves = np.array([(jumps.move(state, random).diverged, np.sum((state.theta - FAR[0]) ** 2)) for _ in range(300)])
     assert moves[:, 0].mean() > 0.2 and 2 < moves[:, 1].max() <= 58 / 25
 
 
-def test_a_basin_that_jumps_cannot_reach_is_left_out():
+def test_a_region_that_jumps_cannot_reach_is_left_out():
     target, modes = mixture(FAR)
     with mock.patch(f"{__name__}.WEIGHTS", np.array([0.7, 0.3, 1e-30])):
-        assert [region.centre.tolist() for region in survey(target, modes, 100, 0.85)] == FAR[:2].tolist()
+        assert [region.centre.tolist() for region in connected(target, modes)] == FAR[:2].tolist()
 
 
 def test_the_search_reverses_a_cluster_of_loadings_together(tmp_path):
@@ -114,7 +119,7 @@ def erratic_brand():
     return table.assign(brand=np.array(list("ABCDEF"))[utility.argmax(axis=1)])
 
 
-def test_a_basins_correction_is_linear_nearby_and_cannot_raise_a_far_hill(tmp_path):
+def test_a_regions_correction_is_linear_nearby_and_cannot_raise_a_far_hill(tmp_path):
     table = erratic_brand()
     _, posterior = learn(tmp_path, table, choice_config(table))
     mode, root, _ = find_modes(posterior, posterior.initial(), 1)[0]
@@ -195,27 +200,6 @@ def test_a_hopping_run_resumes_to_the_same_draws(hopping, tmp_path):
     resumed = hulacli.fit(stopped(config, table, tmp_path))
     assert whole.record["settings"]["mirrors"] >= 1
     pd.testing.assert_frame_equal(resumed.draws, whole.draws)
-
-
-def test_a_checkpoint_of_version_1_that_had_reflections_hops_on(hopping, tmp_path, monkeypatch):
-    table, config, _ = hopping
-    with mock.patch.object(Hmc, "_survey"):
-        path = stopped(config, table, tmp_path)
-
-    def flat(saved):
-        geometry, tuning = saved.pop("geometry"), saved["tuning"] | {"mirrors": [[]]}
-        tuning |= geometry | geometry["integration"] | {"tilt": geometry["integration"]["gradient_correction"]}
-        chains = [
-            chain | dict(zip(("point", "value", "gradient", "payload"), chain["position"])) for chain in saved["chains"]
-        ]
-        phases = [name for name in saved["phases"] if name != "other modes"]
-        migrated = upgraded(saved | {"tuning": tuning, "chains": chains, "phases": phases})
-        migrated["geometry"]["plain_chart"] = False
-        return migrated
-
-    monkeypatch.setattr(loop, "upgraded", flat)
-    run = hulacli.fit(path)
-    assert len(run.draws) == 60 and run.record["settings"]["mirrors"] >= 1
 
 
 def test_robust_draws_stay_in_their_own_modes(tmp_path):

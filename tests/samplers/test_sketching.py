@@ -8,7 +8,7 @@ from hulacli.samplers.geometry.mode import score_root
 from hulacli.samplers.geometry.record import CorrectedRule, Geometry
 from hulacli.samplers.geometry.strata import Strata
 from hulacli.samplers.geometry.target import Target
-from hulacli.samplers.integrated import in_turn, sketching
+from hulacli.samplers.integrated import cyclic_batches, sketching
 from hulacli.samplers.integrated.sketching import FINE_POINTS, Sketching
 from tests.support import choice_config, learn, simulate_choices
 
@@ -55,7 +55,7 @@ def test_other_covariances_have_none(tmp_path, covariance):
 
 
 def test_an_extended_run_has_the_draws_of_a_whole_one(tmp_path, monkeypatch):
-    monkeypatch.setattr(in_turn, "_SETTLING_STEPS", (6, 6))
+    monkeypatch.setattr(cyclic_batches, "_WINDOWS", (6, 6))
     monkeypatch.setattr(sketching, "_WORTHWHILE", 1e3)
 
     def fit(name, iterations):

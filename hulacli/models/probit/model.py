@@ -47,10 +47,10 @@ class Probit(Model):
     def __init__(self, state: dict[str, Any]) -> None:
         super().__init__(state)
         self.spec = ProbitSpec.model_validate(state["spec"])
-        self.design = Design(self.spec, state["levels"], state["aliases"], state.get("factors", []))
+        self.design = Design(self.spec, state["levels"], state["aliases"], state["factors"])
         self.sphere = sphere_of(self.spec)
         self.chosen = np.array(state["chosen"])
-        self._rows = state.get("rows") or int(self.chosen.sum())
+        self._rows = state["rows"]
         self.maps = Parameters(self.design, self.sphere, state)
         tastes, others = self.maps.tastes, self.design.others
         self.coefficients, self.tastes = self.maps.count, tastes.names if tastes else []
@@ -153,10 +153,10 @@ class Probit(Model):
         recognition = audience.recognition()
         scorer, robust = Scorer(audience, self.chosen, self._rows), asked.robust_draws if asked.intervals else None
         demand = ProbitDemand(design, audience, draws) if robust is None else self.demand(robust)
-        scenario = Scenario(demand, not config.long, asked.changes, asked.withdrawn, self.state.get("ranges"))
+        scenario = Scenario(demand, not config.long, asked.changes, asked.withdrawn, self.state["ranges"])
         split = Split(layout, self.state["holdout"][2]) if options.held_out else None
         table.notes += offer_notes(design, layout, self.state)
-        if (blank := self.state.get("blank")) not in scenario.withdrawn:
+        if (blank := self.state["blank"]) not in scenario.withdrawn:
             layout.check_blank(design.alternatives, blank)
         for values in blocks(design, layout, options.scores is not None, case + person + scenario.columns, True):
             if split and not len((values := subset(values, split.held(values.cases))).cases):

@@ -88,22 +88,20 @@ class ProbitPosterior(Latents):
         return self._pooled.unit(theta) if self._pooled else (1.0, np.zeros(len(theta)))
 
     def bend(self, thetas: Array) -> float:
-        return self._scale_reparam(False, 1.0, 0).bend_for(thetas) if self.parameters.sphere.factors else 1.0
+        return self._scale_reparam(1.0, 0).bend_for(thetas) if self.parameters.sphere.factors else 1.0
 
-    def reparam(self, plain: bool = False, bend: float = 1.0, more: int = 0) -> Reparameterisation | None:
+    def reparam(self, bend: float = 1.0, more: int = 0) -> Reparameterisation | None:
         """With so many `more` elements after the coefficients that are on their scale."""
         if not (parameters := self.parameters).sphere.factors:
             return None
-        reparam = self._scale_reparam(plain, bend, more)
+        reparam = self._scale_reparam(bend, more)
         if not self._pooled:
             return reparam
         return PooledReparam(reparam, parameters.sphere, parameters.count + more, parameters.intercepts, self._counts)
 
-    def _scale_reparam(self, plain: bool, bend: float, more: int) -> ScaleReparam:
+    def _scale_reparam(self, bend: float, more: int) -> ScaleReparam:
         parameters = self.parameters
-        return ScaleReparam(
-            parameters.sphere, parameters.count + more, parameters.intercepts, self._counts, plain, bend
-        )
+        return ScaleReparam(parameters.sphere, parameters.count + more, parameters.intercepts, self._counts, bend)
 
     def rival_starts(self, theta: Array) -> list[Array]:
         """theta with one alternative's loadings reversed, for each in turn, the largest first.

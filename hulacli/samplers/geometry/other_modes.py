@@ -6,7 +6,7 @@ from scipy import special
 from hulacli.errors import listing
 from hulacli.numerics.arrays import Array
 from hulacli.samplers.base import Check, Problem
-from hulacli.samplers.geometry.mode import Mode, affordable, find_modes
+from hulacli.samplers.geometry.mode import Mode, affordable
 from hulacli.samplers.geometry.record import Geometry
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.geometry.transport_fit import MOST_BENT
@@ -19,17 +19,9 @@ _SMALLEST_SHARE = 0.004
 _SHALLOWEST = 3.0
 
 
-def search_anew(target: Target) -> None:
-    """For the other modes, from the geometry's own, which stays."""
-    geometry = target.geometry
-    found = find_modes(target.posterior, geometry.mode, target.seed)
-    own = min(found, key=lambda mode: np.linalg.norm(target.point(mode.theta) - target.point(geometry.mode)))
-    geometry.other_modes = [mode._replace(height=mode.height - own.height) for mode in found if mode is not own]
-
-
 def modes_to_visit(target: Target) -> list[Mode]:
     """The largest first, or none unless a deep valley parts it from some other."""
-    geometry, reparam = target.geometry, target.reparam
+    geometry = target.geometry
     if len(geometry.mode) > MOST_BENT:  # no map would be good enough to jump by
         return []
     modes = [Mode(geometry.mode, geometry.root), *geometry.other_modes]
@@ -38,7 +30,7 @@ def modes_to_visit(target: Target) -> list[Mode]:
 
     def valley(other: Mode) -> float:
         midway = (target.point(geometry.mode) + target.point(other.theta)) / 2
-        way = geometry.mode, other.theta, midway if reparam is None else reparam.theta(midway)
+        way = geometry.mode, other.theta, target.theta(midway)
         *ends, middle = (target.density(theta)[0] for theta in way)
         return min(ends) - middle
 

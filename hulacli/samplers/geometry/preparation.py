@@ -38,9 +38,7 @@ _CASES_PER_POOLED = 2500
 def target_of(sampler: Sampler) -> Target:
     """A user's U refers to theta itself, so it rules out the model's reparameterisation."""
     reparameterised = isinstance(sampler.posterior, Reparameterised) and sampler.settings.preconditioner is None
-    reparam = (
-        sampler.posterior.reparam(sampler.geometry.plain_chart, sampler.geometry.bend) if reparameterised else None
-    )
+    reparam = sampler.posterior.reparam(sampler.geometry.bend) if reparameterised else None
     return Target(sampler.posterior, sampler.geometry, reparam, sampler.seed, sampler.gradients_only)
 
 
@@ -68,12 +66,10 @@ def _find_mode(target: Target, start: Array) -> None:
     target.linearise(geometry.root)
     if target.reparam is not None:
         suit_reparam(target, _drawn(target, _BEND_POINTS, _NARROWING))
-    dear = len(start) > max(_MOST_EXPANDED, target.posterior.size / UNITS_PER_PARAMETER)
-    few = target.posterior.store.cases < _CASES_PER_POOLED * len(start)
-    geometry.ill_conditioned = dear or (few and len(hyper_widths_of(target.posterior)) > 0)
-    geometry.ill_conditioned = geometry.ill_conditioned or (
-        len(start) > MOST_BENT and not _misfit(target) <= _LARGE_MISFIT
-    )
+    size, posterior = len(start), target.posterior
+    dear = size > max(_MOST_EXPANDED, posterior.size / UNITS_PER_PARAMETER)
+    roaming = len(hyper_widths_of(posterior)) > 0 and posterior.store.cases < _CASES_PER_POOLED * size
+    geometry.ill_conditioned = dear or roaming or (size > MOST_BENT and not _misfit(target) <= _LARGE_MISFIT)
 
 
 def suit_reparam(target: Target, thetas: Array, slack: float = 0.0) -> bool:
@@ -81,7 +77,7 @@ def suit_reparam(target: Target, thetas: Array, slack: float = 0.0) -> bool:
     geometry, posterior = target.geometry, target.posterior
     if not isinstance(posterior, Reparameterised) or abs((bend := posterior.bend(thetas)) - geometry.bend) <= slack:
         return False
-    geometry.bend, target.reparam = bend, posterior.reparam(geometry.plain_chart, bend)
+    geometry.bend, target.reparam = bend, posterior.reparam(bend)
     target.linearise(geometry.root)
     return True
 

@@ -71,7 +71,7 @@ class Geometry:
     """At the `mode`, log p has the `gradient` (nearly 0) and the Hessian -`curvature`, whose inverse is `root` root'.
 
     `other_modes` have heights relative to the mode's.
-    `plain_chart` and `bend` say which of the model's reparameterisations all this refers to.
+    `bend` says which of the model's reparameterisations all this refers to.
     A posterior is `ill_conditioned` if it has too many parameters for a curved map, and either is far from a normal or
     has too few cases for its curvature to pay.
     """
@@ -83,6 +83,5 @@ class Geometry:
     integration: CorrectedRule = field(default_factory=CorrectedRule)
     transport: TransportMap = TransportMap.affine(np.zeros(0), np.zeros((0, 0)))
     other_modes: list[Mode] = field(default_factory=list)
-    plain_chart: bool = False
     bend: float = 1.0
     ill_conditioned: bool = False

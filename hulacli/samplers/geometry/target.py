@@ -33,6 +33,15 @@ class Target:
         """In the reparameterisation."""
         return theta if self.reparam is None else self.reparam.point(theta)
 
+    def theta(self, point: Array) -> Array:
+        return point if self.reparam is None else self.reparam.theta(point)
+
+    def pulled(self, point: Array, change: Array) -> Array:
+        """What a change in the gradient in theta does to that at a point."""
+        if self.reparam is None:
+            return change
+        return self.reparam.pull_back(point, change)[1] - self.reparam.pull_back(point, 0 * change)[1]
+
     def linear(self, theta: Array, slopes: Array) -> tuple[float, Array]:
         return (float(slopes @ theta), slopes) if self.reparam is None else self.reparam.linear(theta, slopes)
 

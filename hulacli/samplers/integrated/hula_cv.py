@@ -11,7 +11,6 @@ import numpy as np
 
 from hulacli.errors import InputError, RunError
 from hulacli.models.base import Augmented, Integrated
-from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 from hulacli.samplers.base import Check, Diverged, Kept, Phase, Restart, Sampler, Unsuitable
 from hulacli.samplers.bias import mean_and_error, width_check
@@ -20,8 +19,8 @@ from hulacli.samplers.geometry.integration_error import MOST_RESIDUAL, integrati
 from hulacli.samplers.geometry.mode import hyper_widths_of
 from hulacli.samplers.geometry.other_modes import missed_modes, modes_to_visit
 from hulacli.samplers.geometry.preparation import preparation, target_of
-from hulacli.samplers.integrated.gradients import LONGEST_STEP, SPREAD_SHIFT, Gradients, HulaCvTuning
-from hulacli.samplers.integrated.in_turn import InTurn
+from hulacli.samplers.integrated.cyclic_batches import CyclicBatches
+from hulacli.samplers.integrated.gradients import SPREAD_SHIFT, Gradients, HulaCvTuning
 from hulacli.samplers.integrated.langevin import LangevinChain
 from hulacli.samplers.integrated.subsampled import Subsampled, all_tuned, users_step
 
@@ -31,11 +30,6 @@ _EARLY_DRAWS = 1000
 # be cut back, which leaves out a tail.
 _MOST_WIDTH, _MOST_TAMED = 1.05, 0.01
 _MOST_HALVINGS = 3
-# In posterior deviations, rms. No draw of a posterior that suits the method comes near it.
-_FARTHEST = 30.0
-# At the longest step, a gradient further than this from a standard normal's would throw a chain off, and is cut back:
-# rms, and in any one direction, which in a large model the rms would hide.
-_WILDEST_GRADIENT, _WILDEST_ENTRY = 1.5, 6.0
 
 
 class HulaCv(Sampler):
@@ -47,17 +41,10 @@ class HulaCv(Sampler):
     target = cached_property(target_of)
 
     @cached_property
-    def _subsampled(self) -> Subsampled:
-        return Subsampled(self, self.target)
-
-    @cached_property
-    def _in_turn(self) -> InTurn:
-        return InTurn(self.target, self.tuning, self.burn_in)
-
-    @property
     def _gradients(self) -> Gradients:
         """Which they are is known once the mode has been found."""
-        return self._in_turn if self.geometry.ill_conditioned and all_tuned(self.settings) else self._subsampled
+        cyclic = self.geometry.ill_conditioned and all_tuned(self.settings)
+        return (CyclicBatches if cyclic else Subsampled)(self, self.target)
 
     @property
     def dear(self) -> bool:
@@ -65,31 +52,11 @@ class HulaCv(Sampler):
 
     def step(self, state: LangevinChain, chain: int, iteration: int) -> tuple[float, ...]:
         random, statistics = generator(self.seed, "hula-cv", chain, iteration), []
-        for leap in self._gradients.leaps(iteration):
+        for number in self._gradients.steps(iteration):
             x = state.point
-            gradient, tamed = self._advance(state, random, leap)
+            gradient, tamed = self._gradients.advance(state, random, number)
             statistics.append((-x @ gradient / len(x), tamed))
         return tuple(np.mean(statistics, axis=0))
-
-    def _advance(self, state: LangevinChain, random: np.random.Generator, leap: int) -> tuple[Array, bool]:
-        """Returns the gradient where the chain was, and whether it was cut back."""
-        langevin, x = self.tuning.langevin, state.point
-        gradient, noise = self._gradients.estimate(x, leap, random)
-        squares = self._gradients.surprises(x, gradient) * langevin.step / LONGEST_STEP
-        excess = max(np.sqrt(squares.mean()) / _WILDEST_GRADIENT, np.sqrt(squares.max()) / _WILDEST_ENTRY)
-        if tamed := self.settings.preconditioner is None and excess > 1:
-            gradient = (gradient + x) / excess - x
-        state.point, state.noise = langevin.move(x, state.noise, gradient, noise, random.standard_normal(len(x)))
-        state.theta = self.target.variables.theta(state.point)
-        if not (np.isfinite(state.theta).all() and self._distance(state) < _FARTHEST):
-            raise Diverged("a chain left the posterior")
-        return gradient, tamed
-
-    def _distance(self, state: LangevinChain) -> float:
-        if self.settings.preconditioner is None:
-            return float(np.sqrt(np.mean(state.point**2)))
-        offset = state.theta - self.geometry.mode
-        return float(np.sqrt(abs(offset @ self.geometry.curvature @ offset) / len(offset)))
 
     def validate(self) -> None:
         super().validate()
@@ -98,7 +65,7 @@ class HulaCv(Sampler):
 
     def phases(self) -> Iterator[Phase]:
         yield from preparation(self.target, self.problem.starts, unless_ill_conditioned=all_tuned(self.settings))
-        yield from self._gradients.phases(self._advance)
+        yield from self._gradients.phases()
 
     def init(self, chain: int) -> LangevinChain:
         theta, random = self.start(chain, self.target.variables.theta), generator(self.seed, "first noise", chain)
@@ -120,7 +87,7 @@ class HulaCv(Sampler):
     def recover(self, error: Diverged) -> None:
         self._retry(f"the sampler diverged ({error})")
         advice = "The posterior is far from Gaussian: use method hmc."
-        advice = self._subsampled.step_advice() if users_step(self.settings) else advice
+        advice = Subsampled(self, self.target).step_advice() if users_step(self.settings) else advice
         raise RunError(f"The sampler diverged ({error}). {advice}")
 
     def _checks(self, kept: Kept) -> list[Check]:
@@ -134,7 +101,7 @@ class HulaCv(Sampler):
         return [width, Check.of("wild_gradients", share <= _MOST_TAMED, finding, advice, share)]
 
     def _bias_left(self, kept: Kept) -> float:
-        return bias_left(self.target, kept.theta, self.problem.report, self._gradients.rule_bias())
+        return bias_left(self.target, kept.theta, self.problem.report, self.tuning.rule_bias)
 
     def _integration_checks(self, kept: Kept, left: float, may_refine: bool) -> list[Check]:
         checks, refined = integration_checks(self.target, kept.theta, may_refine, left)

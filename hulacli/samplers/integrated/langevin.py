@@ -33,11 +33,11 @@ def _solved(product: Callable[[Array], Array], weight: float, target: Array) -> 
 
 @dataclass
 class LangevinChain:
-    """`point` is x, and `noise` the momentum."""
+    """`point` is x."""
 
     theta: Array
     point: Array
-    noise: Array
+    momentum: Array
 
 
 class Langevin(NamedTuple):
@@ -59,8 +59,8 @@ class Langevin(NamedTuple):
         self, x: Array, momentum: Array, gradient: Array, noise: Callable[[Array], Array] | None, normal: Array
     ) -> tuple[Array, Array]:
         """The next x and momentum. `noise` multiplies a vector by the gradient's covariance, if that is to be met."""
-        leap = np.sqrt(2 * self.step)
-        kicked = momentum + leap * gradient
+        leapfrog = np.sqrt(2 * self.step)
+        kicked = momentum + leapfrog * gradient
         if noise is not None:
             # Half way through a kick, a standard normal's momentum has the variance 1 - step / 2.
             kicked = _solved(noise, self.step / (2 - self.step), momentum + kicked) - momentum
@@ -69,4 +69,4 @@ class Langevin(NamedTuple):
             persistence = self.persistence ** (1 / (square := row @ row))
             along = row @ (persistence * kicked + np.sqrt(1 - persistence**2) * normal - momentum)
             momentum += along / square * row
-        return x + leap * (kicked + momentum) / 2, momentum
+        return x + leapfrog * (kicked + momentum) / 2, momentum

@@ -17,7 +17,6 @@ from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.geometry.transport_fit import MOST_BENT
 from hulacli.samplers.integrated.control_variates import ControlVariates, Noise
 from hulacli.samplers.integrated.gradients import LONGEST_STEP, SUBSAMPLE_NOISE, Estimate, Gradients
-from hulacli.samplers.integrated.pilots import Advance, Pilots
 from hulacli.samplers.preconditioner import STABILITY_LIMIT, square_root, step_value, stiffness
 
 _LONGEST_PERSISTENT_STEP, _FRICTIONS = 0.3, (0.9, 0.55)
@@ -50,20 +49,20 @@ def all_tuned(settings: SamplerConfig) -> bool:
 
 class Subsampled(Gradients):
     def __init__(self, sampler: Sampler, target: Target) -> None:
-        self._sampler, self.target, self.tuning, self.settings = sampler, target, sampler.tuning, sampler.settings
+        super().__init__(sampler, target)
         self.posterior, self.geometry, self.seed = sampler.posterior, sampler.geometry, sampler.seed
 
-    def phases(self, advance: Advance) -> Iterator[Phase]:
+    def phases(self) -> Iterator[Phase]:
         yield "strata", self._stratify
-        yield "step size", lambda: self._tune_step(advance)
+        yield "step size", self._tune_step
 
-    def estimate(self, x: Array, leap: int, random: np.random.Generator) -> Estimate:
+    def estimate(self, x: Array, number: int, random: np.random.Generator) -> Estimate:
         counts, strata = self.tuning.counts, self._strata
         if self.tuning.damped:
             return self._estimator.with_noise(x, strata, counts, random)
         gradient = self._estimator.estimate(x, *strata.draw(counts, random))
         # The noise grows quickly in the tails, so a surprising gradient there is worth a second, closer look.
-        by_hand = self._sampler.given & {"preconditioner", "subsample"}
+        by_hand = self.sampler.given & {"preconditioner", "subsample"}
         if not by_hand and np.mean(self.surprises(x, gradient)) > _SURPRISING_GRADIENT**2:
             gradient = self._estimator.estimate(x, *strata.draw(np.minimum(8 * counts, strata.sizes), random))
         return gradient, None
@@ -122,15 +121,15 @@ class Subsampled(Gradients):
         squares = np.nan_to_num(parallel_map(probe, range(_TRIAL_POINTS)), nan=1e6, posinf=1e6)
         return float(np.sqrt(max(np.quantile(squares, 0.9) - noise.variances(counts)[0], 0)))
 
-    def _fit_transport(self, advance: Advance) -> Noise:
+    def _fit_transport(self) -> Noise:
         """Fit it to pilot chains, which go where the posterior does, for as long as that helps."""
         tuning, dimension, noise = self.tuning, self.posterior.dimension, self._noise()
-        tuning.misfit, pilots = self._misfit(noise), Pilots(self.target, advance)
+        tuning.misfit, warm_up = self._misfit(noise), self.new_warm_up()
         for turn in range(_PILOT_ROUNDS if tuning.misfit > _SMALL_MISFIT else 0):
             self._set_step(noise, True, _PILOT_CAUTION)
-            if len(latest := pilots.run(_PILOT_STEPS + min(dimension, MOST_BENT) // 2)) < _PILOT_STEPS:
+            if len(latest := self.run_pilots(warm_up, _PILOT_STEPS + min(dimension, MOST_BENT) // 2)) < _PILOT_STEPS:
                 break
-            pilots.fit_transport(min(tuning.langevin.reach, 1))
+            warm_up.fit_transport(self.target, min(tuning.langevin.reach, 1))
             del self._estimator
             some = latest[evenly_spaced(len(latest), _TRIAL_POINTS)]
             squares = self.geometry.transport.misfits(some[:, 0], some[:, 1])
@@ -163,7 +162,7 @@ class Subsampled(Gradients):
         if free:
             misfit = tuning.misfit or 0
             tuning.step = _LONGEST_PERSISTENT_STEP / max(1, misfit / _LARGE_MISFIT)
-            # A misfit leaves some directions wider than the map has them, and those need the longer flights.
+            # A misfit leaves some directions wider than the map has them, and those need the longer trajectories.
             friction = np.interp(misfit, [_SMALL_MISFIT / 2, _LARGE_MISFIT], _FRICTIONS)
             tuning.persistence = float(np.exp(-friction * np.sqrt(2 * tuning.step)))
         work = self.posterior.dimension * self.geometry.integration.points * self.posterior.store.cases / size
@@ -182,17 +181,17 @@ class Subsampled(Gradients):
 
     def _users_root(self) -> Array:
         if self.settings.preconditioner != "fisher":
-            return square_root(self._sampler.given_preconditioner())
+            return square_root(self.sampler.given_preconditioner())
         mode = self.geometry.mode
         information = self.posterior.complete_information(mode, self.posterior.initial_latents(mode, 1))
         return square_root(self.posterior.size * np.linalg.inv(information))
 
-    def _tune_step(self, advance: Advance) -> None:
+    def _tune_step(self) -> None:
         tuning, given = self.tuning, self.settings.step_size
         if self.settings.preconditioner is None:
-            unit, noise = 1.0, self._fit_transport(advance)
+            unit, noise = 1.0, self._fit_transport()
             tuning.safe_step = min(LONGEST_STEP, 0.3 / max(tuning.misfit or 0, 1e-3))
-            if self._sampler.optional and (tuning.misfit or 0) > 3:
+            if self.sampler.optional and (tuning.misfit or 0) > 3:
                 raise Unsuitable("the posterior is too far from Gaussian for unadjusted steps")
         else:
             root = self._users_root()
@@ -207,10 +206,10 @@ class Subsampled(Gradients):
         )
         if tuning.step * unit >= STABILITY_LIMIT:
             found = f"the largest eigenvalue of tau U H is {tuning.step * unit:.3g}, and has to stay under 2"
-            self._sampler.problem.tell(f"Warning: your step size is unstable: {found}. {self.step_advice()}")
+            self.sampler.problem.tell(f"Warning: your step size is unstable: {found}. {self.step_advice()}")
         self._set_step(noise, all_tuned(self.settings))
         # An independent draw takes about 2 / reach steps of three evaluations, or ten full passes with exact steps.
-        if self._sampler.optional and 6 * tuning.counts.sum() / tuning.langevin.reach > 10 * self.posterior.size:
+        if self.sampler.optional and 6 * tuning.counts.sum() / tuning.langevin.reach > 10 * self.posterior.size:
             raise Unsuitable("the posterior is so far from Gaussian that its subsamples would hold most of the data")
 
     def _cases_per_step(self) -> int:
@@ -235,11 +234,11 @@ class Subsampled(Gradients):
         bias = float(np.sqrt(max(np.median(squares), 0)))
         finding = f"Subsampled gradients are within about {max(bias, 0.01):.2f} posterior deviations of full passes."
         passed = bias <= _GRADIENT_BIAS
-        if not passed and self._sampler.may_restart:
+        if not passed and self.sampler.may_restart:
             if self.tuning.curvature_care < _GREAT_CARE:
                 self.tuning.curvature_care = _GREAT_CARE
                 self.renew(kept)
                 raise Restart("the subsampled gradients were biased, so the curvature is measured more closely")
-            if self._sampler.optional:
+            if self.sampler.optional:
                 raise Unsuitable("its subsampled gradients disagree with full passes")
         return [Check.of("gradient_bias", passed, finding, "Use sampler.method: hmc.", bias)]

@@ -38,7 +38,7 @@ class _Stretch(NamedTuple):
 
 @dataclass
 class Transition:
-    """Leaps of length `step` under a unit metric.
+    """Leapfrog steps of length `step` under a unit metric.
 
     The last four fields are tallies; `visited` has the likely positions.
     """
@@ -46,25 +46,25 @@ class Transition:
     evaluate: Callable[[Array], Position]
     step: float
     random: np.random.Generator
-    leaps: int = 0
+    steps: int = 0
     acceptance_sum: float = 0.0
     diverged: bool = False
     visited: list[Position] = field(default_factory=list)
 
     @property
     def acceptance(self) -> float:
-        return self.acceptance_sum / self.leaps
+        return self.acceptance_sum / self.steps
 
     def _launch(self, position: Position) -> _Edge:
         edge = _Edge(position, self.random.standard_normal(len(position.point)))
         self._energy = edge.momentum @ edge.momentum / 2 - position.value
         return edge
 
-    def fly(self, position: Position, leaps: int) -> Position:
-        """The end of so many leaps, if Metropolis's test accepts it."""
+    def for_steps(self, position: Position, steps: int) -> Position:
+        """The end of so many steps, if Metropolis's test accepts it."""
         edge, log_weight = self._launch(position), 0.0
-        for _ in range(leaps):
-            if (last := self._leap(edge, 1.0)) is None:
+        for _ in range(steps):
+            if (last := self._leapfrog(edge, 1.0)) is None:
                 return position
             edge, log_weight = last.far, last.log_weight
         return edge.position if np.log(self.random.random()) < log_weight else position
@@ -85,14 +85,14 @@ class Transition:
                 break
         return whole.sample
 
-    def _leap(self, edge: _Edge, heading: float) -> _Stretch | None:
+    def _leapfrog(self, edge: _Edge, heading: float) -> _Stretch | None:
         step = heading * self.step
         momentum = edge.momentum + step / 2 * edge.position.gradient
         position = self.evaluate(edge.position.point + step * momentum)
         with np.errstate(all="ignore"):
             momentum = momentum + step / 2 * position.gradient
             log_weight = self._energy + position.value - momentum @ momentum / 2
-        self.leaps += 1
+        self.steps += 1
         if not abs(log_weight) < _DIVERGENT_ENERGY:
             self.diverged = True
             return None
@@ -103,9 +103,9 @@ class Transition:
         return _Stretch(edge, edge, momentum, log_weight, position)
 
     def _extend(self, edge: _Edge, heading: float, depth: int) -> _Stretch | None:
-        """2^depth leaps onwards, or None if they diverge or turn back on themselves."""
+        """2^depth steps onwards, or None if they diverge or turn back on themselves."""
         if depth == 0:
-            return self._leap(edge, heading)
+            return self._leapfrog(edge, heading)
         first = self._extend(edge, heading, depth - 1)
         second = first and self._extend(first.far, heading, depth - 1)
         if first is None or second is None:

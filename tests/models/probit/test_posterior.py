@@ -103,11 +103,9 @@ def test_the_papers_preconditioner_is_in_the_users_units(tmp_path):
     np.testing.assert_allclose(posterior.paper_preconditioner(), [*(0.99 / diagonal), 0.1, 0.1], rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("plain", "bend", "random"), [(False, 0.7, None), (True, 1.0, None), (False, 1.0, ["log_price", "intercept[B]"])]
-)
-def test_the_chart_is_invertible_and_its_jacobian_and_gradient_are_exact(tmp_path, plain, bend, random):
+@pytest.mark.parametrize(("bend", "random"), [(0.7, None), (1.0, ["log_price", "intercept[B]"])])
+def test_the_chart_is_invertible_and_its_jacobian_and_gradient_are_exact(tmp_path, bend, random):
     table = simulate_choices(300, 5)
     _, posterior = learn(tmp_path, table, choice_config(table, covariance={"factors": 2}, random=random))
     thetas = posterior.initial() + 0.3 * np.random.default_rng(0).normal(size=(3, posterior.dimension))
-    assert_exact_reparam(posterior.reparam(plain, bend), posterior.log_prior, thetas)
+    assert_exact_reparam(posterior.reparam(bend), posterior.log_prior, thetas)

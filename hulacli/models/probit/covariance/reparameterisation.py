@@ -37,7 +37,7 @@ class _Shape(NamedTuple):
     """For each free loading its alternative and its factor; for each alternative its three weights.
 
     `rival_variance` is what the best rival and the covariates add to a variance, in units of s^2. A poor guess only
-    costs speed. With a `coupling` of 0, e is d.
+    costs speed.
     """
 
     rows: Array
@@ -47,7 +47,6 @@ class _Shape(NamedTuple):
     quantiles: Array
     most_chosen: int
     rival_variance: float
-    coupling: float
     bend: float
 
 
@@ -95,7 +94,7 @@ def _outward(point: Array, shape: _Shape, outer: Array) -> tuple[Array, float, A
         result[i] = point[i]
     in_squares, in_logs = np.zeros(size), np.zeros(size)
     for k in range(size):
-        square, gap = math.exp(2 * logs[k]), shape.coupling * gaps[k, -1]
+        square, gap = math.exp(2 * logs[k]), shape.bend * gaps[k, -1]
         both = math.sqrt(square**2 + gap**2)
         own = square**2 / (both + gap)
         spread = math.sqrt(own + gaps[k, -1] + shape.rival_variance)
@@ -105,7 +104,7 @@ def _outward(point: Array, shape: _Shape, outer: Array) -> tuple[Array, float, A
         if len(outer):
             pull = outer[min(k, count - 1)] * shape.quantiles[k] / (2 * spread)
             in_own = (outer[split + k] * result[split + k] - 1) / (2 * own) + pull
-            in_squares[k] = pull - shape.coupling * (in_own * own + gap / both) / both
+            in_squares[k] = pull - shape.bend * (in_own * own + gap / both) / both
             in_logs[k] = 4 + 2 * square**2 * (in_own - 1 / both) / both
     if len(outer):
         _through_gaps(gaps, in_squares, shape, inner[count:split])
@@ -160,7 +159,7 @@ def _inward(beta: Array, psi: Array, shape: _Shape, slopes: Array) -> tuple[Arra
     size, count, free, chosen = len(shape.in_scale), len(beta), len(shape.rows), shape.most_chosen
     gaps, logs, log_scale = _gaps(psi[:free], shape), np.zeros(size), 0.0
     for k in range(size):
-        logs[k] = math.log(psi[free + k] ** 2 * (psi[free + k] ** 2 + 2 * shape.coupling * gaps[k, -1])) / 4
+        logs[k] = math.log(psi[free + k] ** 2 * (psi[free + k] ** 2 + 2 * shape.bend * gaps[k, -1])) / 4
         log_scale += shape.in_scale[k] * logs[k]
     shrink, point, gradient, in_log_scale = math.exp(-log_scale), np.zeros(len(slopes)), np.zeros(len(slopes) + 1), 0.0
     for i in range(count + free):
@@ -179,9 +178,9 @@ def _inward(beta: Array, psi: Array, shape: _Shape, slopes: Array) -> tuple[Arra
         in_log_scale -= in_logs[k] + 2 * in_squares[k] * variance
     for k in range(size):
         own, in_log = psi[free + k], in_logs[k] + in_log_scale * shape.in_scale[k]
-        share = in_log / (2 * own**2 + 4 * shape.coupling * gaps[k, -1])
+        share = in_log / (2 * own**2 + 4 * shape.bend * gaps[k, -1])
         gradient[count + free + k] = own * (2 * in_squares[k] + share) + in_log / (2 * own)
-        in_squares[k] += shape.coupling * share
+        in_squares[k] += shape.bend * share
     _through_gaps(gaps, in_squares, shape, gradient[count : count + free])
     return point, gradient
 
@@ -189,13 +188,10 @@ def _inward(beta: Array, psi: Array, shape: _Shape, slopes: Array) -> tuple[Arra
 class ScaleReparam:
     """`coefficients` is their number, any `intercepts` being the first J.
 
-    `counts` [2, alternative] has the cases in which each is chosen and offered, with the base first. A `plain`
-    reparameterisation holds d for e, as the checkpoints of format 1 do.
+    `counts` [2, alternative] has the cases in which each is chosen and offered, with the base first.
     """
 
-    def __init__(
-        self, sphere: Sphere, coefficients: int, intercepts: bool, counts: Array, plain: bool, bend: float
-    ) -> None:
+    def __init__(self, sphere: Sphere, coefficients: int, intercepts: bool, counts: Array, bend: float) -> None:
         (chosen, offered), free = counts[:, 1:], slice(-sphere.size)
         self._sphere, self._count, self._quantiles = sphere, coefficients, special.ndtri((chosen + 1) / (offered + 2))
         self._shape = _Shape(
@@ -205,8 +201,7 @@ class ScaleReparam:
             chosen / counts[0].sum(),
             self._quantiles * intercepts,
             int(chosen.argmax()),
-            1.5 if plain else _POOLED_RIVALS if sphere.pooled else 0.5 + 2.5 / math.sqrt(sphere.size),
-            0.0 if plain else bend,
+            _POOLED_RIVALS if sphere.pooled else 0.5 + 2.5 / math.sqrt(sphere.size),
             bend,
         )
 

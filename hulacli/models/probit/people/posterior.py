@@ -106,10 +106,10 @@ class PanelPosterior(PanelLatents):
         """Tastes blur the competition between alternatives, so the usual one will do."""
         return 1.0
 
-    def reparam(self, plain: bool = False, bend: float = 1.0) -> PartialReparam | None:
+    def reparam(self, bend: float = 1.0) -> PartialReparam | None:
         """The tastes' deviations are on the coefficients' scale."""
         parameters, size = self.parameters, self.tastes.omega.size
-        reparam = self._fixed.reparam(plain, bend, size)
+        reparam = self._fixed.reparam(bend, size)
         places = np.r_[: parameters.count, self.omega.start : self.omega.start + size, parameters.angles]
         return None if reparam is None else PartialReparam(reparam, places)
 

@@ -28,13 +28,13 @@ import yaml
 
 import hulacli
 from hulacli.analysis.convergence import summarise
-from hulacli.data.store import Store
+from hulacli.data.store.arrays import Store
 from hulacli.datasets.simulating import simulate
-from hulacli.models.probit.blocks import offer_bits
-from hulacli.models.probit.likelihood.factor.integrator import Factor, Sketch
-from hulacli.models.probit.likelihood.ghk import Ghk
-from hulacli.models.probit.likelihood.integrator import Entries, Point
-from hulacli.models.probit.packing import packed
+from hulacli.models.choice.blocks import offer_bits
+from hulacli.models.choice.packing import packed
+from hulacli.models.choice.probit.likelihood.factor.integrator import Factor, Sketch
+from hulacli.models.choice.probit.likelihood.ghk import Ghk
+from hulacli.models.choice.probit.likelihood.integrator import Entries, Point
 from hulacli.numerics.threads import using_threads
 from hulacli.runs.inputs import Inputs
 from hulacli.runs.request import Request, problem_of

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from hulacli.data.cluster import using_cluster
+from hulacli.data.store.cluster import using_cluster
 from hulacli.errors import InputError
 from hulacli.numerics.threads import using_threads
 from hulacli.runs import finding

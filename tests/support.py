@@ -11,7 +11,7 @@ import yaml
 from click.testing import CliRunner
 
 from hulacli.cli.main import hula as command
-from hulacli.data.store import Store
+from hulacli.data.store.arrays import Store
 from hulacli.runs.inputs import Inputs
 from hulacli.runs.request import Request
 

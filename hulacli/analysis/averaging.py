@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from hulacli.analysis.market import Market
-from hulacli.models.choices import ChoiceSets
-from hulacli.models.intervals import QUANTILES
+from hulacli.models.choice.demand import ChoiceSets
+from hulacli.models.choice.prediction.intervals import QUANTILES
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import capped_shares
 from hulacli.numerics.threads import parallel_map

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from hulacli.analysis.market import Market
-from hulacli.data.ranks import places
+from hulacli.data.choices.ranks import places
 from hulacli.numerics.arrays import Array
 
 _POINTS, _NANOSECONDS, _FEWEST_CASES = 16, 3e8, 2000

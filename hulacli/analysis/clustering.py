@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from hulacli.analysis.panels import people_in
-from hulacli.data.weights import weights_in
+from hulacli.data.choices.weights import weights_in
 from hulacli.models.base import Integrated, Model, Reparameterised, Rule
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced

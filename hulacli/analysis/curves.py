@@ -8,7 +8,7 @@ import pandas as pd
 from hulacli.analysis.effects import Effects
 from hulacli.analysis.market import Lever, Market
 from hulacli.errors import InputError
-from hulacli.models.intervals import QUANTILES
+from hulacli.models.choice.prediction.intervals import QUANTILES
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
 

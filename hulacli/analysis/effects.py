@@ -10,10 +10,10 @@ from scipy import special
 
 from hulacli.analysis.averaging import Estimates, Measure, estimate
 from hulacli.analysis.market import Lever, Market
-from hulacli.data.ranges import Extrapolation
+from hulacli.data.checks.ranges import Extrapolation
 from hulacli.errors import InputError, listing
-from hulacli.models.choices import ChoiceSets
-from hulacli.models.scenario import Scenario
+from hulacli.models.choice.demand import ChoiceSets
+from hulacli.models.choice.prediction.scenario import Scenario
 from hulacli.numerics.arrays import Array
 
 _RANGE_CASES = 1000

@@ -15,8 +15,8 @@ import numpy as np
 from scipy import special
 
 from hulacli.analysis.averaging import picked
-from hulacli.data.store import Block, Store
-from hulacli.data.weights import weights_in
+from hulacli.data.choices.weights import weights_in
+from hulacli.data.store.arrays import Block, Store
 from hulacli.models.pointwise import CaseLikelihood, CaseTerms
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import capped_shares

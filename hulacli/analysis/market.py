@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from hulacli.data.covariates import in_order
-from hulacli.data.layouts import Cases
-from hulacli.data.tables import Table
+from hulacli.data.choices.layouts import Cases
+from hulacli.data.covariates.terms import in_order
+from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, listing, suggestion
-from hulacli.models.choices import ChoiceSets, Demand, categorical_columns, readers
-from hulacli.models.scenario import assigned, holds_words, position_of, strict
+from hulacli.models.choice.demand import ChoiceSets, Demand, categorical_columns, readers
+from hulacli.models.choice.prediction.scenario import assigned, holds_words, position_of, strict
 from hulacli.numerics.arrays import Array
 
 _STEP = 1e-7

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hulacli.data.repeats import names_a_person
-from hulacli.data.store import Store
+from hulacli.data.choices.person_columns import names_a_person
+from hulacli.data.store.arrays import Store
 from hulacli.models.base import Integrated, Rule
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import stream_key

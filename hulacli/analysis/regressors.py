@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hulacli.analysis.market import Lever, Market
-from hulacli.models.choices import ChoiceSets
+from hulacli.models.choice.demand import ChoiceSets
 from hulacli.numerics.arrays import Array
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from hulacli.data.frames import join_frames
-from hulacli.data.layouts import BY_CASE, Cases
-from hulacli.data.people import Split
+from hulacli.data.cells.frames import join_frames
+from hulacli.data.choices.layouts import BY_CASE, Cases
+from hulacli.data.choices.people import Split
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 

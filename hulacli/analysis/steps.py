@@ -7,7 +7,7 @@ import numpy as np
 
 from hulacli.analysis.market import Lever, Market
 from hulacli.errors import InputError
-from hulacli.models.choices import ChoiceSets
+from hulacli.models.choice.demand import ChoiceSets
 from hulacli.numerics.arrays import Array
 
 _PROBE_CASES, _PROBE_VALUES, _NUDGE = 100, 17, 1e-7

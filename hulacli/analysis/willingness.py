@@ -8,9 +8,9 @@ import pandas as pd
 from hulacli.analysis.effects import Effects
 from hulacli.analysis.market import Lever, Market
 from hulacli.analysis.regressors import Regressors
-from hulacli.data.people import NOBODY, person_keys
+from hulacli.data.choices.people import NOBODY, person_keys
 from hulacli.errors import InputError, listing
-from hulacli.models.intervals import QUANTILES
+from hulacli.models.choice.prediction.intervals import QUANTILES
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced
 

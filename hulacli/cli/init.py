@@ -30,8 +30,8 @@ def init(data: str, output: str | None, **given: str | None) -> None:
 
     from hulacli.config.data import DataConfig
     from hulacli.config.messages import validate
-    from hulacli.data.sources import explained, open_source
-    from hulacli.models.probit.inputs.starter.config import starter_config
+    from hulacli.data.tables.sources import explained, open_source
+    from hulacli.models.choice.starter.config import starter_config
     from hulacli.runs.writing import check_destination
 
     config, output = validate(DataConfig, given, "hula init"), None if output == "-" else output

@@ -51,8 +51,8 @@ def predict(
       hula predict runs/purchases new.csv | head
       hula predict runs/purchases --change "price_A *= 0.9" --withdraw B --intervals
     """
-    from hulacli.data.cluster import using_cluster
-    from hulacli.models.scenario import ChoicePredictOptions
+    from hulacli.data.store.cluster import using_cluster
+    from hulacli.models.choice.prediction.scenario import ChoicePredictOptions
     from hulacli.numerics.threads import using_threads
     from hulacli.runs.files import write_json
     from hulacli.runs.finding import open_run

@@ -16,10 +16,10 @@ from hulacli.config.data import DataConfig
 from hulacli.config.loading import config_name, load_tree
 from hulacli.config.messages import validate
 from hulacli.config.prepare import PATH_KEYS, FileConfig, PrepareConfig
-from hulacli.data.frames import Frame, Labels
-from hulacli.data.grouping import GroupIndex
-from hulacli.data.sources import Source
-from hulacli.data.tables import Table
+from hulacli.data.cells.frames import Frame, Labels
+from hulacli.data.tables.grouping import GroupIndex
+from hulacli.data.tables.sources import Source
+from hulacli.data.tables.table import Table
 from hulacli.datasets.prices import Level
 from hulacli.datasets.products import Products
 from hulacli.datasets.purchases import Purchases

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from hulacli.config.prepare import ProductsConfig
-from hulacli.data.covariates import as_expression
-from hulacli.data.expressions import Expression
-from hulacli.data.frames import Frame
-from hulacli.data.sources import Source
-from hulacli.data.spelling import loose_form, merge_spellings
+from hulacli.data.cells.frames import Frame
+from hulacli.data.cells.spelling import loose_form, merge_spellings
+from hulacli.data.covariates.expressions import Expression
+from hulacli.data.covariates.terms import as_expression
+from hulacli.data.tables.sources import Source
 from hulacli.datasets.sizes import read_size
 from hulacli.errors import InputError
 from hulacli.numerics.arrays import Array

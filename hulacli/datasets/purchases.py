@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hulacli.config.prepare import PurchasesConfig
-from hulacli.data.frames import Frame
-from hulacli.data.sources import Source
+from hulacli.data.cells.frames import Frame
+from hulacli.data.tables.sources import Source
 from hulacli.datasets.products import Products, expression_of, keys_of
 from hulacli.numerics.arrays import Array
 

@@ -10,8 +10,8 @@ from hulacli.config.loading import config_name, load_config
 from hulacli.config.messages import validate
 from hulacli.config.simulate import SimulateConfig
 from hulacli.errors import InputError, listing
-from hulacli.models.probit.simulation.choices import Simulation
-from hulacli.models.probit.spec import ProbitSpec
+from hulacli.models.choice.simulation.choices import Simulation
+from hulacli.models.choice.spec import ProbitSpec
 from hulacli.models.registry import DEFAULT_TYPE
 from hulacli.runs.files import write_json
 from hulacli.runs.writing import check_new, write_tables

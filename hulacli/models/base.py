@@ -15,8 +15,8 @@ import numpy as np
 import pyarrow as pa
 
 from hulacli.config.section import Section
-from hulacli.data.store import Store
-from hulacli.data.tables import Table
+from hulacli.data.store.arrays import Store
+from hulacli.data.tables.table import Table
 from hulacli.numerics.arrays import Array
 
 

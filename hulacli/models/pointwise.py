@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-from hulacli.data.store import Block, Store
-from hulacli.data.tables import Table
+from hulacli.data.store.arrays import Block, Store
+from hulacli.data.tables.table import Table
 from hulacli.numerics.arrays import Array
 
 # From a draw, a number of integration points and the stream of their shifts, to log-likelihoods [case].

@@ -10,7 +10,7 @@ from hulacli.analysis.calibration import calibration
 from hulacli.analysis.curves import probability_curves
 from hulacli.analysis.market import Market
 from hulacli.errors import InputError
-from hulacli.models.choices import Demand
+from hulacli.models.choice.demand import Demand
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced
 from hulacli.reports.html import COLOURS

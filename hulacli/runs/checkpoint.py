@@ -12,7 +12,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from hulacli.data.store import release
+from hulacli.data.store.arrays import release
 from hulacli.numerics.arrays import Array
 from hulacli.runs.files import replacing
 

@@ -15,7 +15,7 @@ from hulacli.analysis.pricing.profit import Game
 from hulacli.analysis.steps import steps_in_data
 from hulacli.analysis.willingness import willingness_to_pay
 from hulacli.errors import InputError, listing
-from hulacli.models.scenario import Scenario
+from hulacli.models.choice.prediction.scenario import Scenario
 from hulacli.runs.run import Run
 from hulacli.runs.sample import demand_of, open_market
 

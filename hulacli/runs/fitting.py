@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from hulacli.config.schema import Config, bytes_in
-from hulacli.data.store import Store
+from hulacli.data.store.arrays import Store
 from hulacli.errors import InputError
 from hulacli.models.base import Model
 from hulacli.runs.files import move, write_json

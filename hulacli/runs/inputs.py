@@ -7,11 +7,11 @@ from typing import Any
 
 from hulacli.config.schema import Config
 from hulacli.config.section import Section
-from hulacli.data.ranges import Extrapolation
-from hulacli.data.sources import Source, explained, open_source
-from hulacli.data.store import Store
-from hulacli.data.tables import Table
-from hulacli.data.weights import Weighing
+from hulacli.data.checks.ranges import Extrapolation
+from hulacli.data.choices.weights import Weighing
+from hulacli.data.store.arrays import Store
+from hulacli.data.tables.sources import Source, explained, open_source
+from hulacli.data.tables.table import Table
 from hulacli.errors import InputError
 from hulacli.models.base import Model
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from hulacli.analysis.leave_one_out import FEWEST_DRAWS, LeftOut, leave_one_out, ranking
 from hulacli.config.schema import bytes_in
-from hulacli.data.sources import Source, explained
-from hulacli.data.store import Store, StoreWriter
-from hulacli.data.tables import Table
-from hulacli.data.weights import normalise
+from hulacli.data.choices.weights import normalise
+from hulacli.data.store.arrays import Store, StoreWriter
+from hulacli.data.tables.sources import Source, explained
+from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, indefinite, listing
 from hulacli.models.pointwise import CaseLikelihood, Feedback, PanelLikelihood, Pointwise
 from hulacli.numerics.arrays import Array

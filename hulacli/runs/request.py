@@ -13,7 +13,7 @@ import numpy as np
 from hulacli.config.loading import config_name, load_config
 from hulacli.config.schema import Config
 from hulacli.config.section import Section
-from hulacli.data.store import Store
+from hulacli.data.store.arrays import Store
 from hulacli.errors import InputError, listing
 from hulacli.models.base import Model
 from hulacli.models.registry import checked_spec

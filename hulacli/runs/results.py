@@ -17,7 +17,7 @@ from hulacli.analysis.clustering import robust_draws
 from hulacli.analysis.convergence import robust_summary, summarise
 from hulacli.analysis.information import information_checks
 from hulacli.analysis.panels import undeclared_panel
-from hulacli.data.store import Store
+from hulacli.data.store.arrays import Store
 from hulacli.errors import InputError
 from hulacli.models.base import Integrated, Model
 from hulacli.numerics.arrays import Array

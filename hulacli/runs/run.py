@@ -16,13 +16,13 @@ from hulacli.analysis.diagnosis import Diagnosis, diagnose
 from hulacli.config.data import DataConfig
 from hulacli.config.loading import load_tree
 from hulacli.config.messages import validate
-from hulacli.data.ranges import Extrapolation
-from hulacli.data.sources import Source, explained, open_source
-from hulacli.data.tables import Table
+from hulacli.data.checks.ranges import Extrapolation
+from hulacli.data.tables.sources import Source, explained, open_source
+from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, indefinite
 from hulacli.models.base import ROW, Model, PredictOptions
-from hulacli.models.choices import ChoiceModel
-from hulacli.models.scenario import ChoicePredictOptions
+from hulacli.models.choice.demand import ChoiceModel
+from hulacli.models.choice.prediction.scenario import ChoicePredictOptions
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import using_threads
 from hulacli.runs.chains import ChainFiles

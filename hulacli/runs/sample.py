@@ -14,14 +14,14 @@ import pyarrow.parquet as pq
 from hulacli.analysis.market import Market
 from hulacli.analysis.sampling import sample_cases
 from hulacli.config.data import DataConfig
-from hulacli.data.layouts import Cases, Layout
-from hulacli.data.people import Split
-from hulacli.data.ranges import Extrapolation
-from hulacli.data.sources import Source
-from hulacli.data.tables import Table
+from hulacli.data.checks.ranges import Extrapolation
+from hulacli.data.choices.layouts import Cases, Layout
+from hulacli.data.choices.people import Split
+from hulacli.data.tables.sources import Source
+from hulacli.data.tables.table import Table
 from hulacli.errors import InputError
-from hulacli.models.choices import ChoiceSets, Demand, readers
-from hulacli.models.scenario import with_numbers
+from hulacli.models.choice.demand import ChoiceSets, Demand, readers
+from hulacli.models.choice.prediction.scenario import with_numbers
 from hulacli.numerics.arrays import Array
 from hulacli.runs.files import replacing
 from hulacli.runs.run import Run

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv as pa_csv
 import pyarrow.parquet as pq
 
-from hulacli.data.spelling import NUMBER, is_number
+from hulacli.data.cells.spelling import NUMBER, is_number
 from hulacli.errors import InputError
 from hulacli.runs.files import replacing
 from hulacli.runs.pipes import closed_pipe_noticed

@@ -9,8 +9,8 @@ from scipy import optimize, special, stats
 from statsmodels.datasets import modechoice
 
 import hulacli
-from hulacli.data import repeats
-from hulacli.data.repeats import names_a_person
+from hulacli.data.choices import person_columns
+from hulacli.data.choices.person_columns import names_a_person
 from tests.support import (
     QUICK,
     choice_config,
@@ -104,7 +104,7 @@ def caveat(folder, table, config=None):
 
 
 def test_a_column_named_like_a_person_gets_the_intervals_of_a_declared_one(clustered, tmp_path, monkeypatch):
-    monkeypatch.setattr(repeats, "_FIRST_ROWS", 500)
+    monkeypatch.setattr(person_columns, "_FIRST_ROWS", 500)
     table, declared = clustered
     config = choice_config(table, {"seed": 1, "iterations": 500, "chains": 2})
     run = hulacli.fit(config, table.assign(shopper=table.index // 2), output=tmp_path)

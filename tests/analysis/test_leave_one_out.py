@@ -8,8 +8,8 @@ from scipy import special, stats
 import hulacli
 from benchmarks.models_data import ORDERED, TOBIT, hours, ratings
 from hulacli.analysis import leave_one_out
-from hulacli.data.store import Store
-from hulacli.models.probit.prediction.feedback import feedback_in
+from hulacli.data.store.arrays import Store
+from hulacli.models.choice.prediction.feedback import feedback_in
 from hulacli.runs.fitting import fit_into
 from hulacli.runs.folder import RunFolder
 from hulacli.runs.ranking import rank

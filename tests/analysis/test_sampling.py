@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 from hulacli.analysis.sampling import sample_cases
-from hulacli.data.frames import Frame
-from hulacli.data.holdout import Holdout
-from hulacli.data.layouts import Cases
+from hulacli.data.cells.frames import Frame
+from hulacli.data.choices.layouts import Cases
+from hulacli.data.tables.holdout import Holdout
 
 
 def blocks(wide):

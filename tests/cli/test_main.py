@@ -58,7 +58,7 @@ def test_the_newest_run_is_the_default_and_is_named(config, tmp_path, monkeypatc
 def test_kernels_are_cached_outside_the_installation_and_a_first_run_says_so(tmp_path):
     code = (
         "import logging; logging.basicConfig(level='INFO');"
-        "from hulacli.models.probit.covariance.angles import Sphere; Sphere(2, None).at([0.0, 0.0])"
+        "from hulacli.models.choice.probit.covariance.angles import Sphere; Sphere(2, None).at([0.0, 0.0])"
     )
     environment = ENVIRONMENT | {"HULA_CACHE_DIR": str(tmp_path)}
     runs = [subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True) for _ in "12"]

@@ -10,14 +10,14 @@ import pytest
 
 from hulacli.config.data import DataConfig
 from hulacli.config.messages import validate
-from hulacli.data.sources import open_source
-from hulacli.data.store import Store
-from hulacli.data.tables import Table
-from hulacli.data.weights import Weighing
+from hulacli.data.choices.weights import Weighing
+from hulacli.data.store.arrays import Store
+from hulacli.data.tables.sources import open_source
+from hulacli.data.tables.table import Table
 from hulacli.errors import InputError
-from hulacli.models.probit.inputs.design import Design
-from hulacli.models.probit.inputs.reading import read_state
-from hulacli.models.probit.spec import ProbitSpec
+from hulacli.models.choice.inputs.design import Design
+from hulacli.models.choice.inputs.reading import read_state
+from hulacli.models.choice.spec import ProbitSpec
 from tests.support import simulate_choices
 
 MODEL = {"attributes": {"price": "price_{alt}"}, "characteristics": ["income", "region"]}

@@ -6,9 +6,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from hulacli.data import sources
-from hulacli.data.amounts import amounts_in
+from hulacli.data.cells.amounts import amounts_in
 from hulacli.data.formats import text as text_files
+from hulacli.data.tables import sources
 from tests.data.reading import LONG, as_csv, changed, lengthened, purchases, read, refusal
 
 TABLE = purchases().assign(cost=np.random.default_rng(1).choice([-1250.5, 0, 12.25, 799, 1299, 1234567.5], 240))

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hulacli.data import sources
-from hulacli.data.holdout import Holdout
-from hulacli.models.probit.inputs import moments, reading
+from hulacli.data.tables import sources
+from hulacli.data.tables.holdout import Holdout
+from hulacli.models.choice.inputs import moments, reading
 from tests.data.reading import LONG, as_csv, changed, lengthened, purchases, read, refusal
 from tests.support import simulate_choices
 

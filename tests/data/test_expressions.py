@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hulacli.data.expressions import Expression
-from hulacli.data.frames import Frame
+from hulacli.data.cells.frames import Frame
+from hulacli.data.covariates.expressions import Expression
 from hulacli.errors import InputError
 from tests.data.reading import purchases, refusal
 

@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 from hulacli.data.formats.columnar import ParquetFile, plain
-from hulacli.data.sources import Source
+from hulacli.data.tables.sources import Source
 from tests.data.reading import MODEL, changed, purchases, read, refusal
 from tests.support import hula
 

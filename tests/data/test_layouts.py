@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hulacli.data import grouping, sources
-from hulacli.data.holdout import Holdout
+from hulacli.data.tables import grouping, sources
+from hulacli.data.tables.holdout import Holdout
 from tests.data.reading import LONG, changed, lengthened, purchases, read, refusal
 from tests.support import simulate_choices
 

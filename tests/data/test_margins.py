@@ -12,7 +12,7 @@ import hulacli
 from hulacli.config.data import DataConfig
 from hulacli.data.formats import margins
 from hulacli.data.formats import text as text_files
-from hulacli.data.sources import Source
+from hulacli.data.tables.sources import Source
 from hulacli.errors import InputError
 from tests.data.reading import LONG, MODEL, as_csv, changed, lengthened, purchases, read, refusal
 from tests.support import QUICK, hula

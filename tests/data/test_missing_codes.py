@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hulacli.data import sources
+from hulacli.data.tables import sources
 from tests.data.reading import LONG, as_csv, changed, lengthened, purchases, read, refusal
 
 TABLE = purchases()

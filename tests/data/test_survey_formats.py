@@ -13,7 +13,7 @@ import rdata
 import yaml
 
 from hulacli.data.formats import json_lines, spss_sas
-from hulacli.data.sources import Source
+from hulacli.data.tables.sources import Source
 from tests.data.reading import LONG, MODEL, changed, lengthened, purchases, read, refusal
 from tests.support import hula
 

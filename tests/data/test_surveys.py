@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hulacli.data import grouping, sources
+from hulacli.data.tables import grouping, sources
 from tests.data.reading import as_csv, changed, read, refusal
 from tests.data.surveys import KEYS, MODEL, labelled, only, survey, ticked, widened, without_none
 

@@ -13,7 +13,7 @@ import pytest
 
 from hulacli.data.formats import decoding
 from hulacli.data.formats import text as text_files
-from hulacli.data.sources import Source
+from hulacli.data.tables.sources import Source
 from tests.data.reading import as_csv, changed, purchases, read, refusal
 
 TABLE = purchases()

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from hulacli.config.loading import load_config
-from hulacli.data import grouping, sources
+from hulacli.data.tables import grouping, sources
 from hulacli.datasets.preparing import prepare
 from hulacli.samplers.registry import check_keys
 from tests.support import ROOT, hula

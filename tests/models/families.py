@@ -4,9 +4,9 @@ import numpy as np
 
 import hulacli
 from hulacli.config.data import DataConfig
-from hulacli.data.sources import open_source
-from hulacli.data.store import Store
-from hulacli.data.tables import Table
+from hulacli.data.store.arrays import Store
+from hulacli.data.tables.sources import open_source
+from hulacli.data.tables.table import Table
 from hulacli.models.base import Rule
 from hulacli.models.registry import checked_spec
 from tests.support import hula, write_case

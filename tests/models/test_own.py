@@ -55,7 +55,7 @@ def test_the_example_gives_the_posterior_of_its_integrated_likelihood():
 
 
 def test_neither_a_config_nor_a_run_folder_loads_a_plugin():
-    assert fit(*SHORT, "--set=sampler.subsample=0.5").exit_code == 0
+    assert fit(*SHORT, "--set=sampler.method=hula", "--set=sampler.subsample=0.5").exit_code == 0
     LatentModel._defined.clear()
     for arguments in (
         ["predict"],

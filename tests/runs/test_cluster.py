@@ -8,10 +8,10 @@ import distributed
 import pytest
 
 import hulacli
-from hulacli.data.cluster import using_cluster
+from hulacli.data.store.cluster import using_cluster
 from hulacli.models.base import Rule
-from hulacli.models.probit import posterior
-from hulacli.models.probit.likelihood import integrator
+from hulacli.models.choice.probit import posterior
+from hulacli.models.choice.probit.likelihood import integrator
 from tests.support import choice_config, hula, learn, panel_config, simulate_choices, simulate_panel, write_case
 
 TABLE = simulate_choices(30_000)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import hulacli
-from hulacli.models.probit.model import Probit
+from hulacli.models.choice.model import Probit
 from hulacli.runs.folder import RunFolder
 from tests.support import choice_config, hula, simulate_choices, write_case
 
@@ -148,7 +148,7 @@ def test_a_small_memory_budget_gives_the_same_draws(tmp_path, monkeypatch):
     config = choice_config(table, {"method": "hula", "subsample": 0.2, "iterations": 6, "chains": 1, "seed": 1})
     monkeypatch.setattr(Probit, "score", lambda *arguments: {"cases": 0})
     roomy = hulacli.fit(config, table, output=tmp_path / "roomy")
-    monkeypatch.setattr("hulacli.data.store._OVERHEAD", 599e6)
+    monkeypatch.setattr("hulacli.data.store.arrays._OVERHEAD", 599e6)
     assert hulacli.fit(config | {"memory": "600MB"}, table, output=tmp_path / "tight").draws.equals(roomy.draws)
 
 

@@ -63,7 +63,7 @@ def test_ten_kills_at_random_moments_with_any_threads_change_nothing(tmp_path, m
     span, kills = min(time.monotonic() - start, 3.0), 0
     # Forking from a server that has done the imports saves seconds on each of the many starts.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["hulacli.api", "hulacli.models.probit.model", "tests.runs.warm"])
+    context.set_forkserver_preload(["hulacli.api", "hulacli.models.choice.model", "tests.runs.warm"])
     while kills < 10:
         begun = context.Event()
         process = context.Process(target=fit_when_told, args=(config, int(random.integers(1, 4)), begun))

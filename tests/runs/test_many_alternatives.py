@@ -9,8 +9,8 @@ from scipy import stats
 
 import hulacli
 from hulacli.models.base import Rule
-from hulacli.models.probit.likelihood.factor.integrator import Factor
-from hulacli.models.probit.likelihood.integrator import Entries, Point
+from hulacli.models.choice.probit.likelihood.factor.integrator import Factor
+from hulacli.models.choice.probit.likelihood.integrator import Entries, Point
 from hulacli.samplers.integrated import cyclic_batches
 from tests.models.probit.twins import block_of
 from tests.support import (

@@ -10,12 +10,12 @@ import pytest
 from scipy import special
 
 import hulacli
-from hulacli.data import store
-from hulacli.models.probit.likelihood.panel import people as histories
-from hulacli.models.probit.likelihood.panel.kernel import BY_CASE
-from hulacli.models.probit.likelihood.panel.people import Effort
-from hulacli.models.probit.people.posterior import PanelPosterior
-from hulacli.models.probit.prediction import scoring
+from hulacli.data.store import arrays
+from hulacli.models.choice.prediction import scoring
+from hulacli.models.choice.probit.likelihood.panel import people as histories
+from hulacli.models.choice.probit.likelihood.panel.kernel import BY_CASE
+from hulacli.models.choice.probit.likelihood.panel.people import Effort
+from hulacli.models.choice.probit.people.posterior import PanelPosterior
 from hulacli.samplers.geometry import integration_error
 from tests.models.probit.twins import TasteGrid
 from tests.support import hula, long_form, panel_config, simulate_panel, write_case
@@ -216,8 +216,8 @@ def test_a_small_memory_budget_gives_the_same_draws_and_tastes(tmp_path, monkeyp
     table = simulate_panel(3000, 4)
     config = panel_config(table, {"method": "hmc", "iterations": 5, "burn_in": 1, "chains": 1, "seed": 1})
     roomy, released = hulacli.fit(config, table, output=tmp_path / "roomy"), []
-    monkeypatch.setattr(store, "_OVERHEAD", 599.9e6)
-    monkeypatch.setattr(store, "release", lambda array, release=store.release: released.append(release(array)))
+    monkeypatch.setattr(arrays, "_OVERHEAD", 599.9e6)
+    monkeypatch.setattr(arrays, "release", lambda array, release=arrays.release: released.append(release(array)))
     tight = hulacli.fit(config | {"memory": "600MB"}, table, output=tmp_path / "tight")
     assert released and tight.draws.equals(roomy.draws) and tight.people.equals(roomy.people)
 

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from hulacli.data.sources import Source
+from hulacli.data.tables.sources import Source
 from hulacli.runs.writing import spreadsheet_text, with_probabilities, write_tables
 
 FORMULAS = ["=1+1", "+A1", "-x", "@SUM(A1)", "\t=1", "-1+1"]

@@ -89,7 +89,7 @@ def test_an_extended_run_has_the_draws_of_a_whole_one(tmp_path):
     assert fit("extended", 60).equals(fit("whole", 60))
 
 
-@pytest.mark.parametrize(("step", "mended"), [(0.4, True), (1.6, False)])
+@pytest.mark.parametrize(("step", "mended"), [(0.7, True), (1.6, False)])
 def test_steps_that_resonate_are_halved_until_the_draws_are_right_or_distrusted(tmp_path, monkeypatch, step, mended):
     monkeypatch.setattr(cyclic_batches, "STEPS", cyclic_batches.STEPS._replace(step=step))
     monkeypatch.setattr(cyclic_batches, "_WINDOWS", (12,))

@@ -17,8 +17,8 @@ from hulacli.analysis.pricing.profit import Expectation, Game, Rates, Sales
 from hulacli.analysis.pricing.search import Search, jacobian_of, settle
 from hulacli.analysis.pricing.wrong_sign import check_buyers
 from hulacli.errors import InputError, RunError, listing
-from hulacli.models.choices import ChoiceSets
-from hulacli.models.intervals import QUANTILES
+from hulacli.models.choice.demand import ChoiceSets
+from hulacli.models.choice.prediction.intervals import QUANTILES
 from hulacli.numerics.arrays import Array
 
 # Rough budgets, which set the numbers of cases, points and steps: for one pass, and for one round of best replies.

@@ -8,10 +8,10 @@ import numpy as np
 
 from hulacli.analysis.market import Lever, Market
 from hulacli.analysis.steps import special_values
-from hulacli.data.expressions import Expression
+from hulacli.data.covariates.expressions import Expression
 from hulacli.errors import InputError, listing
-from hulacli.models.choices import ChoiceSets
-from hulacli.models.scenario import position_of
+from hulacli.models.choice.demand import ChoiceSets
+from hulacli.models.choice.prediction.scenario import position_of
 from hulacli.numerics.arrays import Array
 
 Range = tuple[float, float]

@@ -11,7 +11,7 @@ from hulacli.analysis.market import Market
 from hulacli.analysis.pricing.products import Product
 from hulacli.analysis.steps import has_step
 from hulacli.errors import InputError
-from hulacli.models.choices import ChoiceSets
+from hulacli.models.choice.demand import ChoiceSets
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
 

@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from hulacli.data.cells.frames import batch_rows
+from hulacli.data.cells.separators import Convention
+from hulacli.data.cells.spelling import folded
 from hulacli.data.formats.decoding import Encoding, Unreadable, damaged
-from hulacli.data.frames import batch_rows
-from hulacli.data.separators import Convention
-from hulacli.data.spelling import folded
 from hulacli.errors import listing
 
 Batch = list[pa.Array]

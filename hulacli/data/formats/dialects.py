@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from hulacli.data.amounts import amounts_in
+from hulacli.data.cells.amounts import amounts_in
+from hulacli.data.cells.separators import FRACTION, GROUPED
+from hulacli.data.cells.spelling import looks_like_number, tidy
 from hulacli.data.formats.decoding import LONGEST_RECORD, Unreadable
-from hulacli.data.separators import FRACTION, GROUPED
-from hulacli.data.spelling import looks_like_number, tidy
 
 SAMPLE_ROWS = 200
 

@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hulacli.data.amounts import amounts_in, read_amounts
-from hulacli.data.spelling import DASHES, MISSING_MARKS, folded, looks_like_number
+from hulacli.data.cells.amounts import amounts_in, read_amounts
+from hulacli.data.cells.spelling import DASHES, MISSING_MARKS, folded, looks_like_number
 
 Cells = Sequence[str]
 

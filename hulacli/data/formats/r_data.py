@@ -12,11 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hulacli.config.data import DataConfig
-from hulacli.data.amounts import amounts_in
+from hulacli.data.cells.amounts import amounts_in
+from hulacli.data.cells.frames import batch_rows
+from hulacli.data.cells.spelling import loose_form, parse_numbers
 from hulacli.data.formats.columnar import Batch, Part, ValueLabels, chosen_table, optional_library, timestamps
 from hulacli.data.formats.decoding import Encoding, Unreadable, decompressed
-from hulacli.data.frames import batch_rows
-from hulacli.data.spelling import loose_form, parse_numbers
 
 SIGNATURE = rb"RD[XAB][23]\r?\n|[XB]\n(\0\0\0[\2\3]|[\2\3]\0\0\0)|A\r?\n[23]\r?\n\d{6}\r?\n"
 # A string may have a flag for its encoding, and is otherwise in that of the session that saved it.

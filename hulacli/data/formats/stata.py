@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from hulacli.data.cells.frames import batch_rows
 from hulacli.data.formats.columnar import Batch, Part, ValueLabels, from_series, timestamps
 from hulacli.data.formats.decoding import Encoding, damaged
-from hulacli.data.frames import batch_rows
 
 SIGNATURE = rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01"
 # Among value labels, the codes from here on stand for the missing values ., .a, ..., .z.

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from hulacli.data.amounts import read_amounts
+from hulacli.data.cells.amounts import read_amounts
+from hulacli.data.cells.spelling import looks_like_number
 from hulacli.data.formats.margins import Cells, could_be_sums, names_a_sum
-from hulacli.data.spelling import looks_like_number
 from hulacli.numerics.arrays import Array
 
 # Parts of Total, Summe and Ergebnis. A search for bytes costs an ordinary file next to nothing.

@@ -10,12 +10,12 @@ import pyarrow as pa
 import pyarrow.csv as pa_csv
 
 from hulacli.config.data import DataConfig
+from hulacli.data.cells.separators import Convention
 from hulacli.data.formats.columnar import Batch, Part
 from hulacli.data.formats.decoding import Encoding, Unreadable, record_chunks
 from hulacli.data.formats.dialects import SAMPLE_ROWS, Row, rows_of, single_spaced, sniff
 from hulacli.data.formats.margins import MOST_MARGIN_ROWS, Foot, extra_headings, find_foot
 from hulacli.data.formats.subtotals import could_hold_subtotals, find_subtotals
-from hulacli.data.separators import Convention
 
 CHUNK_BYTES = 1 << 22
 _SAMPLE_BYTES = 1 << 17

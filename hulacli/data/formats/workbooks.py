@@ -15,11 +15,11 @@ from xml.etree import ElementTree
 import pyarrow.compute as pc
 
 from hulacli.config.data import DataConfig
+from hulacli.data.cells.separators import Convention
 from hulacli.data.formats.columnar import Batch, chosen_table
 from hulacli.data.formats.decoding import Encoding, Unreadable
 from hulacli.data.formats.margins import UNSAVED
 from hulacli.data.formats.text import TextFile
-from hulacli.data.separators import Convention
 
 LARGEST_WORKBOOK = 2_000_000_000
 

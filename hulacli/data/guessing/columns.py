@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from hulacli.data.frames import Frame
-from hulacli.data.layouts import MOST_ALTERNATIVES
-from hulacli.data.marks import BLANK, OTHER, YES, mark_of, read_marks
-from hulacli.data.spelling import loose_form
+from hulacli.data.cells.frames import Frame
+from hulacli.data.cells.marks import BLANK, OTHER, YES, mark_of, read_marks
+from hulacli.data.cells.spelling import loose_form
+from hulacli.data.choices.layouts import MOST_ALTERNATIVES
 from hulacli.numerics.arrays import Array
 
 CHOICE_NAME = re.compile(r"choice|chose|choose|selected|pick|decision|bought|^(y|response|answer)$", re.IGNORECASE)

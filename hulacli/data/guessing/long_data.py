@@ -5,6 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hulacli.data.cells.marks import BLANK, mark_of
+from hulacli.data.cells.spelling import loose_form
+from hulacli.data.choices.layouts import MOST_ALTERNATIVES, numbers_within
+from hulacli.data.choices.person_columns import names_a_person
 from hulacli.data.guessing.columns import (
     ALTERNATIVE_NAME,
     CASE_NAME,
@@ -16,10 +20,6 @@ from hulacli.data.guessing.columns import (
     named_first,
     unmarked_doubt,
 )
-from hulacli.data.layouts import MOST_ALTERNATIVES, numbers_within
-from hulacli.data.marks import BLANK, mark_of
-from hulacli.data.repeats import names_a_person
-from hulacli.data.spelling import loose_form
 from hulacli.numerics.arrays import Array
 
 _TASK_NAME = re.compile(r"task|question|set|scenario|card|round|situation|occasion|trip|wave|block", re.IGNORECASE)

@@ -5,14 +5,14 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from hulacli.data.frames import Frame, batch_rows, join_frames
-from hulacli.data.grouping import id_keys
+from hulacli.data.cells.frames import Frame, batch_rows, join_frames
+from hulacli.data.choices.person_columns import names_a_person
 from hulacli.data.guessing.codes import first_place_fit
 from hulacli.data.guessing.columns import CASE_NAME, CHOICE_NAME, Column, Roles, ranked_roles
 from hulacli.data.guessing.long_data import long_roles, ranking, structure
 from hulacli.data.guessing.wide_data import wide_roles
-from hulacli.data.repeats import names_a_person
-from hulacli.data.sources import Source
+from hulacli.data.tables.grouping import id_keys
+from hulacli.data.tables.sources import Source
 from hulacli.errors import InputError
 
 _MOST_COLUMNS, _FEWEST_PEOPLE = 2000, 10

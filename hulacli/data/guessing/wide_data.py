@@ -5,13 +5,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hulacli.data.covariates import in_order
+from hulacli.data.cells.marks import YES
+from hulacli.data.cells.spelling import folded, is_number
+from hulacli.data.choices.wide_choices import flagged_labels
+from hulacli.data.covariates.terms import in_order
 from hulacli.data.guessing.columns import ALTERNATIVE_NAME, CHOICE_NAME, Column, Roles, ranked_roles, unmarked_doubt
 from hulacli.data.guessing.long_data import FEWEST_UNMARKED
-from hulacli.data.marks import YES
-from hulacli.data.sources import Source
-from hulacli.data.spelling import folded, is_number
-from hulacli.data.wide_choices import flagged_labels
+from hulacli.data.tables.sources import Source
 from hulacli.errors import InputError, listing
 
 # Between words, between a word and a number, and before a capital in a name that is not all capitals.

@@ -8,12 +8,12 @@ import pyarrow as pa
 from pydantic import field_validator
 
 from hulacli.config.section import check_distinct
-from hulacli.data.covariates import as_expression, in_order
-from hulacli.data.expressions import Expression
-from hulacli.data.frames import CODES, MISSING, UNKNOWN, Frame, Labels
-from hulacli.data.spelling import MISSING_MARKS, is_number, loose_form
-from hulacli.data.suspect_codes import APART, stray_codes
-from hulacli.data.tables import Table
+from hulacli.data.cells.frames import CODES, MISSING, UNKNOWN, Frame, Labels
+from hulacli.data.cells.spelling import MISSING_MARKS, is_number, loose_form
+from hulacli.data.checks.suspect_codes import APART, stray_codes
+from hulacli.data.covariates.expressions import Expression
+from hulacli.data.covariates.terms import as_expression, in_order
+from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.models.regression.rows import Reader
 from hulacli.models.regression.spec import RegressionSpec

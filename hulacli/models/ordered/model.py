@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 from scipy import linalg
 
-from hulacli.data.cluster import spread
-from hulacli.data.store import Block, Store
-from hulacli.data.tables import Table
-from hulacli.data.weights import counted
+from hulacli.data.choices.weights import counted
+from hulacli.data.store.arrays import Block, Store
+from hulacli.data.store.cluster import spread
+from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, listing
 from hulacli.models.ordered.cuts import Cuts, log_mass
 from hulacli.models.ordered.levels import LevelReader, OrderedSpec, observed_levels

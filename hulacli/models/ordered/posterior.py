@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from hulacli.data.store import Block, Store
-from hulacli.data.weights import split_by_weight
+from hulacli.data.choices.weights import split_by_weight
+from hulacli.data.store.arrays import Block, Store
 from hulacli.models.ordered.cuts import Cuts, edges, in_lower_tail, log_mass
 from hulacli.models.regression.posterior import ExactPosterior
 from hulacli.numerics.arrays import Array

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize
 
-from hulacli.data.store import Block, Store
+from hulacli.data.store.arrays import Block, Store
 from hulacli.numerics.arrays import Array
 
 _MOST_UNKNOWNS, _FIRST_ROWS, _ADDED_ROWS, _MOST_ROUNDS = 150, 300, 50, 40

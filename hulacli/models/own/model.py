@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 from pydantic import model_validator
 
-from hulacli.data.store import Store, StoreWriter
-from hulacli.data.tables import Table
+from hulacli.data.store.arrays import Store, StoreWriter
+from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, listing
 from hulacli.models.base import Model, PredictOptions
 from hulacli.models.own.faults import blamed

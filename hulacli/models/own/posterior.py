@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hulacli.data.store import Store
+from hulacli.data.store.arrays import Store
 from hulacli.errors import InputError
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.differences import curvature

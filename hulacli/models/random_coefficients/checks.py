@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hulacli.data.store import Block, Store
+from hulacli.data.store.arrays import Block, Store
 from hulacli.errors import InputError
 from hulacli.numerics.arrays import Array
 

@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from hulacli.data.grouping import GroupIndex
-from hulacli.data.store import Block
+from hulacli.data.store.arrays import Block
+from hulacli.data.tables.grouping import GroupIndex
 from hulacli.errors import InputError
 from hulacli.models.regression.rows import Reader
 from hulacli.models.regression.scaling import Scaling

@@ -11,11 +11,11 @@ import pyarrow as pa
 from pydantic import field_validator
 from scipy import linalg
 
-from hulacli.data.cluster import spread
-from hulacli.data.grouping import GroupIndex, doubt_id_code, id_keys
-from hulacli.data.holdout import Holdout
-from hulacli.data.store import Block, Store, StoreWriter
-from hulacli.data.tables import Table
+from hulacli.data.store.arrays import Block, Store, StoreWriter
+from hulacli.data.store.cluster import spread
+from hulacli.data.tables.grouping import GroupIndex, doubt_id_code, id_keys
+from hulacli.data.tables.holdout import Holdout
+from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.models.base import PredictOptions
 from hulacli.models.random_coefficients.checks import check_groups

@@ -6,7 +6,7 @@ posterior rather than the end of a long tail.
 
 import numpy as np
 
-from hulacli.data.store import Block, Store
+from hulacli.data.store.arrays import Block, Store
 from hulacli.models.random_coefficients.kernels import conditionals, expected_scores
 from hulacli.models.regression.posterior import LinearPosterior
 from hulacli.numerics.arrays import Array

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hulacli.data.store import Block
+from hulacli.data.store.arrays import Block
 from hulacli.models.random_coefficients.kernels import conditionals
 from hulacli.numerics.arrays import Array
 

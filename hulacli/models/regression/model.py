@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 from scipy import linalg
 
-from hulacli.data.store import Block, Store, StoreWriter
-from hulacli.data.tables import Table
-from hulacli.data.weights import counted, normalise, stored_weights
+from hulacli.data.choices.weights import counted, normalise, stored_weights
+from hulacli.data.store.arrays import Block, Store, StoreWriter
+from hulacli.data.tables.table import Table
 from hulacli.models.base import Model, PredictOptions
 from hulacli.models.regression.posterior import COEFFICIENT_DEVIATION, SPREAD_DEVIATION
 from hulacli.models.regression.rows import HeldOut, Reader, Rows, case_columns, check_names, held_at_random

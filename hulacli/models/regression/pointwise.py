@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from hulacli.data.store import Block
-from hulacli.data.tables import Table
+from hulacli.data.store.arrays import Block
+from hulacli.data.tables.table import Table
 from hulacli.models.pointwise import CaseTerms
 from hulacli.models.regression.rows import Reader, Rows, held_at_random
 from hulacli.numerics.arrays import Array

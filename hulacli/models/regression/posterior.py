@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize
 
-from hulacli.data.store import Block, Store
-from hulacli.data.weights import weights_in
+from hulacli.data.choices.weights import weights_in
+from hulacli.data.store.arrays import Block, Store
 from hulacli.models.base import Rule
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator

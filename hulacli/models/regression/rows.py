@@ -8,12 +8,12 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from hulacli.data.covariates import Covariate, as_expression, doubt_marks, text_levels
-from hulacli.data.expressions import Expression
-from hulacli.data.frames import MISSING, UNKNOWN, Frame
-from hulacli.data.holdout import Holdout
-from hulacli.data.tables import Table
-from hulacli.data.weights import Weighing, check_weighed, factors_of, weightless
+from hulacli.data.cells.frames import MISSING, UNKNOWN, Frame
+from hulacli.data.choices.weights import Weighing, check_weighed, factors_of, weightless
+from hulacli.data.covariates.expressions import Expression
+from hulacli.data.covariates.terms import Covariate, as_expression, doubt_marks, text_levels
+from hulacli.data.tables.holdout import Holdout
+from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, indefinite, listing
 from hulacli.models.base import ROW
 from hulacli.models.regression.spec import RegressionSpec

@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 from scipy import linalg
 
-from hulacli.data.covariates import check_rank
-from hulacli.data.tables import Table
+from hulacli.data.covariates.terms import check_rank
+from hulacli.data.tables.table import Table
 from hulacli.errors import InputError
 from hulacli.models.regression.rows import Reader, Rows
 from hulacli.numerics.arrays import Array

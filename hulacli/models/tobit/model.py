@@ -9,9 +9,9 @@ import numpy as np
 from pydantic import model_validator
 from scipy import optimize, special
 
-from hulacli.data.cluster import spread
-from hulacli.data.store import Block, Store
-from hulacli.data.tables import Table
+from hulacli.data.store.arrays import Block, Store
+from hulacli.data.store.cluster import spread
+from hulacli.data.tables.table import Table
 from hulacli.errors import InputError
 from hulacli.models.regression.model import IndependentRows, Regression
 from hulacli.models.regression.pointwise import RowLikelihood

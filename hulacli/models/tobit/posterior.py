@@ -6,8 +6,8 @@ A stored row has `design` [p], `outcome` (the limit, if it is censored) and `sid
 import numpy as np
 from scipy import special
 
-from hulacli.data.store import Block, Store
-from hulacli.data.weights import split_by_weight
+from hulacli.data.choices.weights import split_by_weight
+from hulacli.data.store.arrays import Block, Store
 from hulacli.models.regression.posterior import LinearPosterior
 from hulacli.numerics.arrays import Array
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from hulacli.data.store import Block
-from hulacli.data.weights import weights_in
+from hulacli.data.choices.weights import weights_in
+from hulacli.data.store.arrays import Block
 from hulacli.models.tobit.posterior import INSIDE, LOG_ROOT_2_PI, SIGNS
 from hulacli.numerics.arrays import Array
 

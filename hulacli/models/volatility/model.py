@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from hulacli.config.section import Section
-from hulacli.data.cluster import spread
-from hulacli.data.store import Store, StoreWriter
-from hulacli.data.tables import Table
+from hulacli.data.store.arrays import Store, StoreWriter
+from hulacli.data.store.cluster import spread
+from hulacli.data.tables.table import Table
 from hulacli.errors import InputError
 from hulacli.models.base import Model, PredictOptions
 from hulacli.models.regression.model import spaced

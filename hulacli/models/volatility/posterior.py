@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hulacli.data.store import Store
+from hulacli.data.store.arrays import Store
 from hulacli.models.volatility.kernels import log_density, redraw
 from hulacli.models.volatility.parameters import Parameters, with_slopes
 from hulacli.numerics.arrays import Array

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import special
 
-from hulacli.models.probit.likelihood.factor.hessian import derivatives
-from hulacli.models.probit.likelihood.factor.integrator import Factor, Shelf
-from hulacli.models.probit.likelihood.ghk import Ghk
-from hulacli.models.probit.likelihood.integrator import Entries, Point
+from hulacli.models.choice.probit.likelihood.factor.hessian import derivatives
+from hulacli.models.choice.probit.likelihood.factor.integrator import Factor, SharedPoints
+from hulacli.models.choice.probit.likelihood.ghk import Ghk
+from hulacli.models.choice.probit.likelihood.integrator import Entries, Point
 from tests.models.probit.twins import block_of, exact_probability
 
 
@@ -133,7 +133,7 @@ def test_shared_points_give_the_same_probabilities(size, factors, spread):
     random = np.random.default_rng(size)
     point, (means, choice, offered) = point_of(table_of(size, factors, random)), cases_of(size, random, 4, spread)
     entries = Entries.of(block_of(means, choice, offered), *np.nonzero(offered))
-    (own, own_error), (shared, error) = shifted(Factor, 64, entries, point), shifted(Shelf, 128, entries, point)
+    (own, own_error), (shared, error) = shifted(Factor, 64, entries, point), shifted(SharedPoints, 128, entries, point)
     # Shared points leave a faint probability a large relative error, which sixteen shifts cannot measure.
     likely = own > -12
     assert (abs(own - shared) < 6 * np.hypot(own_error, error) + 1e-4)[likely].all()

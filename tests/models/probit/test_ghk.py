@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import special
 
-from hulacli.models.probit.likelihood.ghk import Ghk
-from hulacli.models.probit.likelihood.integrator import Entries, Point
+from hulacli.models.choice.probit.likelihood.ghk import Ghk
+from hulacli.models.choice.probit.likelihood.integrator import Entries, Point
 from tests.models.probit.twins import block_of, exact_probability, inequalities, log_ghk, random_sigma
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hulacli.models.probit.latents.gibbs import gibbs
+from hulacli.models.choice.probit.latents.gibbs import gibbs
 from tests.models.probit.twins import block_of, random_sigma
 
 CASES = 20_000

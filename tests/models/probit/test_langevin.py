@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hulacli.data.store import Store
+from hulacli.data.store.arrays import Store
 from hulacli.models.base import LatentStep
 from hulacli.runs.inputs import Inputs
 from hulacli.runs.request import Request

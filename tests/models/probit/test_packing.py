@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 
 import hulacli
-from hulacli.data.store import Store
-from hulacli.models.probit import packing
-from hulacli.models.probit.blocks import offer_bits
-from hulacli.models.probit.likelihood.factor.integrator import Factor
-from hulacli.models.probit.likelihood.integrator import Entries, Point
-from hulacli.models.probit.packing import PackingWriter, in_full, packed
+from hulacli.data.store.arrays import Store
+from hulacli.models.choice import packing
+from hulacli.models.choice.blocks import offer_bits
+from hulacli.models.choice.packing import PackingWriter, in_full, packed
+from hulacli.models.choice.probit.likelihood.factor.integrator import Factor
+from hulacli.models.choice.probit.likelihood.integrator import Entries, Point
 from tests.models.probit.twins import exact_probability
 
 COUNT = 80

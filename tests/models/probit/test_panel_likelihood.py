@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from hulacli.models.base import Rule
-from hulacli.models.probit.people.omega import PRIOR_SCALE, Omega
+from hulacli.models.choice.tastes.omega import PRIOR_SCALE, Omega
 from tests.models.probit.twins import TasteGrid
 from tests.support import differences, learn, panel_config, simulate_panel
 

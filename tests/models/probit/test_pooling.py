@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from hulacli.models.probit.covariance.angles import Independent, Sphere
-from hulacli.models.probit.covariance.pooled_prior import PooledPrior
-from hulacli.models.probit.covariance.pooled_reparameterisation import PooledReparam
-from hulacli.models.probit.covariance.reparameterisation import ScaleReparam
+from hulacli.models.choice.probit.covariance.angles import Independent, Sphere
+from hulacli.models.choice.probit.covariance.pooled_prior import PooledPrior
+from hulacli.models.choice.probit.covariance.pooled_reparameterisation import PooledReparam
+from hulacli.models.choice.probit.covariance.reparameterisation import ScaleReparam
 from tests.support import assert_exact_reparam, differences
 
 SIZE, COUNT = 5, 11

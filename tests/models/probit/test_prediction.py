@@ -3,9 +3,9 @@ import pytest
 from scipy import special
 
 import hulacli
-from hulacli.models.probit.prediction.audience import Audience
-from hulacli.models.probit.prediction.predictor import probabilities_of
-from hulacli.models.probit.prediction.scoring import Scorer
+from hulacli.models.choice.prediction.people import PeoplePredictor
+from hulacli.models.choice.prediction.scoring import Scorer
+from hulacli.models.choice.probit.predictor import probabilities_of
 from tests.support import choice_config, learn, simulate_choices
 
 
@@ -51,7 +51,7 @@ def test_predictions_are_within_two_thousandths_of_quadrature(tmp_path, cases, a
 def test_the_quick_scores_of_large_data_equal_those_of_the_predictions(tmp_path):
     _, model, store, theta = problem(tmp_path, 70_000, 8, 50)
     predictor, block = model.predictor(theta), store.take(np.arange(10_000))
-    scorer = Scorer(Audience(predictor), model.chosen, store.cases)
+    scorer = Scorer(PeoplePredictor(predictor), model.chosen, store.cases)
     quick, full = (
         scorer.quick_totals(predictor, block, 0),
         scorer.totals(predictor.log_probabilities(block), block),
@@ -63,7 +63,7 @@ def test_so_do_those_of_a_wide_posterior(tmp_path):
     _, model, store, theta = problem(tmp_path, 1500, 5, 1000)
     theta[:, 1] += 0.6 * np.random.default_rng(2).normal(size=len(theta))
     predictor, block = model.predictor(theta), store.take(np.arange(1500))
-    scorer = Scorer(Audience(predictor), model.chosen, store.cases)
+    scorer = Scorer(PeoplePredictor(predictor), model.chosen, store.cases)
     assert predictor.wide(block)
     full = scorer.totals(predictor.log_probabilities(block), block)
     np.testing.assert_allclose(scorer.quick_totals(predictor, block, 0) / 1500, full / 1500, atol=1e-3)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from hulacli.models.probit.covariance.angles import Sphere
-from hulacli.models.probit.covariance.factor_prior import calibrate
+from hulacli.models.choice.probit.covariance.angles import Sphere
+from hulacli.models.choice.probit.covariance.factor_prior import calibrate
 from tests.support import differences
 
 

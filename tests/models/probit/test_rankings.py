@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import special
 
-from hulacli.data.ranks import places
+from hulacli.data.choices.ranks import places
 from hulacli.models.base import Rule
-from hulacli.models.probit.likelihood.ghk import Ghk
-from hulacli.models.probit.likelihood.integrator import Entries, Point
+from hulacli.models.choice.probit.likelihood.ghk import Ghk
+from hulacli.models.choice.probit.likelihood.integrator import Entries, Point
 from tests.models.probit.twins import block_of, exact_probability, random_sigma, ranking_probability
 from tests.support import differences, learn, panel_config, simulate_rankings
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from hulacli.models.probit.likelihood.factor.integrator import Factor, Sketch
-from hulacli.models.probit.likelihood.integrator import Entries, Point
+from hulacli.models.choice.probit.likelihood.factor.integrator import Factor, Sketch
+from hulacli.models.choice.probit.likelihood.integrator import Entries, Point
 from tests.models.probit.twins import block_of
 
 SIZE = 79

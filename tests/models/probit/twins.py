@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from scipy import special, stats
 
-from hulacli.models.probit.blocks import offer_bits
+from hulacli.models.choice.blocks import offer_bits
 
 
 def _below(bounds, covariance, error):

@@ -1,0 +1,1 @@
+"""Watches the columns that a model reads for values that are probably not what they seem."""

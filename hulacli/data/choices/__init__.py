@@ -1,0 +1,1 @@
+"""From rows to cases: layouts, choices, rankings, weights and people."""

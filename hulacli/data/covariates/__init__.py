@@ -1,0 +1,1 @@
+"""From columns to covariates: expressions, categories and their products."""

@@ -1,0 +1,395 @@
+"""The passes over the raw data that turn a spec into a model's state and its stores."""
+
+import re
+import shutil
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import cycle
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hulacli.data.cells.frames import power_of_two_below
+from hulacli.data.cells.spelling import MISSING_MARKS
+from hulacli.data.checks.suspect_codes import stray_codes
+from hulacli.data.choices.layouts import MOST_ALTERNATIVES, Layout
+from hulacli.data.choices.people import Split
+from hulacli.data.choices.weights import check_weighed, normalise, weightless
+from hulacli.data.covariates.expressions import Expression
+from hulacli.data.covariates.factors import factor_levels
+from hulacli.data.covariates.terms import as_expression, check_not_id, doubt_marks, text_levels
+from hulacli.data.guessing.wide_data import mentions
+from hulacli.data.store.arrays import Store, StoreWriter
+from hulacli.data.tables.table import Table
+from hulacli.errors import InputError, listing
+from hulacli.models.choice.inputs.alternatives import AlternativeNames, name_for, names_by_code
+from hulacli.models.choice.inputs.design import Design, Values, subset
+from hulacli.models.choice.inputs.moments import Moments
+from hulacli.models.choice.inputs.outside import (
+    OutsideCells,
+    check_chosen,
+    check_ignored,
+    labelled_outside,
+    with_outside,
+)
+from hulacli.models.choice.inputs.persons import Persons
+from hulacli.models.choice.packing import PackingWriter
+from hulacli.models.choice.probit.covariance.angles import Independent, Sphere
+from hulacli.models.choice.probit.covariance.factor_prior import calibrate
+from hulacli.models.choice.probit.covariance.reporting import error_names
+from hulacli.models.choice.spec import FEW_ALTERNATIVES, MOST_PARAMETERS, Factors, ProbitSpec
+from hulacli.models.choice.tastes.normal import random_names, spread_names
+from hulacli.numerics.arrays import Array
+
+MOST_CASE_VALUES, _MOST_FACTORS = 4000, 3
+_BLOCK_VALUES, _BLOCK_CASES, _SHIFT_CASES = 2**20, 16_384, 4096
+_FEWEST_POOLED = 20
+
+
+def blocks(design: Design, layout: Layout, choices: bool, extra: list[str], input_order: bool) -> Iterator[Values]:
+    """The checked cases of a table, in blocks small enough to expand in memory. `extra` columns are read as well."""
+    width = len(design.listed) * (len(design.attribute_names) + 1) + len(design.characteristic_names)
+    # A power of two divides the batches of every format and layout, so blocks are the same in all of them.
+    size = min(_BLOCK_CASES, power_of_two_below(_BLOCK_VALUES // width))
+    for cases in layout.cases(design.alternatives, design.columns + extra, choices, input_order):
+        for start in range(0, len(cases), size):
+            piece = cases if len(cases) <= size else cases.between(start, start + size)
+            values = design.values(piece, layout.table)
+            if len(values.cases):
+                yield values
+
+
+def weighing_blocks(design: Design, layout: Layout, extra: list[str]) -> Iterator[Values]:
+    """With their choices, in any order, and without the cases that count for nothing."""
+    for values in blocks(design, layout, True, extra, input_order=False):
+        none = weightless(layout.table, values.cases.weights, len(values.cases))
+        if not none.all():
+            yield subset(values, ~none) if none.any() else values
+
+
+def _quoted(spec: ProbitSpec, table: Table) -> ProbitSpec:
+    """With backticks around unusual column names. Every mistake that the header can show is found here."""
+
+    def quoted(value: Any, key: str) -> Any:
+        if isinstance(value, dict):
+            return {name: quoted(each, f"{key}.{name}") for name, each in value.items()}
+        if value is None:
+            return None
+        text = as_expression(value, table.source)
+        for column in Expression(text, key, None if key.startswith("model.characteristics") else "{alt}").columns:
+            if "{alt}" not in column:
+                _require(table, column, key, _advice(text))
+        return text
+
+    keys = ("attributes", "characteristics", "available")
+    return spec.model_copy(update={key: quoted(getattr(spec, key), f"model.{key}") for key in keys})
+
+
+def _advice(expression: str) -> str:
+    """For an expression that names a column that is not there."""
+    if "{alt}" in expression:
+        return " If only some alternatives have such a column, name each one's, as in {A: x_A, B: x_B}."
+    return " If it is a label, put it in quotes." if re.search(r"[=!]=|\bin\s*\[", expression) else ""
+
+
+def _require(table: Table, column: str, key: str, advice: str = "") -> None:
+    found = table.source.find(column)  # a file that cannot be opened is not this key's fault
+    try:
+        table.source.require(column)
+    except InputError as error:
+        raise InputError(f"{key}: {error}{'' if found else advice}") from None
+
+
+def _aliases(design: Design, table: Table) -> dict[str, str]:
+    """A column that the config and the file spell in several ways is known by the config's first spelling.
+
+    Otherwise a what-if could change it in one expression and not in another.
+    """
+    first: dict[str, str] = {}
+    found = {column: first.setdefault(table.source.require(column), column) for column in design.columns}
+    return {spelling: name for spelling, name in (first | found).items() if spelling != name}
+
+
+def _check_columns(design: Design, train: Table, test: Table | None) -> None:
+    for table in filter(None, (train, test)):
+        for expression in [*design.expressions, *filter(None, [table.where])]:
+            for column in expression.columns:
+                _require(table, column, expression.key, _advice(expression.text))
+    for key, columns in (("case", train.config.case_columns), ("person", [train.config.person])):
+        for taken in set(columns) & {"predicted", *(f"p_{name}" for name in design.listed)}:
+            raise InputError(f"data.{key}: predictions have a column '{taken}' of their own. Rename this one.")
+
+
+def _check_answers(spec: ProbitSpec, labels: Iterable[str], table: Table) -> None:
+    """A code for no answer must not become an alternative. One that has columns of its own is none."""
+    labels = [label for label in labels if name_for(label, names_by_code([spec.outside or ""])) is None]
+    for label in [*stray_codes(labels), *(x for x in labels if x.lower() in MISSING_MARKS)]:
+        if not any(mentions(column, label) for column in table.source.columns):
+            raise InputError(
+                f"{table.source.name}: the choices include {label}, which would be an alternative. If it "
+                f"stands for no answer, set `data.missing_codes: [{label}]`. If it is one, list model.alternatives."
+            )
+
+
+def _fill(spec: ProbitSpec, layout: Layout) -> ProbitSpec:
+    """Fill in the defaults that depend on the data."""
+    source, spec = layout.table.source, spec.model_copy(update={"outside": labelled_outside(spec, layout.table)})
+    alternatives = with_outside(spec) or layout.observed_alternatives(spec.outside)
+    if len(alternatives) > MOST_ALTERNATIVES:
+        raise InputError(f"model.outside: with it there are more than {MOST_ALTERNATIVES:,} alternatives, the limit.")
+    if len(alternatives) < 2:
+        found = f"only one alternative ({listing(alternatives)})" if alternatives else "no choices"
+        raise InputError(f"{source.name} has {found}. A choice needs two: check data.choice and data.where.")
+    if not (spec.alternatives or layout.config.long or "{alt}" in str(layout.config.choice or layout.config.rank)):
+        _check_answers(spec, alternatives, layout.table)
+    covariance = spec.covariance_for(len(alternatives))
+    if isinstance(covariance, Factors) and covariance.factors >= len(alternatives):
+        raise InputError(
+            f"model.covariance: {len(alternatives)} alternatives allow at most {len(alternatives) - 1} factors."
+        )
+    spec = spec.model_copy(update={"alternatives": alternatives, "covariance": covariance})
+    if spec.pooled_prior is None and len(alternatives) >= _FEWEST_POOLED and covariance != "full":
+        spec = spec.model_copy(update={"pooled_prior": True})
+    return spec.model_copy(update={"base": spec.base or AlternativeNames(spec).base})
+
+
+def sphere_of(spec: ProbitSpec) -> Sphere:
+    size = len(spec.alternatives or []) - 1
+    if spec.covariance == "independent":
+        return Independent(size, spec.pooled)
+    return Sphere(size, getattr(spec.covariance, "factors", None), spec.pooled)
+
+
+def _check_many(spec: ProbitSpec) -> None:
+    """What is beyond the integrator that is linear in the alternatives."""
+    if (count := len(spec.alternatives or [])) <= FEW_ALTERNATIVES:
+        return
+    limit = f"at most {FEW_ALTERNATIVES} alternatives, and there are {count:,}"
+    if spec.random:
+        raise InputError(f"model.random: it allows {limit}. Remove it; data.person alone still gives robust intervals.")
+    if spec.covariance == "full" or getattr(spec.covariance, "factors", 0) > _MOST_FACTORS:
+        raise InputError(
+            f"model.covariance: a full one, or more than {_MOST_FACTORS} factors, allows {limit}. Use {{factors: 1}}."
+        )
+
+
+def _check_pooling(spec: ProbitSpec) -> None:
+    if spec.pooled_prior is False and spec.pooled:
+        raise InputError(f"model.pooled_prior: beyond {FEW_ALTERNATIVES} alternatives it is always on. Remove the key.")
+    if spec.pooled and (spec.covariance == "full" or len(spec.alternatives or []) < _FEWEST_POOLED):
+        raise InputError(
+            f"model.pooled_prior: it needs {_FEWEST_POOLED} alternatives or more, and a factor or independent "
+            "covariance. Remove the key."
+        )
+
+
+def _checked_design(
+    spec: ProbitSpec, levels: dict[str, list[str]], aliases: dict[str, str], factors: list[str]
+) -> Design:
+    for name, each in levels.items():
+        if len(each) < 2:
+            raise InputError(f"{name}: constant, with the one level {listing(each)}. Take it out of the model.")
+    _check_many(spec)
+    _check_pooling(spec)
+    others, angles = len(spec.alternatives or []) - 1, sphere_of(spec).angles
+    naming = AlternativeNames(spec)
+    owners = {
+        name: len(naming.texts(spec.attributes[name], f"model.attributes.{name}")) for name in spec.specific or []
+    }
+    attributes, traits = (
+        sum((len(levels[name]) - 1 if name in levels else 1) * owners.get(name, 1) for name in names)
+        for names in (spec.attributes, spec.characteristics)
+    )
+    attributes, traits = attributes + (naming.outside is not None and not spec.intercepts), traits + spec.intercepts
+    if attributes + traits * others + angles > MOST_PARAMETERS:
+        raise InputError(
+            f"The model has {attributes + traits * others:,} coefficients and {angles:,} covariance parameters; the "
+            f"limit is {MOST_PARAMETERS:,} in all. Use fewer characteristics, category levels or factors."
+        )
+    if attributes * others + traits > MOST_CASE_VALUES:
+        raise InputError(
+            f"The model has {attributes:,} attributes for each of {others + 1} alternatives; the limit is "
+            f"{MOST_CASE_VALUES:,} values for a case. Use fewer attributes, category levels or alternatives."
+        )
+    design = Design(spec, levels, aliases, factors)
+    taken = ["chain", "draw", *(f"angle[{a + 1}]" for a in range(angles))]
+    spreads, coordinates = spread_names(random_names(design), spec.correlated is not False)
+    if len(design.coefficient_names) + angles + len(spreads) > MOST_PARAMETERS:
+        raise InputError(
+            f"With the {len(spreads):,} of model.random, the model is over the limit of {MOST_PARAMETERS:,} "
+            "parameters. Use fewer covariates, or set model.correlated to false."
+        )
+    taken += spreads + coordinates
+    taken += error_names(design.others, sphere_of(spec))
+    if clashes := [name for name, times in Counter(design.coefficient_names + taken).items() if times > 1]:
+        raise InputError(
+            f"model: the name {listing(clashes, 3)} would stand for two things. Rename a covariate, as in "
+            "{new_name: column}, or an alternative, as in alternatives: {label: new_name}."
+        )
+    return design
+
+
+def _shift(values: Values, design: Design) -> Array:
+    """A typical design row. A median is one of the values or close to one, so a constant column becomes exactly 0."""
+    rows, offered = values.design()[:_SHIFT_CASES], values.offered[:_SHIFT_CASES]
+    others, split = len(design.others), len(design.attribute_names) * len(design.others)
+    shift = np.median(rows, axis=0) * design.spec.intercepts
+    if design.spec.intercepts:
+        shift[split] = 0
+        for j in range(others):
+            if (both := offered[:, 0] & offered[:, j + 1]).any():
+                shift[j:split:others] = np.median(rows[both, j:split:others], axis=0)
+    return shift
+
+
+@dataclass
+class _Pass:
+    """What writing the stores showed. `uses` has, for each category, [in or out, level]: how often it occurs."""
+
+    moments: Moments
+    inside: StoreWriter
+    outside: StoreWriter
+    uses: dict[str, Array]
+    persons: Persons
+    cells: OutsideCells
+
+
+def _write(design: Design, levels: dict[str, list[str]], layout: Layout, split: Split, folder: Path) -> _Pass:
+    for name in ("in", "out"):
+        shutil.rmtree(folder / name, ignore_errors=True)
+    inside, outside = (
+        PackingWriter(folder / x, len(design.attribute_names), len(design.others)) for x in ("in", "out")
+    )
+    uses = {name: np.zeros((2, len(each)), int) for name, each in levels.items()}
+    moments: Moments | None = None
+    persons, cells = Persons(design, layout.config, split.people), OutsideCells(design, layout.table)
+    for values in weighing_blocks(design, layout, persons.columns + cells.columns):
+        cells.add(values)
+        moments = moments or Moments(design, _shift(values, design))
+        held = split.held(values.cases)
+        for name, positions in values.levels.items():
+            for part, found in enumerate([positions[~held], positions[held]]):
+                uses[name][part] += np.bincount(found[found >= 0], minlength=len(levels[name]))
+        block = values.block(moments.shift)
+        if held.any():
+            outside.append({name: array[held] for name, array in (block | persons.to_predict(values.cases)).items()})
+            if held.all():
+                continue
+            values, block = subset(values, ~held), {name: array[~held] for name, array in block.items()}
+        inside.append(block | persons.add(values, block))
+        moments.add(values, block)
+    check_weighed(table := layout.table, inside.cases, len(design.coefficient_names))
+    if moments is None or not inside.cases:
+        causes = f"{table.dropped:,} have a missing value, and {outside.cases:,} are held out"
+        raise InputError(f"{table.source.name}: no training case is left ({causes}).")
+    moments.rescale(normalise(inside))
+    return _Pass(moments, inside, outside, uses, persons, cells)
+
+
+def _used_levels(levels: list[str], uses: Array) -> list[str]:
+    """Those that some case needs. The first, against which the others are measured, is one that training cases have."""
+    reference = levels[int((uses[0] > 0).argmax())]
+    return [reference, *(level for level, used in zip(levels, uses[0] + uses[1]) if used and level != reference)]
+
+
+def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path) -> dict[str, Any]:
+    """Check the data and write the stores. The result is the part of a model's state that depends on the data."""
+    config, layout = train.config, Layout(train)
+    if not (config.choice or config.rank):
+        raise InputError("data.choice: name the column that holds the choice, or give data.rank.")
+    for table in filter(None, (train, test)):
+        needed: dict[str, Sequence[str | None]] = {"alternative": [config.alternative]}
+        needed |= {} if config.choice_pattern else {"choice": [config.choice]}
+        needed |= {"case": config.case_columns} if table is train or config.long else {}
+        needed |= {"person": [config.person or None]} if table is train or spec.random else {}
+        for key, columns in needed.items():
+            for column in filter(None, columns):
+                _require(table, column, f"data.{key}")
+    asked, spec = spec, _fill(_quoted(spec, train), layout)
+    if config.rank and len(spec.alternatives or []) > FEW_ALTERNATIVES:
+        raise InputError(f"data.rank: it allows at most {FEW_ALTERNATIVES} alternatives. Use data.choice.")
+    plain = _checked_design(spec.model_copy(update={"random": None}), {}, {}, [])
+    _check_columns(plain, train, test)
+    aliases, rows = _aliases(plain, train), partial(layout.described_rows, plain.alternatives)
+    levels, factors = plain.levels_from(
+        partial(text_levels, train, read=rows), partial(factor_levels, train, read=rows), rows
+    )
+    factors = [aliases.get(column, column) for column in factors]
+    design = _checked_design(spec, levels, aliases, factors)
+    check_ignored(design, layout)
+    train.watch(design.expressions)
+    for covariate, expression in design.characteristics:
+        if covariate.levels and config.long:
+            check_not_id(train, design.categories_of(expression)[0], len(covariate.levels), layout.count())
+
+    split = Split(layout, with_people=True)
+    written = _write(design, levels, layout, split, folder)
+    used = {name: _used_levels(each, written.uses[name]) for name, each in levels.items()}
+    if used != levels:
+        levels, design = used, _checked_design(spec, used, aliases, factors)
+        written = _write(design, levels, layout, split, folder)
+    if spec.outside_intercept is None and written.moments.repeats_lone_intercept():
+        spec = spec.model_copy(update={"outside_intercept": False})
+        written = _write(design := _checked_design(spec, levels, aliases, factors), levels, layout, split, folder)
+    for covariate, each in design.covariates:
+        for expression in list(each.values())[:1] if covariate.levels else []:
+            doubt_marks(train, design.categories_of(expression)[0], levels[covariate.name])
+    written.cells.check()
+    moments = written.moments
+    check_chosen(asked, design, moments.chosen + bool(config.rank))
+    written.inside.close({"products": moments.products} | written.persons.groupings(train))
+    unseen = [
+        name
+        for covariate, _ in design.covariates
+        if covariate.levels
+        for name, times in zip(covariate.names, cycle(written.uses[covariate.name][0, 1:]))
+        if not times
+    ]
+    try:
+        warnings = moments.check(Store(folder / "in", memory=0), set(unseen))
+    except InputError as error:
+        raise InputError(f"{train.source.name}: {error}") from None
+    if unseen:
+        warnings.append(
+            f"Only held-out cases have {listing(unseen)}, so its coefficients follow the prior. Merge rare levels."
+        )
+    widths = {covariate.name: train.suspects.ordinary_width(each.values()) for covariate, each in design.covariates}
+    ordinary = moments.without_outliers(Store(folder / "in", memory=0), widths)
+    people = written.persons.finish(folder, warnings)
+    for values in weighing_blocks(design, Layout(test), written.persons.known_by) if test else []:
+        written.outside.append(values.block(moments.shift) | written.persons.to_predict(values.cases))
+    if test and written.persons.recognition:
+        warnings += written.persons.recognition.warnings(test.source.name)
+    if (test or config.holdout) and not written.outside.cases:
+        warnings.append("No case is held out, so there are no out-of-sample scores.")
+    written.outside.close()
+
+    centre, scale = ordinary.centre_and_scale()
+    tastes = {"taste_scale": ordinary.taste_scale(random_names(design)).tolist()} if spec.random else {}
+    return (
+        people
+        | tastes
+        | {
+            "spec": spec.model_dump(),
+            "warnings": warnings,
+            "levels": levels,
+            "aliases": aliases,
+            "blank": written.cells.blank,
+            "factors": factors,
+            "holdout": [split.holdout.share, split.holdout.seed, split.holdout.cases],
+            "rows": written.inside.cases,
+            "chosen": moments.chosen.tolist(),
+            "offered": moments.offered.tolist(),
+            "shift": moments.shift.tolist(),
+            "centre": centre.tolist(),
+            "scale": scale.tolist(),
+        }
+    )
+
+
+def learn_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path) -> dict[str, Any]:
+    state = read_state(spec, train, test, folder)
+    return state | {"angle_prior": calibrate(sphere_of(ProbitSpec.model_validate(state["spec"]))).table.tolist()}

@@ -1,0 +1,147 @@
+"""The `model` block of a multinomial probit."""
+
+from typing import Any, Literal, Self
+
+from pydantic import field_validator, model_validator
+
+from hulacli.config.section import Count, Positive, Section, check_distinct, named
+from hulacli.data.choices.layouts import MOST_ALTERNATIVES
+from hulacli.errors import suggestion
+
+MOST_PARAMETERS = 4000
+# Up to so many alternatives, draws hold every entry of Sigma, and GHK is quick enough to be of use.
+FEW_ALTERNATIVES = 64
+_LARGEST_FULL_BY_DEFAULT = 4
+_OWN_KEYS = ("alternatives", "intercepts", "attributes", "characteristics", "available", "covariance")
+
+PerAlternative = str | dict[str, str]
+
+
+class Factors(Section):
+    factors: Count
+
+
+class Prior(Section):
+    coefficient_variance: Positive | None = None
+
+
+class ProbitSpec(Section):
+    type: Literal["multinomial-probit"] = "multinomial-probit"
+    alternatives: list[str] | dict[str, str] | None = None
+    base: str | None = None
+    outside: str | None = None
+    intercepts: bool = True
+    outside_intercept: bool | None = None
+    attributes: dict[str, PerAlternative] = {}
+    specific: list[str] | None = None
+    characteristics: dict[str, str] = {}
+    available: PerAlternative | None = None
+    covariance: Factors | Literal["full", "independent"] | None = None
+    random: list[str] | Literal["all"] | None = None
+    correlated: bool | None = None
+    prior: Prior = Prior()
+    pooled_prior: bool | None = None
+
+    _lists = field_validator("attributes", "characteristics", mode="before")(named)
+
+    def covariance_for(self, alternatives: int) -> Factors | str:
+        if self.random and not self.covariance:
+            return "independent"
+        return self.covariance or ("full" if alternatives <= _LARGEST_FULL_BY_DEFAULT else Factors(factors=1))
+
+    @property
+    def pooled(self) -> bool:
+        return bool(self.pooled_prior) or len(self.alternatives or []) > FEW_ALTERNATIVES
+
+    @field_validator("covariance", mode="before")
+    @classmethod
+    def _covariance(cls, value: Any) -> Any:
+        if value not in ("full", "independent") and not (isinstance(value, dict) and set(value) == {"factors"}):
+            raise ValueError(
+                f"should be full, independent, or {{factors: 1}} with any number of factors, not {value!r}"
+            )
+        return value
+
+    @field_validator("random", mode="before")
+    @classmethod
+    def _random(cls, value: Any) -> Any:
+        names = [value] if isinstance(value, str) else value
+        if not isinstance(names, list) or any(isinstance(name, dict | list) for name in names):
+            raise ValueError("should be `all`, or a list of names such as [intercept, price]. Tastes are always normal")
+        check_distinct(names)
+        return value if value == "all" else [str(name).strip("`") for name in names] or None
+
+    @field_validator("specific", mode="before")
+    @classmethod
+    def _specific(cls, value: Any) -> Any:
+        names = value if isinstance(value, list) else [value]
+        if any(isinstance(name, dict | list | bool) for name in names):
+            raise ValueError("should be a list of the names of attributes, such as [time]")
+        check_distinct(names)
+        return [str(name).strip("`") for name in names] or None
+
+    @field_validator("outside", mode="before")
+    @classmethod
+    def _one_label(cls, value: Any) -> Any:
+        if isinstance(value, dict | list | bool) or not str(value).strip():
+            raise ValueError('should name the one alternative that is "none of these", such as none or 4')
+        return value
+
+    @field_validator("alternatives", mode="before")
+    @classmethod
+    def _not_one_text(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            raise ValueError(f"should be a list in brackets, as in [A, B, C], not {value!r:.60}")
+        return value
+
+    @field_validator("attributes", "available", mode="before")
+    @classmethod
+    def _quoted_pattern(cls, value: Any) -> Any:
+        if {"alt": None} in (value, *(value.values() if isinstance(value, dict) else [])):
+            raise ValueError('put the expression in quotes, as in "{alt}"')
+        return value
+
+    @field_validator("alternatives")
+    @classmethod
+    def _alternatives(cls, value: list[str] | dict[str, str]) -> Any:
+        names = list(value.values() if isinstance(value, dict) else value)
+        if not 2 <= len(names) <= MOST_ALTERNATIVES:
+            raise ValueError(
+                f"there are {len(names):,}; there have to be at least 2, and the limit is {MOST_ALTERNATIVES:,}"
+            )
+        check_distinct(names)
+        if not all(name.strip() for name in names):
+            raise ValueError("an alternative has no name")
+        return value
+
+    @model_validator(mode="after")
+    def _covariates(self) -> Self:
+        if not (self.intercepts or self.outside or self.attributes or self.characteristics):
+            raise ValueError("with no intercepts, attributes or characteristics there is nothing to estimate")
+        if self.outside_intercept is not None and (self.intercepts or not self.outside):
+            raise ValueError("`outside_intercept` goes with `outside` and `intercepts: false`")
+        if self.correlated is not None and not self.random:
+            raise ValueError("`correlated` is about random coefficients. List them in `random`, or remove it")
+        if (count := len(self.attributes) + len(self.characteristics)) > MOST_PARAMETERS:
+            raise ValueError(f"there are {count:,} covariates; the limit is {MOST_PARAMETERS:,} parameters in all")
+        for block in ("attributes", "characteristics"):
+            if stray := [name for name in getattr(self, block) if name in _OWN_KEYS]:
+                raise ValueError(
+                    f"'{stray[0]}' stands under {block}, so it would get a coefficient. If it is model.{stray[0]}, "
+                    f"indent it as far as `{block}`; if not, give the covariate another name"
+                )
+        for name in self.specific or []:
+            if name in self.characteristics:
+                raise ValueError(
+                    f"specific: '{name}' is a characteristic, so each alternative has a coefficient already"
+                )
+            if name not in self.attributes:
+                hint = suggestion(name, self.attributes) or " List it there too."
+                raise ValueError(f"specific: '{name}' is not one of model.attributes.{hint}".rstrip("."))
+        if self.outside and not self.intercepts and "intercept" in (*self.attributes, *self.characteristics):
+            raise ValueError("`outside` has an intercept already. Remove or rename the covariate called intercept")
+        if both := [name for name in self.attributes if name in self.characteristics]:
+            raise ValueError(
+                f"'{both[0]}' is both an attribute and a characteristic. Rename one, as in {{name: column}}"
+            )
+        return self

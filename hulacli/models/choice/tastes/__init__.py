@@ -1,0 +1,1 @@
+"""Who has which coefficients: their distribution over people, its prior, and each training person's own."""

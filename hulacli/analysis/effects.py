@@ -1,7 +1,7 @@
 """Elasticities, average marginal effects and what-if shares."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ from hulacli.models.choice.prediction.scenario import Scenario
 from hulacli.numerics.arrays import Array
 
 _RANGE_CASES = 1000
+# A share of the cases that is only rounding.
+_NO_CASES = 1e-9
 
 
 @dataclass(frozen=True)
@@ -114,39 +116,66 @@ def elasticities(market: Market, levers: Sequence[Lever], every_case: bool = Fal
     )
 
 
+def _switch_notes(labels: list[str], shares: Array) -> list[str]:
+    """For the effects that are possible in only these `shares` of the cases."""
+    partly = [f"{label} ({100 * x:.3g}%)" for label, x in zip(labels, shares) if _NO_CASES < x < 1 - _NO_CASES]
+    never = [label for label, share in zip(labels, shares) if share <= _NO_CASES]
+    reason = "would make a combination that the training data did not have, or need a value that is missing"
+    some = f"In some cases a switch of level {reason}. These effects are over the share of cases where it is possible"
+    none = f"There is no effect of {listing(never, 20)}: in every case, the switch of level {reason}."
+    return [f"{some}: {listing(partly, 20)}."] * bool(partly) + [none] * bool(never)
+
+
 def marginal_effects(market: Market, levers: Sequence[Lever], every_case: bool = False) -> Effects:
-    """The mean derivative of each probability; for a category, the mean change from its first level to each other."""
+    """The mean derivative of each probability; for a category, the mean change from its first level to each other.
+
+    That change is averaged over the cases that can have both levels.
+    """
     levels = {lever: market.levels(lever) or [] for lever in levers}
     numeric = [lever for lever in levers if not levels[lever]]
     settings = [(lever, level) for lever in levers for level in levels[lever]]
-    contrasts = np.array([level != levels[lever][0] for lever, level in settings], bool)
-    firsts = [settings.index((lever, levels[lever][0])) for lever, _ in settings]
-    if not numeric and not contrasts.any():
+    others = [place for place, (lever, level) in enumerate(settings) if level != levels[lever][0]]
+    firsts = [settings.index((lever, levels[lever][0])) for lever in levers for _ in levels[lever][1:]]
+    if not numeric and not others:
         raise InputError(f"These cases have only one level of {listing(lever.name for lever in levers)}.")
 
     def prepare(sets: ChoiceSets, points: int) -> Callable[[Any], Array]:
+        """Its values are [case, effect, alternative + 1]. The last is 1 where the effect is impossible."""
         slopes = _responses(market, numeric, sets, points, relative=False) if numeric else None
-        versions = probabilities_of(market, [market.evaluate(lever.moved(sets, x)) for lever, x in settings], points)
+        switched = [market.switched(lever, sets, level) for lever, level in settings]
+        versions = probabilities_of(market, [each for each, _ in switched], points)
+        both = [switched[first][1] & switched[other][1] for first, other in zip(firsts, others)]
+        possible = np.column_stack([np.ones((len(sets.cases), len(numeric)), bool), *both])[:, :, None]
 
         def at(draw: Any) -> Array:
             parts = [slopes(draw)[:, 1:]] if slopes else []
             if settings:
                 probabilities = versions(draw)
-                parts.append((probabilities - probabilities[:, firsts])[:, contrasts])
-            return np.concatenate(parts, axis=1)
+                parts.append(probabilities[:, others] - probabilities[:, firsts])
+            return np.concatenate([np.concatenate(parts, axis=1) * possible, ~possible], axis=2)
 
         return at
 
-    measure = Measure(prepare, lambda means: means, *measure_size(market, len(numeric), len(settings)))
+    def statistic(means: Array) -> Array:
+        """The effects where they are possible, then that share of the cases."""
+        share = 1 - means[..., -1:]
+        return np.concatenate([means[..., :-1] / np.maximum(share, _NO_CASES), share], axis=-1)
+
+    measure = Measure(prepare, statistic, *measure_size(market, len(numeric), len(settings)))
     found = estimate(market, measure, every_case)
-    labels = [lever.name for lever in numeric] + [f"{x.name}={level}" for x, level in settings if level != levels[x][0]]
+    labels = [lever.name for lever in numeric] + [f"{x.name}={level}" for x in levers for level in levels[x][1:]]
+    shares, table = found.estimate[:, -1], _table(market, "column", labels, found)
+    if (shares <= _NO_CASES).all():
+        raise InputError(f"{_switch_notes(labels, shares)[0]} Use --change to move several columns at once.")
     references = dict.fromkeys(f"{lever.column}={levels[lever][0]}" for lever, _ in settings)
+    notes = [sampling_note(market, replace(found, error=found.error[:, :-1]))]
+    notes += [f"Categories are against {listing(references, 20)}."] * bool(references)
     return Effects(
         "marginal_effects",
         "Average marginal effects: the change in each alternative's probability for one more unit of a column",
-        _table(market, "column", labels, found),
+        table[np.repeat(shares > _NO_CASES, len(market.names))].reset_index(drop=True),
         found.cases,
-        [sampling_note(market, found)] + [f"Categories are against {listing(references, 20)}."] * bool(references),
+        notes + _switch_notes(labels, shares),
     )
 
 

@@ -1,5 +1,6 @@
 """A fitted choice model with some cases to try it on, and the raw columns that can be moved."""
 
+import copy
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -40,10 +41,10 @@ class Lever:
         """[case], and NaN where it does not matter."""
         return np.append(sets.cases.frame.numbers(self.column), np.nan)[self.rows(sets)]
 
-    def moved(self, sets: ChoiceSets, values: Array | str) -> Cases:
-        """The cases with it set to a text or to numbers [case]; NaN leaves a case as it is."""
+    def moved(self, sets: ChoiceSets, values: Array | str, where: Array | bool = True) -> Cases:
+        """The cases with it set to a text or to numbers [case]. NaN, or not being in `where`, leaves one as it is."""
         cases = sets.cases
-        moving = (self.rows(sets) >= 0) & (isinstance(values, str) or ~np.isnan(values))
+        moving = (self.rows(sets) >= 0) & where & (isinstance(values, str) or ~np.isnan(values))
         rows = cases.rows[:, :1] if cases.wide else cases.rows
         rows = rows if self.alternative is None else rows[:, [self.alternative]]
         members, places = np.nonzero((rows >= 0) & moving[:, None])
@@ -81,6 +82,19 @@ class Market:
 
     def evaluate(self, cases: Cases, offered: Array | None = None) -> ChoiceSets:
         return self.demand.choice_sets(cases, self.table, offered=offered)
+
+    def switched(
+        self, lever: Lever, sets: ChoiceSets, level: str, offered: Array | None = None
+    ) -> tuple[ChoiceSets, Array]:
+        """The cases with a category at this level, and [case] where that is possible. The others stay as they are.
+
+        It is not if it makes a combination that training never showed, or needs a value that did not apply before.
+        """
+        table = copy.copy(self.table)
+        table.config, table.drops_unseen = table.config.model_copy(update={"missing": "drop"}), True
+        found = self.demand.choice_sets(lever.moved(sets, level), table, offered=offered)
+        possible = np.isin(sets.cases.numbers, found.cases.numbers)
+        return found if possible.all() else self.evaluate(lever.moved(sets, level, possible), offered), possible
 
     def part(self, start: int, stop: int) -> ChoiceSets:
         return self.demand.subset(self.sets, np.arange(start, min(stop, len(self))))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hulacli.analysis.market import Lever, Market
+from hulacli.errors import InputError
 from hulacli.models.choice.demand import ChoiceSets
 from hulacli.numerics.arrays import Array
 
@@ -56,9 +57,15 @@ class Regressors:
     def _steps(self, lever: Lever, position: int, plain: list[int]) -> list[Array]:
         """For a category: to each level, from the one at which the `plain` coefficients' dummies are all 0."""
         market, sets = self.market, self.sets
-        versions = (market.evaluate(lever.moved(sets, level), sets.offered) for level in market.levels(lever) or [])
-        moves = [against_rival(market, sets, each.design() - sets.design(), position) for each in versions]
-        dummies = np.array([np.nansum(move[:, plain], axis=0) for move in moves])
+        versions = (market.switched(lever, sets, level, sets.offered) for level in market.levels(lever) or [])
+        moves = [
+            np.where(possible[:, None], against_rival(market, sets, each.design() - sets.design(), position), np.nan)
+            for each, possible in versions
+        ]
+        known = ~np.isnan(moves).any(axis=2)
+        if known.any() and not known.all(axis=0).any():
+            raise InputError(f"--wtp: no case can have every level of {lever.name}. Compare levels with --marginal.")
+        dummies = np.array([move[known.all(axis=0)][:, plain].sum(axis=0) for move in moves])
         first = moves[abs(dummies - np.median(dummies, axis=0)).sum(axis=1).argmin()]
         return [move - first for move in moves]
 

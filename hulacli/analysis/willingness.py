@@ -163,7 +163,8 @@ def willingness_to_pay(market: Market, price: str | None = None) -> Effects:
     if own_cases:
         notes.append(
             f"People have their own characteristics, from {count:,} cases. A covariate's figure includes its "
-            "interactions, and an intercept's the characteristics. The rows of those say what a unit of them adds."
+            "interactions, and an intercept's the characteristics. The rows of those say what a unit of them adds. "
+            "A level's figure is over the cases that can have both it and the first."
         )
     if differ := own_cases or bool(demand.random):
         notes.append(

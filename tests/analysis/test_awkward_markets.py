@@ -30,6 +30,53 @@ def commuting():
     return table, fitted(table, config)
 
 
+@cache
+def restricted():
+    """A's seat and deck never come as (soft, upper), nor as (hard, roof). Its `bags` apply only if it has a hold."""
+    table, random = simulate_choices(400, alternatives=2, seed=7), np.random.default_rng(7)
+    cells = np.array([["hard", "lower"], ["hard", "upper"], ["soft", "lower"], ["soft", "roof"], ["bench", "stairs"]])
+    table[["seat", "deck"]] = cells[random.integers(0, 5, 400)]
+    table["hold"] = random.choice(["no", "yes"], 400)
+    table["bags"] = np.where(table["hold"] == "yes", random.uniform(1, 3, 400), np.nan)
+    table.loc[(table["hold"] == "yes") & (table["deck"] == "lower") & (random.random(400) < 0.6), "brand"] = "A"
+    attributes = {"price": "price_{alt}", "place": {"A": "seat * deck"}, "hold": {"A": "hold"}}
+    attributes["bags"] = {"A": "(hold == 'yes') * bags"}
+    return table, fitted(table, choice_config(table, attributes=attributes))
+
+
+@pytest.mark.parametrize(
+    ("column", "first", "level", "cases"),
+    [("deck", "lower", "upper", "seat == 'hard'"), ("hold", "no", "yes", "hold == 'yes'")],
+)
+def test_a_switch_of_level_is_averaged_over_the_cases_that_can_have_it(column, first, level, cases):
+    table, run = restricted()
+    found, possible = run.effects(marginal=True, threads=1), table.query(cases)
+    expected = shares(run, possible.assign(**{column: level})) - shares(run, possible.assign(**{column: first}))
+    rows = found[found["column"] == f"{column}={level}"]
+    np.testing.assert_allclose(rows["estimate"], expected, atol=0.003)
+    assert (rows["lower"] < rows["estimate"]).all() and (rows["estimate"] < rows["upper"]).all()
+    assert f"{column}={level} ({100 * len(possible) / len(table):.3g}%)" in " ".join(found.attrs["notes"])
+
+
+def test_willingness_to_pay_for_a_level_is_over_the_cases_that_can_have_it():
+    table = restricted()[0]
+    holds = choice_config(table, attributes={"price": "price_{alt}", "hold": {"A": "hold"}})
+    holds["model"]["attributes"]["bags"] = {"A": "(hold == 'yes') * bags"}
+    run = fitted(table, holds)
+    found, draws = run.effects(wtp=True, threads=1).set_index("coefficient")["estimate"], run.draws
+    expected = -(draws["hold=yes"] + draws["bags"] * table["bags"].median()) / draws["price"]
+    assert found["hold=yes"] == pytest.approx(expected.median(), rel=0.03)
+
+
+def test_a_switch_that_no_case_can_have_is_left_out_or_refused():
+    run = restricted()[1]
+    found = run.effects(column="deck", threads=1)
+    assert set(found["column"]) == {"deck=roof", "deck=upper"}
+    assert "no effect of deck=stairs" in found.attrs["notes"][-1]
+    result = hula("effects", run.path, "--column", "seat")
+    assert result.exit_code == 2 and "no effect of seat=hard" in result.stderr
+
+
 @pytest.mark.parametrize("spelling", ["price_A", "price_a", "PRICE_A"])
 def test_a_column_is_one_however_it_is_spelt(spelling):
     table, run = commuting()

@@ -36,6 +36,7 @@ class Table:
         self.filtered = self.dropped = self.weightless = 0
         self.notes: list[str] = []
         self.filter_advice = ""
+        self.drops_unseen = False  # whether a level that training lacked leaves its case out, or is an error
         self.extrapolation: Extrapolation | None = None
         self._sought, self.suspects, self._in_filter = SoughtLabels(), SuspectCodes(), SuspectCodes()
         self._doubts: dict[str, Sequence[str]] = {}

@@ -86,5 +86,6 @@ class Evaluator:
     def finish(self) -> Array:
         """[case]: which are complete. Only those need levels that the model knows."""
         for covariate, expression, frame, unseen in self._unseen:
+            self.incomplete |= unseen & self.table.drops_unseen
             covariate.check_seen(expression, frame, unseen & ~self.incomplete)
         return ~self.incomplete

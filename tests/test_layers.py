@@ -36,3 +36,12 @@ def test_samplers_are_given_their_parts_and_keep_their_state_in_records():
     for method in METHODS.values():
         assert method.__bases__ == (Sampler,)
         assert is_dataclass(method.Tuning) and is_dataclass(method.Chain)
+
+
+def test_geometry_knows_no_method_and_only_the_probit_knows_itself():
+    def importers(module, folder):
+        paths = (ROOT / "hulacli" / folder).rglob("*.py")
+        return {path for path in paths if f"from hulacli.{module}" in path.read_text("utf-8")}
+
+    assert importers("samplers.integrated", "samplers") and not importers("samplers.integrated", "samplers/geometry")
+    assert importers("models.choice.probit", "") == importers("models.choice.probit", "models/choice/probit")

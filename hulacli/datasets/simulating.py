@@ -4,15 +4,15 @@ import logging
 import secrets
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from hulacli.config.loading import config_name, load_config
 from hulacli.config.messages import validate
 from hulacli.config.simulate import SimulateConfig
 from hulacli.errors import InputError, listing
 from hulacli.models.choice.simulation.choices import Simulation
-from hulacli.models.choice.spec import ProbitSpec
-from hulacli.models.registry import DEFAULT_TYPE
+from hulacli.models.choice.spec import ChoiceSpec
+from hulacli.models.registry import DEFAULT_TYPE, checked_spec, model_class
 from hulacli.runs.files import write_json
 from hulacli.runs.writing import check_new, write_tables
 
@@ -32,9 +32,9 @@ def simulate(
     if config.simulate is None:
         raise InputError(f"{origin}: simulate: this block is required, as in `simulate: {{cases: 10000}}`.")
     block = validate(SimulateConfig, config.simulate, origin, "simulate")
-    if config.model.get("type") not in (None, DEFAULT_TYPE):
-        raise InputError(f"{origin}: model.type: only {DEFAULT_TYPE} can be simulated.")
-    spec = validate(ProbitSpec, config.model, origin, "model")
+    if not issubclass(model_class(config.model.get("type") or DEFAULT_TYPE).Spec, ChoiceSpec):
+        raise InputError(f"{origin}: model.type: only a choice model, such as {DEFAULT_TYPE}, can be simulated.")
+    spec = cast(ChoiceSpec, checked_spec(config.model, origin)[1])
     path = str(output or config.data.path or "")
     if not path:
         raise InputError(f"{origin}: data.path: name the file to write, here or with --output.")

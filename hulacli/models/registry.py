@@ -20,7 +20,7 @@ from hulacli.plugin import LatentModel
 DEFAULT_TYPE = "multinomial-probit"
 ENTRY_POINTS = "hulacli.models"
 _BUILT_IN = {
-    DEFAULT_TYPE: "hulacli.models.choice.model:Probit",
+    DEFAULT_TYPE: "hulacli.models.choice.probit.model:Probit",
     "tobit": "hulacli.models.tobit.model:Tobit",
     "ordered-probit": "hulacli.models.ordered.model:OrderedProbit",
     "random-coefficients": "hulacli.models.random_coefficients.model:RandomCoefficients",

@@ -7,7 +7,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from hulacli.analysis.convergence import LARGEST_R_HAT, SMALLEST_ESS
-from hulacli.models.choice.demand import ChoiceModel
+from hulacli.models.choice.model import ChoiceModel
 from hulacli.reports import text
 from hulacli.reports.chain_charts import MOST_CHAINS, rank_chart, trace_chart, traced_parameters
 from hulacli.reports.choice_charts import choice_sections

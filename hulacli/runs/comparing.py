@@ -11,7 +11,7 @@ import pandas as pd
 from hulacli.analysis.comparison import Compared, Comparison, against, efficiency, truncated_ess, usable_lags, with_gaps
 from hulacli.analysis.curves import probability_curves
 from hulacli.errors import InputError, listing
-from hulacli.models.choice.demand import ChoiceModel
+from hulacli.models.choice.model import ChoiceModel
 from hulacli.runs.ranking import rank
 from hulacli.runs.results import read_table
 from hulacli.runs.run import Run

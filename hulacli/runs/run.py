@@ -21,7 +21,7 @@ from hulacli.data.tables.sources import Source, explained, open_source
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, indefinite
 from hulacli.models.base import ROW, Model, PredictOptions
-from hulacli.models.choice.demand import ChoiceModel
+from hulacli.models.choice.model import ChoiceModel
 from hulacli.models.choice.prediction.scenario import ChoicePredictOptions
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import using_threads

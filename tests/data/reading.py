@@ -17,7 +17,7 @@ from hulacli.data.tables.table import Table
 from hulacli.errors import InputError
 from hulacli.models.choice.inputs.design import Design
 from hulacli.models.choice.inputs.reading import read_state
-from hulacli.models.choice.spec import ProbitSpec
+from hulacli.models.choice.probit.model import ProbitSpec
 from tests.support import simulate_choices
 
 MODEL = {"attributes": {"price": "price_{alt}"}, "characteristics": ["income", "region"]}

@@ -11,11 +11,11 @@ from scipy import special
 
 import hulacli
 from hulacli.data.store import arrays
-from hulacli.models.choice.prediction import scoring
 from hulacli.models.choice.probit.likelihood.panel import people as histories
 from hulacli.models.choice.probit.likelihood.panel.kernel import BY_CASE
 from hulacli.models.choice.probit.likelihood.panel.people import Effort
 from hulacli.models.choice.probit.people.posterior import PanelPosterior
+from hulacli.models.choice.probit.prediction import scoring
 from hulacli.samplers.geometry import integration_error
 from tests.models.probit.twins import TasteGrid
 from tests.support import hula, long_form, panel_config, simulate_panel, write_case

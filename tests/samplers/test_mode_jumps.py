@@ -104,7 +104,7 @@ def test_the_search_reverses_a_cluster_of_loadings_together(tmp_path):
     count, best = posterior.parameters.count, find_modes(posterior, posterior.initial(), 1)[0].theta
 
     def signs(theta):
-        return np.sign(model.sphere.at(theta[count:]).root[:, 0]).tolist()
+        return np.sign(model.maps.sphere.at(theta[count:]).root[:, 0]).tolist()
 
     assert signs(best) == [1] * 6 and [1, 1, 1, -1, -1, -1] in map(signs, posterior.rival_starts(best))
 
@@ -162,7 +162,7 @@ def test_a_probit_with_two_modes_spends_in_each_the_share_that_importance_sampli
     config = choice_config(table, {"method": "hmc", "seed": 1, "chains": 2, "iterations": 1000, "burn_in": 200})
     run, (model, posterior) = hulacli.fit(config, table, output=tmp_path / "run"), learn(tmp_path, table, config)
     thetas = read_theta(run.path / "draws.parquet", model).reshape(len(run.draws), -1)
-    signs = np.sign([model.sphere.at(theta[model.coefficients :]).root[:, 0] for theta in thetas])
+    signs = np.sign([model.maps.sphere.at(theta[model.coefficients :]).root[:, 0] for theta in thetas])
     thetas, against = thetas[main := signs[:, :4].sum(axis=1) > 0], signs[main, 4] < 0
     assert run.record["settings"]["mirrors"] >= 1 and np.count_nonzero(np.diff(against)) > 100
 
@@ -210,7 +210,8 @@ def test_robust_draws_stay_in_their_own_modes(tmp_path):
     run = hulacli.fit(config, table, output=tmp_path)
     own, robust = (read_theta(tmp_path / name, run.model)[0] for name in ("sampler_draws.parquet", "draws.parquet"))
     before, after = (
-        np.array([run.model.sphere.at(x[run.model.coefficients :]).root[4, 0] for x in each]) for each in (own, robust)
+        np.array([run.model.maps.sphere.at(x[run.model.coefficients :]).root[4, 0] for x in each])
+        for each in (own, robust)
     )
     assert before.min() < 0 < before.max() and abs(after - before).max() < 0.5
     assert any("modes is widened apart" in check.advice for check in run.diagnose().checks)

@@ -1,9 +1,9 @@
-"""The multinomial probit as a `Model`."""
+"""A design, a kernel and tastes as a `Model`."""
 
 import logging
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pyarrow as pa
@@ -15,25 +15,18 @@ from hulacli.data.store.arrays import Store
 from hulacli.data.store.cluster import spread
 from hulacli.data.tables.table import Table
 from hulacli.models.base import ROW, Model, PredictOptions
-from hulacli.models.choice.inputs.design import Design, Values, subset
+from hulacli.models.choice.demand import Demand
+from hulacli.models.choice.inputs.design import Design, subset
 from hulacli.models.choice.inputs.outside import offer_notes
-from hulacli.models.choice.inputs.reading import blocks, learn_state, sphere_of
-from hulacli.models.choice.prediction.demand import ProbitDemand
+from hulacli.models.choice.inputs.reading import blocks, read_state
+from hulacli.models.choice.kernel import Predictor
+from hulacli.models.choice.parameters import PRIOR_DEVIATION, Parameters
 from hulacli.models.choice.prediction.intervals import probability_intervals
-from hulacli.models.choice.prediction.people import PeoplePredictor
-from hulacli.models.choice.prediction.pointwise import ProbitLikelihood
+from hulacli.models.choice.prediction.pointwise import ChoiceLikelihood
 from hulacli.models.choice.prediction.scenario import ChoicePredictOptions, Scenario
 from hulacli.models.choice.prediction.scoring import Scorer, scores_of, store_scores
-from hulacli.models.choice.probit.covariance import reporting
-from hulacli.models.choice.probit.covariance.angles import Independent
-from hulacli.models.choice.probit.covariance.factor_prior import restore_prior
-from hulacli.models.choice.probit.parameters import Parameters
-from hulacli.models.choice.probit.people.posterior import PanelPosterior
-from hulacli.models.choice.probit.posterior import DEFAULT_PRIOR_DEVIATION, ProbitPosterior
-from hulacli.models.choice.probit.predictor import Predictor, probabilities_of
-from hulacli.models.choice.spec import ProbitSpec
+from hulacli.models.choice.spec import ChoiceSpec
 from hulacli.models.choice.tastes.known import Known, write_people
-from hulacli.models.choice.tastes.omega import PRIOR_SCALE
 from hulacli.numerics.arrays import Array
 
 log = logging.getLogger("hulacli")
@@ -41,118 +34,105 @@ log = logging.getLogger("hulacli")
 _PIECE = 2048
 
 
-class Probit(Model):
-    Spec, takes_weights = ProbitSpec, True
+def probabilities_of(logs: Array) -> Array:
+    """Never 0 for an available alternative, however far in the tail."""
+    return np.where(np.isneginf(logs), 0.0, np.maximum(np.exp(logs), 1e-300))
+
+
+class ChoiceModel(Model):
+    """A kernel's subclass has only its `Spec`."""
+
+    Spec: ClassVar[type[ChoiceSpec]]
+    takes_weights = True
 
     def __init__(self, state: dict[str, Any]) -> None:
         super().__init__(state)
-        self.spec = ProbitSpec.model_validate(state["spec"])
-        self.design = Design(self.spec, state["levels"], state["aliases"], state["factors"])
-        self.sphere = sphere_of(self.spec)
-        self.chosen = np.array(state["chosen"])
-        self._rows = state["rows"]
-        self.maps = Parameters(self.design, self.sphere, state)
-        tastes, others = self.maps.tastes, self.design.others
+        self.spec, self.chosen = self.Spec.model_validate(state["spec"]), np.array(state["chosen"])
+        self.design = design = Design(self.spec, state["levels"], state["aliases"], state["factors"])
+        self.kernel = kernel = self.spec.kernel(design.others)
+        self.maps: Parameters = kernel.maps(design, state)
+        tastes, place = self.maps.tastes, self.maps.of_tastes.start
         self.coefficients, self.tastes = self.maps.count, tastes.names if tastes else []
         self.clustered_by = state.get("panel") or (None if tastes else state.get("person"))
-        own = [f"angle[{a + 1}]" for a in range(self.sphere.angles - self.sphere.spreads)]
-        own += [f"log_spread[{k + 1}]" for k in range(self.sphere.spreads)]
-        self.coordinates = self.design.coefficient_names + own
-        self.coordinates[self.maps.omega.start : self.maps.omega.start] = tastes.coordinates if tastes else []
+        self.parameters = design.coefficient_names + (tastes.parameters if tastes else []) + kernel.parameters
+        self.coordinates = design.coefficient_names + kernel.coordinates
+        self.coordinates[place:place] = tastes.coordinates if tastes else []
         self.to_user = linalg.block_diag(self.maps.to_user, np.eye(len(self.coordinates) - self.coefficients))
-        of_errors = reporting.error_names(others, self.sphere)
-        self.parameters = self.design.coefficient_names + (tastes.parameters if tastes else []) + of_errors
 
     @classmethod
     def learn(cls, spec: Any, train: Table, test: Table | None, folder: Path) -> Self:
-        return cls(learn_state(spec, train, test, folder))
+        model = cls(read_state(spec, train, test, folder))
+        model.state |= model.kernel.calibrate()
+        return model
 
     def describe(self) -> dict[str, Any]:
         def shares(counts: Any) -> dict[str, float]:
             by_name = dict(zip(self.design.alternatives.names, counts))
             return {name: float(by_name[name] / self.chosen.sum()) for name in self.design.listed}
 
-        factors, variance, offered = self.sphere.factors, self.spec.prior.coefficient_variance, self.state["offered"]
+        variance, offered = self.spec.prior.coefficient_variance, self.state["offered"]
         facts: dict[str, Any] = {
             "shares": shares(self.chosen),
             "on offer": "every alternative, in every case" if min(offered) == self.chosen.sum() else shares(offered),
             "base": self.design.alternatives.names[0],
-            "covariance": f"{factors} factor{'s' * (factors > 1)}"
-            if factors
-            else "independent"
-            if isinstance(self.sphere, Independent)
-            else "full",
-            "coefficient prior": f"N(0, {variance:g})"
-            if variance
-            else "pooled over the alternatives, with a learnt centre and spread"
-            if self.sphere.pooled
-            else f"N(0, {DEFAULT_PRIOR_DEVIATION:g}^2) on standardised covariates",
+            **self.kernel.describe(),
         }
+        usual = f"N(0, {variance:g})" if variance else f"N(0, {PRIOR_DEVIATION:g}^2) on standardised covariates"
+        facts.setdefault("coefficient prior", usual)
         if (outside := self.design.alternatives.outside) is not None:
             facts["outside"] = self.design.alternatives.names[outside]
         if "people" in self.state:
             facts["people"] = f"{self.state['people']:,}, " + (
                 f"by {self.state['person']}" if "person" in self.state else "one a case"
             )
-        if self.tastes:
-            facts["random"] = ", ".join(self.tastes) + (" (uncorrelated)" if self.spec.correlated is False else "")
-            facts["prior of their deviations"] = f"half-t with scale {PRIOR_SCALE:g}, on standardised covariates"
-        return facts
+        return facts | (self.maps.tastes.describe() if self.maps.tastes else {})
 
-    def posterior(self, store: Store) -> ProbitPosterior | PanelPosterior:
-        prior = restore_prior(self.sphere, np.array(self.state["angle_prior"], float))
-        counts = np.array([self.chosen, self.state["offered"]])
-        pooled = ProbitPosterior(self.maps, store, prior, self.spec.prior.coefficient_variance, counts)
-        return PanelPosterior(pooled) if self.tastes else pooled
+    def posterior(self, store: Store) -> Any:
+        return self.kernel.posterior(self.maps, store, self.state)
 
     def report(self, draws: Array) -> Array:
-        reported = np.empty((len(draws), len(self.parameters)))
-        reported[:, : self.coefficients] = draws[:, : self.coefficients] @ self.maps.to_user.T
+        maps, reported = self.maps, np.empty((len(draws), len(self.parameters)))
+        reported[:, : maps.count] = draws[:, : maps.count] @ maps.to_user.T
         for start in range(0, len(draws), 1024):
-            angles, omegas = (draws[start : start + 1024, part] for part in (self.maps.angles, self.maps.omega))
-            spreads = [self.maps.tastes.report(omegas)] if self.maps.tastes else []
-            reported[start : start + 1024, self.coefficients :] = np.hstack(
-                [*spreads, reporting.reported(self.sphere, angles)]
-            )
+            some = draws[start : start + 1024]
+            of_tastes = [maps.tastes.report(some[:, maps.of_tastes])] if maps.tastes else []
+            of_kernel = self.kernel.report(some[:, maps.of_kernel])
+            reported[start : start + 1024, maps.count :] = np.hstack([*of_tastes, of_kernel])
         return reported
 
     def derived(self) -> list[str]:
-        return reporting.sigma_names(self.design.others) if reporting.is_compact(self.sphere) else []
+        return self.kernel.derived
 
     def derive(self, draws: Array, size: int) -> Iterator[Array]:
-        tables = self.sphere.factor_table(self.sphere.points(draws[:, self.maps.angles]))
-        for start in range(0, self.sphere.size * (self.sphere.size + 1) // 2 * reporting.is_compact(self.sphere), size):
-            yield reporting.sigma_entries(tables, slice(start, start + size))
+        return self.kernel.derive(draws[:, self.maps.of_kernel], size)
 
-    def predictor(self, draws: Array) -> Predictor:
-        return Predictor(self.maps, draws, round(self.chosen.sum()))
+    def predictor(self, draws: Array, population: bool = False) -> Predictor:
+        own = self.tastes and "person" in self.state and not population
+        known = Known(self.folder, self.state["person"]) if own else None
+        return self.kernel.predictor(self.maps, draws, round(self.chosen.sum()), known)
 
-    def _people(self, draws: Array, population: bool = False) -> PeoplePredictor:
-        if population or not (self.tastes and "person" in self.state):
-            return PeoplePredictor(self.predictor(draws))
-        return PeoplePredictor(self.predictor(draws), Known(self.folder, len(self.tastes)), self.state["person"])
+    def demand(self, draws: Array, population: bool = False) -> Demand:
+        """From theta [draw, dimension]."""
+        return Demand(self.design, self.maps, self.predictor(draws, population), draws)
 
-    def demand(self, draws: Array) -> ProbitDemand:
-        return ProbitDemand(self.design, self._people(draws), draws)
-
-    def case_likelihood(self, draws: Array) -> ProbitLikelihood:
-        return ProbitLikelihood(self.design, self.predictor(draws), draws, self.state)
+    def case_likelihood(self, draws: Array) -> ChoiceLikelihood:
+        return ChoiceLikelihood(self.design, self.demand(draws, population=True), self.state)
 
     def write_people(self, store: Store, draws: Array, people: Path, tastes: Path) -> None:
-        write_people(store, self.predictor(draws), list(self.tastes), people, tastes)
+        write_people(store, self.predictor(draws, population=True).people, list(self.tastes), people, tastes)
 
     def score(self, store: Store, draws: Array) -> dict[str, Any]:
-        return store_scores(store, Scorer(self._people(draws), self.chosen, self._rows), self.design)
+        return store_scores(store, self.predictor(draws), Scorer(self.chosen, self.state["rows"]), self.design)
 
     def predict(self, table: Table, draws: Array, options: PredictOptions) -> Iterator[pa.Table]:
         design, config, layout = self.design, table.config, Layout(table)
         case = config.case_columns if config.long or all(map(table.source.find, config.case_columns)) else []
         person = [config.person] if config.person and table.source.find(config.person) else []
         asked = options if isinstance(options, ChoicePredictOptions) else ChoicePredictOptions()
-        people, totals = self._people(draws, asked.population), np.zeros(6)
-        recognition = people.recognition()
-        scorer, robust = Scorer(people, self.chosen, self._rows), asked.robust_draws if asked.intervals else None
-        demand = ProbitDemand(design, people, draws) if robust is None else self.demand(robust)
+        own, totals = self.demand(draws, asked.population), np.zeros(6)
+        recognition = own.predictor.known and own.predictor.known.recognition()
+        scorer, robust = Scorer(self.chosen, self.state["rows"]), asked.robust_draws if asked.intervals else None
+        demand = own if robust is None else self.demand(robust, asked.population)
         scenario = Scenario(demand, not config.long, asked.changes, asked.withdrawn, self.state["ranges"])
         split = Split(layout, self.state["holdout"][2]) if options.held_out else None
         table.notes += offer_notes(design, layout, self.state)
@@ -161,24 +141,21 @@ class Probit(Model):
         for values in blocks(design, layout, options.scores is not None, case + person + scenario.columns, True):
             if split and not len((values := subset(values, split.held(values.cases))).cases):
                 continue
-            ids, keys = (
-                values.cases.ids(case) | (values.cases.ids(person) if person else {}),
-                people.keys(values.cases),
-            )
+            ids = values.cases.ids(case) | (values.cases.ids(person) if person else {})
             if recognition:
                 recognition.add(values.cases)
             if scenario.touched:
-                values = cast(Values, scenario.choice_sets(values, table))
-            block = people.with_tastes(values.block(self.maps.shift) | keys)
+                values = scenario.choice_sets(values, table)
+            block = own.block(values)
             starts = range(0, len(values.cases), _PIECE)
             pieces = [{name: array[start : start + _PIECE] for name, array in block.items()} for start in starts]
-            logs = np.vstack(spread(people.log_probabilities, pieces))
+            logs = np.vstack(spread(own.predictor.log_probabilities, pieces))
             if options.scores is not None:
                 totals += scorer.totals(logs, block)
                 options.scores.update(scores_of(totals))
             columns = ids | self._columns(logs)
             if asked.intervals:
-                logs = logs if robust is None else np.vstack(spread(demand.people.log_probabilities, pieces))
+                logs = logs if robust is None else np.vstack(spread(demand.predictor.log_probabilities, pieces))
                 columns |= self._bounds(*probability_intervals(demand, values, probabilities_of(logs)))
             yield pa.table(columns | {ROW: values.cases.frame.rows[values.cases.first_rows]})
         table.notes += scenario.extrapolation.warnings("The what-if")

@@ -1,32 +1,29 @@
-"""The `model` block of a multinomial probit."""
+"""The `model` block of a choice model, but for its kernel's own keys."""
 
+from abc import abstractmethod
 from typing import Any, Literal, Self
 
 from pydantic import field_validator, model_validator
 
-from hulacli.config.section import Count, Positive, Section, check_distinct, named
+from hulacli.config.section import Positive, Section, check_distinct, named
 from hulacli.data.choices.layouts import MOST_ALTERNATIVES
 from hulacli.errors import suggestion
+from hulacli.models.choice.kernel import Kernel
 
 MOST_PARAMETERS = 4000
-# Up to so many alternatives, draws hold every entry of Sigma, and GHK is quick enough to be of use.
+# Beyond so many alternatives, rankings are refused and a store may be packed.
 FEW_ALTERNATIVES = 64
-_LARGEST_FULL_BY_DEFAULT = 4
 _OWN_KEYS = ("alternatives", "intercepts", "attributes", "characteristics", "available", "covariance")
 
 PerAlternative = str | dict[str, str]
-
-
-class Factors(Section):
-    factors: Count
 
 
 class Prior(Section):
     coefficient_variance: Positive | None = None
 
 
-class ProbitSpec(Section):
-    type: Literal["multinomial-probit"] = "multinomial-probit"
+class ChoiceSpec(Section):
+    type: str
     alternatives: list[str] | dict[str, str] | None = None
     base: str | None = None
     outside: str | None = None
@@ -36,31 +33,27 @@ class ProbitSpec(Section):
     specific: list[str] | None = None
     characteristics: dict[str, str] = {}
     available: PerAlternative | None = None
-    covariance: Factors | Literal["full", "independent"] | None = None
     random: list[str] | Literal["all"] | None = None
     correlated: bool | None = None
     prior: Prior = Prior()
-    pooled_prior: bool | None = None
 
     _lists = field_validator("attributes", "characteristics", mode="before")(named)
 
-    def covariance_for(self, alternatives: int) -> Factors | str:
-        if self.random and not self.covariance:
-            return "independent"
-        return self.covariance or ("full" if alternatives <= _LARGEST_FULL_BY_DEFAULT else Factors(factors=1))
+    @abstractmethod
+    def filled(self) -> Self:
+        """With the kernel's defaults for the `alternatives`, which are listed by now."""
 
-    @property
-    def pooled(self) -> bool:
-        return bool(self.pooled_prior) or len(self.alternatives or []) > FEW_ALTERNATIVES
+    @abstractmethod
+    def check_limits(self) -> None:
+        """Refuse a filled spec that the kernel cannot fit."""
 
-    @field_validator("covariance", mode="before")
-    @classmethod
-    def _covariance(cls, value: Any) -> Any:
-        if value not in ("full", "independent") and not (isinstance(value, dict) and set(value) == {"factors"}):
-            raise ValueError(
-                f"should be full, independent, or {{factors: 1}} with any number of factors, not {value!r}"
-            )
-        return value
+    @abstractmethod
+    def kernel(self, others: list[str]) -> Kernel:
+        """Of a filled spec, whose alternatives but the base are these."""
+
+    @abstractmethod
+    def doubts(self) -> list[str]:
+        """Warnings about a filled spec."""
 
     @field_validator("random", mode="before")
     @classmethod

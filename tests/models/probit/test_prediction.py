@@ -3,9 +3,9 @@ import pytest
 from scipy import special
 
 import hulacli
-from hulacli.models.choice.prediction.people import PeoplePredictor
+from hulacli.models.choice.model import probabilities_of
 from hulacli.models.choice.prediction.scoring import Scorer
-from hulacli.models.choice.probit.predictor import probabilities_of
+from hulacli.models.choice.probit.prediction.scoring import quick_totals
 from tests.support import choice_config, learn, simulate_choices
 
 
@@ -16,7 +16,7 @@ def exact_probabilities(model, draws, table):
     levels, spacing = special.roots_legendre(96)
     levels, spacing = 5 * (levels + 1), 5 * spacing
     for theta, reported in zip(draws, model.report(draws)):
-        root, size = model.sphere.at(theta[model.coefficients :]).root, len(names) - 1
+        root, size = model.maps.sphere.at(theta[model.coefficients :]).root, len(names) - 1
         means = reported[:size] + reported[size] * (prices[:, 1:] - prices[:, :1])
         centres, deviations = means[:, None, :] + nodes[:, None] * root[:, 0], root[:, 1:].diagonal()
         standard = (levels[:, None] - centres[:, :, None, :]) / deviations
@@ -50,10 +50,10 @@ def test_predictions_are_within_two_thousandths_of_quadrature(tmp_path, cases, a
 
 def test_the_quick_scores_of_large_data_equal_those_of_the_predictions(tmp_path):
     _, model, store, theta = problem(tmp_path, 70_000, 8, 50)
-    predictor, block = model.predictor(theta), store.take(np.arange(10_000))
-    scorer = Scorer(PeoplePredictor(predictor), model.chosen, store.cases)
+    predictor, block = model.predictor(theta).averager, store.take(np.arange(10_000))
+    scorer = Scorer(model.chosen, store.cases)
     quick, full = (
-        scorer.quick_totals(predictor, block, 0),
+        quick_totals(scorer, predictor, block, 0),
         scorer.totals(predictor.log_probabilities(block), block),
     )
     np.testing.assert_allclose(quick / 10_000, full / 10_000, atol=1e-3)
@@ -62,11 +62,11 @@ def test_the_quick_scores_of_large_data_equal_those_of_the_predictions(tmp_path)
 def test_so_do_those_of_a_wide_posterior(tmp_path):
     _, model, store, theta = problem(tmp_path, 1500, 5, 1000)
     theta[:, 1] += 0.6 * np.random.default_rng(2).normal(size=len(theta))
-    predictor, block = model.predictor(theta), store.take(np.arange(1500))
-    scorer = Scorer(PeoplePredictor(predictor), model.chosen, store.cases)
+    predictor, block = model.predictor(theta).averager, store.take(np.arange(1500))
+    scorer = Scorer(model.chosen, store.cases)
     assert predictor.wide(block)
     full = scorer.totals(predictor.log_probabilities(block), block)
-    np.testing.assert_allclose(scorer.quick_totals(predictor, block, 0) / 1500, full / 1500, atol=1e-3)
+    np.testing.assert_allclose(quick_totals(scorer, predictor, block, 0) / 1500, full / 1500, atol=1e-3)
 
 
 def test_probabilities_are_positive_exactly_for_available_alternatives(tmp_path):
@@ -107,7 +107,7 @@ def test_a_case_whose_utility_is_uncertain_is_averaged_over_enough_draws(tmp_pat
 @pytest.mark.parametrize("draws", [600, 1024])
 def test_any_number_of_draws_gets_the_whole_lattice(tmp_path, draws):
     _, model, store, theta = problem(tmp_path, 1000, 6, 1)
-    predictor, block = model.predictor(np.tile(theta, (draws, 1))), store.take(np.arange(6))
+    predictor, block = model.predictor(np.tile(theta, (draws, 1))).averager, store.take(np.arange(6))
     rows, alternatives = np.divmod(np.arange(36), 6)
     shared, whole = (np.exp(predictor._log_mean(block, rows, alternatives, 4096, count)) for count in (1024, 1))
     np.testing.assert_allclose(shared, whole, atol=1e-4)

@@ -3,7 +3,7 @@
 from hulacli.data.cells.spelling import loose_form
 from hulacli.data.choices.alternatives import Alternatives
 from hulacli.errors import InputError, listing, suggestion
-from hulacli.models.choice.spec import PerAlternative, ProbitSpec
+from hulacli.models.choice.spec import ChoiceSpec, PerAlternative
 
 
 def names_by_code(given: list[str] | dict[str, str] | None) -> dict[str, str]:
@@ -22,7 +22,7 @@ def name_for(label: str, names: dict[str, str]) -> str | None:
 class AlternativeNames:
     """`listed` has the names in the user's order, and `alternatives` has the base moved to the front."""
 
-    def __init__(self, spec: ProbitSpec) -> None:
+    def __init__(self, spec: ChoiceSpec) -> None:
         self._names = names = names_by_code(spec.alternatives)
         self.listed = list(names.values())
         self.outside = None if spec.outside is None else self.name(spec.outside, "model.outside")

@@ -17,13 +17,25 @@ from hulacli.data.covariates.terms import MOST_LEVELS, Covariate, Read, in_order
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError
 from hulacli.models.choice.blocks import offer_bits
-from hulacli.models.choice.demand import Term
 from hulacli.models.choice.inputs.alternatives import AlternativeNames
 from hulacli.models.choice.inputs.evaluation import Evaluator
-from hulacli.models.choice.spec import PerAlternative, ProbitSpec
+from hulacli.models.choice.spec import ChoiceSpec, PerAlternative
 from hulacli.numerics.arrays import Array
 
 FindLevels = Callable[[list[str]], dict[str, list[str]]]
+
+
+@dataclass(frozen=True)
+class Term:
+    """A covariate of the config, and the raw columns that it reads for each alternative that has it.
+
+    If it has `levels`, then `categories` are the columns that hold them; any others make a number that multiplies them.
+    """
+
+    name: str
+    columns: dict[int, list[str]]
+    levels: list[str] | None = None
+    categories: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -80,7 +92,7 @@ class Design:
 
     def __init__(
         self,
-        spec: ProbitSpec,
+        spec: ChoiceSpec,
         levels: dict[str, list[str]],
         aliases: dict[str, str] | None = None,
         factors: Sequence[str] = (),

@@ -12,26 +12,11 @@ from hulacli.errors import InputError, listing
 from hulacli.models.choice.inputs.design import Design, Values
 from hulacli.models.choice.inputs.separation import Extremes, separation_warnings
 from hulacli.models.choice.packing import in_full
-from hulacli.models.choice.spec import ProbitSpec
 from hulacli.numerics.arrays import Array
 
 _HARDLY_CHOSEN = 20
 _PIECE_VALUES = 2_000_000
 _MOST_WARNINGS = 6
-_MANY_PRIORS = 30
-
-
-def _prior_warnings(spec: ProbitSpec, count: int) -> list[str]:
-    if count <= _MANY_PRIORS or spec.covariance == "independent":
-        return []
-    steps = ["use model.covariance: {factors: 1}" if spec.covariance == "full" else "remove model.pooled_prior"]
-    steps = steps * (not spec.pooled) + ["remove model.prior"] * (spec.prior.coefficient_variance is not None)
-    if not steps:
-        return []
-    return [
-        f"With {count:,} alternatives the fixed priors add up, and can shift the scale of all the coefficients by more "
-        f"than their intervals show. Use only their ratios, or have the priors learnt: {' and '.join(steps)}."
-    ]
 
 
 def _how_often(times: int) -> str:
@@ -234,10 +219,4 @@ class Moments:
             names, self.preferred.astype(int), min(_HARDLY_CHOSEN, self.chosen.sum() / len(names) / 4)
         )
         findings = [] if "rank" in store.arrays else self.extremes.findings(unseen)
-        warnings += separation_warnings(design, store, findings, bool(self.preferred.all()))
-        if not design.spec.attributes and len(design.others) > 1 and design.spec.covariance != "independent":
-            warnings.append(
-                "No attribute varies by alternative, so only the prior identifies Sigma. Probabilities are sound; "
-                "do not interpret the sigma parameters or the substitution that they imply."
-            )
-        return warnings + _prior_warnings(design.spec, len(names))
+        return warnings + separation_warnings(design, store, findings, bool(self.preferred.all()))

@@ -15,13 +15,13 @@ from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.models.choice.inputs.alternatives import name_for, names_by_code
 from hulacli.models.choice.inputs.design import Design, Values
-from hulacli.models.choice.spec import ProbitSpec
+from hulacli.models.choice.spec import ChoiceSpec
 from hulacli.numerics.arrays import Array
 
 _BY_CHANCE = 1e-4
 
 
-def labelled_outside(spec: ProbitSpec, table: Table) -> str | None:
+def labelled_outside(spec: ChoiceSpec, table: Table) -> str | None:
     """Its value label, if the config gives its code and leaves the alternatives to be named by their labels."""
     column = table.config.alternative if table.config.long else table.config.choice
     if spec.outside is None or spec.alternatives or not column or table.config.choice_pattern:
@@ -35,7 +35,7 @@ def labelled_outside(spec: ProbitSpec, table: Table) -> str | None:
     return spec.outside
 
 
-def with_outside(spec: ProbitSpec) -> list[str] | dict[str, str] | None:
+def with_outside(spec: ChoiceSpec) -> list[str] | dict[str, str] | None:
     """The alternatives that the config lists, and the outside one if it is not among them."""
     given, outside = spec.alternatives, spec.outside
     if not given or outside is None or name_for(outside, names_by_code(given)):
@@ -43,7 +43,7 @@ def with_outside(spec: ProbitSpec) -> list[str] | dict[str, str] | None:
     return given | {outside: outside} if isinstance(given, dict) else [*given, outside]
 
 
-def check_chosen(asked: ProbitSpec, design: Design, chosen: Array) -> None:
+def check_chosen(asked: ChoiceSpec, design: Design, chosen: Array) -> None:
     """A misspelt name would add an alternative that nobody chooses, and leave the real one as an ordinary one."""
     position = design.alternatives.outside
     if position is None or chosen[position] or name_for(str(asked.outside), names_by_code(asked.alternatives)):

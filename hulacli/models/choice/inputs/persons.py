@@ -11,16 +11,14 @@ from hulacli.data.cells.frames import joined
 from hulacli.data.choices.layouts import Cases
 from hulacli.data.choices.people import People, Recognition, group_store, person_keys, unpadded_keys
 from hulacli.data.choices.person_columns import groupings
-from hulacli.data.store.arrays import Block
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, listing
 from hulacli.models.choice.inputs.design import Design, Values
 from hulacli.models.choice.inputs.switching import Switching
-from hulacli.models.choice.probit.likelihood.panel.people import inequalities
 from hulacli.models.choice.tastes.normal import random_names
 from hulacli.numerics.arrays import Array
 
-_NEARLY_ALL, _MOST_INEQUALITIES = 0.9, 128
+_NEARLY_ALL = 0.9
 
 
 class Persons:
@@ -40,13 +38,8 @@ class Persons:
         if self._tastes and (clashes := {name for name in names if names.count(name) > 1}):
             raise InputError(f"people.parquet would have two columns named {listing(clashes)}. Rename one of them.")
 
-    def add(self, values: Values, block: Block) -> dict[str, Array]:
-        """What to store with the `block` of the next training cases."""
-        if self._tastes and (most := inequalities(block, len(self._design.others))) > _MOST_INEQUALITIES:
-            raise InputError(
-                f"data.rank: with model.random, a case may say at most {_MOST_INEQUALITIES} times that one alternative "
-                f"is just above another, and ties make one say so {most:,} times. Remove model.random."
-            )
+    def add(self, values: Values) -> dict[str, Array]:
+        """What to store with the next training cases."""
         cases = values.cases
         positions, self._count = np.arange(self._count, self._count + len(cases)), self._count + len(cases)
         if self._people:

@@ -37,16 +37,12 @@ from hulacli.models.choice.inputs.outside import (
 )
 from hulacli.models.choice.inputs.persons import Persons
 from hulacli.models.choice.packing import PackingWriter
-from hulacli.models.choice.probit.covariance.angles import Independent, Sphere
-from hulacli.models.choice.probit.covariance.factor_prior import calibrate
-from hulacli.models.choice.probit.covariance.reporting import error_names
-from hulacli.models.choice.spec import FEW_ALTERNATIVES, MOST_PARAMETERS, Factors, ProbitSpec
+from hulacli.models.choice.spec import FEW_ALTERNATIVES, MOST_PARAMETERS, ChoiceSpec
 from hulacli.models.choice.tastes.normal import random_names, spread_names
 from hulacli.numerics.arrays import Array
 
-MOST_CASE_VALUES, _MOST_FACTORS = 4000, 3
+MOST_CASE_VALUES = 4000
 _BLOCK_VALUES, _BLOCK_CASES, _SHIFT_CASES = 2**20, 16_384, 4096
-_FEWEST_POOLED = 20
 
 
 def blocks(design: Design, layout: Layout, choices: bool, extra: list[str], input_order: bool) -> Iterator[Values]:
@@ -70,7 +66,7 @@ def weighing_blocks(design: Design, layout: Layout, extra: list[str]) -> Iterato
             yield subset(values, ~none) if none.any() else values
 
 
-def _quoted(spec: ProbitSpec, table: Table) -> ProbitSpec:
+def _quoted(spec: ChoiceSpec, table: Table) -> ChoiceSpec:
     """With backticks around unusual column names. Every mistake that the header can show is found here."""
 
     def quoted(value: Any, key: str) -> Any:
@@ -123,7 +119,7 @@ def _check_columns(design: Design, train: Table, test: Table | None) -> None:
             raise InputError(f"data.{key}: predictions have a column '{taken}' of their own. Rename this one.")
 
 
-def _check_answers(spec: ProbitSpec, labels: Iterable[str], table: Table) -> None:
+def _check_answers(spec: ChoiceSpec, labels: Iterable[str], table: Table) -> None:
     """A code for no answer must not become an alternative. One that has columns of its own is none."""
     labels = [label for label in labels if name_for(label, names_by_code([spec.outside or ""])) is None]
     for label in [*stray_codes(labels), *(x for x in labels if x.lower() in MISSING_MARKS)]:
@@ -134,7 +130,7 @@ def _check_answers(spec: ProbitSpec, labels: Iterable[str], table: Table) -> Non
             )
 
 
-def _fill(spec: ProbitSpec, layout: Layout) -> ProbitSpec:
+def _fill(spec: ChoiceSpec, layout: Layout) -> ChoiceSpec:
     """Fill in the defaults that depend on the data."""
     source, spec = layout.table.source, spec.model_copy(update={"outside": labelled_outside(spec, layout.table)})
     alternatives = with_outside(spec) or layout.observed_alternatives(spec.outside)
@@ -145,57 +141,20 @@ def _fill(spec: ProbitSpec, layout: Layout) -> ProbitSpec:
         raise InputError(f"{source.name} has {found}. A choice needs two: check data.choice and data.where.")
     if not (spec.alternatives or layout.config.long or "{alt}" in str(layout.config.choice or layout.config.rank)):
         _check_answers(spec, alternatives, layout.table)
-    covariance = spec.covariance_for(len(alternatives))
-    if isinstance(covariance, Factors) and covariance.factors >= len(alternatives):
-        raise InputError(
-            f"model.covariance: {len(alternatives)} alternatives allow at most {len(alternatives) - 1} factors."
-        )
-    spec = spec.model_copy(update={"alternatives": alternatives, "covariance": covariance})
-    if spec.pooled_prior is None and len(alternatives) >= _FEWEST_POOLED and covariance != "full":
-        spec = spec.model_copy(update={"pooled_prior": True})
+    spec = spec.model_copy(update={"alternatives": alternatives}).filled()
+    spec.check_limits()
     return spec.model_copy(update={"base": spec.base or AlternativeNames(spec).base})
 
 
-def sphere_of(spec: ProbitSpec) -> Sphere:
-    size = len(spec.alternatives or []) - 1
-    if spec.covariance == "independent":
-        return Independent(size, spec.pooled)
-    return Sphere(size, getattr(spec.covariance, "factors", None), spec.pooled)
-
-
-def _check_many(spec: ProbitSpec) -> None:
-    """What is beyond the integrator that is linear in the alternatives."""
-    if (count := len(spec.alternatives or [])) <= FEW_ALTERNATIVES:
-        return
-    limit = f"at most {FEW_ALTERNATIVES} alternatives, and there are {count:,}"
-    if spec.random:
-        raise InputError(f"model.random: it allows {limit}. Remove it; data.person alone still gives robust intervals.")
-    if spec.covariance == "full" or getattr(spec.covariance, "factors", 0) > _MOST_FACTORS:
-        raise InputError(
-            f"model.covariance: a full one, or more than {_MOST_FACTORS} factors, allows {limit}. Use {{factors: 1}}."
-        )
-
-
-def _check_pooling(spec: ProbitSpec) -> None:
-    if spec.pooled_prior is False and spec.pooled:
-        raise InputError(f"model.pooled_prior: beyond {FEW_ALTERNATIVES} alternatives it is always on. Remove the key.")
-    if spec.pooled and (spec.covariance == "full" or len(spec.alternatives or []) < _FEWEST_POOLED):
-        raise InputError(
-            f"model.pooled_prior: it needs {_FEWEST_POOLED} alternatives or more, and a factor or independent "
-            "covariance. Remove the key."
-        )
-
-
 def _checked_design(
-    spec: ProbitSpec, levels: dict[str, list[str]], aliases: dict[str, str], factors: list[str]
+    spec: ChoiceSpec, levels: dict[str, list[str]], aliases: dict[str, str], factors: list[str]
 ) -> Design:
     for name, each in levels.items():
         if len(each) < 2:
             raise InputError(f"{name}: constant, with the one level {listing(each)}. Take it out of the model.")
-    _check_many(spec)
-    _check_pooling(spec)
-    others, angles = len(spec.alternatives or []) - 1, sphere_of(spec).angles
     naming = AlternativeNames(spec)
+    kernel = spec.kernel(naming.alternatives.names[1:])
+    others, own = len(naming.listed) - 1, len(kernel.coordinates)
     owners = {
         name: len(naming.texts(spec.attributes[name], f"model.attributes.{name}")) for name in spec.specific or []
     }
@@ -204,9 +163,9 @@ def _checked_design(
         for names in (spec.attributes, spec.characteristics)
     )
     attributes, traits = attributes + (naming.outside is not None and not spec.intercepts), traits + spec.intercepts
-    if attributes + traits * others + angles > MOST_PARAMETERS:
+    if attributes + traits * others + own > MOST_PARAMETERS:
         raise InputError(
-            f"The model has {attributes + traits * others:,} coefficients and {angles:,} covariance parameters; the "
+            f"The model has {attributes + traits * others:,} coefficients and {own:,} parameters of its errors; the "
             f"limit is {MOST_PARAMETERS:,} in all. Use fewer characteristics, category levels or factors."
         )
     if attributes * others + traits > MOST_CASE_VALUES:
@@ -215,15 +174,13 @@ def _checked_design(
             f"{MOST_CASE_VALUES:,} values for a case. Use fewer attributes, category levels or alternatives."
         )
     design = Design(spec, levels, aliases, factors)
-    taken = ["chain", "draw", *(f"angle[{a + 1}]" for a in range(angles))]
     spreads, coordinates = spread_names(random_names(design), spec.correlated is not False)
-    if len(design.coefficient_names) + angles + len(spreads) > MOST_PARAMETERS:
+    if len(design.coefficient_names) + own + len(spreads) > MOST_PARAMETERS:
         raise InputError(
             f"With the {len(spreads):,} of model.random, the model is over the limit of {MOST_PARAMETERS:,} "
             "parameters. Use fewer covariates, or set model.correlated to false."
         )
-    taken += spreads + coordinates
-    taken += error_names(design.others, sphere_of(spec))
+    taken = ["chain", "draw", *kernel.coordinates, *kernel.parameters, *spreads, *coordinates]
     if clashes := [name for name, times in Counter(design.coefficient_names + taken).items() if times > 1]:
         raise InputError(
             f"model: the name {listing(clashes, 3)} would stand for two things. Rename a covariate, as in "
@@ -266,6 +223,7 @@ def _write(design: Design, levels: dict[str, list[str]], layout: Layout, split: 
     uses = {name: np.zeros((2, len(each)), int) for name, each in levels.items()}
     moments: Moments | None = None
     persons, cells = Persons(design, layout.config, split.people), OutsideCells(design, layout.table)
+    kernel = design.spec.kernel(design.others)
     for values in weighing_blocks(design, layout, persons.columns + cells.columns):
         cells.add(values)
         moments = moments or Moments(design, _shift(values, design))
@@ -279,7 +237,8 @@ def _write(design: Design, levels: dict[str, list[str]], layout: Layout, split: 
             if held.all():
                 continue
             values, block = subset(values, ~held), {name: array[~held] for name, array in block.items()}
-        inside.append(block | persons.add(values, block))
+        kernel.check(block)
+        inside.append(block | persons.add(values))
         moments.add(values, block)
     check_weighed(table := layout.table, inside.cases, len(design.coefficient_names))
     if moments is None or not inside.cases:
@@ -295,7 +254,7 @@ def _used_levels(levels: list[str], uses: Array) -> list[str]:
     return [reference, *(level for level, used in zip(levels, uses[0] + uses[1]) if used and level != reference)]
 
 
-def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path) -> dict[str, Any]:
+def read_state(spec: ChoiceSpec, train: Table, test: Table | None, folder: Path) -> dict[str, Any]:
     """Check the data and write the stores. The result is the part of a model's state that depends on the data."""
     config, layout = train.config, Layout(train)
     if not (config.choice or config.rank):
@@ -349,7 +308,7 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
         if not times
     ]
     try:
-        warnings = moments.check(Store(folder / "in", memory=0), set(unseen))
+        warnings = moments.check(Store(folder / "in", memory=0), set(unseen)) + spec.doubts()
     except InputError as error:
         raise InputError(f"{train.source.name}: {error}") from None
     if unseen:
@@ -388,8 +347,3 @@ def read_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path)
             "scale": scale.tolist(),
         }
     )
-
-
-def learn_state(spec: ProbitSpec, train: Table, test: Table | None, folder: Path) -> dict[str, Any]:
-    state = read_state(spec, train, test, folder)
-    return state | {"angle_prior": calibrate(sphere_of(ProbitSpec.model_validate(state["spec"]))).table.tolist()}

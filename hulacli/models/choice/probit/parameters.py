@@ -1,16 +1,17 @@
-"""theta = (standardised coefficients, angles, Omega's coordinates), and its maps to the user and the kernels."""
+"""From theta to the point that the probit's kernels take. Its own coordinates are the angles."""
 
 from typing import Any
 
 import numpy as np
 
 from hulacli.models.choice.inputs.design import Design
+from hulacli.models.choice.parameters import Parameters
 from hulacli.models.choice.probit.covariance.angles import Covariance, Independent, Sphere
 from hulacli.models.choice.probit.likelihood.factor.integrator import Factor
 from hulacli.models.choice.probit.likelihood.ghk import Ghk
 from hulacli.models.choice.probit.likelihood.integrator import Integrator, Point
 from hulacli.models.choice.spec import FEW_ALTERNATIVES
-from hulacli.models.choice.tastes.normal import Tastes
+from hulacli.models.choice.tastes.normal import NormalTastes
 from hulacli.numerics.arrays import Array
 
 # With fewer alternatives, or with more factors among few alternatives, GHK is the quicker.
@@ -25,54 +26,19 @@ def _integrators(sphere: Sphere, random: bool) -> list[type[Integrator]]:
     return [Factor, Ghk] if (sphere.factors or 0) <= _MOST_FACTORS else [Ghk]
 
 
-class Parameters:
-    """A standardised coefficient belongs to its covariate less `centre`, divided by `scale`.
+class ProbitParameters(Parameters):
+    """`integrators` are those that suit the model, by name, the likely best first."""
 
-    to_user     [r, r]: to the coefficients in the user's units, in reported order
-    to_stored   [r, r]: to the coefficients of the stored design, which has `shift` taken off, in the kernels' order
-    by_alternative  [kind, J]: where the intercepts, and each characteristic's coefficients, are in theta
-    tastes      the random coefficients, if any are
-    angles, omega  where in theta they are. The angles come first, unless they end in spreads, which have to be last
-    integrators those that suit the model, by name, the likely best first
-    """
+    tastes: NormalTastes | None
 
     def __init__(self, design: Design, sphere: Sphere, state: dict[str, Any]) -> None:
-        shift, centre, scale = (np.array(state[key]) for key in ("shift", "centre", "scale"))
-        self.sphere, self.shift, self.order = sphere, shift, design.reported_order
-        self.attributes, self.count = len(design.attribute_names), len(design.coefficient_names)
-        self.intercepts, self._lone_intercept = design.spec.intercepts, design.lone_intercept
+        super().__init__(design, state, sphere.angles, bool(sphere.spreads))
+        self.sphere = sphere
         self.integrators = {each.name: each for each in _integrators(sphere, bool(design.spec.random))}
-        scales = np.r_[scale[: self.attributes], np.repeat(scale[self.attributes :], sphere.size)]
-        self.to_user = (self._moved(-centre) / scales)[np.ix_(self.order, self.order)]
-        self.to_stored = (self._moved(shift - centre) / scales)[:, self.order]
-        self.by_alternative = np.argsort(self.order)[self.attributes :].reshape(-1, sphere.size)
-        self.tastes = None
-        if design.spec.random:
-            self.tastes = Tastes(
-                design, self._moved(shift)[:, self.order], np.array(state["taste_scale"]), state["people"]
-            )
-        size = self.tastes.omega.dimension if self.tastes else 0
-        first, omega = (self.count + size, self.count) if sphere.spreads else (self.count, self.count + sphere.angles)
-        self.angles, self.omega = slice(first, first + sphere.angles), slice(omega, omega + size)
-
-    def regressors(self, rows: Array) -> Array:
-        """X [..., J, r] of design rows [..., W], in the kernels' order. For a handful of rows only."""
-        size, split = self.sphere.size, self.attributes * self.sphere.size
-        attributes = np.swapaxes(rows[..., :split].reshape(*rows.shape[:-1], self.attributes, size), -1, -2)
-        return np.concatenate([attributes, np.kron(rows[..., None, split:], np.eye(size))], axis=-1)
-
-    def _moved(self, origin: Array) -> Array:
-        """Takes coefficients to those of a design whose origin has moved: the intercepts absorb the difference."""
-        matrix = np.eye(self.count)
-        if self.intercepts:
-            matrix[self.attributes : self.attributes + self.sphere.size] += self.regressors(origin)
-        elif self._lone_intercept:
-            matrix[0] += self.regressors(origin)[self._lone_intercept - 1]
-        return matrix
 
     def taste_root(self, theta: Array) -> Array:
         """L [K, K], the Cholesky factor of Omega."""
-        return np.zeros((0, 0)) if self.tastes is None else self.tastes.omega.roots(theta[None, self.omega])[0]
+        return np.zeros((0, 0)) if self.tastes is None else self.tastes.omega.roots(theta[None, self.of_tastes])[0]
 
     def point(self, coefficients: Array, errors: Array, root: Array, factored: bool) -> Point:
         """From the stored coefficients, the errors as a `Point` takes them, and L."""
@@ -80,7 +46,7 @@ class Parameters:
         return Point(coefficients, errors, self.attributes, tastes, factored)
 
     def at(self, theta: Array) -> tuple[Point, Covariance]:
-        covariance, coefficients = self.sphere.at(theta[self.angles]), self.to_stored @ theta[: self.count]
+        covariance, coefficients = self.sphere.at(theta[self.of_kernel]), self.to_stored @ theta[: self.count]
         errors = covariance.sigma if (table := covariance.factors) is None else table
         return self.point(coefficients, errors, self.taste_root(theta), table is not None), covariance
 

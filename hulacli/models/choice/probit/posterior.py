@@ -9,6 +9,7 @@ from scipy import linalg
 from hulacli.data.choices.weights import split_by_weight, weights_in
 from hulacli.data.store.arrays import Store
 from hulacli.models.base import Reparameterisation, Rule
+from hulacli.models.choice.parameters import PRIOR_DEVIATION
 from hulacli.models.choice.probit.covariance.angles import Covariance
 from hulacli.models.choice.probit.covariance.factor_prior import Prior
 from hulacli.models.choice.probit.covariance.pooled_prior import PooledPrior, by_factor
@@ -19,12 +20,10 @@ from hulacli.models.choice.probit.likelihood.factor.hessian import derivatives
 from hulacli.models.choice.probit.likelihood.factor.integrator import Factor, Sketch
 from hulacli.models.choice.probit.likelihood.ghk import Ghk
 from hulacli.models.choice.probit.likelihood.integrator import Entries, Integrator, Point, part_totals
-from hulacli.models.choice.probit.parameters import Parameters
+from hulacli.models.choice.probit.parameters import ProbitParameters
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
 
-# Of a coefficient on a standardised covariate. The errors have a deviation of about 1, so this is weak.
-DEFAULT_PRIOR_DEVIATION = 5.0
 # The more directions there are, the further off the worst of them is.
 _EXPANSION_POINTS, _MORE_EXPANSION_POINTS, _MANY_PARAMETERS = 32, 128, 300
 _UNLIKELY_TWIN = 6.0
@@ -32,7 +31,7 @@ _NO_GIBBS = "it needs a fixed prior on the coefficients: set model.prior.coeffic
 
 
 def _added(
-    parameters: Parameters, rule: Integrator, covariance: Covariance, parts: list[tuple[float, Array, Array]]
+    parameters: ProbitParameters, rule: Integrator, covariance: Covariance, parts: list[tuple[float, Array, Array]]
 ) -> tuple[float, Array]:
     """The log-likelihood and its gradient in theta, from the totals of some parts."""
     value, in_coefficients, in_errors = (sum(each[1:], each[0]) for each in zip(*parts))
@@ -47,7 +46,7 @@ class ProbitPosterior(Latents):
 
     approximate = False
 
-    def __init__(self, parameters: Parameters, store: Store, prior: Prior, variance: float | None, counts: Array):
+    def __init__(self, parameters: ProbitParameters, store: Store, prior: Prior, variance: float | None, counts: Array):
         super().__init__(parameters, store)
         self.dimension = parameters.count + parameters.sphere.angles
         self.exact, self.weights = parameters.sphere.size == 1, store.arrays.get("weight")
@@ -55,12 +54,12 @@ class ProbitPosterior(Latents):
         self._angle_prior, self._counts = prior, counts
         self.integrators = [Ghk.name] if "rank" in store.arrays else list(parameters.integrators)
         if variance is None:
-            self._whitener = np.eye(parameters.count) / DEFAULT_PRIOR_DEVIATION
+            self._whitener = np.eye(parameters.count) / PRIOR_DEVIATION
         else:
             self._whitener = parameters.to_user / np.sqrt(variance)
         self._pooled, self.hyper_widths, self.obstacles = None, np.zeros(0), dict[str, str]()
         if parameters.sphere.pooled:
-            deviation = DEFAULT_PRIOR_DEVIATION if variance is None else None
+            deviation = PRIOR_DEVIATION if variance is None else None
             self._pooled = PooledPrior(parameters.sphere, parameters.count, parameters.by_alternative, deviation)
             self._whitener, self.hyper_widths = self._whitener[: 0 if variance is None else None], self._pooled.widths()
             self.obstacles = {"mcmc": _NO_GIBBS} if variance is None else {}
@@ -192,7 +191,7 @@ class ProbitPosterior(Latents):
 
 
 class ProbitSubsample:
-    def __init__(self, parameters: Parameters, pieces: list[Entries], rule: Integrator) -> None:
+    def __init__(self, parameters: ProbitParameters, pieces: list[Entries], rule: Integrator) -> None:
         self._parameters, self._pieces, self._rule = parameters, pieces, rule
 
     def log_likelihood(self, theta: Array) -> tuple[float, Array]:

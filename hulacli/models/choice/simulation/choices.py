@@ -1,4 +1,4 @@
-"""Draws a probit's data. The design is the one that a fit builds, so the same config estimates what it simulates."""
+"""Draws choices. The design is the one that a fit builds, so the same config estimates what it simulates."""
 
 import logging
 from collections.abc import Iterator
@@ -19,8 +19,8 @@ from hulacli.data.covariates.random_columns import Column, check_order, expand
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, listing
 from hulacli.models.choice.inputs.design import Design, Values
-from hulacli.models.choice.simulation.truth import choose_truth
-from hulacli.models.choice.spec import ProbitSpec
+from hulacli.models.choice.simulation.truth import Truth
+from hulacli.models.choice.spec import ChoiceSpec
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 
@@ -43,7 +43,7 @@ class _Unread(Table):
 
 
 class Simulation:
-    def __init__(self, spec: ProbitSpec, data: DataConfig, config: SimulateConfig, seed: int) -> None:
+    def __init__(self, spec: ChoiceSpec, data: DataConfig, config: SimulateConfig, seed: int) -> None:
         if not spec.alternatives:
             raise InputError("model.alternatives: list them; there is no data yet to find them in.")
         if isinstance(data.rank, list):
@@ -66,7 +66,7 @@ class Simulation:
             raise InputError("simulate.cases_per_person: name the column that is to say who chose, in data.person.")
         self.data, self.cases, self.seed = data, config.cases, seed
         self._each = (config.cases_per_person or DEFAULT_CASES_PER_PERSON) if data.person else 1
-        spec = spec.model_copy(update={"covariance": spec.covariance_for(len(spec.alternatives))})
+        spec = spec.filled()
         plain = Design(spec, {})
         self._filtered = Expression(data.where, "data.where").columns if data.where else []
         self.columns = self._columns(plain, config)
@@ -78,8 +78,7 @@ class Simulation:
         self.design = Design(spec, levels, None, categories)
         if len(set(self.design.coefficient_names)) < len(self.design.coefficient_names):
             raise InputError("model: two covariates have the same name. Rename one, as in {new_name: column}.")
-        factors = getattr(spec.covariance, "factors", None)
-        self.truth = choose_truth(self.design, config, factors, seed)
+        self.truth = Truth(self.design, config, seed)
         self.chosen = np.zeros(len(plain.listed), int)
         self._codes = pa.array(plain.alternatives.codes)
         self._listed = np.array([plain.alternatives.names.index(name) for name in plain.listed])
@@ -175,14 +174,14 @@ class Simulation:
     def _utilities(self, values: Values, random: np.random.Generator) -> Array:
         count, others = len(self.design.attribute_names), len(self.design.others)
         stored = self.truth.coefficients[np.argsort(self.design.reported_order)]
-        noise = random.standard_normal((len(values.cases), others)) @ np.linalg.cholesky(self.truth.sigma).T
+        noise = self.truth.errors.draw(len(values.cases), random)
         utility = np.einsum("cak,a->ck", values.attributes, stored[:count])
         utility[:, 1:] += values.characteristics @ stored[count:].reshape(-1, others) + noise
         if self.truth.random:
             people = values.cases.numbers - values.cases.numbers[0]
             tastes = np.zeros((people[-1] + 1, len(stored)))
             places = self.design.reported_order[[self.design.coefficient_names.index(x) for x in self.truth.random]]
-            tastes[:, places] = random.standard_normal((len(tastes), len(places))) @ self.truth.taste_root.T
+            tastes[:, places] = self.truth.tastes(len(tastes), random)
             utility += np.einsum("cak,ca->ck", values.attributes, tastes[people, :count])
             utility[:, 1:] += tastes[people, count : count + others] if self.design.spec.intercepts else 0
         if not np.isfinite(utility).all():
@@ -226,7 +225,7 @@ class Simulation:
     def record(self) -> dict[str, Any]:
         """What the data came from, and the shares that it has so far."""
         return {
-            "parameters": self.truth.reported(),
+            "parameters": self.truth.reported,
             "drawn": self.truth.drawn,
             "cases": self.cases,
             "seed": self.seed,

@@ -3,13 +3,15 @@
 import tempfile
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from hulacli.config.data import DataConfig
 from hulacli.data.tables.sources import Source
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError
 from hulacli.models.choice.inputs.reading import read_state
-from hulacli.models.choice.spec import PerAlternative, ProbitSpec
+from hulacli.models.choice.spec import PerAlternative
+from hulacli.models.registry import DEFAULT_TYPE, model_class
 
 _MOST_ATTRIBUTES = 30
 # How often the meaningless cells of "none of these" may pass for attributes.
@@ -48,7 +50,8 @@ class Draft:
 def checked(draft: Draft, source: Source, scratch: Path) -> Draft:
     """The draft, if a fit would take it: as it is, or once a few incomplete cases are dropped."""
     keys = {key: getattr(draft, key) for key in ("alternatives", "outside", "attributes", "available")}
-    spec = ProbitSpec.model_validate(keys | {"intercepts": not (draft.unlabelled and draft.attributes)})
+    keys["intercepts"] = not (draft.unlabelled and draft.attributes)
+    spec: Any = model_class(DEFAULT_TYPE).Spec.model_validate(keys)
     table = Table(source, draft.data.model_copy(update={"missing": "drop"}), scratch)
     with tempfile.TemporaryDirectory(dir=scratch) as folder:
         cases = read_state(spec, table, None, Path(folder))["rows"]

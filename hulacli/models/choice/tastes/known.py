@@ -1,24 +1,22 @@
 """What a run knows of each training person's tastes: people.parquet for users, and tastes.npy for predictions.
 
-A row of tastes.npy is the mean and the packed Cholesky factor of a person's posterior, over the draws, in the whitened
-tastes of the posterior's centre. model.npz has the people's keys in the same order.
+A row of tastes.npy is a person's posterior, in the kernel's own form. model.npz has the people's keys in that order.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from hulacli.data.choices.people import Recognition
-from hulacli.data.store.arrays import Block, Store, release
+from hulacli.data.choices.layouts import Cases
+from hulacli.data.choices.people import Recognition, person_keys
+from hulacli.data.store.arrays import Store, release
 from hulacli.data.store.cluster import spread
 from hulacli.errors import InputError
-from hulacli.models.choice.probit.likelihood.panel.kernel import BY_INEQUALITY
-from hulacli.models.choice.probit.likelihood.panel.people import Effort, Histories
-from hulacli.models.choice.probit.predictor import Predictor
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import thread_count
 
@@ -26,47 +24,10 @@ _WORK, _DRAWS = 1e6, (2, 128)
 _PIECE_VALUES = 1_000_000
 
 
-def unpacked(rows: Array, size: int) -> tuple[Array, Array]:
-    """Means [row, K] and lower triangles [row, K, K]."""
-    triangles = np.zeros((len(rows), size, size))
-    triangles[:, *np.tril_indices(size)] = rows[:, size : size * (size + 3) // 2]
-    return rows[:, :size], triangles
-
-
-def population_rows(count: int, size: int) -> Array:
-    return np.tile(np.r_[np.zeros(size), np.eye(size)[np.tril_indices(size)]].astype(np.float32), (count, 1))
-
-
-def _summarise(task: tuple[Block, Predictor, int]) -> tuple[Array, Array, Array]:
-    """Some people's rows of tastes.npy, and the means and deviations of their coefficients in the user's units."""
-    block, predictor, count = task
-    histories, centre, parameters = (
-        Histories(block, np.arange(len(block["choice"]))),
-        predictor.centre,
-        predictor.parameters,
-    )
-    assert (tastes := parameters.tastes) is not None
-    sites, size, draws = histories.sites(centre), len(tastes.names), predictor.best_draws(count)
-    whiten = np.linalg.solve(tastes.from_stored @ centre.tastes, tastes.from_stored)
-    to_user = (parameters.to_user @ np.linalg.inv(parameters.to_stored))[tastes.positions]
-    maps = np.vstack([whiten, to_user])
-    means, squares, own = 0.0, 0.0, 0.0
-    for draw in draws:
-        mean, moments = unpacked(histories.estimates(draw, sites, Effort(BY_INEQUALITY, 2))[:, 1:], size)
-        covariance = moments + np.tril(moments, -1).mT + np.eye(size) - mean[:, :, None] * mean[:, None, :]
-        slopes = maps @ draw.tastes
-        gap = maps @ (draw.coefficients - centre.coefficients) + mean @ slopes.T
-        means = means + gap / len(draws)
-        squares = squares + slopes[:size] @ covariance @ slopes[:size].T + gap[:, :size, None] * gap[:, None, :size]
-        own = own + ((slopes[size:] @ covariance) * slopes[size:]).sum(axis=2) + gap[:, size:] ** 2
-    whitened, user = np.hsplit(np.asarray(means), 2)
-    covariance = np.divide(squares, len(draws)) - whitened[:, :, None] * whitened[:, None, :] + 1e-6 * np.eye(size)
-    rows = np.hstack([whitened, np.linalg.cholesky(covariance)[:, *np.tril_indices(size)]]).astype(np.float32)
-    return rows, user + to_user @ centre.coefficients, np.sqrt(np.divide(own, len(draws)) - user**2)
-
-
-def write_people(store: Store, predictor: Predictor, names: list[str], people: Path, tastes: Path) -> None:
-    """Each draw costs a pass, and the more data there is, the less they differ."""
+def write_people(
+    store: Store, summarise: Callable[..., tuple[Array, Array, Array]], names: list[str], people: Path, tastes: Path
+) -> None:
+    """`summarise` is a predictor's `people`. Each draw costs a pass, and on more data they differ less."""
     ids, counts, size = pq.read_table(store.folder / "ids.parquet"), np.diff(store.starts), len(names)
     draws = int(np.clip(_WORK / store.cases, *_DRAWS))
     cuts = np.flatnonzero(np.diff(np.cumsum(counts + size * size // 8) // (_PIECE_VALUES // 32), prepend=-1, append=-1))
@@ -75,12 +36,13 @@ def write_people(store: Store, predictor: Predictor, names: list[str], people: P
     schema = pa.schema([*ids.schema, pa.field("cases", pa.int64()), *numbers])
     summary = store.scratch((len(counts), 2 * size), float)
     with tastes.open("wb") as file:
-        header = {"descr": "<f4", "fortran_order": False, "shape": (len(counts), size * (size + 3) // 2)}
-        np.lib.format.write_array_header_1_0(file, header)
         for start in range(0, len(spans), step := 2 * thread_count()):
             some = spans[start : start + step]
-            tasks = [(store.take(np.arange(*store.starts[list(span)])), predictor, draws) for span in some]
-            for span, (rows, means, deviations) in zip(some, spread(_summarise, tasks)):
+            tasks = [store.take(np.arange(*store.starts[list(span)])) for span in some]
+            for span, (rows, means, deviations) in zip(some, spread(partial(summarise, draws=draws), tasks)):
+                if not file.tell():
+                    header = {"descr": rows.dtype.str, "fortran_order": False, "shape": (len(counts), rows.shape[1])}
+                    np.lib.format.write_array_header_1_0(file, header)
                 file.write(rows.data)
                 summary[slice(*span), ::2], summary[slice(*span), 1::2] = means, deviations
     order = store.constant("appearance")
@@ -93,14 +55,14 @@ def write_people(store: Store, predictor: Predictor, names: list[str], people: P
 
 @dataclass(frozen=True)
 class Known:
-    """The training people of the run in `folder`, who have `size` tastes."""
+    """The training people of the run in `folder`, whom data names in the `column`."""
 
     folder: Path
-    size: int
+    column: str
 
     def __getstate__(self) -> dict[str, object]:
         """A worker opens the files for itself."""
-        return {"folder": self.folder.resolve(), "size": self.size}
+        return {"folder": self.folder.resolve(), "column": self.column}
 
     @cached_property
     def _index(self) -> tuple[Array, Array, Array, Array]:
@@ -116,14 +78,17 @@ class Known:
         order = np.argsort(keys)
         return keys[order], order, table, unpadded
 
-    def recognition(self, column: str) -> Recognition:
-        return Recognition(column, self._index[0], self._index[3])
+    def recognition(self) -> Recognition:
+        return Recognition(self.column, self._index[0], self._index[3])
 
-    def tastes(self, keys: Array) -> tuple[Array, Array]:
-        """Which of these people are known, and each one's row of tastes: the population's for a stranger."""
+    def keys(self, cases: Cases) -> dict[str, Array]:
+        """What to add to the block of these cases."""
+        return {"key": person_keys(cases, self.column)} if self.column in cases.frame.columns else {}
+
+    def rows(self, keys: Array) -> tuple[Array, Array]:
+        """Which of these people are known, and the rows of those who are."""
         sorted_keys, order, table, _ = self._index
         places = np.minimum(sorted_keys.searchsorted(keys), len(order) - 1)
-        known, rows = sorted_keys[places] == keys, population_rows(len(keys), self.size)
-        rows[known] = table[order[places[known]]]
+        rows = table[order[places[known := sorted_keys[places] == keys]]]
         release(table)
         return known, rows

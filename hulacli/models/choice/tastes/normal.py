@@ -4,7 +4,7 @@ import numpy as np
 
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.models.choice.inputs.design import Design
-from hulacli.models.choice.tastes.omega import Omega
+from hulacli.models.choice.tastes.omega import PRIOR_SCALE, Omega
 from hulacli.numerics.arrays import Array
 
 MOST_RANDOM = 32
@@ -44,7 +44,7 @@ def spread_names(names: list[str], correlated: bool) -> tuple[list[str], list[st
     return reported, [f"omega[{place + 1}]" for place in range(len(reported))]
 
 
-class Tastes:
+class NormalTastes:
     """A person's random coefficients are the population's plus u / `scale`, with u ~ N(0, Omega).
 
     positions   [K]: theirs among the reported coefficients
@@ -60,6 +60,17 @@ class Tastes:
         # From stored coefficients to the u that would give their random ones.
         self.from_stored = np.linalg.solve(self.directions[self.rows], np.eye(len(user_to_stored))[self.rows])
         self.parameters, self.coordinates = spread_names(self.names, self.omega.correlated)
+
+    def describe(self) -> dict[str, str]:
+        return {
+            "random": ", ".join(self.names) + " (uncorrelated)" * (not self.omega.correlated),
+            "prior of their deviations": f"half-t with scale {PRIOR_SCALE:g}, on standardised covariates",
+        }
+
+    def coefficients(self, population: Array, coordinates: Array, normals: Array, places: Array) -> Array:
+        slopes = np.zeros((len(population), len(self.names)))
+        slopes[self.positions] = self.omega.roots(coordinates[None])[0] / self.scale[:, None]
+        return population[places] + normals @ slopes[places].T
 
     def report(self, draws: Array) -> Array:
         """Deviations in the user's units, then correlations, from Omega's coordinates [draw, coordinate]."""

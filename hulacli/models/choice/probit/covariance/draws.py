@@ -8,7 +8,7 @@ from hulacli.models.choice.probit.covariance.angles import Sphere
 from hulacli.models.choice.probit.likelihood.factor.integrator import Factor
 from hulacli.models.choice.probit.likelihood.ghk import Ghk
 from hulacli.models.choice.probit.likelihood.integrator import Integrator
-from hulacli.models.choice.probit.parameters import Parameters
+from hulacli.models.choice.probit.parameters import ProbitParameters
 from hulacli.numerics.arrays import Array
 
 # An own deviation below this makes the factor integrand too much of a step. Sigma's diagonal averages 1.
@@ -59,7 +59,7 @@ class FactorTables:
         return tables
 
 
-def errors_of(parameters: Parameters, angles: Array) -> Sigmas | FactorTables:
+def errors_of(parameters: ProbitParameters, angles: Array) -> Sigmas | FactorTables:
     if Factor.name in parameters.integrators:
         tables = FactorTables(parameters.sphere, angles)
         if not (tables.sharp and Ghk.name in parameters.integrators):

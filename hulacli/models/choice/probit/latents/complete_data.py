@@ -17,7 +17,7 @@ from hulacli.models.choice.probit.covariance.angles import Covariance
 from hulacli.models.choice.probit.latents.gibbs import gibbs
 from hulacli.models.choice.probit.latents.langevin import WHITEN, WHITEN_AFTER, langevin
 from hulacli.models.choice.probit.likelihood.integrator import Point
-from hulacli.models.choice.probit.parameters import Parameters
+from hulacli.models.choice.probit.parameters import ProbitParameters
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
 
@@ -39,7 +39,7 @@ class Latents:
 
     subsampling_obstacle: str | None = None
 
-    def __init__(self, parameters: Parameters, store: Store) -> None:
+    def __init__(self, parameters: ProbitParameters, store: Store) -> None:
         self.parameters, self.store, self.size = parameters, store, store.cases
         self._products = store.constant("products")
         size, attributes, self._width = parameters.sphere.size, parameters.attributes, len(self._products)

@@ -14,7 +14,7 @@ import numpy as np
 from hulacli.data.store.arrays import Store
 from hulacli.models.choice.probit.latents.complete_data import SETTLING_SWEEPS, Latents, conditionals
 from hulacli.models.choice.probit.latents.gibbs import gibbs
-from hulacli.models.choice.probit.parameters import Parameters
+from hulacli.models.choice.probit.parameters import ProbitParameters
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import inlined, kernel
 from hulacli.numerics.random import generator, stream_key
@@ -101,15 +101,20 @@ class PanelLatents:
 
     subsampling_obstacle: str | None = None
 
-    def __init__(self, parameters: Parameters, store: Store) -> None:
+    def __init__(self, parameters: ProbitParameters, store: Store) -> None:
         assert parameters.tastes is not None
-        self.parameters, self.tastes, self.store, self.omega = parameters, parameters.tastes, store, parameters.omega
-        self.own = np.r_[: parameters.count, parameters.angles]
+        self.parameters, self.tastes, self.store, self.omega = (
+            parameters,
+            parameters.tastes,
+            store,
+            parameters.of_tastes,
+        )
+        self.own = np.r_[: parameters.count, parameters.of_kernel]
         self.size, self.dimension = len(store.starts) - 1, len(self.own) + self.tastes.omega.dimension
         self.to_mean = self.tastes.from_stored @ parameters.to_stored
         self.to_fixed = parameters.to_stored - self.tastes.directions @ self.to_mean
         fixed = copy.copy(parameters)
-        fixed.to_stored, fixed.tastes, fixed.angles = self.to_fixed, None, slice(parameters.count, None)
+        fixed.to_stored, fixed.tastes, fixed.of_kernel = self.to_fixed, None, slice(parameters.count, None)
         self._cases = Latents(fixed, store)
 
     def _population(self, theta: Array) -> tuple[Array, Array, Array]:

@@ -110,7 +110,7 @@ class PanelPosterior(PanelLatents):
         """The tastes' deviations are on the coefficients' scale."""
         parameters, size = self.parameters, self.tastes.omega.size
         reparam = self._fixed.reparam(bend, size)
-        places = np.r_[: parameters.count, self.omega.start : self.omega.start + size, parameters.angles]
+        places = np.r_[: parameters.count, self.omega.start : self.omega.start + size, parameters.of_kernel]
         return None if reparam is None else PartialReparam(reparam, places)
 
     def rival_starts(self, theta: Array) -> list[Array]:

@@ -15,7 +15,7 @@ from hulacli.models.choice.blocks import offers
 from hulacli.models.choice.probit.covariance.draws import errors_of
 from hulacli.models.choice.probit.likelihood.factor.integrator import Factor, SharedPoints
 from hulacli.models.choice.probit.likelihood.integrator import Entries, Integrator, Point
-from hulacli.models.choice.probit.parameters import Parameters
+from hulacli.models.choice.probit.parameters import ProbitParameters
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced, herd
 from hulacli.numerics.lattice import lattice
@@ -39,17 +39,17 @@ def _draws_needed(likely: Array, variances: Array) -> Array:
     return _power_of_two(np.minimum((_ROOT_DRAWS_PER_VARIANCE * variances * np.minimum(5 * likely, 1)) ** 2, 1e9))
 
 
-class Predictor:
+class Averager:
     """Predicts from theta [draw, dimension]. `cases` is the size of the training data.
 
     `integrator` is for single probabilities, and `whole` for all of a case's. With random coefficients a
     block needs `tastes`, which are the population's unless this predictor is `for_known`.
     """
 
-    def __init__(self, parameters: Parameters, draws: Array, cases: int) -> None:
+    def __init__(self, parameters: ProbitParameters, draws: Array, cases: int) -> None:
         self.parameters, self.count = parameters, parameters.sphere.size + 1
         self._draws, self._coefficients = draws, draws[:, : parameters.count] @ parameters.to_stored.T
-        self._angles, pieces = draws[:, parameters.angles], -(-len(draws) // 512)
+        self._angles, pieces = draws[:, parameters.of_kernel], -(-len(draws) // 512)
         omegas = ((roots := self._roots(piece)) @ roots.mT for piece in np.array_split(draws, pieces))
         self._root = np.linalg.cholesky(np.sum([omega.sum(axis=0) for omega in omegas], axis=0) / len(draws))
         self.errors = errors_of(parameters, self._angles)
@@ -88,10 +88,12 @@ class Predictor:
 
     def _roots(self, draws: Array) -> Array:
         tastes = self.parameters.tastes
-        return np.zeros((len(draws), 0, 0)) if tastes is None else tastes.omega.roots(draws[:, self.parameters.omega])
+        return (
+            np.zeros((len(draws), 0, 0)) if tastes is None else tastes.omega.roots(draws[:, self.parameters.of_tastes])
+        )
 
-    def for_known(self) -> "Predictor":
-        """For people whose tastes are as known.py has them."""
+    def for_known(self) -> "Averager":
+        """For people whose tastes are as own_tastes.py has them."""
         other = copy.copy(self)
         other._known, other._rules = True, {}
         vars(other).pop("_covariances", None)
@@ -103,7 +105,7 @@ class Predictor:
 
     def representatives(self, count: int) -> list[Point]:
         """Evenly spaced draws, whose quantiles stand for the posterior's."""
-        return self._recentred(evenly_spaced(len(self._angles), count))
+        return self._recentred(evenly_spaced(len(self._angles), min(count, len(self._angles))))
 
     def _recentred(self, chosen: Array) -> list[Point]:
         """Some draws, moved so that their mean is that of all the draws: that removes most of their error."""
@@ -119,7 +121,7 @@ class Predictor:
     def best_draws(self, count: int) -> list[Point]:
         """Up to so many draws, whose moments stand for the posterior's."""
         few = count <= len(self._herded)
-        return self._recentred(self._herded[:count]) if few else self.representatives(min(count, len(self._angles)))
+        return self._recentred(self._herded[:count]) if few else self.representatives(count)
 
     def _rule(self, points: int, draws: int) -> list[tuple[Point, Integrator]]:
         if (points, draws) not in self._rules:
@@ -196,8 +198,3 @@ class Predictor:
         table[rows, alternatives] = logs
         table -= table.max(axis=1, keepdims=True)
         return table - np.log(np.exp(table).sum(axis=1, keepdims=True))
-
-
-def probabilities_of(logs: Array) -> Array:
-    """Never 0 for an available alternative, however far in the tail."""
-    return np.where(np.isneginf(logs), 0.0, np.maximum(np.exp(logs), 1e-300))

@@ -1,0 +1,100 @@
+"""The multinomial probit's own keys of the `model` block."""
+
+from typing import Any, Literal, Self
+
+from pydantic import field_validator
+
+from hulacli.config.section import Count, Section
+from hulacli.errors import InputError
+from hulacli.models.choice.model import ChoiceModel
+from hulacli.models.choice.probit.covariance.angles import Independent, Sphere
+from hulacli.models.choice.probit.kernel import ProbitKernel
+from hulacli.models.choice.spec import FEW_ALTERNATIVES, ChoiceSpec
+
+_LARGEST_FULL_BY_DEFAULT, _MOST_FACTORS = 4, 3
+# Among fewer alternatives each has its own rivals, and the pooled prior's reparameterisation does not suit them.
+_FEWEST_POOLED, _MANY_PRIORS = 20, 30
+
+
+class Factors(Section):
+    factors: Count
+
+
+class ProbitSpec(ChoiceSpec):
+    type: Literal["multinomial-probit"] = "multinomial-probit"
+    covariance: Factors | Literal["full", "independent"] | None = None
+    pooled_prior: bool | None = None
+
+    @field_validator("covariance", mode="before")
+    @classmethod
+    def _covariance(cls, value: Any) -> Any:
+        if value not in ("full", "independent") and not (isinstance(value, dict) and set(value) == {"factors"}):
+            raise ValueError(
+                f"should be full, independent, or {{factors: 1}} with any number of factors, not {value!r}"
+            )
+        return value
+
+    @property
+    def _pooled(self) -> bool:
+        return bool(self.pooled_prior) or len(self.alternatives or []) > FEW_ALTERNATIVES
+
+    @property
+    def _poolable(self) -> bool:
+        return len(self.alternatives or []) >= _FEWEST_POOLED and self.covariance != "full"
+
+    def filled(self) -> Self:
+        free = "full" if len(self.alternatives or []) <= _LARGEST_FULL_BY_DEFAULT else Factors(factors=1)
+        covariance = self.covariance or ("independent" if self.random else free)
+        pooled = (self._poolable or None) if self.pooled_prior is None else self.pooled_prior
+        return self.model_copy(update={"covariance": covariance, "pooled_prior": pooled})
+
+    def check_limits(self) -> None:
+        count, factors = len(self.alternatives or []), getattr(self.covariance, "factors", 0)
+        many, limit = count > FEW_ALTERNATIVES, f"at most {FEW_ALTERNATIVES} alternatives, and there are {count:,}"
+        if factors >= count:
+            raise InputError(f"model.covariance: {count} alternatives allow at most {count - 1} factors.")
+        if many and self.random:
+            raise InputError(
+                f"model.random: it allows {limit}. Remove it; data.person alone still gives robust intervals."
+            )
+        if many and (self.covariance == "full" or factors > _MOST_FACTORS):
+            raise InputError(
+                f"model.covariance: a full one, or over {_MOST_FACTORS} factors, allows {limit}. Use {{factors: 1}}."
+            )
+        if many and self.pooled_prior is False:
+            raise InputError(
+                f"model.pooled_prior: beyond {FEW_ALTERNATIVES} alternatives it is always on. Remove the key."
+            )
+        if self.pooled_prior and not self._poolable:
+            raise InputError(
+                f"model.pooled_prior: it needs {_FEWEST_POOLED} alternatives or more, and a factor or independent "
+                "covariance. Remove the key."
+            )
+
+    def kernel(self, others: list[str]) -> ProbitKernel:
+        if self.covariance == "independent":
+            return ProbitKernel(Independent(len(others), self._pooled), others, self)
+        return ProbitKernel(Sphere(len(others), getattr(self.covariance, "factors", None), self._pooled), others, self)
+
+    def doubts(self) -> list[str]:
+        count, found = len(self.alternatives or []), []
+        if self.covariance == "independent":
+            return []
+        if not self.attributes and count > 2:
+            found.append(
+                "No attribute varies by alternative, so only the prior identifies Sigma. Probabilities are sound; "
+                "do not interpret the sigma parameters or the substitution that they imply."
+            )
+        steps = ["use model.covariance: {factors: 1}" if self.covariance == "full" else "remove model.pooled_prior"]
+        steps = steps * (not self._pooled) + ["remove model.prior"] * bool(self.prior.coefficient_variance)
+        if steps and count > _MANY_PRIORS:
+            found.append(
+                f"With {count:,} alternatives the fixed priors add up, and can shift the scale of all the "
+                "coefficients by more than their intervals show. Use only their ratios, or have the priors learnt: "
+                f"{' and '.join(steps)}."
+            )
+        return found
+
+
+class Probit(ChoiceModel):
+    Spec = ProbitSpec

@@ -1,0 +1,1 @@
+"""The probit as a `Averager`: integrals over its errors and over normal tastes, averaged over posterior draws."""

@@ -53,14 +53,14 @@ class Run(OpenRun):
         """A row for each person: the id, `cases`, and the mean and deviation of each random coefficient."""
         self.require_draws()
         if not self.model.tastes:
-            raise InputError(f"{self.path} has no people: that takes a multinomial probit with model.random.")
+            raise InputError(f"{self.path} has no people: that takes a choice model with model.random.")
         return read_table(self.folder / PEOPLE[0]).to_pandas()
 
-    def _answer(self, question: "Question", plot: str | Path | None, threads: int | None) -> pd.DataFrame:
+    def _answer(self, question: "Question", threads: int | None) -> pd.DataFrame:
         from hulacli.reports.answering import answer
 
         finding.check_usable(self)
-        result = answer(self, question, plot, threads)
+        result = answer(self, question, threads)
         for warning in result.warnings:
             log.warning("Warning: %s", warning)
         result.table.attrs = result.facts()
@@ -87,7 +87,7 @@ class Run(OpenRun):
         from hulacli.runs.effects import EffectsQuestion
 
         kinds = elasticities, marginal, as_texts(column), wtp, curve, as_texts(change), as_texts(withdraw)
-        return self._answer(EffectsQuestion(price, between, data, cases, *kinds), plot, threads)
+        return self._answer(EffectsQuestion(price, between, data, cases, plot, *kinds), threads)
 
     def optimize(
         self,
@@ -109,8 +109,8 @@ class Run(OpenRun):
         from hulacli.runs.effects import PriceQuestion
 
         firms = [",".join(as_texts(each)) for each in ([firm] if isinstance(firm, str) else firm)]
-        question = PriceQuestion(price, between, data, cases, _assignments(cost), firms, _assignments(limit))
-        return self._answer(question, plot, threads)
+        question = PriceQuestion(price, between, data, cases, plot, _assignments(cost), firms, _assignments(limit))
+        return self._answer(question, threads)
 
     def export(
         self, output: str | Path | None = None, *, format: str | None = None, expand: bool = False
@@ -125,9 +125,10 @@ class Run(OpenRun):
         finding.check_usable(self)
         if file:
             write_export(self, kind, file, expand)
-        draws = (piece.to_pandas() for piece in draw_tables(self, expand)) if kind not in TABLES else None
-        table = self.summary.copy() if draws is None else pd.concat(draws, ignore_index=True)
-        table.attrs = {"text": table_text(self, kind)} if kind in TABLES else {}
+        if kind not in TABLES:
+            return pd.concat((piece.to_pandas() for piece in draw_tables(self, expand)), ignore_index=True)
+        table = self.summary.copy()
+        table.attrs = {"text": table_text(self, kind)}
         return table
 
 

@@ -66,7 +66,7 @@ def picked(importance: Array, count: int, factors: Array | None = None, start: f
 
     `factors` are what the cases count for in the mean of them all. Another `start` below 1 gives other cases.
     """
-    factors = np.ones(len(importance)) if factors is None else factors[: len(importance)]
+    factors = np.ones(len(importance)) if factors is None else factors
     chances = capped_shares(count, importance * factors, 1.0)
     # Evenly spaced picks along the order of importance stratify by it.
     order = np.argsort(-chances, kind="stable")

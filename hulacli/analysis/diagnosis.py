@@ -86,6 +86,5 @@ def diagnose(summary: pd.DataFrame | None, stuck: list[int], record: dict[str, A
         return Diagnosis(True, "These draws have converged, with a caveat. " + " ".join(caveats), checks, warnings)
     verdict = "These draws can be trusted to be this model's posterior: every check of the sampling passed."
     robust = [check.finding for check in checks if check.name == "robust_intervals"]
-    return Diagnosis(
-        True, " ".join([verdict, *robust, "Whether the model suits the data was not checked."]), checks, warnings
-    )
+    verdict = " ".join([verdict, *robust, "Whether the model suits the data was not checked."])
+    return Diagnosis(True, verdict, checks, warnings)

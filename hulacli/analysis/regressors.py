@@ -5,7 +5,6 @@ With `time` and `time * income`, a minute moves both, by amounts that depend on 
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -38,7 +37,7 @@ class Regressors:
 
     @cached_property
     def sets(self) -> ChoiceSets:
-        sets: Any = self.market.part(0, self._count)
+        sets = self.market.part(0, self._count)
         for lever in self._held:
             sets = replace(sets, cases=lever.moved(sets, lever.values(self._typical).repeat(len(sets.cases))))
         return self.market.evaluate(sets.cases, sets.offered)

@@ -1,5 +1,7 @@
 """`hula compare`."""
 
+from typing import Any
+
 import click
 
 from hulacli.cli import options
@@ -14,14 +16,7 @@ from hulacli.cli import options
 @options.threads
 @options.plugin
 @options.quiet
-def compare(
-    runs: tuple[str, ...],
-    reference: str | None,
-    column: str | None,
-    output: str | None,
-    as_json: bool,
-    threads: int | None,
-) -> None:
+def compare(runs: tuple[str, ...], reference: str | None, as_json: bool, **given: Any) -> None:
     """Set runs on the same data side by side: leave-one-out and other scores, time, estimates, mixing and curves.
 
     Each RUN is a run folder or its config.
@@ -34,7 +29,5 @@ def compare(
     from hulacli.runs.files import to_json
     from hulacli.runs.finding import load
 
-    comparison = compare_runs(
-        [load(run) for run in runs], load(reference) if reference else None, column, output, threads
-    )
+    comparison = compare_runs([load(run) for run in runs], load(reference) if reference else None, **given)
     click.echo(to_json(comparison.as_json()) if as_json else comparison_text(comparison))

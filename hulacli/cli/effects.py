@@ -1,5 +1,7 @@
 """`hula effects`."""
 
+from typing import Any
+
 import click
 
 from hulacli.cli import options
@@ -16,32 +18,8 @@ from hulacli.cli import options
 @click.option("--between", type=(float, float), metavar="LOW HIGH", help="The range of --curve.")
 @options.change
 @options.withdraw
-@options.data
-@options.cases
-@options.plot
-@options.as_table
-@options.as_json
-@options.threads
-@options.plugin
-@options.quiet
-def effects(
-    run: str | None,
-    elasticities: bool,
-    marginal: bool,
-    columns: tuple[str, ...],
-    wtp: bool,
-    price: str | None,
-    curve: str | None,
-    between: tuple[float, float] | None,
-    changes: tuple[str, ...],
-    withdrawn: tuple[str, ...],
-    data: str | None,
-    cases: int | None,
-    plot: str | None,
-    as_table: bool,
-    as_json: bool,
-    threads: int | None,
-) -> None:
+@options.answering
+def effects(**given: Any) -> None:
     """Elasticities, marginal effects, willingness to pay, curves or what-if shares, with 95% intervals.
 
     Prints a table on a terminal and CSV in a pipe. RUN is a run folder or its config; by default, the newest under
@@ -56,7 +34,4 @@ def effects(
     from hulacli.cli.printing import print_answer
     from hulacli.runs.effects import EffectsQuestion
 
-    question = EffectsQuestion(
-        price, between, data, cases, elasticities, marginal, columns, wtp, curve, changes, withdrawn
-    )
-    print_answer(run, question, plot, as_table, as_json, threads)
+    print_answer(EffectsQuestion, **given)

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from typing import Any
 
 import click
 
@@ -19,16 +20,7 @@ from hulacli.cli import options
 @options.as_json
 @options.quiet
 @click.option("--dry-run", is_flag=True, help="Show the cases, shares and parameters as understood, and stop.")
-def fit(
-    config: str,
-    output: str | None,
-    overrides: tuple[str, ...],
-    overwrite: bool,
-    threads: int | None,
-    scheduler: str | None,
-    as_json: bool,
-    dry_run: bool,
-) -> None:
+def fit(config: str, overrides: tuple[str, ...], as_json: bool, dry_run: bool, **given: Any) -> None:
     """Fit the model in CONFIG, or resume or extend its run.
 
     \b
@@ -44,7 +36,7 @@ def fit(
         facts = request.dry_run(config, overrides)
         click.echo(to_json(facts) if as_json else text.understanding(facts))
         return
-    run = api.fit(config, output=output, overrides=overrides, overwrite=overwrite, threads=threads, scheduler=scheduler)
+    run = api.fit(config, overrides=overrides, **given)
     diagnosis = run.diagnose()
     if as_json:
         result = {"run": str(run.path), "method": run.record["method"], "scores": run.scores}

@@ -55,9 +55,7 @@ class _Hula(click.Group):
             click.echo("Error: out of memory. Lower `memory` in the config, or use fewer --threads.", err=True)
             context.exit(1)
         except KeyboardInterrupt as interrupt:
-            resumable = (
-                " Repeat the command, without --overwrite, to resume." if context.invoked_subcommand == "fit" else ""
-            )
+            resumable = " Repeat the command, without --overwrite, to resume." * (context.invoked_subcommand == "fit")
             click.echo(f"Interrupted.{resumable}", err=True)
             context.exit(getattr(interrupt, "exit_code", 130))
 

@@ -1,5 +1,7 @@
 """`hula optimize`."""
 
+from typing import Any
+
 import click
 
 from hulacli.cli import options
@@ -12,28 +14,8 @@ from hulacli.cli import options
 @options.repeatable("--firm", "firms", "ALT,ALT...", "One seller's alternatives. Repeat it for a Nash equilibrium.")
 @click.option("--between", type=(float, float), metavar="LOW HIGH", help="Every price's range. Default: as observed.")
 @options.repeatable("--limit", "limits", "ALT=LOW:HIGH", "One price's range. Repeatable.")
-@options.data
-@options.cases
-@options.plot
-@options.as_table
-@options.as_json
-@options.threads
-@options.plugin
-@options.quiet
-def optimize(
-    run: str | None,
-    price: str | None,
-    costs: tuple[str, ...],
-    firms: tuple[str, ...],
-    between: tuple[float, float] | None,
-    limits: tuple[str, ...],
-    data: str | None,
-    cases: int | None,
-    plot: str | None,
-    as_table: bool,
-    as_json: bool,
-    threads: int | None,
-) -> None:
+@options.answering
+def optimize(**given: Any) -> None:
     """The prices that maximise expected profit, for one seller or in a Nash equilibrium, with 95% intervals.
 
     Each alternative with a cost gets one price for every case; the others stay as they are. Prints a table on a
@@ -47,6 +29,4 @@ def optimize(
     from hulacli.cli.printing import print_answer
     from hulacli.runs.effects import PriceQuestion
 
-    print_answer(
-        run, PriceQuestion(price, between, data, cases, costs, firms, limits), plot, as_table, as_json, threads
-    )
+    print_answer(PriceQuestion, **given)

@@ -38,10 +38,18 @@ plugin = click.option("--plugin", multiple=True, metavar="PATH", expose_value=Fa
 _CHANGE = 'What if a raw column were changed: "price_A *= 0.9", or "cost[car] += 2" in long data. Repeatable.'
 change = repeatable("--change", "changes", "ASSIGNMENT", _CHANGE)
 withdraw = repeatable("--withdraw", "withdrawn", "ALTERNATIVE", "What if it were not on offer. Repeatable.")
-data = click.option(
-    "--data", type=click.Path(allow_dash=True), help="Average over these cases, not the training cases."
-)
+_DATA = "Average over these cases, not the training cases."
 _CASES = "How many to average over. Default: up to 20,000."
-cases = click.option("--cases", type=click.IntRange(2), metavar="N", help=_CASES)
-plot = click.option("--plot", type=click.Path(dir_okay=False), help="Also draw them, into a .png, .svg or .pdf file.")
-as_table = click.option("--table", "as_table", is_flag=True, help="Print the readable table even in a pipe.")
+
+
+def answering(command: Any) -> Any:
+    """The options with which `hula effects` and `hula optimize` end."""
+    shared = [
+        click.option("--data", type=click.Path(allow_dash=True), help=_DATA),
+        click.option("--cases", type=click.IntRange(2), metavar="N", help=_CASES),
+        click.option("--plot", type=click.Path(dir_okay=False), help="Also draw them, into a .png, .svg or .pdf file."),
+        click.option("--table", "as_table", is_flag=True, help="Print the readable table even in a pipe."),
+    ]
+    for option in reversed([*shared, as_json, threads, plugin, quiet]):
+        command = option(command)
+    return command

@@ -2,6 +2,7 @@
 
 from collections import deque
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -34,12 +35,9 @@ def predict(
     output: str | None,
     scores: str | None,
     overrides: tuple[str, ...],
-    changes: tuple[str, ...],
-    withdrawn: tuple[str, ...],
-    intervals: bool,
-    population: bool,
     threads: int | None,
     scheduler: str | None,
+    **asked: Any,
 ) -> None:
     """Posterior predictive probabilities, a row for each case of DATA.
 
@@ -65,9 +63,7 @@ def predict(
         raise click.UsageError("--scores takes a file of its own, apart from the predictions.")
     for path in filter(None, (output, scores)):
         check_destination(path, inputs=[data, *opened.own_files()])
-    request = ChoicePredictOptions(
-        scores={} if scores else None, changes=changes, withdrawn=withdrawn, intervals=intervals, population=population
-    )
+    request = ChoicePredictOptions(scores={} if scores else None, **asked)
     with using_threads(threads), using_cluster(scheduler):
         tables = opened.predictions(data, request, overrides)
         try:

@@ -3,6 +3,7 @@
 import logging
 import shutil
 import sys
+from typing import Any
 
 import click
 import pyarrow as pa
@@ -18,12 +19,13 @@ log = logging.getLogger("hulacli")
 
 
 def print_answer(
-    run: str | None, question: Question, plot: str | None, as_table: bool, as_json: bool, threads: int | None
+    kind: type[Question], run: str | None, as_table: bool, as_json: bool, threads: int | None, **asked: Any
 ) -> None:
+    question = kind(**asked)
     if as_table and as_json:
         raise click.UsageError("Choose --table or --json, not both.")
     opened = open_run(run)
-    result = answer(opened, question, plot, threads)
+    result = answer(opened, question, threads)
     if as_json:
         click.echo(to_json({"run": str(opened.path), **result.facts(), "rows": result.table.to_dict("records")}))
     elif as_table or sys.stdout.isatty():

@@ -11,8 +11,8 @@ from hulacli.runs.run import Run
 from hulacli.runs.writing import check_destination
 
 
-def answer(run: Run, question: Question, plot: str | Path | None, threads: int | None) -> Effects:
-    if plot:
+def answer(run: Run, question: Question, threads: int | None) -> Effects:
+    if plot := question.plot:
         figure_format(plot)
         check_destination(str(plot), inputs=[str(question.data)] * isinstance(question.data, str | Path))
     with using_threads(threads):

@@ -1,4 +1,4 @@
-"""The report's sections about choices: correlations, shares, calibration and price curves."""
+"""The report's sections about choices: tastes, correlations, shares, calibration and price curves."""
 
 from typing import Any
 
@@ -15,10 +15,12 @@ from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced
 from hulacli.reports.html import COLOURS
 from hulacli.reports.svg import AXIS, GRID, LETTER, Chart, element, label, picture, span_of, ticks
+from hulacli.runs.results import read_table
 from hulacli.runs.run import Run
 from hulacli.runs.sample import demand_of, open_market
 
 _LONGEST_NAME, _MOST_ANNOTATED, _MOST_MAPPED, _MOST_CURVES = 22, 14, 63, 12
+_TASTE_BINS, _TASTE_DRAWS, _TASTE_PEOPLE = 30, 100, 4096
 
 
 def _margin(names: list[str]) -> float:
@@ -107,6 +109,29 @@ def _curves(market: Market, shares: pd.DataFrame) -> dict[str, Any] | None:
     return None
 
 
+def _taste_chart(name: str, population: Array, own: Array) -> Markup:
+    """`population` has draws of a stranger's taste, and `own` [person] each person's mean."""
+    span = span_of(np.quantile(population, [0.001, 0.999]))
+    edges = np.linspace(*span, _TASTE_BINS + 1)
+    density, heights = (np.histogram(each, edges)[0] / len(each) for each in (population, own))
+    top, positive = 1.05 * max(density.max(), min(heights.max(), 3 * density.max())), np.mean(population > 0)
+    chart = Chart((330, 190), span, (0, top), name, f"above 0 for {positive:.0%} of people", y_ticks=False)
+    chart.band(np.repeat(edges, 2)[1:-1], np.zeros(2 * _TASTE_BINS), np.repeat(heights, 2), AXIS, 0.4)
+    chart.line((edges[1:] + edges[:-1]) / 2, density, COLOURS[0], stroke_width=1.8)
+    if edges[0] < 0 < edges[-1]:
+        chart.line((0, 0), (0, top), AXIS, stroke_dasharray="4 4")
+    return chart.html()
+
+
+def _tastes(run: Run, demand: Demand) -> list[Markup]:
+    if not demand.random:
+        return []
+    count, places = len(demand.coefficients), np.array([list(demand.owners).index(name) for name in demand.random])
+    population = np.vstack(list(demand.tastes(evenly_spaced(count, min(count, _TASTE_DRAWS)), _TASTE_PEOPLE, places)))
+    people = read_table(run.folder / "people.parquet", demand.random)
+    return [_taste_chart(name, each, people[name].to_numpy()) for name, each in zip(demand.random, population.T)]
+
+
 def _correlations(demand: Demand) -> Markup | None:
     names, correlations = demand.correlations()
     if len(names) > _MOST_MAPPED:  # evenly spaced in the order of how much they share with the others
@@ -120,7 +145,7 @@ def choice_sections(run: Run) -> dict[str, Any]:
     demand = demand_of(run)
     sections: dict[str, Any] = dict.fromkeys(("fit", "curves", "gap"))
     sections |= {"base": demand.alternatives.names[0], "correlations": _correlations(demand)}
-    sections["alternatives"] = len(demand.listed)
+    sections |= {"alternatives": len(demand.listed), "tastes": _tastes(run, demand)}
     try:
         market = open_market(run, demand=demand)
         found = calibration(market)

@@ -154,7 +154,7 @@ def compare_runs(
         check_destination(str(output), [path for run in runs for path in run.own_files()])
     private = bool(output) and any(run.path.is_absolute() for run in runs)
     with using_threads(threads):
-        comparison = compare(runs, named or runs[0], column, names_of(runs, private))
+        comparison = compare(runs, named or runs[0], names_of(runs, private), column)
     if output:
         write_page(comparison, Path(output))
     return comparison

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hulacli.analysis.effects import Effects
-from hulacli.analysis.pricing.optimum import Optimum
+from hulacli.analysis.pricing.optimum import GAINS, Optimum
 from hulacli.errors import listing
 from hulacli.reports import text
 
@@ -64,7 +64,7 @@ def _curves(table: pd.DataFrame, width: int) -> str:
     return "\n\n".join(blocks)
 
 
-def _willingness(table: pd.DataFrame, width: int) -> str:
+def _willingness(table: pd.DataFrame) -> str:
     keys = ["coefficient", "alternative"] if table["alternative"].any() else ["coefficient"]
     across = [key for key in table if re.fullmatch(r"q\d+", key)]
     rows = [[*keys, "median", "2.5%", "97.5%", *across, *["wrong_sign"] * bool(across)]]
@@ -78,30 +78,28 @@ def _willingness(table: pd.DataFrame, width: int) -> str:
 
 
 def _optimum(optimum: Optimum) -> str:
-    keys, sellers = (
-        ["current", "estimate", "lower", "upper"],
-        [["seller of", "current", "profit", "gain", "2.5%", "97.5%"]],
-    )
+    keys = ["current", "estimate", "lower", "upper"]
     rows = [["", "alternative", "current", "estimate", "2.5%", "97.5%"]]
     for quantity, group in optimum.table.groupby("quantity", sort=False):
         # Two digits of a typical interval's width, and three or four of a typical estimate.
         size = group["estimate"].abs().median()
         spread = np.clip(10 * (group["upper"] - group["lower"]).median(), size / 10, size)
         for place, row in enumerate(group.to_dict("records")):
-            rows.append(
-                ["" if place else quantity, row["alternative"], *(text.number(row[key], spread) for key in keys)]
-            )
+            figures = [text.number(row[key], spread) for key in keys]
+            rows.append(["" if place else quantity, row["alternative"], *figures])
+    sellers = [["seller of", "current", "profit", "gain", "2.5%", "97.5%"]]
     for firm in optimum.firms:
-        keys = ["current", "estimate", "gain", "gain_lower", "gain_upper"]
-        sellers.append([listing(firm["alternatives"], 4), *(text.number(firm[key], spread) for key in keys)])
+        figures = [text.number(firm[key], spread) for key in ("current", "estimate", *GAINS)]
+        sellers.append([listing(firm["alternatives"], 4), *figures])
     return f"{text.table(rows, 2)}\n\n{text.table(sellers)}"
 
 
 def effects_text(effects: Effects, width: int) -> str:
-    layouts = {"what_if": _what_if, "curves": _curves, "willingness_to_pay": _willingness}
-    layout = layouts.get(effects.kind, _matrix)
-    body = _optimum(effects) if isinstance(effects, Optimum) else layout(effects.table, width)
-    notes = (
-        effects.notes if isinstance(effects, Optimum) or layout is _willingness else [_PLUS_OR_MINUS, *effects.notes]
-    )
+    if isinstance(effects, Optimum):
+        body, notes = _optimum(effects), effects.notes
+    elif effects.kind == "willingness_to_pay":
+        body, notes = _willingness(effects.table), effects.notes
+    else:
+        layout = {"what_if": _what_if, "curves": _curves}.get(effects.kind, _matrix)
+        body, notes = layout(effects.table, width), [_PLUS_OR_MINUS, *effects.notes]
     return "\n\n".join([text.paragraph(effects.title), body, "\n".join(map(text.paragraph, notes))])

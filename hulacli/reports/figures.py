@@ -11,11 +11,10 @@ from typing import Any
 from markupsafe import Markup
 
 from hulacli.errors import InputError
-from hulacli.reports.html import COLOURS
 from hulacli.runs.files import replacing
 
 _UNDATED: dict[str, dict[str, None]] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
-_STYLE = {
+_STYLE: Any = {
     "text.parse_math": False,
     "text.usetex": False,
     "axes.formatter.use_mathtext": False,
@@ -40,10 +39,8 @@ def new_figure(width: float, height: float) -> Iterator[Any]:
     """A figure of this size in inches. Draw it and save it inside the block, where `$` is not mathematics."""
     import matplotlib
     from matplotlib.figure import Figure
-    from matplotlib.rcsetup import cycler
 
-    style: Any = _STYLE | {"axes.prop_cycle": cycler(color=COLOURS)}
-    with matplotlib.rc_context(style), warnings.catch_warnings():
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("once", "Glyph .* missing")
         yield Figure(figsize=(width, height), layout="constrained")
 

@@ -14,7 +14,6 @@ from hulacli.reports.choice_charts import choice_sections
 from hulacli.reports.html import COLOURS, render
 from hulacli.reports.privacy import last_name, shown_config, without_folders
 from hulacli.reports.svg import element, interval_bar, span_of
-from hulacli.reports.taste_charts import taste_charts
 from hulacli.runs.files import write_text
 from hulacli.runs.results import read_table
 from hulacli.runs.run import Run
@@ -51,10 +50,10 @@ def _facts(run: Run) -> dict[str, str]:
         **{key: model.get(key) for key in _TERMS},
     }
     facts = {key: value for key, value in facts.items() if value} | run.model.facts()
-    facts["method"] = record["method"] + (f" ({record['method_reason']})" if record.get("method_reason") else "")
+    facts["method"] = record["method"] + f" ({record['method_reason']})" * bool(record["method_reason"])
     chains, draws = run.theta.shape[:2]
     facts["draws"] = f"{chains * draws:,}, with seed {settings['seed']}"
-    if record.get("markov", True):
+    if record["markov"]:
         facts["draws"] += (
             f", from {chains} chain{'s' * (chains > 1)} of {record['iterations']:,} iterations, the first "
             f"{settings['burn_in']:,} being burn-in"
@@ -108,7 +107,7 @@ def _chains(run: Run) -> list[tuple[Markup, Markup]]:
 
 
 def write_report(run: Run) -> None:
-    diagnosis, markov = run.diagnose(), bool(run.record.get("markov", True))
+    diagnosis, markov = run.diagnose(), run.record["markov"]
     caveats = any(check.advice for check in diagnosis.checks)
     scores = {{"in": "training", "out": "held out"}[part]: values for part, values in run.scores.items()}
     page = render(
@@ -116,7 +115,7 @@ def write_report(run: Run) -> None:
         title=f"hula report: {run.path.resolve().name}",
         diagnosis=diagnosis,
         mood="bad" if not diagnosis.trusted else "caution" if caveats else "good",
-        notes=run.record.get("notes", []),
+        notes=run.record["notes"],
         facts=_facts(run),
         parameters=_parameters(run.summary_of_draws, markov, len(run.summary)),
         markov=markov,
@@ -125,7 +124,6 @@ def write_report(run: Run) -> None:
         scores=text.score_rows(scores),
         score_names=list(scores["training"]),
         choices=choice_sections(run) if isinstance(run.model, ChoiceModel) else None,
-        tastes=taste_charts(run),
         robust=run.model.robust_to,
         config=shown_config(run),
         private=lambda message: without_folders(message, [run]),

@@ -24,6 +24,7 @@ _TRACE_POINTS = 300
 def _data_facts(run: Run) -> dict[str, Any]:
     """What decides which cases a run saw and what it was to predict."""
     record, data = run.record, run.record["config"]["data"]
+    by_person = data["holdout"] == "last" or (data["holdout"] and data["holdout_by"] == "person")
     return {
         "data.where": " ".join(data["where"].split()) if data["where"] else None,
         **{f"data.{key}": data[key] for key in ("choice", "rank", "alternative", "weight", "count")},
@@ -31,9 +32,7 @@ def _data_facts(run: Run) -> dict[str, Any]:
         "data.holdout": data["holdout"] or None,
         "data.holdout_seed": data["holdout_seed"] if data["holdout"] not in (None, 0, "last") else 0,
         "data.holdout_by": (data["holdout_by"] or "case") if data["holdout"] else None,
-        "data.person": data["person"]
-        if data["holdout"] == "last" or (data["holdout"] and data["holdout_by"] == "person")
-        else None,
+        "data.person": data["person"] if by_person else None,
         "model.outcome": record["config"]["model"].get("outcome"),
         "the number of cases dropped for missing values": record["dropped_cases"],
         "the number of cases": sum(part["cases"] for part in run.scores.values()),
@@ -96,10 +95,8 @@ def _traced(reference: Run, price: str | None) -> list[str]:
 def _traces(run: Run, names: list[str]) -> pd.DataFrame:
     settings = run.record["settings"]
     names = [name for name in names if name in (*run.model.parameters, *run.model.coordinates)]
-    files = [
-        read_table(run.folder / file, ["chain", *names]).to_pandas() for file in ("burn_in.parquet", "draws.parquet")
-    ]
-    early, late = (table.loc[table["chain"] == 0, names] for table in files)
+    files = (read_table(run.folder / file, ["chain", *names]) for file in ("burn_in.parquet", "draws.parquet"))
+    early, late = (table.filter(table["chain"].to_numpy() == 0).to_pandas()[names] for table in files)
     rows = pd.concat([early, late])
     rows.index = settings["burn_in"] + settings["thin"] * np.arange(1 - len(early), len(late) + 1)
     # Spaced for a logarithmic axis, on which runs of very different lengths can all be seen.
@@ -123,17 +120,17 @@ def _curves(run: Run, column: str | None) -> tuple[pd.DataFrame, str | None]:
     return probability_curves(market, levers, own=True, seconds=1.0), name
 
 
-def names_of(runs: Sequence[Run], private: bool = False) -> list[str]:
+def names_of(runs: Sequence[Run], private: bool) -> list[str]:
     """Their folders' names or, if two are alike, their paths: if `private`, only as much as tells them apart."""
     paths = [run.path.resolve().parts for run in runs]
     depth = next((n for n in range(1, max(map(len, paths))) if len({parts[-n:] for parts in paths}) == len(paths)), 0)
     return [str(Path(*parts[-depth:]) if private or depth == 1 else run.path) for run, parts in zip(runs, paths)]
 
 
-def compare(runs: Sequence[Run], reference: Run, column: str | None = None, names: Sequence[str] = ()) -> Comparison:
-    """`reference` is one of `runs`. By default their `names` are those of their folders."""
+def compare(runs: Sequence[Run], reference: Run, names: Sequence[str], column: str | None = None) -> Comparison:
+    """`reference` is one of `runs`."""
     _check_comparable(runs, reference)
-    names, chosen, notes = names or names_of(runs), runs.index(reference), []
+    chosen, notes = runs.index(reference), []
     curves: list[tuple[pd.DataFrame, str | None]] = []
     for name, run in zip(names, runs):
         ours, theirs = (each.record["config"]["model"] for each in (run, reference))

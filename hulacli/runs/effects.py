@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from hulacli.analysis.curves import curves
@@ -28,6 +29,7 @@ class Question(ABC):
     between: tuple[float, float] | None
     data: Any
     cases: int | None
+    plot: str | Path | None
 
     def __post_init__(self) -> None:
         try:
@@ -45,9 +47,8 @@ class Question(ABC):
 
     def answer(self, run: Run) -> Effects:
         found, market = self._found(run)
-        return replace(
-            found, notes=[*found.notes, *filter(None, [run.model.interval_note])], population=market.population
-        )
+        notes = [*found.notes, *filter(None, [run.model.interval_note])]
+        return replace(found, notes=notes, population=market.population)
 
 
 @dataclass(frozen=True)
@@ -62,11 +63,8 @@ class EffectsQuestion(Question):
 
     def __post_init__(self) -> None:
         given = {"--elasticities": self.elasticities, "--marginal": self.marginal, "--wtp": self.wtp}
-        given |= {
-            "--curve": bool(self.curve),
-            "--change" if self.changes else "--withdraw": bool(self.changes or self.withdrawn),
-        }
-        asked = [name for name in given if given[name]]
+        asked = [name for name in given if given[name]] + ["--curve"] * bool(self.curve)
+        asked += ["--change" if self.changes else "--withdraw"] * bool(self.changes or self.withdrawn)
         faults = {
             f"Ask for one thing at a time: {' or '.join(asked)}.": len(asked) > 1,
             "--column goes with --elasticities or --marginal.": self.columns

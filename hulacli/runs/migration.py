@@ -19,7 +19,7 @@ def upgraded_record(record: dict[str, Any]) -> dict[str, Any]:
 
 def upgraded_model(state: dict[str, Any]) -> dict[str, Any]:
     """With the entries that later versions added."""
-    added: dict[str, Any] = {"ranges": {}, "weight": None}
+    added: dict[str, Any] = {"ranges": {}, "weight": None, "widening": 1.0}
     if "chosen" in state:
         added |= {"factors": [], "rows": int(sum(state["chosen"])), "blank": None}
     return added | state

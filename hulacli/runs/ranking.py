@@ -18,8 +18,6 @@ from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, indefinite, listing
 from hulacli.models.pointwise import CaseLikelihood, Feedback, PanelLikelihood, Pointwise
 from hulacli.numerics.arrays import Array
-from hulacli.runs.folder import OWN_DRAWS
-from hulacli.runs.results import read_theta
 from hulacli.runs.run import Run
 
 log = logging.getLogger("hulacli")
@@ -58,9 +56,7 @@ def _entrant(run: Run, runs: Sequence[Run], scratch: Path) -> _Entrant:
     model, config = run.model, run.record["config"]
     if not isinstance(model, Pointwise):
         raise InputError(f"hula has none for {indefinite(config['model']['type'])} model. Use data.holdout.")
-    # Robust intervals have widened draws.parquet, which is then no longer the posterior.
-    theta = read_theta(run.folder / OWN_DRAWS, run.model) if run.model.robust_to else run.theta
-    if len(draws := theta.reshape(-1, theta.shape[2])) < FEWEST_DRAWS:
+    if len(draws := run.posterior_draws) < FEWEST_DRAWS:
         raise InputError(f"it takes {FEWEST_DRAWS} draws, and the run has {len(draws)}.")
     likelihood, source = model.case_likelihood(draws), _source([run, *runs])
     # A panel that the fit found for itself has people too.

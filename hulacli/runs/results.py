@@ -97,10 +97,6 @@ def expanded_draws(path: Path, model: Model) -> Iterator[pa.Table]:
         yield pa.table([*table[start : start + rows].columns, *columns], [*table.column_names, *names])
 
 
-def write_statistics(path: Path, names: list[str], values: Array) -> None:
-    _write_chains(path, names, ((chain, 0, rows) for chain, rows in enumerate(values)))
-
-
 def read_table(path: Path, columns: list[str] | None = None) -> pa.Table:
     try:
         with pq.ParquetFile(path) as file:
@@ -121,12 +117,7 @@ def finish(record: Record, model: Model, files: ChainFiles, stores: dict[str, St
     """The draws first, then the summary and the scores."""
     folder, dimension, seed = record.folder, len(model.coordinates), record["config"]["sampler"]["seed"]
     with record.timed("summary"):
-        for name in (
-            "summary.csv",
-            "scores.json",
-            "report.html",
-            *PEOPLE,
-        ):  # those of a run that has since been extended
+        for name in ("summary.csv", "scores.json", "report.html", *PEOPLE):  # from before the run was extended
             remove(folder / name)
         rows = files.read()
         theta, posterior = rows[:, :, :dimension], cast(Integrated, model.posterior(stores["in"]))
@@ -141,7 +132,8 @@ def finish(record: Record, model: Model, files: ChainFiles, stores: dict[str, St
             theta, checks = robust_draws(model, posterior, theta, seed, record["modes"])
             summary, findings = robust_summary(summary, summary_of(model, theta)), findings + checks
         write_draws(folder / "draws.parquet", model, theta)
-        write_statistics(folder / "sample_stats.parquet", record["statistics"], rows[:, :, dimension:])
+        statistics = ((chain, 0, each[:, dimension:]) for chain, each in enumerate(rows))
+        _write_chains(folder / "sample_stats.parquet", record["statistics"], statistics)
         write_draws(folder / "burn_in.parquet", model, files.read(burn_in=True)[:, :, :dimension])
         with replacing(folder / "summary.csv") as partial:
             summary.rename(index=spreadsheet_text).to_csv(partial)

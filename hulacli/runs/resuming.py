@@ -23,7 +23,7 @@ def _same(one: Any, other: Any) -> bool:
 
 def changed_keys(record: dict[str, Any], config: dict[str, Any]) -> list[str]:
     """In words, for the blocks that `config` has. A key may be as first asked for, or as the run filled it in."""
-    asked, filled = _leaves(record["requested"]), _leaves(record.get("config", record["requested"]))
+    asked, filled = _leaves(record["requested"]), _leaves(record["config"])
     return [
         f"{key} was {asked.get(key)!r} and is now {value!r}".replace("None", "not set")
         for key, value in _leaves(config).items()
@@ -40,15 +40,14 @@ def check_continues(
         for key, value in fingerprint.items()
         if value != (record["data_fingerprint"] | record["settings_fingerprint"]).get(key)
     ]
+    settings = record.get("settings")
     wanted, first = config["sampler"]["iterations"], record["requested"]["sampler"]["iterations"]
     length = max(record.get("iterations", 0), record["config"]["sampler"]["iterations"] or 0)
     if wanted not in (None, first) and wanted < length:
         differences.append(f"sampler.iterations is now {wanted:,}, fewer than the run's {length:,}")
     elif wanted is None and first is not None:
         differences.append(f"sampler.iterations was {length:,} and is now not set")
-    elif wanted not in (None, first) and wanted < sum(
-        record.get("settings", {}).get(key, 0) for key in ("burn_in", "thin")
-    ):
+    elif wanted not in (None, first) and settings and wanted < settings["burn_in"] + settings["thin"]:
         differences.append(f"sampler.iterations is now {wanted:,}, which leaves no draw after the run's burn-in")
     if differences:
         advice = "Use --overwrite to replace it, or --output to keep both."

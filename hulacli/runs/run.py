@@ -20,7 +20,7 @@ from hulacli.data.checks.ranges import Extrapolation
 from hulacli.data.tables.sources import Source, explained, open_source
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, indefinite
-from hulacli.models.base import ROW, Model, PredictOptions
+from hulacli.models.base import ROW, Model
 from hulacli.models.choice.model import ChoiceModel
 from hulacli.models.choice.prediction.scenario import ChoicePredictOptions
 from hulacli.numerics.arrays import Array
@@ -87,6 +87,13 @@ class Run:
         """[chain, draw, dimension], in the sampler's units."""
         self.require_draws()
         return read_theta(self.folder / "draws.parquet", self.model)
+
+    @property
+    def posterior_draws(self) -> Array:
+        """[draw, dimension]. Robust intervals have widened `theta`, which is then no longer the posterior."""
+        self.require_draws()
+        theta = read_theta(self.folder / OWN_DRAWS, self.model) if self.model.robust_to else self.theta
+        return theta.reshape(-1, theta.shape[2])
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -156,37 +163,31 @@ class Run:
         return result
 
     def predictions(
-        self, data: Any, options: PredictOptions, overrides: Sequence[str] = (), numbered: bool = False
+        self, data: Any, options: ChoicePredictOptions, overrides: Sequence[str] = (), numbered: bool = False
     ) -> Iterator[pa.Table]:
         """`predict`, a block at a time. `numbered` keeps the column ROW."""
-        if isinstance(options, ChoicePredictOptions):
-            if options.changes or options.withdrawn or options.intervals:
-                self.choice_model("--intervals" if options.intervals else "A what-if")
-            if options.intervals and self.model.robust_to:
-                log.info("%s", self.model.interval_note)
-            if (options.changes or options.withdrawn) and options.scores is not None:
-                raise InputError("--scores cannot go with --change or --withdraw: the choices were made without them.")
-        draws = self.theta.reshape(-1, self.theta.shape[2])
-        if self.model.robust_to and isinstance(options, ChoicePredictOptions):
-            options.robust_draws, draws = draws, read_theta(self.folder / OWN_DRAWS, self.model).reshape(draws.shape)
+        what_if = options.changes or options.withdrawn
+        if what_if or options.intervals:
+            self.choice_model("--intervals" if options.intervals else "A what-if")
+        if what_if and options.scores is not None:
+            raise InputError("--scores cannot go with --change or --withdraw: the choices were made without them.")
+        if options.intervals and self.model.robust_to:
+            log.info("%s", self.model.interval_note)
+            options.robust_draws = self.theta.reshape(-1, self.theta.shape[2])
+        draws = self.posterior_draws
         with self.table(data, overrides) as table:
             options.held_out = data is None and "out" in self.record["cases"] and not table.config.test
-            own = self.model.tastes and table.config.person and not getattr(options, "population", False)
+            own = self.model.tastes and table.config.person and not options.population
             if own and options.scores is not None and data is None and not (options.held_out or table.config.test):
                 log.warning(
                     "Warning: these scores flatter, since each person's tastes come from the very choices that are "
                     "scored. The `in` score of scores.json leaves each case out."
                 )
-            table.extrapolation = Extrapolation(self.model.state["ranges"])
             ids = [*table.config.case_columns, table.config.person or None]
             for block in self.model.predict(table, draws, options):
                 yield with_probabilities(block if numbered else block.drop_columns(ROW), ids)
-            for note in table.remarks():
-                log.warning("Warning: %s", note)
-            if data is not None and table.filtered:
-                log.warning("The filter `%s` left out %s rows.", table.where, f"{table.filtered:,}")
-            if table.dropped:
-                log.warning("%s cases with a missing value were dropped.", f"{table.dropped:,}")
+        if table.dropped:
+            log.warning("%s cases with a missing value were dropped.", f"{table.dropped:,}")
 
     def source(self, key: str) -> Source:
         """The training data ("path") or the test data ("test"), if it is still as it was."""
@@ -202,7 +203,10 @@ class Run:
 
     @contextmanager
     def table(self, data: Any, overrides: Sequence[str] = ()) -> Iterator[Table]:
-        """New data read as the run's was, but for `overrides`; for None, the run's test or else its training data."""
+        """New data read as the run's was, but for `overrides`; for None, the run's test or else its training data.
+
+        Once it has been read, the user is told what was doubtful, and what the filter left out.
+        """
         for setting in overrides:
             if data is None or setting.partition("=")[0].strip() not in [f"data.{key}" for key in _READING_KEYS]:
                 raise InputError(f"--set {setting}: only new data takes it, for data.{', data.'.join(_READING_KEYS)}.")
@@ -212,6 +216,7 @@ class Run:
             own = "test" if config.test else "path"
             source = self.source(own) if data is None else open_source(data, Path(scratch, "data"))
             table = Table(source, config, Path(scratch))
+            table.extrapolation = Extrapolation(self.model.state["ranges"])
             if table.where and data is not None and config.where == own_filter:
                 table.filter_advice = "To predict without the run's filter, add --set data.where=null."
                 if absent := [column for column in table.where.columns if not source.find(column)]:
@@ -220,3 +225,7 @@ class Run:
                     table.where = None
             with explained(source):
                 yield table
+            for note in table.remarks():
+                log.warning("Warning: %s", note)
+            if data is not None and table.filtered:
+                log.warning("The filter `%s` left out %s rows.", table.where, f"{table.filtered:,}")

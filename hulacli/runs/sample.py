@@ -13,8 +13,6 @@ import pyarrow.parquet as pq
 
 from hulacli.analysis.market import Market
 from hulacli.analysis.sampling import sample_cases
-from hulacli.config.data import DataConfig
-from hulacli.data.checks.ranges import Extrapolation
 from hulacli.data.choices.layouts import Cases, Layout
 from hulacli.data.choices.people import Split
 from hulacli.data.tables.sources import Source
@@ -73,7 +71,7 @@ def _save(cases: Cases, path: Path) -> None:
 
 
 def _training(run: Run, demand: Demand, extra: Sequence[str], most: int, scratch: Path) -> tuple[ChoiceSets, Table]:
-    config, path = DataConfig.model_validate(run.record["config"]["data"]), run.folder / "sample.parquet"
+    config, path = run.data_config, run.folder / "sample.parquet"
     ordinary = min(most, run.model.state["rows"]) <= _usual_cases(demand) and set(extra) <= set(readers(demand))
 
     def from_data(count: int) -> tuple[ChoiceSets, Table]:
@@ -107,13 +105,10 @@ def open_market(
             sets, table = _training(run, demand, extra, most, Path(scratch))
         return Market(demand, sets, table, run.model.state["rows"], "training cases")
     with run.table(data) as table:
-        table.extrapolation = Extrapolation(run.model.state["ranges"])
         Layout(table).check_blank(demand.alternatives, run.model.state["blank"])
         sets, population = _draw(demand, table, extra, most, choices=False)
-        for note in table.remarks() + demand.doubts(sets, table.source.name):
+        for note in demand.doubts(sets, table.source.name):
             log.warning("Warning: %s", note)
-    if table.filtered:
-        log.warning("The run's filter `%s` left out %s rows.", table.where, f"{table.filtered:,}")
     if table.dropped:
         log.warning("Cases with a missing value were dropped.")
 

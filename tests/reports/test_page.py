@@ -8,13 +8,14 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import hulacli
 from hulacli.analysis.calibration import calibration
 from hulacli.reports import page, svg
 from hulacli.reports.chain_charts import traced_parameters
 from hulacli.runs.sample import open_market
-from tests.markets import binary, fitted, long, wide
+from tests.markets import binary, fitted, long, random_price, wide
 from tests.support import QUICK, choice_config, hula, simulate_choices
 
 SECTIONS = ["Data and model", "Coefficients", "Correlations", "Traces and ranks", "Scores"]
@@ -65,6 +66,12 @@ def test_many_alternatives_fold_the_covariances_away():
     assert "the 12 most chosen of 16" in found.source
     lines = hula("effects", run.path, "--column", "price_H", "--cases", 4, "--table").stdout.splitlines()
     assert lines[3].split()[:2] == ["price_H", "H"] and max(map(len, lines)) <= 100
+
+
+def test_a_taste_chart_says_how_many_people_are_above_zero():
+    run = random_price()[1]
+    (share,) = re.findall(r"above 0 for (\d+)% of people", Page(run).source)
+    assert int(share) == pytest.approx(100 * stats.norm.cdf(run.draws["price"] / run.draws["sd[price]"]).mean(), abs=1)
 
 
 def copied(run, folder, **entries):

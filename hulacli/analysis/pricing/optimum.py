@@ -33,7 +33,7 @@ _NEGLIGIBLE = 0.005
 _CAPTIVE = (
     "One seller has every alternative, and nobody in this model can buy nothing. So only the range bounds the prices"
 )
-_GAINS = ("gain", "gain_lower", "gain_upper")
+GAINS = ("gain", "gain_lower", "gain_upper")
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class _Solution:
             check_buyers(game, self.few, game.limits[1])
             raise
         self.wrong_signs = check_buyers(game, self.few, self.prices)
-        self.rates = Rates(*self.few.rates(self.prices, list(range(len(self.prices))), self.draws))
+        self.rates = Rates(*self.few.rates(self.prices, self.draws))
 
     def _expectation(self, draws: Any, many: Sales | None = None) -> Expectation:
         return Expectation([(1, many or self.many, self._centre), (1, self.few, draws), (-1, self.few, self._centre)])
@@ -101,11 +101,11 @@ class _Solution:
         return root.settled
 
     def _own_roots(self) -> Iterator[Array]:
-        offset, every = self._pulls - Rates(*np.mean(self.rates, axis=1)).pulls, list(range(len(self.prices)))
+        offset = self._pulls - Rates(*np.mean(self.rates, axis=1)).pulls
         for draw, here in zip(self.draws, self.rates.pulls + offset):
 
             def pulls(prices: Array, draw: Any = draw) -> Array:
-                return Rates(*self.few.rates(prices, every, [draw])[:, 0]).pulls + offset
+                return Rates(*self.few.rates(prices, [draw])[:, 0]).pulls + offset
 
             yield settle(self.game, pulls, self.prices, self._jacobian, _DRAW_TOLERANCE, here).prices
 
@@ -178,9 +178,7 @@ def _outcomes(game: Game, prices: Array, every_case: bool) -> Estimates:
 
 def _warnings(solution: _Solution) -> Iterator[str]:
     game, prices, centre = solution.game, solution.prices, [solution.game.market.demand.centre]
-    at_ends = np.array(
-        [Rates(*solution.few.rates(end, range(len(prices)), centre)[:, 0]).slopes for end in game.limits]
-    )
+    at_ends = np.array([Rates(*solution.few.rates(end, centre)[:, 0]).slopes for end in game.limits])
     if partly := [x.name for x, ends in zip(game.products, at_ends.T) if (ends > 0).any()]:
         yield (
             f"Demand does not fall with price for {listing(partly)} at one end of the range, where the buyers who are "
@@ -247,7 +245,7 @@ def optimal_prices(game: Game, every_case: bool = False) -> Optimum:
     rows += [("profit", name, *figures(count + place).values()) for place, name in enumerate(names)]
     firms = [
         {"alternatives": [names[place] for place in firm], **figures(column)}
-        | {key: float(each[2, column]) for key, each in zip(_GAINS, (found.estimate, found.lower, found.upper))}
+        | {key: float(each[2, column]) for key, each in zip(GAINS, (found.estimate, found.lower, found.upper))}
         for column, firm in enumerate(game.firms, count + len(names))
     ]
     sellers = [listing((names[place] for place in firm), 4) for firm in game.firms]

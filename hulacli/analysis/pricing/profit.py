@@ -57,7 +57,7 @@ class Game:
         """[case, product]."""
         return np.column_stack([product.costs(sets) for product in self.products])
 
-    def priced(self, sets: Any, prices: Array) -> ChoiceSets:
+    def priced(self, sets: ChoiceSets, prices: Array) -> ChoiceSets:
         for product, price in zip(self.products, prices):
             sets = replace(sets, cases=product.lever.moved(sets, np.full(len(sets.cases), price)))
         try:
@@ -135,8 +135,9 @@ class Sales:
 
         return at
 
-    def rates(self, prices: Array, places: Sequence[int], draws: Sequence[Any]) -> Array:
-        """[rate, draw, place], for the products of whole firms."""
+    def rates(self, prices: Array, draws: Sequence[Any], places: Sequence[int] | None = None) -> Array:
+        """[rate, draw, place], for the products of whole firms; by default, for all."""
+        places = list(range(len(prices))) if places is None else places
 
         def total(piece: tuple[ChoiceSets, Array, Array]) -> Array:
             at = self._by_case(*piece[:2], prices, places)
@@ -161,6 +162,5 @@ class Expectation:
         return sum(sign * sales.profits(prices, firm, draws).mean() for sign, sales, draws in self.terms)
 
     def rates(self, prices: Array, places: Sequence[int] | None = None) -> Rates:
-        places = list(range(len(prices))) if places is None else places
-        means = [sign * sales.rates(prices, places, draws).mean(axis=1) for sign, sales, draws in self.terms]
+        means = [sign * sales.rates(prices, draws, places).mean(axis=1) for sign, sales, draws in self.terms]
         return Rates(*np.sum(means, axis=0))

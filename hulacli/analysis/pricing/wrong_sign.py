@@ -62,7 +62,7 @@ def check_buyers(game: Game, sales: Sales, prices: Array) -> Array:
     random = list(dict.fromkeys(name for place in places for name in found.random[place]))
     if random and found.people[places].min() < 0.5:
         raise InputError(
-            f"There is no best price: the coefficient of {listing(random)} is normal across people, so some like "
+            f"There is no best price: the coefficient of {listing(random)} varies across people, so some like "
             f"paying more, and the profit from them has no bound. They would be {buyers}. Fit again without "
             f"{listing(random)} in model.random, or try given prices with `hula effects --change`."
         )

@@ -1,6 +1,7 @@
 """The ordered probit as a `Model`."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import compress, pairwise
 from pathlib import Path
 from typing import Any, Self
@@ -11,15 +12,14 @@ from scipy import linalg
 
 from hulacli.data.choices.weights import counted
 from hulacli.data.store.arrays import Block, Store
-from hulacli.data.store.cluster import spread
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, listing
 from hulacli.models.ordered.cuts import Cuts, log_mass
 from hulacli.models.ordered.levels import LevelReader, OrderedSpec, observed_levels
 from hulacli.models.ordered.posterior import PRIOR_DEVIATION, OrderedPosterior, bounds
-from hulacli.models.ordered.prediction import Predictor, part_scores
+from hulacli.models.ordered.prediction import Predictor
 from hulacli.models.ordered.separation import separating
-from hulacli.models.regression.model import IndependentRows, spaced
+from hulacli.models.regression.model import IndependentRows, in_pieces, spaced, weighted_sums, write_stores
 from hulacli.models.regression.pointwise import RowLikelihood
 from hulacli.models.regression.rows import Rows, check_data_keys, check_names, held_at_random, nothing_left
 from hulacli.models.regression.scaling import Moments, Scaling
@@ -65,11 +65,9 @@ class OrderedProbit(IndependentRows):
         moments.check_covariates()
         whitener = Scaling.learn(moments, 0, 1).whitener
         state = {"spec": reader.spec.model_dump(), "levels": reader.levels, "whitener": whitener.tolist()}
-        model = cls(
-            state | {"rows": moments.count, "counts": (counts * moments.count / counts.sum()).tolist(), "warnings": []}
-        )
-        model.state["widening"] = moments.prior_widening(train)
-        model._write_stores(train, held, test, folder)
+        state |= {"rows": moments.count, "counts": (counts * moments.count / counts.sum()).tolist()}
+        model = cls(state | {"warnings": [], "widening": moments.prior_widening(train)})
+        write_stores(model.reader, model._block, train, held, test, folder)
 
         to_plain = linalg.inv(whitener)[1:, 1:] / np.sqrt(moments.gram.diagonal()[1:-1])
         if names := list(compress(reader.names[1:], separating(Store(folder / "in", 0), to_plain, len(counts)))):
@@ -83,17 +81,16 @@ class OrderedProbit(IndependentRows):
         return {"design": rows.x @ self._whitener, "level": rows.y.astype(np.uint8)}
 
     def describe(self) -> dict[str, Any]:
+        deviation = PRIOR_DEVIATION * self.state["widening"]
         return {
             "outcome": str(self.reader.outcome),
             "shares, from the lowest level": dict(zip(self.levels, (self.cuts.counts / self.state["rows"]).tolist())),
-            "coefficient prior": f"N(0, {PRIOR_DEVIATION * self.widening:g}^2) on orthonormal covariates",
-            "cut prior": f"N(0, {PRIOR_DEVIATION * self.widening:g}^2) at the mean covariates, in order",
+            "coefficient prior": f"N(0, {deviation:g}^2) on orthonormal covariates",
+            "cut prior": f"N(0, {deviation:g}^2) at the mean covariates, in order",
         }
 
     def posterior(self, store: Store) -> OrderedPosterior:
-        posterior = OrderedPosterior(store, self.cuts)
-        posterior.widening = self.widening
-        return posterior
+        return OrderedPosterior(store, self.cuts, self.state["widening"])
 
     def report(self, draws: Array) -> Array:
         with_constant = draws[:, : self.coefficients] @ self._whitener.T
@@ -110,7 +107,8 @@ class OrderedProbit(IndependentRows):
 
     def score(self, store: Store, draws: Array) -> dict[str, Any]:
         predictor, shares = self._predictive(spaced(draws, self.state["rows"])), self.cuts.counts / self.state["rows"]
-        weight, *sums = np.sum(store.map(part_scores, predictor, shares), axis=0).tolist()
+        parts = store.map(weighted_sums, partial(predictor.scores, shares), predictor.piece)
+        weight, *sums = np.sum(parts, axis=0).tolist()
         names = ("log_score", "hit_rate", "naive_log_score", "naive_hit_rate")
         return {"cases": counted(store), **{name: total / weight for name, total in zip(names, sums)}}
 
@@ -118,8 +116,7 @@ class OrderedProbit(IndependentRows):
         predictor = self._predictive(draws)
 
         def columns(rows: Rows) -> dict[str, Any]:
-            design = rows.x @ self._whitener
-            found = np.vstack(spread(predictor.probabilities, [design[piece] for piece in predictor.pieces(len(rows))]))
+            found = in_pieces(predictor.probabilities, rows.x @ self._whitener, predictor.piece)
             named = {f"p_{level}": each for level, each in zip(self.levels, found.T)}
             return named | {"predicted": pa.array(self.levels).take(found.argmax(axis=1))}
 

@@ -43,9 +43,10 @@ class OrderedPosterior(ExactPosterior):
     of products of [-design, the weights of the cuts, the distance].
     """
 
-    def __init__(self, store: Store, cuts: Cuts) -> None:
+    def __init__(self, store: Store, cuts: Cuts, widening: float) -> None:
         self._cuts, self._count, self._levels = cuts, store.arrays["design"].shape[1], len(cuts.counts)
         super().__init__(store, partial(terms, cuts), np.r_[np.zeros(self._count), cuts.naive()])
+        self._deviation = PRIOR_DEVIATION * widening
         self.strata = split_by_weight(store.arrays["level"], self.weights)
 
     def _natural(self, theta: Array) -> tuple[Array, Array]:
@@ -64,7 +65,7 @@ class OrderedPosterior(ExactPosterior):
     def log_prior(self, theta: Array) -> tuple[float, Array]:
         """Normal for the coefficients, and for the cuts as far as they are in order."""
         (natural, jacobian), gaps = self._natural(theta), self._on_gaps(1.0)
-        pull = natural / (PRIOR_DEVIATION * self.widening) ** 2
+        pull = natural / self._deviation**2
         return gaps @ theta - pull @ natural / 2, gaps - pull @ jacobian
 
     def _inner(self, level: Array) -> Array:

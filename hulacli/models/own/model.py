@@ -11,13 +11,13 @@ import numpy as np
 import pyarrow as pa
 from pydantic import model_validator
 
-from hulacli.data.store.arrays import Store, StoreWriter
+from hulacli.data.store.arrays import Store
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, listing
 from hulacli.models.base import Model, PredictOptions
 from hulacli.models.own.faults import blamed
 from hulacli.models.own.posterior import OwnPosterior, data_of, frozen
-from hulacli.models.regression.model import spaced
+from hulacli.models.regression.model import spaced, write_stores
 from hulacli.models.regression.rows import (
     HeldOut,
     Reader,
@@ -69,20 +69,14 @@ class OwnModel(Model):
     @classmethod
     def learn(cls, spec: Any, train: Table, test: Table | None, folder: Path) -> Self:
         reader, held = Reader.learn(spec, train), cls._held_out(train)
-        training, outside, moments = StoreWriter(folder / "in"), StoreWriter(folder / "out"), Moments(reader)
+        moments = Moments(reader)
         for rows in reader.blocks(train):
-            out = held(rows)
-            moments.add(rows.take(~out))
-            training.append({"y": rows.y[~out], "x": rows.x[~out]})
-            outside.append({"y": rows.y[out], "x": rows.x[out]})
-        if not training.cases:
+            moments.add(rows.take(~held(rows)))
+        if not moments.count:
             raise nothing_left(train)
         moments.check_covariates()
-        for rows in reader.blocks(test) if test else []:
-            outside.append({"y": rows.y, "x": rows.x})
-        training.close()
-        outside.close()
-        state = {"spec": reader.spec.model_dump(), "warnings": [], "levels": reader.levels, "rows": training.cases}
+        write_stores(reader, lambda rows: {"y": rows.y, "x": rows.x}, train, held, test, folder)
+        state = {"spec": reader.spec.model_dump(), "warnings": [], "levels": reader.levels, "rows": moments.count}
         state["mean"] = float(moments.mean[-1])
         model = cls(state | cls._examine(data_of(**Store(folder / "in").arrays, names=reader.names)))
         model._rehearse(Store(folder / "in"))

@@ -104,7 +104,7 @@ class RandomCoefficients(Regression):
         sums.check_covariates()
         sums.check_outcome("training rows")
         scaling = Scaling.learn(sums, sums.mean[-1], np.sqrt(sums.covariance[-1, -1]))
-        model = cls(cls._state(reader, scaling, sums.count, []))
+        model = cls(cls._state(reader, scaling, sums.count, [], widening=1.0))
 
         training, outside, keys = StoreWriter(folder / "in"), StoreWriter(folder / "out"), []
         for numbers, block in group_sums(index, reader, scaling, model.basis):

@@ -27,7 +27,7 @@ class GroupedPosterior(LinearPosterior):
         _, size, width = store.arrays["cross"].shape
         self._entries, self.latent_shape = np.tril_indices(size), (size,)
         guess = np.r_[np.zeros(width - 1), np.eye(size)[self._entries] / 2, -0.5]
-        super().__init__(store, terms, width - 1, guess, rows)
+        super().__init__(store, terms, width - 1, guess, rows, widening=1.0)
         self.strata = store.arrays["stratum"]
         # From [X, y, the regressors with latents] to the order of theta, with y last.
         order = np.r_[: width - 1, width : len(guess), width - 1]

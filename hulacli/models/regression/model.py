@@ -10,8 +10,9 @@ import numpy as np
 import pyarrow as pa
 from scipy import linalg
 
-from hulacli.data.choices.weights import counted, normalise, stored_weights
+from hulacli.data.choices.weights import counted, normalise, stored_weights, weights_in
 from hulacli.data.store.arrays import Block, Store, StoreWriter
+from hulacli.data.store.cluster import spread
 from hulacli.data.tables.table import Table
 from hulacli.models.base import Model, PredictOptions
 from hulacli.models.regression.posterior import COEFFICIENT_DEVIATION, SPREAD_DEVIATION
@@ -29,15 +30,36 @@ def spaced(draws: Array, cost: float) -> Array:
     return np.ascontiguousarray(draws[np.linspace(0, len(draws) - 1, count).astype(int)])
 
 
+def in_pieces(function: Callable[[Array], Array], design: Array, size: int) -> Array:
+    """A function of rows, which is given so many at a time."""
+    return np.vstack(spread(function, [design[start : start + size] for start in range(0, len(design), size)]))
+
+
+def weighted_sums(block: Block, first: int, scores: Callable[[Block], Array], size: int) -> Array:
+    """For `Store.map`: a part's weight, then its sums of `scores` [score, row], taken `size` rows at a time."""
+    starts = range(0, len(block["design"]), size)
+    pieces = [{name: array[start : start + size] for name, array in block.items()} for start in starts]
+    return np.append(weights_in(block).sum(), sum(scores(piece) @ weights_in(piece) for piece in pieces))
+
+
+def write_stores(
+    reader: Reader, stored: Callable[[Rows], Block], train: Table, held: HeldOut, test: Table | None, folder: Path
+) -> None:
+    training, outside = StoreWriter(folder / "in"), StoreWriter(folder / "out")
+    for rows in reader.weighing_blocks(train):
+        training.append(stored(rows.take(~held(rows))))
+        outside.append(stored(rows.take(held(rows))))
+    for rows in reader.weighing_blocks(test) if test else []:
+        outside.append(stored(rows))
+    normalise(training)
+    training.close()
+    outside.close()
+
+
 class RowModel(Model):
-    """Predicts a row at a time. The state has `rows`, the number of training rows."""
+    """Predicts a row at a time. The state has `rows`, the number of training rows, and the prior's `widening`."""
 
     reader: Reader
-
-    @property
-    def widening(self) -> float:
-        """Of the coefficients' prior: see `Moments.prior_widening`."""
-        return float(self.state.get("widening", 1))
 
     @abstractmethod
     def _held_out(self, table: Table) -> HeldOut: ...
@@ -87,17 +109,6 @@ class IndependentRows(RowModel):
         for rows in self.reader.weighing_blocks(table):
             writer.append(self._block(rows.take(held(rows)) if held else rows))
 
-    def _write_stores(self, train: Table, held: HeldOut, test: Table | None, folder: Path) -> None:
-        training, outside = StoreWriter(folder / "in"), StoreWriter(folder / "out")
-        for rows in self.reader.weighing_blocks(train):
-            training.append(self._block(rows.take(~held(rows))))
-            outside.append(self._block(rows.take(held(rows))))
-        if test:
-            self._store_new(test, outside, held_out=False)
-        normalise(training)
-        training.close()
-        outside.close()
-
 
 class Regression(RowModel):
     """The state has `levels`, `scaling` and `rows`, the number of training rows.
@@ -122,12 +133,12 @@ class Regression(RowModel):
         check_names(self.parameters + own)
 
     @staticmethod
-    def _state(reader: Reader, scaling: Scaling, rows: int, warnings: list[str]) -> dict[str, Any]:
+    def _state(reader: Reader, scaling: Scaling, rows: int, warnings: list[str], widening: float) -> dict[str, Any]:
         state = {"spec": reader.spec.model_dump(), "levels": reader.levels, "scaling": scaling.state()}
-        return state | {"rows": rows, "warnings": warnings}
+        return state | {"rows": rows, "warnings": warnings, "widening": widening}
 
     def describe(self) -> dict[str, Any]:
-        deviation = COEFFICIENT_DEVIATION * self.widening
+        deviation = COEFFICIENT_DEVIATION * self.state["widening"]
         return {
             "outcome": str(self.reader.outcome),
             "coefficient prior": f"N(0, {deviation:g}^2) on orthonormal covariates and a scaled outcome",

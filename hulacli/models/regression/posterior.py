@@ -55,7 +55,6 @@ class ExactPosterior(ABC):
     subsampling_obstacle: str | None = None
     strata: Array
     latent_shape: tuple[int, ...] = ()
-    widening = 1.0  # of the coefficients' prior
 
     def __init__(self, store: Store, terms: Terms, guess: Array) -> None:
         self.store, self.size, self.dimension = store, store.cases, len(guess)
@@ -138,14 +137,14 @@ class LinearPosterior(ExactPosterior):
     number of rows in all the units.
     """
 
-    def __init__(self, store: Store, terms: Terms, coefficients: int, guess: Array, rows: int) -> None:
+    def __init__(self, store: Store, terms: Terms, coefficients: int, guess: Array, rows: int, widening: float) -> None:
         super().__init__(store, terms, guess)
-        self._coefficients, self._rows = coefficients, rows
+        self._coefficients, self._rows, self._deviation = coefficients, rows, COEFFICIENT_DEVIATION * widening
 
     def log_prior(self, theta: Array) -> tuple[float, Array]:
         """Normal for the coefficients and loadings, and half-normal for sigma."""
         own = np.arange(len(theta) - 1) < self._coefficients
-        deviations = np.where(own, COEFFICIENT_DEVIATION * self.widening, SPREAD_DEVIATION)
+        deviations = np.where(own, self._deviation, SPREAD_DEVIATION)
         whitened, square = theta[:-1] / deviations, np.exp(2 * theta[-1]) / SPREAD_DEVIATION**2
         return theta[-1] - (whitened @ whitened + square) / 2, np.append(-whitened / deviations, 1 - square)
 

@@ -10,16 +10,15 @@ from pydantic import model_validator
 from scipy import optimize, special
 
 from hulacli.data.store.arrays import Block, Store
-from hulacli.data.store.cluster import spread
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError
-from hulacli.models.regression.model import IndependentRows, Regression
+from hulacli.models.regression.model import IndependentRows, Regression, in_pieces, weighted_sums, write_stores
 from hulacli.models.regression.pointwise import RowLikelihood
 from hulacli.models.regression.rows import Reader, Rows, held_at_random, nothing_left
 from hulacli.models.regression.scaling import Moments, Scaling
 from hulacli.models.regression.spec import RegressionSpec
 from hulacli.models.tobit.posterior import ABOVE, BELOW, INSIDE, TobitPosterior, terms
-from hulacli.models.tobit.prediction import Predictor, part_scores
+from hulacli.models.tobit.prediction import Predictor, row_scores
 from hulacli.numerics.arrays import Array
 
 
@@ -125,9 +124,9 @@ class Tobit(IndependentRows, Regression):
         moments.check_covariates()
         inside.check_outcome("uncensored rows")
         scaling = Scaling.learn(moments, *_naive_fit(spec, inside, masses))
-        model = cls(cls._state(reader, scaling, moments.count, _warnings(inside, counts)) | {"counts": counts.tolist()})
-        model.state["widening"] = moments.prior_widening(train)
-        model._write_stores(train, held, test, folder)
+        state = cls._state(reader, scaling, moments.count, _warnings(inside, counts), moments.prior_widening(train))
+        model = cls(state | {"counts": counts.tolist()})
+        write_stores(model.reader, model._block, train, held, test, folder)
         return model
 
     def _own_block(self, rows: Rows) -> Block:
@@ -140,9 +139,7 @@ class Tobit(IndependentRows, Regression):
         return super().describe() | {"rows": {"uncensored": counts[0], **limits}}
 
     def posterior(self, store: Store) -> TobitPosterior:
-        posterior = TobitPosterior(store, self.coefficients)
-        posterior.widening = self.widening
-        return posterior
+        return TobitPosterior(store, self.coefficients, self.state["widening"])
 
     def case_likelihood(self, draws: Array) -> RowLikelihood:
         def logs(block: Block, theta: Array) -> Array:
@@ -155,16 +152,14 @@ class Tobit(IndependentRows, Regression):
     def _scorer(self, draws: Array) -> Callable[[Block, int], Array]:
         mean, deviation = self.scaling.scaled_naive
         naive = Predictor(np.array([[mean, np.log(deviation)]]), *self._limits)
-        return partial(part_scores, fitted=Predictor(draws, *self._limits), naive=naive, scale=self.scaling.scale)
+        fitted = Predictor(draws, *self._limits)
+        return partial(weighted_sums, scores=partial(row_scores, fitted, naive, self.scaling.scale), size=fitted.piece)
 
     def _predictor(self, draws: Array) -> Callable[[Rows], dict[str, Any]]:
         predictor, scaling = Predictor(draws, *self._limits), self.scaling
 
         def columns(rows: Rows) -> dict[str, Any]:
-            design = scaling.covariates(rows)
-            found = np.vstack(
-                spread(predictor.expectations, [design[piece] for piece in predictor.pieces(len(rows))])
-            ).T
+            found = in_pieces(predictor.expectations, scaling.covariates(rows), predictor.piece).T
             predicted, latent = scaling.centre + scaling.scale * found[:2]
             masses = zip(("p_lower", "p_upper"), found[2:], self._limits)
             means = {"predicted": predicted.clip(*self.spec.limits), "latent": latent}

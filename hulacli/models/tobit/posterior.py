@@ -35,8 +35,8 @@ def terms(block: Block, theta: Array) -> tuple[Array, Array]:
 class TobitPosterior(LinearPosterior):
     """A row's latent is its outcome before censoring."""
 
-    def __init__(self, store: Store, coefficients: int) -> None:
-        super().__init__(store, terms, coefficients, np.zeros(coefficients + 1), store.cases)
+    def __init__(self, store: Store, coefficients: int, widening: float) -> None:
+        super().__init__(store, terms, coefficients, np.zeros(coefficients + 1), store.cases, widening)
         self.strata = split_by_weight(store.arrays["side"], self.weights)
 
     def draw(self, block: Block, theta: Array, random: np.random.Generator) -> Array:

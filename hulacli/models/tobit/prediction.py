@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from hulacli.data.choices.weights import weights_in
 from hulacli.data.store.arrays import Block
 from hulacli.models.tobit.posterior import INSIDE, LOG_ROOT_2_PI, SIGNS
 from hulacli.numerics.arrays import Array
@@ -21,9 +20,10 @@ class Predictor:
     lower: float
     upper: float
 
-    def pieces(self, rows: int) -> list[slice]:
-        size = _PIECE_VALUES // len(self.draws)
-        return [slice(start, start + size) for start in range(0, rows, size)]
+    @property
+    def piece(self) -> int:
+        """How many rows to take at a time."""
+        return _PIECE_VALUES // len(self.draws)
 
     def expectations(self, design: Array) -> Array:
         """[row, 4]: the mean outcome, the mean latent, and the probabilities of the lower and of the upper limit."""
@@ -48,15 +48,9 @@ class Predictor:
         return top + np.log(np.exp(logs - top[:, None]).mean(axis=1))
 
 
-def part_scores(block: Block, first: int, fitted: Predictor, naive: Predictor, scale: float) -> Array:
-    """`naive` has an intercept alone."""
-    totals, every = np.zeros(5), weights_in(block)
-    for piece in fitted.pieces(len(block["side"])):
-        design, outcome, side = (block[name][piece] for name in ("design", "outcome", "side"))
-        pairs = (fitted, design), (naive, np.ones((len(design), 1)))
-        weights = every[piece]
-        to_user = np.log(scale) * weights[side == INSIDE].sum()
-        totals[0] += weights.sum()
-        totals[1:3] += [weights @ each.log_densities(x, outcome, side) - to_user for each, x in pairs]
-        totals[3:] += [weights @ (outcome - each.expectations(x)[:, 0]) ** 2 for each, x in pairs]
-    return totals
+def row_scores(fitted: Predictor, naive: Predictor, scale: float, block: Block) -> Array:
+    """[4, row]: each one's log density in the user's units, then squared error. `naive` has an intercept alone."""
+    design, outcome, side = block["design"], block["outcome"], block["side"]
+    pairs = (fitted, design), (naive, np.ones((len(design), 1)))
+    logs = [each.log_densities(x, outcome, side) - np.log(scale) * (side == INSIDE) for each, x in pairs]
+    return np.array(logs + [(outcome - each.expectations(x)[:, 0]) ** 2 for each, x in pairs])

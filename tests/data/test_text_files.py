@@ -126,6 +126,27 @@ def test_a_stated_encoding_is_obeyed(save):
     assert read(save(SAVED["bom"]), encoding="utf8") == CLEAN
 
 
+@pytest.mark.parametrize(
+    ("encoding", "labels"),
+    [("gbk", ["中", "逐"]), ("shift_jis", ["ア", "ヂ"]), ("cp1251", ["№5", "15"]), ("cp1252", ["École", "école"])],
+)
+def test_a_guessed_code_page_does_not_merge_labels(save, encoding, labels):
+    path = save(TEXT.replace("Nörth West", labels[0]).replace("South", labels[1]).encode(encoding))
+    assert re.search("column 'region' holds .* only if the file is in cp1252. Set data.encoding", refusal(path))
+    assert len(read(path, encoding=encoding).state["levels"]["region"]) == (2 if encoding == "cp1252" else 3)
+
+
+def test_a_guessed_code_page_does_not_change_a_sign(save):
+    path = save(TABLE.assign(region="East", income=TABLE.id.astype(str) + "事").to_csv().encode("shift_jis"))
+    model = {"characteristics": ["1 * income"]}
+    assert "a negative number only if the file is in cp1252" in refusal(path, model)
+    assert read(path, model, encoding="shift_jis") == read(TABLE.assign(income=TABLE.id), model)
+
+
+def test_a_guessed_code_page_still_merges_the_case_of_plain_letters(save):
+    assert read(save(TEXT.replace("Nörth West", " nörth  WEST", 3).encode("cp1252"))) == CLEAN
+
+
 def test_a_second_encoding_further_down_is_refused(save):
     assert re.search("not utf-8.*data.encoding", refusal(save(TEXT.encode() + "".join(LINES).encode("cp1252"))))
 

@@ -61,7 +61,7 @@ class Encoding:
     """A file's encoding: the one that is stated, or else the one that chardet finds in its first text beyond ASCII."""
 
     def __init__(self, stated: str | None) -> None:
-        self.name, self.notes = stated, list[str]()
+        self.name, self.guessed, self.notes = stated, False, list[str]()
 
     def settle(self, sample: bytes) -> str:
         if not self.name:
@@ -70,7 +70,8 @@ class Encoding:
             self.name = chardet.detect(sample, include_encodings=_UNSTATED)["encoding"]
             if not self.name:
                 raise Unreadable(f"it is not text, or it is damaged. hula reads {FORMATS}")
-            if "1252" in self.name:
+            self.guessed = "1252" in self.name  # any other code page passes for it
+            if self.guessed:
                 word = next((word for word in re.split(rb'[\0-\x1f",;|]', sample) if not word.isascii()), sample)
                 shown = word[:40].decode(self.name, "replace")
                 self.notes = [f"read as Windows cp1252, which gives {shown!r}. If that is wrong, set data.encoding."]

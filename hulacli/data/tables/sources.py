@@ -19,6 +19,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hulacli.config.data import DataConfig
+from hulacli.data.cells.code_pages import GuessedText
 from hulacli.data.cells.frames import BARED, BATCH_ROWS, CODES, EMPTIED, Frame, as_text, batch_rows
 from hulacli.data.cells.missing_codes import MissingCodes
 from hulacli.data.cells.notation import Notation, NotNumbers
@@ -263,11 +264,14 @@ class Source:
         coded = [name for name in sorted(set(names)) if all(name in each for each in labels)]
         for name in (name for name in names if self.find(name + BARED)):
             self.notations[name].bared = True
-        self._first_rows, row = [], 1
+        self._first_rows, row, guessed = [], 1, {name: GuessedText(name) for name in names}
         for file, at, labelled in zip(files, positions, labels):
             self._first_rows.append(row)
             for count, batch in file.batches(list(at.values()), self.config):
                 columns = {name: batch[position] for name, position in at.items()}
+                for name, column in columns.items():
+                    if file.part.encoding.guessed and pa.types.is_string(column.type):
+                        guessed[name].check(column, file.name)
                 for name in emptied:
                     columns[name] = missing.emptied(columns[name], file.value_labels(at[name]))
                     if _holds_choices(name, self.config):

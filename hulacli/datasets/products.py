@@ -8,8 +8,7 @@ import pandas as pd
 from hulacli.config.prepare import ProductsConfig
 from hulacli.data.cells.frames import Frame
 from hulacli.data.cells.spelling import loose_form, merge_spellings
-from hulacli.data.covariates.expressions import Expression
-from hulacli.data.covariates.terms import as_expression
+from hulacli.data.covariates.terms import expression_of
 from hulacli.data.tables.sources import Source
 from hulacli.datasets.sizes import read_size
 from hulacli.errors import InputError
@@ -33,10 +32,6 @@ def keys_of(frame: Frame, column: str) -> Array:
 def texts_of(frame: Frame, column: str) -> Array:
     labels = frame.labels(column)
     return np.array([*labels.levels, ""], object)[labels.codes]
-
-
-def expression_of(text: str, key: str, source: Source) -> Expression:
-    return Expression(as_expression(text, source), key)
 
 
 class Products:

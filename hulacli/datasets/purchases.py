@@ -9,8 +9,9 @@ import pyarrow.compute as pc
 
 from hulacli.config.prepare import PurchasesConfig
 from hulacli.data.cells.frames import Frame
+from hulacli.data.covariates.terms import expression_of
 from hulacli.data.tables.sources import Source
-from hulacli.datasets.products import Products, expression_of, keys_of
+from hulacli.datasets.products import Products, keys_of
 from hulacli.numerics.arrays import Array
 
 _MIXER = np.int64(0x2545F4914F6CDD1D)

@@ -8,7 +8,6 @@ import pytest
 
 from hulacli.data.cells.amounts import amounts_in
 from hulacli.data.formats import text as text_files
-from hulacli.data.tables import sources
 from tests.data.reading import LONG, as_csv, changed, lengthened, purchases, read, refusal
 
 TABLE = purchases().assign(cost=np.random.default_rng(1).choice([-1250.5, 0, 12.25, 799, 1299, 1234567.5], 240))
@@ -90,7 +89,7 @@ def test_one_unit_may_be_spelt_in_several_ways(cells):
     + [("{}%", None, "among percentages"), (None, "{}%", "among percentages"), (None, "{} x", "the same unit")],
 )
 def test_a_mixture_is_refused_across_batches_and_files(tmp_path, monkeypatch, early, late, cause):
-    monkeypatch.setattr(sources, "BATCH_ROWS", 64)
+    monkeypatch.setattr("hulacli.data.cells.frames.BATCH_ROWS", 64)
     parts = [spelt(form.format if form else float, part) for form, part in [(early, WHOLE[:128]), (late, WHOLE[128:])]]
     for number, part in enumerate(parts):
         part.to_parquet(tmp_path / f"part-{number}")

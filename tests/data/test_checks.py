@@ -35,7 +35,7 @@ def test_a_missing_value_is_refused_or_dropped_and_counted(tmp_path, column, val
 
 @pytest.mark.parametrize("cases", [240, 3000])
 def test_a_stray_word_does_not_turn_numbers_into_a_category(tmp_path, monkeypatch, cases):
-    monkeypatch.setattr(sources, "BATCH_ROWS", 1024)
+    monkeypatch.setattr("hulacli.data.cells.frames.BATCH_ROWS", 1024)
     table = changed(purchases(cases).assign(income=lambda t: t.id % 4), "income", slice(cases - 40, None), "4+")
     for data in (table, as_csv(tmp_path, table)):
         assert re.search(f"rows {cases - 39} .*'income' holds '4\\+'.*data.categorical", refusal(data, missing="drop"))

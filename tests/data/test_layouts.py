@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hulacli.data.tables import grouping, sources
+from hulacli.data.tables import grouping
 from hulacli.data.tables.holdout import Holdout
 from tests.data.reading import LONG, changed, lengthened, purchases, read, refusal
 from tests.support import simulate_choices
@@ -80,7 +80,7 @@ def test_any_kind_of_id_in_any_order(kind):
 def test_cases_split_across_files_batches_and_buckets(tmp_path, monkeypatch):
     clean = read(WIDE)
     monkeypatch.setattr(grouping, "_BUCKET_ROWS", 100)
-    monkeypatch.setattr(sources, "BATCH_ROWS", 64)
+    monkeypatch.setattr("hulacli.data.cells.frames.BATCH_ROWS", 64)
     ROWS[ROWS.alt == "A"].astype({"chosen": bool}).to_parquet(tmp_path / "a.parquet")
     ROWS[ROWS.alt == "B"].astype({"id": float}).to_parquet(tmp_path / "b.parquet")
     ROWS[ROWS.alt == "C"][::-1].replace({"chosen": {0: "No", 1: "yes"}}).to_csv(tmp_path / "c.csv")

@@ -2,7 +2,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hulacli.data.tables import sources
 from tests.data.reading import LONG, as_csv, changed, lengthened, purchases, read, refusal
 
 TABLE = purchases()
@@ -90,7 +89,7 @@ OUTLYING = {
 
 @pytest.mark.parametrize("codes", SUSPECT)
 def test_a_far_code_is_refused_even_in_a_late_batch(monkeypatch, codes):
-    monkeypatch.setattr(sources, "BATCH_ROWS", 256)
+    monkeypatch.setattr("hulacli.data.cells.frames.BATCH_ROWS", 256)
     found = reading(SUSPECT[codes], "min(x, 5000)", refusal)
     assert "column 'x'" in found and f"data.missing_codes: [{codes}]" in found
     assert reading(SUSPECT[codes], missing_codes=codes.split(", "), missing="drop").dropped

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hulacli.data.tables import grouping, sources
+from hulacli.data.tables import grouping
 from tests.data.reading import as_csv, changed, read, refusal
 from tests.data.surveys import KEYS, MODEL, labelled, only, survey, ticked, widened, without_none
 
@@ -99,7 +99,7 @@ def test_an_empty_choice_is_the_outside_alternative_if_that_has_no_rows_and_says
 
 def test_many_batches_give_the_same_cases(monkeypatch):
     monkeypatch.setattr(grouping, "_BUCKET_ROWS", 64)
-    monkeypatch.setattr(sources, "BATCH_ROWS", 128)
+    monkeypatch.setattr("hulacli.data.cells.frames.BATCH_ROWS", 128)
     rows = without_none(only(LABELS, FIRST)).drop(columns="concept").astype({"task": "string"})
     rows = changed(rows, "task", 0, None)
     found = reading(rows, where="respondent > 12", **UNNUMBERED)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from hulacli.config.loading import load_config
-from hulacli.data.tables import grouping, sources
+from hulacli.data.tables import grouping
 from hulacli.datasets.preparing import prepare
 from hulacli.samplers.registry import check_keys
 from tests.support import ROOT, hula
@@ -67,7 +67,7 @@ def with_details(transactions):
 
 @pytest.mark.parametrize("fewest", [1, 3])
 def test_prices_and_their_counts_equal_a_plain_loop(tmp_path, monkeypatch, fewest):
-    monkeypatch.setattr(sources, "BATCH_ROWS", 16)
+    monkeypatch.setattr("hulacli.data.cells.frames.BATCH_ROWS", 16)
     monkeypatch.setattr(grouping, "_BUCKET_ROWS", 40)
     log = made_up(6).astype({"store": float})
     log.loc[::9, "store"], log.loc[::10, "geography"], log.loc[7, ["store", "week"]] = np.nan, 5, (77, 9)

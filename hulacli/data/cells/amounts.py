@@ -73,6 +73,11 @@ class Amounts:
         return np.where(np.isnan(self.values["."]), self.values[","], self.values["."])
 
     @property
+    def readings(self) -> Array:
+        """[decimal mark, cell]: the value by that mark if it reads the cell, and else by the other."""
+        return np.array([np.where(np.isnan(each), self.either, each) for each in self.values.values()])
+
+    @property
     def ambiguous(self) -> Array:
         """As 1,234 and 1.234 are."""
         return abs(self.values["."] - self.values[","]) > 0

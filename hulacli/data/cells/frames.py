@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -52,7 +53,19 @@ class Labels:
             for label, position in exact.items():
                 loose[loose_form(label)] = UNKNOWN if loose_form(label) in loose else position
             found = [exact.get(level, loose.get(loose_form(level), UNKNOWN)) for level in self.levels]
-        return np.take([*found, MISSING], self.codes)
+        return self.by_row(found, MISSING)
+
+    def by_row(self, values: Iterable[Any], missing: Any) -> Array:
+        """[row], from a value for each level."""
+        return np.array([*values, missing])[self.codes]
+
+    def where(self, test: Callable[[str], bool]) -> Array:
+        """[row]: whether it has a label that passes."""
+        return self.by_row(map(test, self.levels), False)
+
+    def first(self, mask: Array, rows: Array) -> str:
+        """The masked label that comes first in the input, where the rows have these numbers."""
+        return self.levels[self.codes[mask][rows[mask].argmin()]]
 
     def counts(self, weights: Array | None = None) -> dict[str, float]:
         return dict(zip(self.levels, np.bincount(self.codes + 1, weights, len(self.levels) + 1)[1:].tolist()))

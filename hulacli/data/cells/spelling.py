@@ -33,6 +33,10 @@ def folded(name: str) -> str:
     return unicodedata.normalize("NFKC", tidy(name)).casefold()
 
 
+def is_missing_mark(label: str) -> bool:
+    return label.lower() in MISSING_MARKS
+
+
 def is_number(label: str) -> bool:
     return bool(_NUMBER.fullmatch(label))
 

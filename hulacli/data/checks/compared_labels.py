@@ -27,7 +27,7 @@ class SoughtLabels:
         self._sought: dict[str, set[str]] = {}  # column -> loose forms
         self._seen: dict[str, dict[str, str]] = {}  # column -> loose form -> label
         self._amounts: set[str] = set()
-        self.miscoded: dict[str, tuple[str, float]] = {}  # column -> a value label such as $5, and its other code
+        self.miscoded: dict[str, str] = {}  # column -> a message, if a value label such as $5 has another code
 
     def watch(self, expressions: Iterable[Expression]) -> None:
         for expression in expressions:
@@ -46,10 +46,14 @@ class SoughtLabels:
         for column in (column for column in self._amounts if column + CODES in frame.columns):
             labels = frame.labels(column)
             if not frame.is_text(column + CODES):
-                spelt = np.append(amounts_in(labels.levels).either, np.nan)[labels.codes]
+                spelt = labels.by_row(amounts_in(labels.levels).either, np.nan)
                 numbers = frame.numbers(column)
                 for row in np.flatnonzero(abs(spelt - numbers) > 1e-6 * abs(spelt))[:1]:
-                    self.miscoded[column] = labels.levels[labels.codes[row]], numbers[row]
+                    self.miscoded[column] = (
+                        f"Column '{column}' would be fitted by its codes, so that {labels.levels[labels.codes[row]]!r} "
+                        f"counts as {numbers[row]:g}. List it in data.categorical, or give each code its amount, as in "
+                        f"5 * ({column} == 1) + 8 * ({column} == 2)."
+                    )
 
     def never_found(self) -> Iterator[tuple[str, str]]:
         """Each column with a message."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hulacli.data.cells.frames import CODES, MISSING, UNKNOWN, Frame
-from hulacli.data.cells.spelling import MISSING_MARKS, is_number
+from hulacli.data.cells.spelling import is_missing_mark, is_number
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.numerics.arrays import Array
 
@@ -26,8 +26,7 @@ class Alternatives:
             found = np.where(found == UNKNOWN, labels.positions(self.names), found)
             if column + CODES in frame.columns:
                 found = np.where(found == UNKNOWN, frame.labels(column + CODES).positions(self.codes), found)
-            marks = np.array([*(level.lower() in MISSING_MARKS for level in labels.levels), False])
-            found[(found == UNKNOWN) & marks[labels.codes]] = MISSING
+            found[(found == UNKNOWN) & labels.where(is_missing_mark)] = MISSING
         return found
 
     def positions(self, frame: Frame, column: str) -> Array:
@@ -38,8 +37,7 @@ class Alternatives:
         return found
 
     def unknown(self, frame: Frame, column: str, rows: Array) -> InputError:
-        labels = frame.labels(column)
-        label = labels.levels[labels.codes[rows][frame.rows[rows].argmin()]]
+        label = frame.labels(column).first(rows, frame.rows)
         advice = "Correct it, add it to model.alternatives, or filter with data.where."
         if is_number(label) and not any(map(is_number, self.codes)):
             advice = f"If the column holds codes, name them: model.alternatives: {{1: {self.names[0]}, 2: ...}}."

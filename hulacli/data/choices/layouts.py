@@ -12,14 +12,14 @@ import pyarrow as pa
 
 from hulacli.config.data import NUMBER_IN_CASE
 from hulacli.data.cells.frames import CODES, MISSING, REMOVED, UNKNOWN, Frame, Labels, join_frames
-from hulacli.data.cells.marks import OTHER, YES, read_marks
-from hulacli.data.cells.spelling import MISSING_MARKS, is_number, loose_form
+from hulacli.data.cells.spelling import loose_form
 from hulacli.data.choices.alternatives import Alternatives
 from hulacli.data.choices.long_choices import CaseRows, ChoiceColumn
+from hulacli.data.choices.marks import OTHER, YES, read_marks
 from hulacli.data.choices.ranks import PlaceColumns, RankColumns, placed_labels, rank_pattern
 from hulacli.data.choices.weights import Weighing, factors_of
 from hulacli.data.choices.wide_choices import FlagColumns, LabelColumn, flagged_labels
-from hulacli.data.covariates.terms import distinct_labels
+from hulacli.data.covariates.terms import distinct_labels, without_marks
 from hulacli.data.tables.grouping import GroupIndex, Groups
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError
@@ -170,12 +170,11 @@ class Layout:
             counts.update(labels.counts(None if marks is None else marks == YES))
             if len(counts) > 16 * MOST_ALTERNATIVES:
                 break
-        if all(is_number(label) or label.lower() in MISSING_MARKS for label in spellings):
-            spellings = Counter({label: count for label, count in spellings.items() if is_number(label)})
         times: Counter[str] = Counter()
         for label, count in counts.items():
             times[loose_form(label)] += count
-        return distinct_labels(self.table, column, spellings), times if flagged and times.total() else None
+        names = distinct_labels(self.table, column, without_marks(spellings))
+        return names, times if flagged and times.total() else None
 
     @cached_property
     def _unnumbered(self) -> bool:
@@ -323,18 +322,16 @@ class Layout:
 
     def _note_gaps(self, there: Array, outside: int | None, alternatives: Alternatives, filtered: bool) -> None:
         """Where a row's number may not be the one that the user has in mind."""
-        notes = []
         if filtered:
-            notes.append(
+            self.table.notes.append(
                 "data.where removes only some rows of a case, and the others keep the numbers that they have in the "
                 "file. If the removed rows are another choice, add the column that says so to data.case."
             )
         if outside is not None and not there[:, outside].all():
-            notes.append(
+            self.table.notes.append(
                 f"Some cases have no row number {alternatives.codes[outside]}, so the outside alternative is not on "
                 "offer in them. If it is their last row, add a column that names it, as data.alternative."
             )
-        self.table.notes += [note for note in notes if note not in self.table.notes]
 
 
 def _kept(frame: Frame) -> Array:

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from hulacli.data.cells.frames import MISSING, UNKNOWN, Frame
-from hulacli.data.cells.marks import BLANK, FLAG_FORMS, NO, OTHER, OUTSIDE_ADVICE, REFUSED, YES, Silence, read_marks
 from hulacli.data.cells.spelling import is_number, loose_form
 from hulacli.data.choices.alternatives import Alternatives
+from hulacli.data.choices.marks import BLANK, FLAG_FORMS, NO, OTHER, OUTSIDE_ADVICE, REFUSED, YES, Silence, read_marks
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError
 from hulacli.numerics.arrays import Array
@@ -137,8 +137,7 @@ class ChoiceColumn:
         if (unknown := given & (found == UNKNOWN)).any():
             gone = frame.take(np.flatnonzero(~cases.kept)).labels(self._table.config.alternative_column).levels
             spellings = set(map(loose_form, gone))
-            removed = np.array([*(loose_form(level) in spellings for level in labels.levels), False])[labels.codes]
-            if (unknown := unknown & ~removed).any():
+            if (unknown := unknown & ~labels.where(lambda level: loose_form(level) in spellings)).any():
                 raise alternatives.unknown(frame, self.column, unknown)
         chosen = np.full(cases.count, _NOTHING)
         chosen[member[given]] = found[given]
@@ -168,8 +167,7 @@ class ChoiceColumn:
                 f"alternative. If each row is a whole case, remove {self._key}.",
             )
         labels = cases.frame.labels(self.column)
-        numbers = np.array([*map(is_number, labels.levels), False])[labels.codes]
-        if (astray := given & numbers & foreign & ~cases.any(given & cases.first)[cases.member]).any():
+        if (astray := given & labels.where(is_number) & foreign & ~cases.any(given & cases.first)[cases.member]).any():
             raise cases.fault(
                 astray.argmax(),
                 f"has {labels.levels[labels.codes[astray.argmax()]]} in column '{self.column}' on a row that is not "

@@ -13,7 +13,7 @@ from hulacli.data.cells.frames import Frame, as_text, joined
 from hulacli.data.cells.spelling import MISSING_MARKS
 from hulacli.data.choices.layouts import Cases, Layout
 from hulacli.data.store.arrays import Store, StoreWriter
-from hulacli.data.tables.grouping import doubt_id_code, id_keys
+from hulacli.data.tables.grouping import among, doubt_id_code, id_keys
 from hulacli.data.tables.holdout import Holdout
 from hulacli.errors import InputError
 from hulacli.numerics.arrays import Array
@@ -23,6 +23,9 @@ MOST_CASES_EACH, _MOST_REPEATED = 100_000, 100_000_000
 NOBODY = np.iinfo(np.int64).min
 _PIECE_BYTES = 1 << 24
 _NO_ID = f"(?i)^\\s*({'|'.join(map(re.escape, MISSING_MARKS))})?\\s*$"
+
+# For each person: the key, the number of cases, the first row, the last row and the id.
+_Tally = tuple[Array, Array, Array, Array, pa.Array]
 
 
 def _row_keys(frame: Frame, column: str, required: bool) -> Array:
@@ -76,9 +79,6 @@ class Recognition:
         self.cases = self.known = self._nearly = 0
 
     def add(self, cases: Cases) -> None:
-        def among(keys: Array, known: Array) -> Array:
-            return known[np.minimum(known.searchsorted(keys), len(known) - 1)] == keys
-
         self.cases += len(cases)
         if self.column in cases.frame.columns:
             known = among(person_keys(cases, self.column), self._keys)
@@ -102,11 +102,11 @@ class People:
 
     def __init__(self, layout: Layout, column: str) -> None:
         self.column, opening = column, np.sort(layout.index.first_rows) if layout.config.long else None
-        pieces: list[tuple[Array, Array, Array, Array, pa.Array]] = []
+        pieces: list[_Tally] = []
         for frame in layout.table.frames([column]):
             keys, kept = _row_keys(frame, column, required=True), np.arange(len(frame))
             if opening is not None:  # a case of long data stands where its first row does
-                kept = kept[opening[np.minimum(opening.searchsorted(frame.rows), len(opening) - 1)] == frame.rows]
+                kept = kept[among(frame.rows, opening)]
             rows = frame.rows[kept]
             pieces.append((keys[kept], np.ones(len(kept), int), rows, rows, frame.columns[column].take(kept)))
             if sum(len(piece[0]) for piece in pieces[1:]) > max(len(pieces[0][0]), 1 << 18):
@@ -115,9 +115,7 @@ class People:
         doubt_id_code(layout.table, column, self.keys)
 
     @staticmethod
-    def _merged(
-        pieces: list[tuple[Array, Array, Array, Array, pa.Array]],
-    ) -> tuple[Array, Array, Array, Array, pa.Array]:
+    def _merged(pieces: list[_Tally]) -> _Tally:
         *arrays, ids = zip(*pieces)
         keys, cases, firsts, lasts = map(np.concatenate, arrays)
         order = np.argsort(keys, kind="stable")

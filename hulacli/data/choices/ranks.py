@@ -5,12 +5,11 @@ from collections import Counter
 import numpy as np
 
 from hulacli.data.cells.frames import MISSING, Frame
-from hulacli.data.cells.spelling import MISSING_MARKS
+from hulacli.data.cells.spelling import is_missing_mark
 from hulacli.data.choices.alternatives import Alternatives
 from hulacli.data.covariates.expressions import Expression
 from hulacli.data.covariates.terms import as_expression, distinct_labels
 from hulacli.data.tables.table import Table
-from hulacli.errors import InputError
 from hulacli.numerics.arrays import Array
 
 # The place of an alternative that is not on offer.
@@ -38,11 +37,8 @@ class RankColumns:
             each = [Expression(text, "data.rank", spelling) for spelling in spellings]
             self._expressions.append(next((x for x in each if all(map(table.source.find, x.columns))), each[0]))
         self.columns = list(dict.fromkeys(column for each in self._expressions for column in each.columns))
-        try:
-            for column in self.columns:
-                table.source.require(column)
-        except InputError as error:
-            raise InputError(f"data.rank: {error}") from None
+        for column in self.columns:
+            table.source.require(column, "data.rank")
         # A plain rank of 99 is last, as it should be. In points, or under a minus sign, it would not be.
         table.watch(each for each in self._expressions if not each.bare_column)
 
@@ -84,7 +80,7 @@ def placed_labels(table: Table, columns: list[str]) -> list[str]:
     for frame in table.frames(columns):
         for column in columns:
             counts.update(frame.labels(column).counts())
-    return [label for label in distinct_labels(table, columns[0], counts) if label.lower() not in MISSING_MARKS]
+    return [label for label in distinct_labels(table, columns[0], counts) if not is_missing_mark(label)]
 
 
 class PlaceColumns:

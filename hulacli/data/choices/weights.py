@@ -8,7 +8,7 @@ import numpy as np
 
 from hulacli.data.cells.frames import Frame
 from hulacli.data.covariates.expressions import Expression
-from hulacli.data.covariates.terms import as_expression
+from hulacli.data.covariates.terms import expression_of
 from hulacli.data.store.arrays import Block, Store, StoreWriter
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError
@@ -25,13 +25,10 @@ class Weighing:
     def __init__(self, table: Table, required: bool = False) -> None:
         self._table, self._expressions = table, dict[str, Expression]()
         for key in (key for key in _LARGEST if getattr(table.config, key)):
-            expression = Expression(as_expression(getattr(table.config, key), table.source), f"data.{key}")
+            expression = expression_of(getattr(table.config, key), f"data.{key}", table.source)
             absent = [column for column in expression.columns if not table.source.find(column)]
             if absent and required:
-                try:
-                    table.source.require(absent[0])
-                except InputError as error:
-                    raise InputError(f"data.{key}: {error}") from None
+                table.source.require(absent[0], f"data.{key}")
             if absent:
                 table.notes.append(f"{table.source.name} has no column '{absent[0]}', so every case has a {key} of 1.")
             else:

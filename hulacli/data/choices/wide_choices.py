@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from hulacli.data.cells.frames import MISSING, Frame
-from hulacli.data.cells.marks import BLANK, FLAG_FORMS, NO, OTHER, OUTSIDE_ADVICE, REFUSED, YES, Silence, read_marks
 from hulacli.data.cells.spelling import tidy
 from hulacli.data.choices.alternatives import Alternatives
+from hulacli.data.choices.marks import BLANK, FLAG_FORMS, NO, OTHER, OUTSIDE_ADVICE, REFUSED, YES, Silence, read_marks
 from hulacli.data.tables.sources import Source
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, listing
@@ -55,11 +55,8 @@ class FlagColumns:
             if (column := next(filter(table.source.find, columns), None)) or position != alternatives.outside:
                 found[position] = column or columns[0]
         self._positions, self.columns = np.array(list(found)), list(found.values())
-        try:
-            for column in self.columns:
-                table.source.require(column)
-        except InputError as error:
-            raise InputError(f"data.choice: {error}") from None
+        for column in self.columns:
+            table.source.require(column, "data.choice")
 
     def _marks(self, frame: Frame, position: int, column: str) -> Array:
         marks = read_marks(frame, column)

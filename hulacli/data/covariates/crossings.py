@@ -67,4 +67,4 @@ def crossed_positions(labels: Labels, levels: list[str]) -> Array:
         return tuple(map(loose_form, label.split(":")))
 
     known = {form(label): position for position, level in enumerate(levels) for label in level.split("\n")}
-    return np.take([*(known.get(form(label), UNKNOWN) for label in labels.levels), MISSING], labels.codes)
+    return labels.by_row((known.get(form(label), UNKNOWN) for label in labels.levels), MISSING)

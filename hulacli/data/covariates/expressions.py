@@ -389,11 +389,11 @@ class Expression:
         if node.kind in _ORDERS and any(map(_ANY_DATE.match, ranks)):
             ranks |= dict.fromkeys(MISSING_MARKS, -1)
             for operand, side, each in zip(node.operands, sides, forms):
-                odd = np.array([*(not _ISO_DATE.match(form) and form not in MISSING_MARKS for form in each), False])
-                if (bad := odd[side.codes] & (True if used is None else used)).any():
+                odd = side.by_row((not _ISO_DATE.match(form) and form not in MISSING_MARKS for form in each), False)
+                if (bad := odd & (True if used is None else used)).any():
                     advice = f"{side.levels[side.codes[bad][0]]!r}, but dates have to be written as in 2024-03-01"
                     if operand.kind == "text":
                         raise self._fault(f"there is {advice}")
                     raise frame.fault(bad, f"column '{self._value(operand)}' holds {advice} for `{self}`.")
-        left, right = (np.array([*map(ranks.get, each), -1])[side.codes] for side, each in zip(sides, forms))
+        left, right = (side.by_row(map(ranks.get, each), -1) for side, each in zip(sides, forms))
         return np.where((left < 0) | (right < 0), np.nan, _COMPARISONS[node.kind](left, right))

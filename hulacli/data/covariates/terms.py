@@ -9,7 +9,15 @@ import numpy as np
 
 from hulacli.data.cells.amounts import amounts_in
 from hulacli.data.cells.frames import MISSING, Frame
-from hulacli.data.cells.spelling import MISSING_MARKS, folded, is_number, looks_like_number, loose_form, merge_spellings
+from hulacli.data.cells.spelling import (
+    MISSING_MARKS,
+    folded,
+    is_missing_mark,
+    is_number,
+    looks_like_number,
+    loose_form,
+    merge_spellings,
+)
 from hulacli.data.checks.compared_labels import taken_as_label
 from hulacli.data.checks.suspect_codes import is_code
 from hulacli.data.covariates.crossings import crossed_labels, crossed_positions
@@ -34,6 +42,10 @@ def as_expression(text: str, source: Source) -> str:
     return f"`{text}`" if unusual and "`" not in text and source.find(text) else text
 
 
+def expression_of(text: str, key: str, source: Source) -> Expression:
+    return Expression(as_expression(text, source), key)
+
+
 def distinct_labels(table: Table, column: str, counts: Mapping[str, float]) -> list[str]:
     """The commonest spelling of each label. Any others go into the table's notes."""
     merged, groups = merge_spellings(counts)
@@ -43,10 +55,16 @@ def distinct_labels(table: Table, column: str, counts: Mapping[str, float]) -> l
     return list(merged)
 
 
+def without_marks(counts: Counter[str]) -> Counter[str]:
+    """Among numbers, NA and its like are missing values."""
+    numbers = Counter({label: count for label, count in counts.items() if is_number(label)})
+    return numbers if all(map(is_missing_mark, counts.keys() - numbers.keys())) else counts
+
+
 def doubt_marks(table: Table, column: str, levels: Iterable[str]) -> None:
     """For the levels that a model goes on to use. 9 or 99 is as often "other" as "no answer"."""
     for level in levels:
-        if level.lower() in MISSING_MARKS or (is_number(level) and is_code(x := float(level)) and not -9 < x < 999):
+        if is_missing_mark(level) or (is_number(level) and is_code(x := float(level)) and not -9 < x < 999):
             table.doubt([column], taken_as_label(column, level))
 
 
@@ -125,8 +143,7 @@ def text_levels(table: Table, columns: Iterable[str], read: Read | None = None) 
     levels = {}
     for name, found in counts.items():
         if declared[name] or not (_is_numeric(found, typed[name]) or _is_measured(table, name, found)):
-            if all(is_number(label) or label.lower() in MISSING_MARKS for label in found):
-                found = Counter({label: count for label, count in found.items() if is_number(label)})
+            found = without_marks(found)
             levels[name] = in_order(distinct_labels(table, name, found))
             check_not_id(table, name, len(levels[name]), found.total())
     return levels
@@ -181,8 +198,7 @@ class Covariate:
 
     def check_seen(self, expression: Expression, frame: Frame, unseen: Array) -> None:
         if unseen.any():
-            labels, levels = crossed_labels(frame, expression.columns), self.levels or []
-            label = labels.levels[labels.codes[unseen][frame.rows[unseen].argmin()]]
+            label, levels = crossed_labels(frame, expression.columns).first(unseen, frame.rows), self.levels or []
             if not expression.bare_column:
                 finding = f"`{expression}` is {label[:60]!r}, a combination that the training data did not have"
                 raise frame.fault(unseen, f"{finding}. Only a model without that product can say what it is worth.")

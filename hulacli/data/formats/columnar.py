@@ -1,8 +1,12 @@
 """What a source needs of each of its files, and the files that store typed columns."""
 
 import importlib
+import shutil
+import tempfile
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +39,13 @@ class Part(ABC):
     @abstractmethod
     def batches(self, positions: list[int]) -> Iterator[Batch]:
         """The columns at these positions, which are sorted, some rows at a time."""
+
+    @cached_property
+    def scratch(self) -> Path:
+        """A temporary folder that lasts as long as the part."""
+        folder = tempfile.mkdtemp()
+        weakref.finalize(self, shutil.rmtree, folder)
+        return Path(folder)
 
     def value_labels(self, position: int) -> ValueLabels:
         """The label of each code that a column may store, other than its missing values."""

@@ -4,6 +4,7 @@ import glob
 import re
 import shutil
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -103,6 +104,16 @@ def partition_values(file: Path, root: Path) -> dict[str, str | None]:
     return {unquote(key): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value) for key, value in pairs}
 
 
+def partition_columns(files: list[Path], root: Path) -> list[dict[str, pa.Scalar]]:
+    """The same for each file, with one type for all. Arrow's own inference reads 007 as 7, and 1.5 as text."""
+    values, kinds = [partition_values(file, root) for file in files], {}
+    for key in set().union(*values):
+        cells = [each.get(key) or "0" for each in values]
+        numbers = all(re.fullmatch(r"-?(0|[1-9]\d{0,17})(\.\d+)?", cell) for cell in cells)
+        kinds[key] = "string" if not numbers else "float64" if "." in "".join(cells) else "int64"
+    return [{key: pa.scalar(value, pa.string()).cast(kinds[key]) for key, value in each.items()} for each in values]
+
+
 def open_part(path: Path, config: DataConfig) -> Part:
     """The format is told from the first bytes, so a wrong or absent extension does no harm."""
     with path.open("rb") as file:
@@ -135,12 +146,8 @@ def spool_stream(path: str, spool: Path) -> None:
     """Save what can be read only once: standard input, or a named pipe."""
     if path == "-" and (sys.stdin is None or sys.stdin.isatty()):
         raise InputError("The data is to come from standard input, but nothing is piped in.")
-    with spool.open("wb") as file:
-        if path == "-":
-            shutil.copyfileobj(sys.stdin.buffer, file)
-        else:
-            with Path(path).open("rb") as pipe:
-                shutil.copyfileobj(pipe, file)
+    with nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb") as pipe, spool.open("wb") as file:
+        shutil.copyfileobj(pipe, file)
 
 
 def _from_series(series: Any) -> pa.Array:

@@ -3,8 +3,6 @@
 import itertools
 import json
 import re
-import tempfile
-import weakref
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -77,8 +75,6 @@ class JsonLinesFile(Part):
     """Any line may bring a new key, so the whole file is parsed first, into temporary files of columns."""
 
     def __init__(self, path: Path, encoding: Encoding) -> None:
-        folder = tempfile.TemporaryDirectory()
-        weakref.finalize(self, folder.cleanup)
         self._path, self.encoding, self._lists = path, encoding, set[str]()
         self._chunks: list[tuple[Path, int, set[str]]] = []
         names: dict[str, None] = {}
@@ -92,7 +88,7 @@ class JsonLinesFile(Part):
                     self._lists.add(name)
                 else:
                     columns[name] = _array(cells)
-            self._chunks.append((Path(folder.name, str(len(self._chunks))), len(records), set(columns)))
+            self._chunks.append((self.scratch / str(len(self._chunks)), len(records), set(columns)))
             feather.write_feather(pa.table(columns), self._chunks[-1][0], chunksize=len(records))
         self.columns = list(names)
 

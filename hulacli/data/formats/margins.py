@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from hulacli.data.cells.amounts import amounts_in, read_amounts
 from hulacli.data.cells.spelling import DASHES, MISSING_MARKS, folded, looks_like_number
+from hulacli.numerics.arrays import Array
 
 Cells = Sequence[str]
 
@@ -91,7 +92,7 @@ class _Tally:
     words: int = 0
     numbers: int = 0
     terms: int = 0
-    sums: dict[str, float] = field(default_factory=lambda: dict.fromkeys(".,", 0.0))
+    sums: Array = field(default_factory=lambda: np.zeros(2))
     low: float = np.inf
     high: float = -np.inf
 
@@ -105,15 +106,14 @@ class _Tally:
         self.rows += len(column)
         self.numbers += int(times[valid].sum())
         self.terms += int(times[abs(amounts.either) > 0].sum())
-        for mark, values in amounts.values.items():
-            self.sums[mark] += np.where(np.isnan(values), amounts.either, values)[valid] @ times[valid]
+        self.sums += amounts.readings[:, valid] @ times[valid]
         self.low = amounts.either[valid].min(initial=self.low)
         self.high = amounts.either[valid].max(initial=self.high)
 
     def statistics(self, readings: Iterable[float]) -> set[str]:
         """What a cell could be that has one of these values, allowing for its rounding."""
         found = set()
-        for value, total in itertools.product(readings, self.sums.values()):
+        for value, total in itertools.product(readings, self.sums):
             decimals = len(np.format_float_positional(value).partition(".")[2])
             slack = 1e-3 * abs(value) + (0.5 * 10.0**-decimals if decimals or abs(value) >= 100 else 0)
             known = {"sum": total, "mean": total / max(self.numbers, 1), "count": self.numbers + self.words}

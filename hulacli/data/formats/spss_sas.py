@@ -2,8 +2,6 @@
 
 import mmap
 import re
-import tempfile
-import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -67,10 +65,9 @@ class ReadStatFile(Part):
             if len(starts := list(names)) < 2:
                 return path
             members = {names[start]: slice(start, end) for start, end in zip(starts, [*starts[1:], None])}
-            member, folder = chosen_table(members, name, "data set"), tempfile.TemporaryDirectory()
-            weakref.finalize(self, folder.cleanup)
-            (alone := Path(folder.name, "member")).write_bytes(content[: starts[0]] + content[member])
-            return alone
+            member = chosen_table(members, name, "data set")
+            (self.scratch / "member").write_bytes(content[: starts[0]] + content[member])
+            return self.scratch / "member"
 
     def _text(self, cell: Any) -> Any:
         return self.encoding.recoded(cell) if self._recodes and isinstance(cell, str) else cell

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -82,10 +82,9 @@ def _read(column: pa.Array) -> tuple[Array, Array, Array]:
     """[decimal mark, row]: its numbers; [row]: where it has a total's label, and where it is empty."""
     encoded = column.fill_null("").dictionary_encode()
     amounts, which = read_amounts(encoded.dictionary), encoded.indices.to_numpy()
-    values = np.array([np.where(np.isnan(each), amounts.either, each) for each in amounts.values.values()])
     cells = [cell.strip() for cell in encoded.dictionary.to_pylist()]
     labelled, empty = np.array([(_is_label(cell), not cell) for cell in cells]).T
-    return np.where(labelled, np.nan, values)[:, which], labelled[which], empty[which]
+    return np.where(labelled, np.nan, amounts.readings)[:, which], labelled[which], empty[which]
 
 
 def _candidates(batches: Iterable[Sequence[pa.Array]]) -> Iterator[_Candidate]:
@@ -107,16 +106,11 @@ def _candidates(batches: Iterable[Sequence[pa.Array]]) -> Iterator[_Candidate]:
         rows, count = rows + len(plain), int(counts[-1])
 
 
-@dataclass(frozen=True)
-class Subtotals:
-    """Rows, counted from 0. The `doubtful` have a total's label and empty cells, but do not add up."""
+def find_subtotals(batches: Iterable[Sequence[pa.Array]]) -> tuple[set[int], set[int]]:
+    """Their rows, counted from 0, and the doubtful ones, which have a total's label and empty cells but do not add up.
 
-    rows: list[int] = field(default_factory=list)
-    doubtful: list[int] = field(default_factory=list)
-
-
-def find_subtotals(batches: Iterable[Sequence[pa.Array]]) -> Subtotals:
-    """A label counts only where most of its column's bear it out, so that no row of data goes by a chance agreement."""
+    A label counts only where most of its column's bear it out, so that no row of data goes by a chance agreement.
+    """
     latest: dict[int, _Candidate] = {}
     judged: dict[int, list[tuple[int, int, bool]]] = {}
     for count, each in enumerate(_candidates(batches)):
@@ -126,12 +120,12 @@ def find_subtotals(batches: Iterable[Sequence[pa.Array]]) -> Subtotals:
         terms = max(map(each.terms_since, [*latest.values(), None]))
         judged.setdefault(each.position, []).append((each.row, terms, each.gaps))
         latest[each.position] = each
-    rows, doubtful = list[int](), list[int]()
+    rows, doubtful = set[int](), set[int]()
     for column in judged.values():
         agreeing = [(row, terms, gaps) for row, terms, gaps in column if terms]
         telling = sum((terms > 1) + (gaps and terms > 1) + (terms > 3) for _, terms, gaps in agreeing)
         found = {row for row, _, _ in agreeing} if telling > 1 and len(agreeing) >= 0.8 * len(column) else set()
-        rows += found
+        rows |= found
         if found or np.mean([gaps for _, _, gaps in column]) >= 0.8:
-            doubtful += [row for row, _, _ in column if row not in found]
-    return Subtotals(sorted(rows), sorted(doubtful))
+            doubtful |= {row for row, _, _ in column} - found
+    return rows, doubtful

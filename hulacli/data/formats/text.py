@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -112,8 +112,8 @@ class TextFile(Part):
 
     def _judge_subtotals(self, start: int) -> None:
         """The rows above the line `start` have been read as data already."""
-        found = find_subtotals(self._parsed(*each, list(range(len(self.columns)))) for each in self._above_foot())
-        summing, wanted, self._subtotals = set(found.rows), {*found.rows, *found.doubtful}, []
+        summing, doubtful = find_subtotals(self._parsed(*each) for each in self._above_foot())
+        wanted, self._subtotals = summing | doubtful, []
         for number, row in enumerate(row for each in self._above_foot() if wanted for row in self._rows(*each)):
             if number in wanted:
                 (self._subtotals if number in summing and row.line > start else self._doubtful).append(row)
@@ -144,7 +144,7 @@ class TextFile(Part):
         def above(left_out: int) -> Iterator[Batch]:
             earlier = itertools.takewhile(lambda each: each[0] < line, self._below_header())
             for each in itertools.chain(earlier, [(line, chunk[: lines[-left_out][0]])]):
-                yield self._parsed(*each, list(range(len(self.columns))))
+                yield self._parsed(*each)
 
         sample = [row.cells for row in self.dialect.body[len(self._headings) :] if row.line < rows[0].line]
         return find_foot([row.cells for row in rows], sample, len(self.columns), above)
@@ -181,9 +181,10 @@ class TextFile(Part):
             if len(batch[0]):
                 yield batch
 
-    def _parsed(self, line: int, chunk: bytes, positions: list[int]) -> Batch:
+    def _parsed(self, line: int, chunk: bytes, positions: Sequence[int] = ()) -> Batch:
+        """Without `positions`, all the columns."""
         names = [str(position) for position in range(len(self.columns))]
-        wanted = [names[position] for position in positions]
+        wanted = [names[position] for position in positions] or names
         parsing = pa_csv.ParseOptions(delimiter=self.dialect.delimiter, newlines_in_values=True)
         converting = pa_csv.ConvertOptions(
             include_columns=wanted,

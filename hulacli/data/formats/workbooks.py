@@ -3,9 +3,7 @@
 import datetime
 import itertools
 import re
-import tempfile
 import warnings
-import weakref
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -59,8 +57,6 @@ class Workbook(TextFile):
     def __init__(self, path: Path, config: DataConfig) -> None:
         import openpyxl
 
-        folder = tempfile.TemporaryDirectory()
-        weakref.finalize(self, folder.cleanup)
         self._notes: list[str] = []
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
@@ -70,8 +66,8 @@ class Workbook(TextFile):
             sheet = _sheet(book.worksheets, config.sheet)
             merges, unsaved = _merges_and_unsaved(sheet, bool(book.calculation and book.calculation.fullCalcOnLoad))
             rows, self._with_formulas = _rows(sheet, merges, unsaved), set().union(*unsaved.values())
-            self.with_fractions = _save(rows, Path(folder.name, "ragged"), Path(folder.name, "sheet"))
-        super().__init__(Path(folder.name, "sheet"), config, Encoding("utf-8"), "\t")
+            self.with_fractions = _save(rows, self.scratch / "ragged", self.scratch / "sheet")
+        super().__init__(self.scratch / "sheet", config, Encoding("utf-8"), "\t")
 
     def convention(self, decimal: str | None) -> Convention:
         """The points of its number cells say nothing about how its text cells were typed."""

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from hulacli.data.cells.frames import Frame
-from hulacli.data.cells.marks import BLANK, OTHER, YES, mark_of, read_marks
 from hulacli.data.cells.spelling import loose_form
 from hulacli.data.choices.layouts import MOST_ALTERNATIVES
+from hulacli.data.choices.marks import BLANK, OTHER, mark_of, read_marks
 from hulacli.numerics.arrays import Array
 
 CHOICE_NAME = re.compile(r"choice|chose|choose|selected|pick|decision|bought|^(y|response|answer)$", re.IGNORECASE)
@@ -27,6 +27,13 @@ AMOUNT_NAME = re.compile(
 )
 _ID_NAME = re.compile(r"(?i:(?<![a-z])id|hhid|(profile|concept|card|alt|item|product|option)id)$|(?<=[a-z])I[Dd]$")
 _MOST_LEVELS = 20
+# With fewer cases than this share unmarked, they are taken for slips and not for "none of these".
+_FEWEST_UNMARKED = 0.02
+
+
+def count_pairs(first: Array, second: Array) -> int:
+    """The number of distinct combinations of two arrays of codes, which may be -1."""
+    return len(np.unique(first * (second.max(initial=0) + 2) + second))
 
 
 @dataclass(eq=False)
@@ -91,11 +98,7 @@ class Column:
         return [self.name]
 
     def pairs_with(self, other: "Column") -> int:
-        return len(np.unique(self.codes * other.distinct + other.codes))
-
-    def ticks_by(self, case: "Column") -> Array:
-        """[case]: how many of its rows are flagged."""
-        return np.bincount(case.codes, self.marks == YES)
+        return count_pairs(self.codes, other.codes)
 
 
 @dataclass(eq=False)
@@ -137,6 +140,15 @@ class Roles:
     placed: bool = False
     sample: Frame = field(init=False)
 
+    def note_unmarked(self, share: float) -> None:
+        """For the share of the cases in which nothing is chosen."""
+        if share >= _FEWEST_UNMARKED:
+            self.unseen = "none"
+            self.doubts = [
+                f'{share:.0%} of the cases have no choice marked, and are taken to have chosen "none of these". If '
+                "they were not answered, remove model.outside and leave them out."
+            ]
+
 
 def ranked_roles(rank: str, **roles: Any) -> Roles:
     doubt = f"'{rank}' is taken for a ranking in which 1 is best. If more is better, put a minus sign before it."
@@ -173,10 +185,3 @@ def telling(columns: list[Column], chosen: Array, chance: float) -> str | None:
 def named_first(columns: Iterable[Column], pattern: re.Pattern[str]) -> list[Column]:
     """Those whose names suggest a role, then the rest."""
     return sorted(columns, key=lambda column: not pattern.search(column.name))
-
-
-def unmarked_doubt(share: float) -> str:
-    return (
-        f'{share:.0%} of the cases have no choice marked, and are taken to have chosen "none of these". If they were '
-        "not answered, remove model.outside and leave them out."
-    )

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hulacli.data.cells.marks import BLANK, mark_of
 from hulacli.data.cells.spelling import loose_form
 from hulacli.data.choices.layouts import MOST_ALTERNATIVES, numbers_within
+from hulacli.data.choices.marks import BLANK, YES, mark_of
 from hulacli.data.choices.person_columns import names_a_person
 from hulacli.data.guessing.columns import (
     ALTERNATIVE_NAME,
@@ -16,16 +16,14 @@ from hulacli.data.guessing.columns import (
     Column,
     Roles,
     Within,
+    count_pairs,
     identifies_profile,
     named_first,
-    unmarked_doubt,
 )
 from hulacli.numerics.arrays import Array
 
 _TASK_NAME = re.compile(r"task|question|set|scenario|card|round|situation|occasion|trip|wave|block", re.IGNORECASE)
 _RANK_NAME = re.compile(r"rank|order|pref|place", re.IGNORECASE)
-# With fewer cases than this share unmarked, they are taken for slips and not for "none of these".
-FEWEST_UNMARKED = 0.02
 _MOST_UNMARKED = 0.8
 
 
@@ -51,7 +49,7 @@ def _together(case: Column) -> bool:
 
 
 def _follows_position(column: Column, case: Column) -> bool:
-    return len(np.unique(column.codes * len(case.codes) + numbers_within(case.codes))) == column.distinct
+    return count_pairs(column.codes, numbers_within(case.codes)) == column.distinct
 
 
 def _alternative_candidates(columns: list[Column], case: Column) -> Iterator[Column]:
@@ -96,7 +94,7 @@ def _unnumbered(choice: Column, case: Column, named: bool) -> Roles | None:
 
 
 def _by_flag(columns: list[Column], flag: Column, case: Column, named: bool, entire: bool) -> Roles | None:
-    ticks = flag.ticks_by(case)
+    ticks = np.bincount(case.codes, flag.marks == YES)
     unmarked = float((ticks == 0).mean())
     with_none = named and (entire or _together(case)) and ticks.max() == 1 and unmarked <= _MOST_UNMARKED
     if (ticks == 1).mean() < 0.9 and not with_none:
@@ -104,16 +102,16 @@ def _by_flag(columns: list[Column], flag: Column, case: Column, named: bool, ent
     labels = [each for each in _alternative_candidates(columns, case) if each is not flag]
     label = next((each for each in labels if each.pairs_with(flag) > each.distinct), None)
     roles = Roles(flag.name, True, case, label) if label else None if labels else _unnumbered(flag, case, named)
-    if roles and with_none and unmarked >= FEWEST_UNMARKED:
-        roles.unseen, roles.doubts = "none", [unmarked_doubt(unmarked)]
+    if roles and with_none:
+        roles.note_unmarked(unmarked)
     return roles
 
 
 def _by_label(columns: list[Column], choice: Column, case: Column, entire: bool) -> Roles | None:
     labels = choice.frame.labels(choice.name)
-    given = np.array([*(mark_of(x) != BLANK and loose_form(x) != "0" for x in labels.levels), False])[labels.codes]
+    given = labels.where(lambda label: mark_of(label) != BLANK and loose_form(label) != "0")
     answered = np.unique(case.codes[given])
-    if len(np.unique(case.codes[given] * len(labels.levels) + labels.codes[given])) > len(answered):
+    if count_pairs(case.codes[given], labels.codes[given]) > len(answered):
         return None
     unmarked = 1 - len(answered) / case.distinct
     if len(case.codes) < 1.9 * case.distinct or unmarked > _MOST_UNMARKED or not (entire or _together(case)):
@@ -128,8 +126,8 @@ def _by_label(columns: list[Column], choice: Column, case: Column, entire: bool)
         if roles and extra:
             roles.unseen = chosen[extra.pop()]
             roles.doubts = [f"'{roles.unseen}' is chosen but has no rows, so it is taken to be \"none of these\"."]
-        elif roles and unmarked >= FEWEST_UNMARKED and "0" not in offered:
-            roles.unseen, roles.doubts = "none", [unmarked_doubt(unmarked)]
+        elif roles and "0" not in offered:
+            roles.note_unmarked(unmarked)
         return roles
     return None
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from hulacli.data.cells.frames import Frame, batch_rows, join_frames
+from hulacli.data.cells.frames import Frame, batch_rows, even_batches
 from hulacli.data.choices.person_columns import names_a_person
 from hulacli.data.guessing.codes import first_place_fit
 from hulacli.data.guessing.columns import CASE_NAME, CHOICE_NAME, Column, Roles, ranked_roles
@@ -24,15 +24,8 @@ def _readable_columns(source: Source) -> list[str]:
 
 
 def _sample(frames: Iterable[Frame], names: list[str], size: int) -> list[Column]:
-    pieces: list[Frame] = []
-    for frame in frames:
-        pieces.append(frame)
-        if sum(map(len, pieces)) >= size:
-            break
-    if not sum(map(len, pieces)):
-        return []
-    sample = join_frames(pieces).take(slice(size))
-    return [Column(name, sample) for name in names]
+    sample = next(even_batches(frames, size), None)
+    return [Column(name, sample) for name in names] if sample else []
 
 
 def _whole_cases(source: Source, names: list[str], case: str, size: int) -> Iterator[Frame]:

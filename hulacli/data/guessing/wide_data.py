@@ -5,12 +5,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hulacli.data.cells.marks import YES
 from hulacli.data.cells.spelling import folded, is_number
+from hulacli.data.choices.marks import YES
 from hulacli.data.choices.wide_choices import flagged_labels
 from hulacli.data.covariates.terms import in_order
-from hulacli.data.guessing.columns import ALTERNATIVE_NAME, CHOICE_NAME, Column, Roles, ranked_roles, unmarked_doubt
-from hulacli.data.guessing.long_data import FEWEST_UNMARKED
+from hulacli.data.guessing.columns import ALTERNATIVE_NAME, CHOICE_NAME, Column, Roles, ranked_roles
 from hulacli.data.tables.sources import Source
 from hulacli.errors import InputError, listing
 
@@ -68,8 +67,7 @@ def _flag_roles(columns: list[Column], pattern: str, flags: list[Column], given:
         if unmarked > 0.01 or not any(set(each) <= labels and len(each) + 1 >= len(labels) for each in others.values()):
             return None
         roles.doubts.append(f"The flags '{pattern}' are taken for the choice. If that is wrong, use --choice.")
-    if unmarked >= FEWEST_UNMARKED:
-        roles.unseen, roles.doubts = "none", [unmarked_doubt(unmarked)]
+    roles.note_unmarked(unmarked)
     return roles
 
 
@@ -124,11 +122,11 @@ def wide_roles(source: Source, columns: list[Column], choice: str | None) -> Rol
 
     # Data that is sorted by choice may show only one label in the sample.
     flagged = _flags(source, columns, choice)
-    candidates = [each for each in columns if each.labels and each.whole and not (flagged and each.is_flag)]
-    scores = [evidence(column) for column in candidates if not flagged or column.name not in flagged.flags]
+    candidates = [each for each in columns if each.labels and each.whole]
+    candidates = [each for each in candidates if not (flagged and (each.is_flag or each.name in flagged.flags))]
+    scores = list(map(evidence, candidates))
     if flagged and (choice or max(scores, default=0) < 4):
         return flagged
-    candidates = [column for column in candidates if not flagged or column.name not in flagged.flags]
     best = candidates[int(np.argmax(scores))].name if scores else ""
     for ranks in filter(None, (_ranks(columns), _places(columns))):
         if max(scores, default=0) < 3 or best in ranks.flags:

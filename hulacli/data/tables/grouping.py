@@ -59,6 +59,11 @@ def joint_keys(frame: Frame, columns: Sequence[str]) -> Array:
     return keys
 
 
+def among(keys: Array, known: Array) -> Array:
+    """As np.isin, which would sort the `known` again for each batch."""
+    return known.take(known.searchsorted(keys), mode="clip") == keys
+
+
 def doubt_id_code(table: Table, column: str, keys: Array) -> None:
     """For the sorted keys of people or groups. A code for an unknown id would make strangers one."""
     for key in keys[[0, -1]].tolist() if len(keys) > 2 else []:
@@ -129,8 +134,7 @@ class GroupIndex:
             return frame
         named = np.all([frame.labels(column).codes >= 0 for column in self.columns], axis=0)
         frame = frame.take(np.flatnonzero(named))
-        keys = joint_keys(frame, self.columns)
-        return frame.take(np.flatnonzero(self.keys[np.minimum(self.keys.searchsorted(keys), len(self) - 1)] == keys))
+        return frame.take(np.flatnonzero(among(joint_keys(frame, self.columns), self.keys)))
 
 
 def _read_bucket(path: Path) -> list[pa.Array]:

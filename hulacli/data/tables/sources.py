@@ -20,14 +20,21 @@ import pyarrow.compute as pc
 
 from hulacli.config.data import DataConfig
 from hulacli.data.cells.code_pages import GuessedText
-from hulacli.data.cells.frames import BARED, BATCH_ROWS, CODES, EMPTIED, Frame, as_text, batch_rows
+from hulacli.data.cells.frames import BARED, CODES, EMPTIED, Frame, as_text, batch_rows
 from hulacli.data.cells.missing_codes import MissingCodes
 from hulacli.data.cells.notation import Notation, NotNumbers
 from hulacli.data.cells.separators import AmbiguousPoint, Separators
 from hulacli.data.cells.spelling import folded, loose_form, tidy
 from hulacli.data.formats.columnar import Part, ValueLabels, plain
 from hulacli.data.formats.decoding import Unreadable, damaged
-from hulacli.data.formats.detection import find_files, open_part, partition_values, spool_stream, spool_table
+from hulacli.data.formats.detection import (
+    find_files,
+    open_part,
+    partition_columns,
+    partition_values,
+    spool_stream,
+    spool_table,
+)
 from hulacli.data.formats.stata import StataFile
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.numerics.arrays import Array
@@ -87,18 +94,16 @@ class _File:
         loose = self._positions.get(folded(name), []) if name.strip() else []
         return [position for position in loose if tidy(self.columns[position]) == tidy(name)] or loose
 
-    def position(self, name: str) -> int:
-        found = self.matches(name)
+    def position(self, name: str, key: str | None = None) -> int:
+        found, subject = self.matches(name), f"{key}: {self.name}" if key else self.name
         if len(found) > 1:
             alike = listing(repr(self.columns[position]) for position in found)
-            raise InputError(
-                f"{self.name} has {len(found)} columns that could be '{name}': {alike}. Rename all but one."
-            )
+            raise InputError(f"{subject} has {len(found)} columns that could be '{name}': {alike}. Rename all but one.")
         if not found:
             named = [column for column in self.columns if column]
             hint = suggestion(name, named[:5000])
             listed = f" Its columns are {listing((column[:40] for column in named), 20)}{self.part.header_place}."
-            raise InputError(f"{self.name} has no column '{name}'.{hint}{listed}")
+            raise InputError(f"{subject} has no column '{name}'.{hint}{listed}")
         return found[0]
 
     def batches(self, positions: Sequence[int], config: DataConfig) -> Iterator[tuple[int, dict[int, pa.Array]]]:
@@ -108,7 +113,9 @@ class _File:
             facts = position in self.part.with_fractions, folded(self.columns[position]) in labels
             self.separators[position] = Separators(self.part.convention(config.decimal), *facts)
         with _reading(self.name):
-            for batch in self.part.batches(stored or [self._any_column()]):
+            # With no column to read, any one serves to count the rows.
+            wanted = stored or [next(filter(self.part.readable, range(len(self.part.columns))), 0)]
+            for batch in self.part.batches(wanted):
                 columns = {position: self._plain(column, position, row) for position, column in zip(stored, batch)}
                 added = {key: pa.repeat(value, len(batch[0])) for key, value in self.constants.items()}
                 yield len(batch[0]), columns | added
@@ -117,10 +124,6 @@ class _File:
     def value_labels(self, position: int) -> ValueLabels:
         with _reading(self.name):
             return {} if position in self.constants else self.part.value_labels(position)
-
-    def _any_column(self) -> int:
-        """One by which to count the rows."""
-        return next(filter(self.part.readable, range(len(self.part.columns))), 0)
 
     def _plain(self, column: pa.Array, position: int, row: int) -> pa.Array:
         name, separators = self.columns[position], self.separators[position]
@@ -172,15 +175,8 @@ class Source:
 
     @cached_property
     def _opened(self) -> list[_File]:
-        values = [partition_values(file, self._root) for file in self.files]
-        words = {
-            key for each in values for key in each if not re.fullmatch(r"-?(0|[1-9]\d{0,17})(\.\d+)?", each[key] or "0")
-        }
-        fractions = {key for each in values for key in each if "." in (each[key] or "")}
         opened = []
-        for file, each in zip(self.files, values):
-            kinds = {key: "string" if key in words else "float64" if key in fractions else "int64" for key in each}
-            constants = {key: pa.scalar(value, pa.string()).cast(kinds[key]) for key, value in each.items()}
+        for file, constants in zip(self.files, partition_columns(self.files, self._root)):
             with _reading(self._name_of(file)):
                 opened.append(_File(self._name_of(file), open_part(file, self.config), constants))
         return opened
@@ -194,9 +190,9 @@ class Source:
         """The column that `name` refers to."""
         return next((file.columns[position] for file in self._opened for position in file.matches(name)), None)
 
-    def require(self, name: str) -> str:
-        """The same, but every file has to have exactly one such column."""
-        return [file.columns[file.position(name)] for file in self._opened][0]
+    def require(self, name: str, key: str | None = None) -> str:
+        """The same, but every file has to have exactly one such column. `key` is where the config names it."""
+        return [file.columns[file.position(name, key)] for file in self._opened][0]
 
     def stores_numbers(self, name: str) -> bool:
         """Whether the column is known to hold numbers without reading it."""
@@ -244,23 +240,12 @@ class Source:
         others = f", {listing(within[1:], 4)}" if len(within) > 1 else ""
         return f"{file.name}, row{'s' * (len(within) > 1)} {within[0]} ({place}){others}"
 
-    def batch_rows(self, names: Sequence[str]) -> int:
-        """The most rows that a frame of these columns has."""
-        return min(BATCH_ROWS, batch_rows(len(names)))
-
     def frames(self, names: Sequence[str]) -> Iterator[Frame]:
         files, ids = self._opened, _ids(self.config) | self._own_ids
         missing = MissingCodes(self.config.missing_codes or [])
         emptied = {name for name in names if self.config.missing_codes and folded(name) not in ids}
         positions = [{name: file.position(name) for name in names} for file in files]
-        labels = [
-            {
-                name: each
-                for name in names
-                if (each := _value_labels(file, at[name], missing if name in emptied else None))
-            }
-            for file, at in zip(files, positions)
-        ]
+        labels = [_labelled_columns(file, at, missing, emptied) for file, at in zip(files, positions)]
         coded = [name for name in sorted(set(names)) if all(name in each for each in labels)]
         for name in (name for name in names if self.find(name + BARED)):
             self.notations[name].bared = True
@@ -281,7 +266,7 @@ class Source:
                 columns |= {name: _labelled(columns[name], each) for name, each in labelled.items()}
                 frame = Frame(columns, np.arange(row, row + count), self.locate, file.part.typed, self.notations)
                 self._note_notations(frame, file, at)
-                for start in range(0, count, size := self.batch_rows(names)):
+                for start in range(0, count, size := batch_rows(len(names))):
                     yield frame.take(slice(start, start + size))
                 row += count
 
@@ -296,22 +281,29 @@ class Source:
                     raise frame.fault(error.rows, f"column '{name}' {error}") from None
 
 
-def _value_labels(file: _File, position: int, missing: MissingCodes | None) -> ValueLabels:
-    """An age whose only label is 99 for "refused" is a number once that is missing.
+def _labelled_columns(
+    file: _File, positions: Mapping[str, int], missing: MissingCodes, emptied: set[str]
+) -> dict[str, ValueLabels]:
+    """An age whose only label is 99 for "refused" is a number once that is missing."""
+    found = {}
+    for name, position in positions.items():
+        labels = file.value_labels(position).items()
+        kept = {code: label for code, label in labels if not (name in emptied and missing.covers(code, label))}
+        if any(map(loose_form, kept.values())):
+            found[name] = _told_apart(kept)
+    return found
 
-    Each code keeps a label of its own: "code 3" for an empty one, and "Other (2)" and "Other (4)" for a shared one.
-    """
-    labels = {
-        code: tidy(label) and label
-        for code, label in file.value_labels(position).items()
-        if not (missing and missing.covers(code, label))
-    }
+
+def _told_apart(labels: ValueLabels) -> ValueLabels:
+    """A label for each code: "code 3" for an empty one, and "Other (2)" and "Other (4)" for a shared one."""
     uses = Counter(map(loose_form, labels.values()))
     for code, label in labels.items():
-        if not label or uses[loose_form(label)] > 1:
-            number = str(code).removesuffix(".0")
-            labels[code] = f"{label} ({number})" if label else f"code {number}"
-    return labels if any(uses) else {}
+        number = str(code).removesuffix(".0")
+        if not tidy(label):
+            labels[code] = f"code {number}"
+        elif uses[loose_form(label)] > 1:
+            labels[code] = f"{label} ({number})"
+    return labels
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from hulacli.config.data import DataConfig
-from hulacli.data.cells.frames import REMOVED, Frame, even_batches
+from hulacli.data.cells.frames import REMOVED, Frame, batch_rows, even_batches
 from hulacli.data.cells.spelling import folded
 from hulacli.data.checks.compared_labels import SoughtLabels
 from hulacli.data.checks.ranges import Extrapolation
@@ -58,7 +58,7 @@ class Table:
         With `removed`, the other rows stay too, and are marked in the column REMOVED.
         """
         names = list(dict.fromkeys([*names, *(self.where.columns if self.where else [])]))
-        return even_batches(self._kept(names, removed), self.source.batch_rows(names))
+        return even_batches(self._kept(names, removed), batch_rows(len(names)))
 
     def _kept(self, names: list[str], removed: bool) -> Iterator[Frame]:
         self.filtered = self.dropped = self.weightless = kept = 0
@@ -115,13 +115,9 @@ class Table:
         """Once the whole table has been read: what is probably misread, each with the keys that settle it."""
         for columns, rows, message in (*self.suspects.doubts(), *self._in_filter.doubts()):
             self.doubt(columns, f"{self.source.locate(np.array(rows))}: {message}")
-        for column, (label, code) in self._sought.miscoded.items():
+        for column, message in self._sought.miscoded.items():
             if self.suspects.ranges([column]):
-                self.doubt(
-                    [column],
-                    f"Column '{column}' would be fitted by its codes, so that {label!r} counts as {code:g}. List it in "
-                    f"data.categorical, or give each code its amount, as in 5 * ({column} == 1) + 8 * ({column} == 2).",
-                )
+                self.doubt([column], message)
         self._doubt_mixed_units()
         return self._unsettled([*self._sought.never_found(), *self._sought.missing_marks()])
 

@@ -6,10 +6,10 @@ from itertools import compress
 import numpy as np
 
 from hulacli.data.cells.frames import Labels
-from hulacli.data.cells.marks import BLANK, YES
 from hulacli.data.choices.layouts import numbers_within
+from hulacli.data.choices.marks import BLANK, YES
 from hulacli.data.covariates.terms import as_expression
-from hulacli.data.guessing.columns import AVAILABILITY_NAME, OUTSIDE_NAME, Column, Roles, telling
+from hulacli.data.guessing.columns import AVAILABILITY_NAME, OUTSIDE_NAME, Column, Roles, count_pairs, telling
 from hulacli.data.tables.sources import Source
 from hulacli.errors import listing
 from hulacli.models.choice.spec import PerAlternative
@@ -31,7 +31,7 @@ def _varying(roles: Roles, rows: Array) -> tuple[list[Column], list[Column]]:
     assert roles.case is not None
     frame, cases = roles.sample.take(rows), roles.case.codes[rows]
     columns, count = [Column(column.name, frame) for column in roles.others], len(np.unique(cases))
-    varying = [each for each in columns if len(np.unique(cases * each.distinct + each.codes)) > count]
+    varying = [each for each in columns if count_pairs(cases, each.codes) > count]
     return varying, [column for column in columns if column not in varying]
 
 
@@ -41,28 +41,25 @@ def outside_rows(roles: Roles) -> str | None:
     One that has attributes of its own, which bear on its being chosen, is an ordinary alternative.
     """
     labels = _labels(roles)
+    columns = _varying(roles, np.arange(len(labels.codes)))[0]
     if named := [label for label in labels.levels if OUTSIDE_NAME.match(label)]:
         own = roles.sample.take(np.flatnonzero(labels.positions(named[:1]) == 0))
-        cells = [Column(each.name, own) for each in _varying(roles, np.arange(len(labels.codes)))[0]]
+        cells = [Column(each.name, own) for each in columns]
         choice = Column(roles.choice, own)
         chosen = choice.marks == YES if choice.is_flag else own.labels(choice.name).positions(named[:1]) == 0
         chosen = own.numbers(choice.name) == 1 if roles.ranked else chosen
         return None if telling([each for each in cells if each.could_be_covariate], chosen, BY_CHANCE) else named[0]
+    # A column that only repeats which alternative a row describes is no attribute.
+    varying = {each.name for each in columns if count_pairs(each.codes, labels.codes) > len(labels.levels)}
     found = []
     for code, label in enumerate(labels.levels):
         own = roles.sample.take(np.flatnonzero(labels.codes == code))
         filled = {column.name for column in roles.others if not Column(column.name, own).is_void}
         if len(filled) < len(roles.others) and len(own) > 2 and len(labels.levels) > 1:
             rows = np.flatnonzero(labels.codes != code)
-            # A column that only repeats which alternative a row describes is no attribute.
-            varying = {x.name for x in _varying(roles, np.arange(len(labels.codes)))[0] if _varies_within(x, labels)}
             others = {x.name for x in _varying(roles, rows)[0]} if len(labels.levels) > 2 else varying
             found += [label] * bool(varying & others and not varying & others & filled)
     return found[0] if len(found) == 1 else None
-
-
-def _varies_within(column: Column, labels: Labels) -> bool:
-    return len(np.unique(column.codes * (len(labels.levels) + 1) + labels.codes + 1)) > len(labels.levels)
 
 
 def _is_empty(column: Column) -> Array:

@@ -10,6 +10,7 @@ from hulacli.data.guessing.columns import AVAILABILITY_NAME
 from hulacli.models.choice.starter.draft import Draft
 
 _MOST_SUGGESTIONS = 30
+_RESERVED = ("null", "yes", "no", "on", "off", "true", "false")
 
 
 def _yaml(value: Any) -> str:
@@ -18,15 +19,7 @@ def _yaml(value: Any) -> str:
         return "{" + ", ".join(f"{_yaml(key)}: {_yaml(each)}" for key, each in value.items()) + "}"
     if isinstance(value, list):
         return "[" + ", ".join(map(_yaml, value)) + "]"
-    if re.fullmatch(r"[\w/][\w./-]*", value) and value.lower() not in (
-        "null",
-        "yes",
-        "no",
-        "on",
-        "off",
-        "true",
-        "false",
-    ):
+    if re.fullmatch(r"[\w/][\w./-]*", value) and value.lower() not in _RESERVED:
         return value
     return yaml.safe_dump(value, default_style='"', allow_unicode=True, width=2**30).strip()
 

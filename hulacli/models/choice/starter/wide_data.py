@@ -78,7 +78,7 @@ def with_names(draft: Draft, roles: Roles, source: Source) -> Draft:
     """With the alternatives named as the columns name them, and with the outside one."""
     columns, labels = {column.name: column for column in roles.others}, list(draft.alternatives)
     labels = [label for label in labels if label != draft.outside]
-    bare = _bare(columns, labels)
+    choice, bare = Column(roles.choice, roles.sample), _bare(columns, labels)
     if roles.placed and bare == labels:
         return replace(draft, alternatives=_shortened(columns, labels) or labels)
     if roles.flags:
@@ -86,8 +86,8 @@ def with_names(draft: Draft, roles: Roles, source: Source) -> Draft:
     if bare == labels and (short := _shortened(columns, labels)):
         draft = replace(draft, alternatives=short)
         bare = _bare(columns, list(short.values()))
-        return _without_columns(draft, Column(roles.choice, roles.sample), bare[0], source) if len(bare) == 1 else draft
-    choice, miscounted = Column(roles.choice, roles.sample), _is_miscounted(columns, labels)
+        return _without_columns(draft, choice, bare[0], source) if len(bare) == 1 else draft
+    miscounted = _is_miscounted(columns, labels)
     if not bare and not miscounted:
         return draft
     if len(bare) == 1 and not miscounted and (is_number(bare[0]) or OUTSIDE_NAME.match(bare[0])):
@@ -101,9 +101,8 @@ def with_names(draft: Draft, roles: Roles, source: Source) -> Draft:
             named = replace(draft, alternatives={label: by_code.get(label, label) for label in labels})
             pairs = listing((f"{code} is {name}" for code, name in by_code.items()), 20)
             doubt = f"The codes are named by the columns that the choices follow: {pairs}."
-            doubt += f" The choices cannot tell {listing(unsure, 20)} apart, which go by the columns' order." * bool(
-                unsure
-            )
+            if unsure:
+                doubt += f" The choices cannot tell {listing(unsure, 20)} apart, which go by the columns' order."
             named = named.doubting(doubt)
             return named if len(by_code) == len(labels) else _without_columns(named, choice, odd[0], source)
     if pairings and (miscounted or len(bare) == len(labels)):

@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.csv as pa_csv
 
@@ -161,14 +160,7 @@ class TextFile(Part):
                 chunk = single_spaced(chunk)
             if dialect.spaces_before_quotes:
                 chunk = re.sub(f'([\n{dialect.delimiter}]) +"'.encode(), rb'\1"', chunk)
-            yield line - 1, self._without_empty_rows(b"\n" + chunk)
-
-    def _without_empty_rows(self, chunk: bytes) -> bytes:
-        """A look at how the lines start spares most chunks the slower search."""
-        text = np.frombuffer(chunk, np.uint8)
-        starts = text[np.flatnonzero(text[:-1] == ord("\n")) + 1]
-        suspect = np.isin(starts, list(f' \t"{self.dialect.delimiter}'.encode())).any()
-        return self._empty_rows.sub(b"\n", chunk) if suspect else chunk
+            yield line - 1, self._empty_rows.sub(b"\n", b"\n" + chunk)
 
     def _rows(self, line: int, chunk: bytes) -> Iterator[Row]:
         return (row for row in rows_of(chunk, self.dialect.delimiter, line, skip_spaces=False) if row.cells)

@@ -32,16 +32,13 @@ class StoreWriter:
     def __init__(self, folder: Path) -> None:
         self.folder, self.cases = folder, 0
         self._layout: dict[str, Any] = {}
-        self._digests: dict[str, Any] = {}
         folder.mkdir(parents=True, exist_ok=True)
 
     def append(self, block: Block) -> None:
         for name, array in block.items():
-            content = np.ascontiguousarray(array).reshape(-1).data
             with (self.folder / f"{name}.bin").open("ab" if name in self._layout else "wb") as file:
-                file.write(content)
+                file.write(np.ascontiguousarray(array).reshape(-1).data)
             self._layout[name] = [array.dtype.str, array.shape[1:]]
-            self._digests.setdefault(name, hashlib.sha256()).update(content)
         self.cases += len(next(iter(block.values())))
 
     def has(self, name: str) -> bool:
@@ -55,19 +52,22 @@ class StoreWriter:
 
     def rewrite(self, name: str, change: Callable[[Array], Array]) -> None:
         """Such an array's values, in place."""
-        self._digests[name] = digest = hashlib.sha256()
         with (self.folder / f"{name}.bin").open("r+b") as file:
             for piece in self.pieces(name):
-                file.write(content := change(piece).astype(piece.dtype).data)
-                digest.update(content)
+                file.write(change(piece).astype(piece.dtype).data)
 
     def close(self, constants: Block | None = None) -> None:
         """Finish the store. `constants` are arrays that belong to the data as a whole."""
         for name, array in (constants or {}).items():
             np.save(self.folder / f"{name}.npy", array)
-        digests = {name: digest.hexdigest() for name, digest in self._digests.items()}
+        digests = {name: _digest(self.folder, name) for name in self._layout}
         layout = {"cases": self.cases, "arrays": self._layout, "sha256": digests}
         (self.folder / "store.json").write_text(json.dumps(layout))
+
+
+def _digest(folder: Path, name: str) -> str:
+    with (folder / f"{name}.bin").open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _mapped(file: Any, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -123,11 +123,7 @@ class Store:
         return (self.folder / f"{constant}.npy").exists()
 
     def intact(self) -> bool:
-        for name, digest in self.digests.items():
-            with (self.folder / f"{name}.bin").open("rb") as file:
-                if hashlib.file_digest(file, "sha256").hexdigest() != digest:
-                    return False
-        return True
+        return all(_digest(self.folder, name) == digest for name, digest in self.digests.items())
 
     def constant(self, name: str) -> Array:
         return np.load(self.folder / f"{name}.npy")

@@ -44,7 +44,7 @@ class Part(ABC):
     def scratch(self) -> Path:
         """A temporary folder that lasts as long as the part."""
         folder = tempfile.mkdtemp()
-        weakref.finalize(self, shutil.rmtree, folder)
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         return Path(folder)
 
     def value_labels(self, position: int) -> ValueLabels:

@@ -36,7 +36,8 @@ class Demand:
 
     def __init__(self, design: Design, maps: Parameters, predictor: Predictor, draws: Array) -> None:
         self._design, self._maps, self.predictor, self._draws = design, maps, predictor, draws
-        self.person, self.random = predictor.known and predictor.known.column, maps.tastes.names if maps.tastes else []
+        self.person = predictor.known.column if predictor.known else None
+        self.random = maps.tastes.names if maps.tastes else []
         self.alternatives, self.listed, self.centre = design.alternatives, design.listed, predictor.centre
         self.aliases, self.coefficients = design.aliases, draws[:, : maps.count] @ maps.to_user.T
         self.attributes = design.terms(design.spec.attributes)

@@ -2,21 +2,23 @@
 
 import getpass
 import hashlib
-import logging
 import os
 import sys
 import tempfile
 from collections.abc import Callable
 from functools import cache
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
 
-log = logging.getLogger("hulacli")
+from hulacli.numerics import lanes, pipelines
 
-_HELPER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# An option that is left unset is inherited from whichever caller is compiled first, and may change the rounding.
+_SHARED = {"error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": False, "forceinline": False, "_nrt": True}
+_KERNEL = _SHARED | {"pipeline_class": pipelines.KernelCompiler, "nogil": True}
+_HELPER = _SHARED | {"pipeline_class": pipelines.HelperCompiler, "no_cpython_wrapper": True}
 
 
 def _usable(folder: Path) -> bool:
@@ -43,27 +45,33 @@ def _cache_home() -> Path | None:
 
 
 @cache
-def _inlined_files(module: str) -> frozenset[Path]:
-    """The files of the compiled helpers that a module has imported, and of those that they have imported."""
-    compiled = (each for each in vars(sys.modules[module]).values() if type(each).__module__.startswith("numba."))
-    others = {name for each in compiled if (name := getattr(each, "__module__", "")).startswith("hulacli.")} - {module}
-    return frozenset(Path(str(sys.modules[name].__file__)) for name in others).union(*map(_inlined_files, others))
+def _digest(module: str) -> str:
+    """Of all that a module's kernels may be compiled from: its file, its constants, and the same for its helpers.
+
+    Constants count by value, since they may be imported from a module that has no compiled code.
+    """
+    names = vars(sys.modules[module])
+    constants = [each for name, each in names.items() if name.isupper() and isinstance(each, Real | tuple)]
+    compiled = [each for each in names.values() if type(each).__module__.startswith("numba.")]
+    records = [each for each in names.values() if isinstance(each, type) and issubclass(each, tuple)]
+    others = {each.__module__ for each in compiled + records if each.__module__.startswith("hulacli.")} - {module}
+    parts = Path(names["__file__"]).read_bytes(), constants, [_digest(other) for other in sorted(others)]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
 @cache
 def cache_folder(module: str) -> Path | None:
-    """Numba notices a change only in a kernel's own file, so the folder is named after the others that it inlines."""
-    files = sorted(_inlined_files(module) | {Path(__file__).with_name("lanes.py")})
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in files))
-    return (home := _cache_home()) and home / digest.hexdigest()[:16]
+    """Numba notices a change only in a kernel's own file, so the folder is named after all that goes into it."""
+    digests = [_digest(each) for each in (module, lanes.__name__, pipelines.__name__, __name__)]
+    return (home := _cache_home()) and home / hashlib.sha256("".join(digests).encode()).hexdigest()[:16]
 
 
-def kernel(function: Callable[..., Any], nogil: bool = True, **options: Any) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     folder, before = cache_folder(function.__module__), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder)
     try:
-        return numba.njit(nogil=nogil, error_model="numpy", cache=folder is not None, **options)(function)
+        return numba.njit(**_KERNEL | options, cache=folder is not None)(function)
     finally:
         numba.config.CACHE_DIR = before
 
@@ -74,37 +82,24 @@ def brief(function: Callable[..., Any]) -> Any:
 
 
 def summing(function: Callable[..., Any]) -> Any:
-    """A brief kernel whose sums may be taken in another order, which lets its loops use vector instructions."""
+    """A brief kernel whose sums may be taken in another order, which lets its loops use vector instructions.
+
+    It has to leave `**` to a helper. Numba compiles that operator once in a process, with the options of its first
+    user, so the rounding of other kernels would depend on the order in which they were compiled.
+    """
     return kernel(function, nogil=False, fastmath={"reassoc", "contract"})
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper that only kernels call. It counts no references, so it must not create or return an array."""
-    return numba.njit(**_HELPER, forceinline=True, _nrt=False)(function)
+    return numba.njit(**_HELPER | {"forceinline": True, "_nrt": False})(function)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """The same for a helper that is too large to compile again at each call."""
-    return numba.njit(**_HELPER, _nrt=False)(function)
+    return numba.njit(**_HELPER | {"_nrt": False})(function)
 
 
 def allocating(function: Callable[..., Any]) -> Any:
     """Compile a helper that only kernels call, and that returns a new array."""
     return numba.njit(**_HELPER)(function)
-
-
-class _CompileNotice(event.Listener):
-    """Explains the pause the first time one of our kernels is not in the cache."""
-
-    said = False
-
-    def on_start(self, happening: Any) -> None:
-        if not self.said and happening.data["dispatcher"].py_func.__module__.startswith("hulacli."):
-            self.said = True
-            log.info("Compiling the kernels for this machine. They are cached, so later runs start at once.")
-
-    def on_end(self, happening: Any) -> None:
-        """Nothing to say."""
-
-
-event.register("numba:compile", _CompileNotice())

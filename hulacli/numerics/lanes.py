@@ -9,6 +9,7 @@ whose last axis has length WIDTH as an array of lanes.
 
 import operator
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -173,6 +174,28 @@ def as_lanes(typing: Any, array: Any) -> Any:
         return impl_ret_borrowed(context, builder, viewed, view._getvalue())
 
     return viewed(array), emit
+
+
+@intrinsic
+def zeros(typing: Any, shape: Any, dtype: Any = None) -> Any:
+    """`np.zeros` for kernels, aligned so that no vector straddles a cache line.
+
+    Numba's own is slow to compile: three functions for each type of shape and of element.
+    """
+    axes = types.UniTuple(types.intp, len(shape) if isinstance(shape, types.BaseTuple) else 1)
+    kind = types.Array(dtype.dtype if dtype else types.float64, len(axes), "C")
+
+    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        lengths = cgutils.unpack_tuple(builder, values[0]) if call.args[0] == axes else values[:1]
+        itemsize = context.get_constant(types.intp, kind.dtype.bitwidth // 8)
+        *strides, size = accumulate(reversed(lengths), builder.mul, initial=itemsize)
+        memory, array = context.nrt.meminfo_alloc_aligned(builder, size, 64), context.make_array(kind)(context, builder)
+        data = builder.bitcast(context.nrt.meminfo_data(builder, memory), array.data.type)
+        cgutils.memset(builder, data, size, 0)
+        populate_array(array, data=data, shape=lengths, strides=strides[::-1], itemsize=itemsize, meminfo=memory)
+        return array._getvalue()
+
+    return kind(axes if isinstance(shape, types.BaseTuple) else types.intp, dtype or types.none), emit
 
 
 @intrinsic(prefer_literal=True)

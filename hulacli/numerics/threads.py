@@ -41,13 +41,19 @@ def thread_count() -> int:
     return getattr(_local, "count", None) or usable_cores()
 
 
+def several_threads() -> bool:
+    """Whether the work that the calling thread is a part of may keep more than one busy."""
+    return thread_count() > 1 or getattr(_local, "shared", False)
+
+
 @contextmanager
-def _allowed(count: int | None) -> Iterator[None]:
-    before, _local.count = getattr(_local, "count", None), count or thread_count()
+def _allowed(count: int | None, shared: bool = False) -> Iterator[None]:
+    before = getattr(_local, "count", None), getattr(_local, "shared", False)
+    _local.count, _local.shared = count or thread_count(), shared
     try:
         yield
     finally:
-        _local.count = before
+        _local.count, _local.shared = before
 
 
 @contextmanager
@@ -67,7 +73,7 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     share, waiting, results = thread_count() // workers, iter(range(len(items))), {}
 
     def work() -> None:
-        with _allowed(share):
+        with _allowed(share, shared=True):
             try:
                 for position in waiting:
                     results[position] = function(items[position])

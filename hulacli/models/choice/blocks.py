@@ -10,7 +10,7 @@ import numpy as np
 from hulacli.data.store.arrays import Block
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import allocating, inlined
-from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, from_integers, splat
+from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, from_integers, splat, zeros
 from hulacli.numerics.moves import TILE, put, put_tile, take, take_tile
 
 
@@ -29,20 +29,17 @@ def offers(block: Block, count: int) -> Array:
 
 @allocating
 def workspace(rows: int) -> Array:
-    """Zeros of shape [rows, WIDTH], aligned so that no vector straddles a cache line."""
-    memory = np.zeros((rows + 1) * WIDTH, np.float32)
-    skip = (64 - np.int64(memory.ctypes.data) % 64) // 4
-    return memory[skip : skip + rows * WIDTH].reshape(rows, WIDTH)
+    return zeros((rows, WIDTH), np.float32)
 
 
 @allocating
 def lanes(rows: int) -> Lanes:
-    return as_lanes(workspace(np.int64(rows)))
+    return as_lanes(zeros((rows, WIDTH), np.float32))
 
 
 @allocating
 def grid(rows: int, columns: int) -> Lanes:
-    return as_lanes(workspace(np.int64(rows * columns)).reshape(rows, columns, WIDTH))
+    return as_lanes(zeros((rows, columns, WIDTH), np.float32))
 
 
 @inlined

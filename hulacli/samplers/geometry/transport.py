@@ -20,7 +20,9 @@ import numpy as np
 from hulacli.models.base import Reparameterisation
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.differences import jacobian
-from hulacli.numerics.jit import summing
+from hulacli.numerics.jit import inlined, summing
+from hulacli.numerics.lanes import zeros
+from hulacli.numerics.rehearsals import rehearsal
 
 # The curved terms level off this many deviations out, where there were no draws to fit them on.
 REACH = 5.0
@@ -42,11 +44,16 @@ class Mapped(NamedTuple):
     pull_back: Callable[[Array], tuple[float, Array]]
 
 
+@inlined
+def _power(base: float, exponent: int) -> float:
+    return base**exponent
+
+
 @summing
 def _walk(given: Array, inverse: bool, tables: tuple[Array, ...]) -> tuple[Array, float]:
     """From x, or from y, the rows x, y, y levelled off, its slope and exp(l); and log |dy/dx|."""
     linear, curved, scale, pairs, ready = tables
-    tape, products, log_volume = np.zeros((5, len(given))), np.zeros(len(pairs)), 0.0
+    tape, products, log_volume = zeros((5, len(given))), zeros(len(pairs)), 0.0
     x, y, level, slope, deviation = tape[0], tape[1], tape[2], tape[3], tape[4]
     for i in range(len(given)):
         x[i] = y[i] = given[i]
@@ -63,8 +70,8 @@ def _walk(given: Array, inverse: bool, tables: tuple[Array, ...]) -> tuple[Array
             x[i] = (y[i] - mean) / deviation[i]
         else:
             y[i] = mean + x[i] * deviation[i]
-        shrink = 1 / math.sqrt(math.sqrt(1 + (y[i] / REACH) ** 4))
-        level[i], slope[i] = y[i] * shrink, shrink**5
+        shrink = 1 / math.sqrt(math.sqrt(1 + _power(y[i] / REACH, 4)))
+        level[i], slope[i] = y[i] * shrink, _power(shrink, 5)
         for pair in range(ready[i], ready[i + 1]):
             products[pair] = level[pairs[pair, 0]] * level[i]
     return tape, log_volume
@@ -75,7 +82,7 @@ def _walk_back(tape: Array, inverse: bool, tables: tuple[Array, ...], gradient: 
     """The gradient of log p(x) from that of log p(y), or the inverse."""
     linear, curved, scale, pairs, ready = tables
     x, level, slope, deviation, result = tape[0], tape[2], tape[3], tape[4], gradient.copy()
-    in_y, in_level, in_products = np.zeros(len(x)), np.zeros(len(x)), np.zeros(len(pairs))
+    in_y, in_level, in_products = zeros(len(x)), zeros(len(x)), zeros(len(pairs))
     for i in range(len(linear) - 1, -1, -1):
         for pair in range(ready[i], ready[i + 1]):
             in_level[pairs[pair, 0]] += in_products[pair] * level[i]
@@ -148,6 +155,11 @@ class TransportMap(NamedTuple):
         """For each point, the mean square of x + grad log p(x), which is 0 for a standard normal."""
         points = self.points(thetas)
         return np.array([np.mean((x + self.pull_back(x, gradient)[1]) ** 2) for x, gradient in zip(points, gradients)])
+
+
+@rehearsal
+def _rehearse() -> None:
+    TransportMap.affine(np.zeros(1), np.eye(1)).pull_back(np.zeros(1), np.zeros(1))
 
 
 @dataclass(frozen=True)

@@ -13,13 +13,14 @@ from scipy import special
 
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import brief
+from hulacli.numerics.lanes import zeros
 
 
 @brief
 def _point_and_slopes(angles: Array, upper: Array, radius: float) -> tuple[Array, Array]:
     """psi [m], and slopes [2, m - 1]: d psi_a / d xi_a, and d log psi_b / d xi_a for every later b."""
     count = len(angles)
-    point, slopes, rest = np.empty(count + 1), np.empty((2, count)), radius
+    point, slopes, rest = zeros(count + 1), zeros((2, count)), radius
     for a in range(count):
         kappa = upper[a] * 0.5 * math.erfc(-angles[a] / math.sqrt(2.0))
         slope = upper[a] * math.exp(-0.5 * angles[a] * angles[a]) / math.sqrt(2 * math.pi)
@@ -32,7 +33,7 @@ def _point_and_slopes(angles: Array, upper: Array, radius: float) -> tuple[Array
 
 @brief
 def _pull_back(point: Array, slopes: Array, gradients: Array, angles: int) -> Array:
-    pulled = np.zeros((len(gradients), angles))
+    pulled = zeros((len(gradients), angles))
     for row in range(len(gradients)):
         later = 0.0
         for a in range(slopes.shape[1] - 1, -1, -1):

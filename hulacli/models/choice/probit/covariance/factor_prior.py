@@ -14,14 +14,16 @@ from hulacli.models.choice.probit.covariance.angles import Independent, Sphere
 from hulacli.models.choice.probit.covariance.full_prior import WishartPrior
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import brief
+from hulacli.numerics.lanes import zeros
 from hulacli.numerics.random import generator
+from hulacli.numerics.rehearsals import rehearsal
 
 _POWERS = np.linspace(0.3, 1.7, 15)
 
 
 @brief
 def _log_density(angles: Array, table: Array) -> tuple[float, Array]:
-    total, gradient = 0.0, np.empty(len(angles))
+    total, gradient = 0.0, zeros(len(angles))
     for a in range(len(angles)):
         centre, spread, power, mean, deviation = table[0, a], table[1, a], table[2, a], table[3, a], table[4, a]
         x = (angles[a] - centre) / spread
@@ -32,6 +34,11 @@ def _log_density(angles: Array, table: Array) -> tuple[float, Array]:
         total += math.log(slope) - 0.5 * normal * normal
         gradient[a] = (sign * (power - 1) / base - normal * slope / deviation) / spread
     return total, gradient
+
+
+@rehearsal
+def _rehearse() -> None:
+    _log_density(np.ones(1), np.ones((5, 1)))
 
 
 def _yeo_johnson(x: Array, power: Array | float) -> Array:

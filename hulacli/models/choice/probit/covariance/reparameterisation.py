@@ -26,6 +26,8 @@ from hulacli.models.base import Reparameterisation
 from hulacli.models.choice.probit.covariance.angles import Sphere
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import allocating, brief
+from hulacli.numerics.lanes import zeros
+from hulacli.numerics.rehearsals import rehearsal
 
 # With fewer alternatives than this, each has its own rivals, and no one `bend` suits them all.
 _CROWD = 16
@@ -54,7 +56,7 @@ class _Shape(NamedTuple):
 def _gaps(loadings: Array, shape: _Shape) -> Array:
     """[J, factor + 1], with `bend` g^2 in the last column."""
     count = shape.factors[-1] + 1
-    gaps, typical = np.zeros((len(shape.in_scale), count + 1)), np.zeros(count)
+    gaps, typical = zeros((len(shape.in_scale), count + 1)), zeros(count)
     for i in range(len(shape.rows)):
         gaps[shape.rows[i], shape.factors[i]] = loadings[i]
         typical[shape.factors[i]] += shape.as_rival[shape.rows[i]] * loadings[i]
@@ -67,7 +69,7 @@ def _gaps(loadings: Array, shape: _Shape) -> Array:
 
 @allocating
 def _through_gaps(gaps: Array, in_squares: Array, shape: _Shape, in_loadings: Array) -> None:
-    totals = np.zeros(gaps.shape[1] - 1)
+    totals = zeros(gaps.shape[1] - 1)
     for k in range(len(gaps)):
         for m in range(len(totals)):
             totals[m] += in_squares[k] * gaps[k, m]
@@ -76,7 +78,7 @@ def _through_gaps(gaps: Array, in_squares: Array, shape: _Shape, in_loadings: Ar
         in_loadings[i] += 2 * shape.bend * (in_squares[k] * gaps[k, m] - shape.as_rival[k] * totals[m])
 
 
-@brief
+@allocating
 def _outward(point: Array, shape: _Shape, outer: Array) -> tuple[Array, float, Array]:
     """(beta, psi) / s, and the log of the volume that they take.
 
@@ -84,15 +86,15 @@ def _outward(point: Array, shape: _Shape, outer: Array) -> tuple[Array, float, A
     """
     size, chosen = len(shape.in_scale), shape.most_chosen
     split = len(point) - size + 1
-    count, logs = split - len(shape.rows), np.zeros(size)
+    count, logs = split - len(shape.rows), zeros(size)
     for k in range(size):
         if k != chosen:
             logs[k] = point[split + k - (k > chosen)]
             logs[chosen] -= shape.in_scale[k] * logs[k] / shape.in_scale[chosen]
-    gaps, result, inner, log_volume = _gaps(point[count:split], shape), np.zeros(split + size), outer.copy(), 0.0
+    gaps, result, inner, log_volume = _gaps(point[count:split], shape), zeros(split + size), outer.copy(), 0.0
     for i in range(split):
         result[i] = point[i]
-    in_squares, in_logs = np.zeros(size), np.zeros(size)
+    in_squares, in_logs = zeros(size), zeros(size)
     for k in range(size):
         square, gap = math.exp(2 * logs[k]), shape.bend * gaps[k, -1]
         both = math.sqrt(square**2 + gap**2)
@@ -134,7 +136,7 @@ def _on_sphere(point: Array, shape: _Shape, upper: Array) -> Array:
 def _from_sphere(point: Array, shape: _Shape, upper: Array, theta: Array, gradient: Array) -> tuple[float, Array]:
     """The log volume of theta for each of the point, and the gradient in the point, with that of the log volume."""
     both, last = _outward(point, shape, point[:0])[0], len(point)
-    count, radii, outer = last - len(upper), np.zeros(last + 2), np.zeros(last + 1)
+    count, radii, outer = last - len(upper), zeros(last + 2), zeros(last + 1)
     for a in range(last, count - 1, -1):
         radii[a] = math.sqrt(radii[a + 1] ** 2 + both[a] ** 2)
     scale, earlier = math.sqrt(len(shape.in_scale)) / radii[count], -(last + 1) / radii[count] ** 2
@@ -157,15 +159,15 @@ def _from_sphere(point: Array, shape: _Shape, upper: Array, theta: Array, gradie
 def _inward(beta: Array, psi: Array, shape: _Shape, slopes: Array) -> tuple[Array, Array]:
     """The point, and the gradient in (beta, psi) of `slopes` times it."""
     size, count, free, chosen = len(shape.in_scale), len(beta), len(shape.rows), shape.most_chosen
-    gaps, logs, log_scale = _gaps(psi[:free], shape), np.zeros(size), 0.0
+    gaps, logs, log_scale = _gaps(psi[:free], shape), zeros(size), 0.0
     for k in range(size):
         logs[k] = math.log(psi[free + k] ** 2 * (psi[free + k] ** 2 + 2 * shape.bend * gaps[k, -1])) / 4
         log_scale += shape.in_scale[k] * logs[k]
-    shrink, point, gradient, in_log_scale = math.exp(-log_scale), np.zeros(len(slopes)), np.zeros(len(slopes) + 1), 0.0
+    shrink, point, gradient, in_log_scale = math.exp(-log_scale), zeros(len(slopes)), zeros(len(slopes) + 1), 0.0
     for i in range(count + free):
         point[i], gradient[i] = shrink * (beta[i] if i < count else psi[i - count]), shrink * slopes[i]
         in_log_scale -= slopes[i] * point[i]
-    in_squares, in_logs = np.zeros(size), np.zeros(size)
+    in_squares, in_logs = zeros(size), zeros(size)
     for k in range(size):
         if k != chosen:
             place = count + free + k - (k > chosen)
@@ -237,6 +239,13 @@ class ScaleReparam:
     def slopes(self, theta: Array, gradient: Array) -> Array:
         point = self.point(theta)
         return self.pull_back(point, gradient[: len(point)])[1] - self.pull_back(point, 0 * point)[1]
+
+
+@rehearsal
+def _rehearse() -> None:
+    sphere = Sphere(3, 1)
+    theta = np.ones(3 + sphere.angles)
+    ScaleReparam(sphere, 3, True, np.ones((2, 4)), 1.0).slopes(theta, theta)
 
 
 class PartialReparam:

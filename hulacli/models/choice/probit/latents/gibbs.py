@@ -5,7 +5,7 @@ import numpy as np
 from hulacli.models.choice.blocks import gather, gather_offers, lanes, mean_utilities, scatter, workspace
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import inlined, kernel
-from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, where
+from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, where, zeros
 from hulacli.numerics.moves import TILE, add_products
 from hulacli.numerics.normal import at_least, at_most, draw_below, mass_below
 from hulacli.numerics.random import set_case_key, uniform
@@ -77,7 +77,7 @@ def gibbs(
     row, sums = workspace(2), workspace(others * (columns + others)).reshape(-1, TILE)
     design, mean, offered = lanes(columns), lanes(others + 1), lanes(others + 1)
     utility, error, rivals = lanes(others), lanes(others), lanes(others)
-    keys, offsets = np.zeros((2, WIDTH), np.uint32), np.zeros((1, WIDTH), np.int64)
+    keys, offsets = zeros((2, WIDTH), np.uint32), zeros((1, WIDTH), np.int64)
 
     for start in range(0, len(cases), WIDTH):
         gather(design_table, cases, start, offsets, design)
@@ -96,7 +96,7 @@ def gibbs(
         _add_products(error, design, live, sums)
         scatter(latents, offsets, utility)
 
-    totals = np.zeros((others, columns + others))
+    totals = zeros((others, columns + others))
     for j in range(others):
         for column in range(columns + j + 1):
             for value in sums[j * (columns + others) + column]:

@@ -8,7 +8,7 @@ import numpy as np
 from hulacli.models.choice.blocks import gather, gather_offers, lane_total, lanes, mean_utilities, workspace
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import inlined, kernel
-from hulacli.numerics.lanes import WIDTH, Lanes, any_lane, as_lanes, splat, where
+from hulacli.numerics.lanes import WIDTH, Lanes, any_lane, as_lanes, splat, where, zeros
 from hulacli.numerics.moves import put
 from hulacli.numerics.normal import at_least, draw_below
 from hulacli.numerics.random import set_case_key, uniform
@@ -96,7 +96,7 @@ def langevin(
     row, sums, ratios = workspace(2), workspace((size - 1) * width), workspace(1)
     design, mean, offered, stored = lanes(columns), lanes(size), lanes(size), lanes(size - 1)
     error, noise, proposal, back = lanes(size), lanes(size), lanes(size), lanes(size)
-    keys, offsets = np.zeros((2, WIDTH), np.uint32), np.zeros((1, WIDTH), np.int64)
+    keys, offsets = zeros((2, WIDTH), np.uint32), zeros((1, WIDTH), np.int64)
     one, products = splat(1.0), as_lanes(sums)
 
     for start in range(0, len(cases), WIDTH):
@@ -141,7 +141,7 @@ def langevin(
             for k in range(width):
                 products[j * width + k] += weighted * (design[k] if k < columns else error[k - columns + 1])
 
-    totals = np.empty((size - 1, width))
+    totals = zeros((size - 1, width))
     for j in range(size - 1):
         for k in range(width):
             totals[j, k] = lane_total(sums, j * width + k)

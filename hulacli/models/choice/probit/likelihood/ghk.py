@@ -7,6 +7,7 @@ from hulacli.models.choice.probit.likelihood.ghk_kernel import ghk
 from hulacli.models.choice.probit.likelihood.integrator import Entries, Integrator, Point
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import kernel
+from hulacli.numerics.lanes import zeros
 from hulacli.numerics.lattice import lattice
 
 _NO_SLOPES, _NO_GRADIENT = np.zeros((0, 0), np.float32), np.zeros(0)
@@ -16,7 +17,7 @@ _NO_SLOPES, _NO_GRADIENT = np.zeros((0, 0), np.float32), np.zeros(0)
 def _in_sigma(pages: Array, targets: Array) -> Array:
     """Symmetric gradients [page, J, J], from those in the covariances of e_k - e_target [page, K, K]."""
     size = pages.shape[1] - 1
-    gradients = np.zeros((len(pages), size, size))
+    gradients = zeros((len(pages), size, size))
     for page in range(len(pages)):
         own = targets[page] - 1
         for a in range(-1, size):

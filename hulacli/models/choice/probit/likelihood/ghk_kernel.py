@@ -23,7 +23,7 @@ from hulacli.models.choice.probit.likelihood.rankings import from_gaps, new_rank
 from hulacli.models.choice.probit.likelihood.walks import UNBOUNDED, integrate, scale
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import inlined, kernel
-from hulacli.numerics.lanes import WIDTH, Lanes, absolute, as_lanes, splat, to_integers, where
+from hulacli.numerics.lanes import WIDTH, Lanes, absolute, as_lanes, splat, to_integers, where, zeros
 from hulacli.numerics.moves import take
 from hulacli.numerics.normal import at_least
 from hulacli.numerics.random import set_case_key, uniform
@@ -188,8 +188,8 @@ def ghk(
     design, mean, offered, gap = lanes(design_table.shape[1]), lanes(count), lanes(count), lanes(count)
     order, bound, inverse, shift, pulls = lanes(slots), lanes(slots), lanes(slots), lanes(slots), lanes(slots)
     factor, tape, adjoint = lanes(packed(slots)), lanes(4 * slots), as_lanes(adjoint_table)
-    keys, rows = np.zeros((2, WIDTH), np.uint32), np.zeros((1, WIDTH), np.int64)
-    offsets, size = np.zeros((packed(slots), WIDTH), np.int32), len(tastes[1][0])
+    keys, rows = zeros((2, WIDTH), np.uint32), zeros((1, WIDTH), np.int64)
+    offsets, size = zeros((packed(slots), WIDTH), np.int32), len(tastes[1][0])
     taste, utilities, taste_slopes = lanes(size + packed(size)), grid(size, count), grid(slots, size)
     ranked, places = new_ranked_walk(ranks, slots), workspace(count)
 

@@ -23,7 +23,7 @@ from hulacli.models.choice.probit.likelihood.factor.integral import Integral, in
 from hulacli.models.choice.probit.likelihood.factor.placement import Axes
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import allocating, kernel, subroutine
-from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, sqrt, where
+from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, sqrt, where, zeros
 from hulacli.numerics.moves import take
 from hulacli.numerics.normal import at_least
 from hulacli.numerics.random import set_case_key, uniform
@@ -57,7 +57,7 @@ class Choice(NamedTuple):
 @allocating
 def new_choice(count: int, size: int, width: int) -> Choice:
     turns, cases = (grid(size - 1, size), grid(size - 1, size)), (lanes(width), workspace(np.int64(3)))
-    scratch = np.zeros((2, WIDTH), np.uint32), np.zeros((1, WIDTH), np.int64), np.zeros((1, WIDTH), np.int64)
+    scratch = zeros((2, WIDTH), np.uint32), zeros((1, WIDTH), np.int64), zeros((1, WIDTH), np.int64)
     return Choice(lanes(count), lanes(count), lanes(count), lanes(size), *turns, lanes(size), *cases, *scratch)
 
 

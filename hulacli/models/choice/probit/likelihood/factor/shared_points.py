@@ -12,7 +12,7 @@ from hulacli.models.choice.probit.likelihood.factor.kernel import FAR_BEHIND
 from hulacli.models.choice.probit.likelihood.factor.placement import Axes
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import inlined, kernel
-from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, registers, splat, where
+from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, registers, splat, where, zeros
 from hulacli.numerics.normal import at_least, at_most, draw_below, exp, mass_below
 from hulacli.numerics.random import set_case_key, uniform
 from hulacli.numerics.triangles import fill
@@ -52,7 +52,7 @@ def shared_points_kernel(
     first = np.int64(errors[0, size - 1] == 0)
     design, mean, offered, totals = lanes(design_table.shape[1]), lanes(count), lanes(count), lanes(count)
     terms, ratios, shift, x = grid(count, size + 1), lanes(count), lanes(size), registers(axes, 1, 0)
-    keys, rows = np.zeros((2, WIDTH), np.uint32), np.zeros((1, WIDTH), np.int64)
+    keys, rows = zeros((2, WIDTH), np.uint32), zeros((1, WIDTH), np.int64)
     for k in range(first, count):
         for i in range(size):
             terms[k, i] = splat((-errors[k, i - 1] if i else 1.0) / errors[k, size - 1])

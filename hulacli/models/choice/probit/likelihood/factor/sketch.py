@@ -25,7 +25,7 @@ from hulacli.models.choice.blocks import (
 )
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import allocating, inlined, kernel, subroutine
-from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, sqrt, where
+from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, sqrt, where, zeros
 from hulacli.numerics.moves import take
 from hulacli.numerics.normal import at_least, at_most, exp, log
 from hulacli.numerics.triangles import fill
@@ -104,7 +104,7 @@ class _Crowd(NamedTuple):
 
 @allocating
 def _new_crowd(errors: Array) -> _Crowd:
-    slopes, nodes = np.zeros((2, len(errors)), np.float32), np.int64(_NODES)
+    slopes, nodes = zeros((2, len(errors)), np.float32), np.int64(_NODES)
     for k in range(len(errors)):
         slopes[0, k] = _SCALE / max(errors[k, 1], _LEAST_DEVIATION)
         slopes[1, k] = -slopes[0, k] * errors[k, 0]
@@ -277,7 +277,7 @@ def sketch_kernel(
         lanes(count),
         workspace(coefficients + 2 * count),
     )
-    row, words, offsets = workspace(np.int64(3)), np.zeros((2, WIDTH), np.uint32), np.zeros((1, WIDTH), np.int64)
+    row, words, offsets = workspace(np.int64(3)), zeros((2, WIDTH), np.uint32), zeros((1, WIDTH), np.int64)
     for start in range(0, len(cases), WIDTH):
         filled = min(WIDTH, len(cases) - start)
         gather(data[0], cases, start, offsets, design)

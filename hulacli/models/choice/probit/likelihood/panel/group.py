@@ -20,7 +20,7 @@ from hulacli.models.choice.blocks import (
 )
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import allocating, inlined, subroutine
-from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, sqrt, where
+from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, sqrt, where, zeros
 from hulacli.numerics.triangles import add_symmetric, fill, packed
 
 _LONG, _MOST_SLOTS = 64, 32
@@ -76,7 +76,7 @@ def new_group(slots: int, others: int, size: int, factors: int, columns: int, co
     """`others` is the number of inequalities here, and `count` that of the alternatives."""
     active = grid(slots, others)
     return Group(
-        np.zeros((3, WIDTH), np.int64),
+        zeros((3, WIDTH), np.int64),
         as_lanes(workspace(slots * others * size).reshape(slots, others, size, WIDTH)),
         grid(slots, others),
         as_lanes(workspace(slots * others * factors).reshape(slots, others, factors, WIDTH)),
@@ -98,8 +98,8 @@ def new_group(slots: int, others: int, size: int, factors: int, columns: int, co
         lanes(count),
         lanes(count),
         workspace(2 + 3 * others * ranked),
-        np.zeros((1, WIDTH), np.int64),
-        np.zeros((2, WIDTH), np.uint32),
+        zeros((1, WIDTH), np.int64),
+        zeros((2, WIDTH), np.uint32),
     )
 
 

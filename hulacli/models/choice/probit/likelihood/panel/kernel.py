@@ -31,7 +31,7 @@ from hulacli.models.choice.probit.likelihood.panel.whole_cases import by_case, n
 from hulacli.models.choice.probit.likelihood.rankings import new_ranked_walk
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import kernel, subroutine
-from hulacli.numerics.lanes import WIDTH, as_lanes
+from hulacli.numerics.lanes import WIDTH, as_lanes, zeros
 from hulacli.numerics.triangles import copy, fill, packed
 
 SITES, CAVITIES, BY_INEQUALITY, BY_CASE, BY_SAMPLING = range(5)
@@ -94,7 +94,7 @@ def people_kernel(
     `wanted` has the lengths of the two gradients, 0 for none. SITES and CAVITIES fill `by_row` [case, value] instead.
     """
     sweeps, for_tastes, for_cases, shuffles, key, numbers = rule
-    (factors, others), size, places = parameters[2].shape, len(parameters[4]), np.zeros((3, WIDTH), np.int64)
+    (factors, others), size, places = parameters[2].shape, len(parameters[4]), zeros((3, WIDTH), np.int64)
     start, most = np.int64(0), 1
     while start < len(person):
         start, _, _, slots = next_people(person, start, places)

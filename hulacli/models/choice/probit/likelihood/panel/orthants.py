@@ -9,7 +9,7 @@ from hulacli.models.choice.probit.likelihood.panel.group import ROW, Group, visi
 from hulacli.models.choice.probit.likelihood.walks import UNBOUNDED
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import allocating, inlined, subroutine
-from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, to_integers, where
+from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, to_integers, where, zeros
 from hulacli.numerics.moves import put, take
 from hulacli.numerics.normal import at_least, at_most
 from hulacli.numerics.random import set_case_key, uniform
@@ -37,7 +37,7 @@ def new_orthant(others: int) -> Orthant:
     size, numbers = packed(others) + others, workspace(np.int64(1))
     for lane in range(WIDTH):
         numbers[0, lane] = lane
-    tables = workspace(size), np.zeros((size, WIDTH), np.int32), as_lanes(numbers)
+    tables = workspace(size), zeros((size, WIDTH), np.int32), as_lanes(numbers)
     problem = lanes(others), lanes(others), lanes(others), lanes(packed(others)), lanes(others)
     return Orthant(*tables, *problem, lanes(4 * others), lanes(others), lanes(size))
 

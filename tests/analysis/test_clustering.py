@@ -106,7 +106,7 @@ def caveat(folder, table, config=None):
 def test_a_column_named_like_a_person_gets_the_intervals_of_a_declared_one(clustered, tmp_path, monkeypatch):
     monkeypatch.setattr(person_columns, "_FIRST_ROWS", 500)
     table, declared = clustered
-    config = choice_config(table, {"seed": 1, "iterations": 500, "chains": 2})
+    config = choice_config(table, {"seed": 1})
     run = hulacli.fit(config, table.assign(shopper=table.index // 2), output=tmp_path)
     assert run.summary["robust_sd_ratio"][:2].tolist() == pytest.approx(
         declared.summary["robust_sd_ratio"][:2].tolist(), rel=0.03

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import hulacli
-from hulacli.models.choice.model import Probit
+from hulacli.models.choice.model import ChoiceModel
 from hulacli.runs.folder import RunFolder
 from tests.support import choice_config, hula, simulate_choices, write_case
 
@@ -131,7 +131,7 @@ def test_a_moved_run_predicts_without_its_data(config, run, tmp_path):
 
 def test_the_draws_are_on_disk_before_scoring(config, tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(Probit, "score", lambda *arguments: 1 / 0)
+        patch.setattr(ChoiceModel, "score", lambda *arguments: 1 / 0)
         hulacli.fit(config)
     saved = pd.read_parquet(tmp_path / "run" / "draws.parquet")
     assert hulacli.fit(config).draws.equals(saved)
@@ -146,7 +146,7 @@ def test_a_run_can_start_where_another_ended(config, run, tmp_path):
 def test_a_small_memory_budget_gives_the_same_draws(tmp_path, monkeypatch):
     table = simulate_choices(300_000, 5)
     config = choice_config(table, {"method": "hula", "subsample": 0.2, "iterations": 6, "chains": 1, "seed": 1})
-    monkeypatch.setattr(Probit, "score", lambda *arguments: {"cases": 0})
+    monkeypatch.setattr(ChoiceModel, "score", lambda *arguments: {"cases": 0})
     roomy = hulacli.fit(config, table, output=tmp_path / "roomy")
     monkeypatch.setattr("hulacli.data.store.arrays._OVERHEAD", 599e6)
     assert hulacli.fit(config | {"memory": "600MB"}, table, output=tmp_path / "tight").draws.equals(roomy.draws)

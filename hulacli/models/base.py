@@ -167,11 +167,6 @@ class Versatile(Protocol):
     def points(self, rule: Rule) -> int:
         """How many its integrator really takes for the rule's."""
 
-    def expansion(
-        self, theta: Array, cases: Array, weights: Array, rule: Rule
-    ) -> Callable[[Array], tuple[float, Array]] | None:
-        """A cheap stand-in for these units' log-likelihood with nearly its curvature at theta, if the rule has one."""
-
 
 @runtime_checkable
 class Sketched(Versatile, Protocol):

@@ -5,16 +5,16 @@ import json
 import mmap
 import os
 import tempfile
-import threading
 import weakref
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from hulacli.data.store.cluster import on_cluster, read_part, spread, write_part
+from hulacli.data.store.cluster import on_cluster, spread
+from hulacli.errors import RunError
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
 
@@ -97,7 +97,6 @@ class Store:
         for name, (dtype, shape) in layout["arrays"].items():
             with (folder / f"{name}.bin").open("r+b") as file:
                 self.arrays[name] = _mapped(file, (self.cases, *shape), dtype)
-        self._exporting, self._exported = threading.Lock(), list[tuple[str, int]]()
         self._room, self._scratch = (memory - _OVERHEAD) / 2, list[weakref.ref[Array]]()
         # Parts depend on the data alone, so that totals are added in the same order whatever the threads or workers.
         case_bytes = max(1, sum(array[:1].nbytes for array in self.arrays.values()))
@@ -176,8 +175,9 @@ class Store:
         """
 
         if on_cluster():
-            layout = tuple((name, array.dtype.str, array.shape[1:]) for name, array in self.arrays.items())
-            return spread(partial(_visit_file, layout, function, arguments), self._part_files())
+            files = tuple((name, self.digests[name], x.dtype.str, x.shape[1:]) for name, x in self.arrays.items())
+            spans = [(part.start, part.stop) for part in self.parts]
+            return spread(partial(_visit_files, self.folder.resolve(), files, function, arguments), spans)
 
         def visit(part: slice) -> Result:
             result = function({name: array[part] for name, array in self.arrays.items()}, part.start, *arguments)
@@ -186,20 +186,23 @@ class Store:
 
         return parallel_map(visit, self.parts)
 
-    def _part_files(self) -> list[tuple[str, int]]:
-        """The parts as Parquet files that workers read for themselves, each with the number of its first case."""
-        with self._exporting:
-            if not self._exported:
-                # Workers cache parts by path, so the path names the contents.
-                folder = self.folder.resolve() / hashlib.sha256(json.dumps(self.digests).encode()).hexdigest()[:16]
-                folder.mkdir(exist_ok=True)
-                files = [(str(folder / f"part-{part.start}.parquet"), part.start) for part in self.parts]
-                for part, (path, _) in zip(self.parts, files):
-                    write_part(Path(path), {name: array[part] for name, array in self.arrays.items()})
-                    self.rest()
-                self._exported = files
-        return self._exported
+
+@lru_cache(maxsize=32)
+def _read_part(folder: Path, files: Any, start: int, stop: int) -> Block:
+    """On a worker. `files` has each array's name, digest, type and shape; the digest keeps a stale part out of use."""
+    block = {}
+    for name, _, dtype, shape in files:
+        case = np.dtype((dtype, shape))
+        try:
+            block[name] = np.fromfile(folder / f"{name}.bin", case, stop - start, offset=start * case.itemsize)
+        except OSError:
+            raise RunError(
+                f"A Dask worker cannot read {folder}. The run folder has to be on a shared file system."
+            ) from None
+    return block
 
 
-def _visit_file(layout: Any, function: Callable[..., Result], arguments: Any, part: tuple[str, int]) -> Result:
-    return function(read_part(part[0], layout), part[1], *arguments)
+def _visit_files(
+    folder: Path, files: Any, function: Callable[..., Result], arguments: Any, span: tuple[int, int]
+) -> Result:
+    return function(_read_part(folder, files, *span), span[0], *arguments)

@@ -1,18 +1,12 @@
 """Runs full passes and predictions on a dask.distributed cluster, when one has been asked for."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache, partial
-from pathlib import Path
+from functools import partial
 from typing import Any, TypeVar
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
-
 from hulacli.errors import InputError, RunError
-from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map, thread_count, using_threads
 
 Item = TypeVar("Item")
@@ -82,31 +76,3 @@ def spread(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Re
                     raise RunError("The Dask cluster has no workers. Start some, then try again.") from None
     except (distributed.KilledWorker, distributed.CancelledError, distributed.comm.CommClosedError) as error:
         raise RunError(f"The Dask cluster failed ({error}). Restore it, then resume the fit.") from None
-
-
-def write_part(path: Path, block: Mapping[str, Array]) -> None:
-    """Save a block of a store as Parquet, each case's values of an array being one binary cell."""
-    cells = {name: np.ascontiguousarray(array).reshape(len(array), -1) for name, array in block.items()}
-    columns = {
-        name: pa.FixedSizeBinaryArray.from_buffers(
-            pa.binary(max(rows[0].nbytes, 0)), len(rows), [None, pa.py_buffer(rows)]
-        )
-        for name, rows in cells.items()
-        if rows.size
-    }
-    pq.write_table(pa.table(columns), path, compression="none", use_dictionary=False, write_statistics=False)
-
-
-@lru_cache(maxsize=32)
-def read_part(path: str, layout: tuple[tuple[str, str, tuple[int, ...]], ...]) -> dict[str, Array]:
-    """What `write_part` saved. `layout` has each array's name, type and shape for one case."""
-    try:
-        table = pq.read_table(path, partitioning=None)
-    except OSError:
-        raise RunError(f"A Dask worker cannot read {path}. The run folder has to be on a shared file system.") from None
-    block = {name: np.empty((len(table), *shape), dtype) for name, dtype, shape in layout}
-    for name in table.column_names:
-        block[name].reshape(-1)[:] = np.frombuffer(
-            table[name].combine_chunks().buffers()[1], block[name].dtype, block[name].size
-        )
-    return block

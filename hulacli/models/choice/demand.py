@@ -13,8 +13,7 @@ from scipy import special
 
 from hulacli.data.choices.layouts import Cases
 from hulacli.data.tables.table import Table
-from hulacli.models.choice.inputs.design import Design, Term, subset
-from hulacli.models.choice.inputs.design import Values as ChoiceSets
+from hulacli.models.choice.inputs.design import ChoiceSets, Design, Term, subset
 from hulacli.models.choice.kernel import Predictor, Probabilities
 from hulacli.models.choice.parameters import Parameters
 from hulacli.numerics.arrays import Array

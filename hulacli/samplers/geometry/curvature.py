@@ -1,6 +1,6 @@
 """The Hessian at the mode, by differences of gradients along the directions of the root found so far.
 
-A model's own expansion, or on large data a subsample, gives nearly all of it. What that misses lies in a few
+On large data a subsample gives nearly all of it. What that misses lies in a few
 directions: those that are weakly identified, or that a handful of cases inform. Lanczos's iteration finds them with a
 full pass each, and ends only when full passes agree with the rest.
 """
@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hulacli.models.base import Versatile
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 from hulacli.numerics.threads import parallel_map
@@ -23,14 +22,10 @@ _LENGTH = 0.03
 # Where the mode is flatter than this share of what the scores say, the posterior seldom stays so for long.
 _FLATTEST = 0.3
 UNITS_PER_PARAMETER, _SUBSAMPLE_PASSES, _AGREEING_PASSES = 400, 3, 4
-# With fewer parameters, a pass for each is the quicker.
-_FEWEST_EXPANDED = 50
 
 
-def _product(density: Density, size: int, central: bool = False) -> Callable[[Array], Array]:
+def _product(density: Density, size: int) -> Callable[[Array], Array]:
     """Multiplies a unit vector by the curvature at 0."""
-    if central:
-        return lambda direction: (density(-_LENGTH * direction)[1] - density(_LENGTH * direction)[1]) / (2 * _LENGTH)
     at_mode = density(np.zeros(size))[1]
     return lambda direction: (at_mode - density(_LENGTH * direction)[1]) / _LENGTH
 
@@ -67,15 +62,14 @@ def measure_curvature(target: Target, care: float = 1.0) -> None:
     geometry.gradient = target.density(geometry.mode)[1]
     full = _product(variables.of(target.density), size)
     units = max(UNITS_PER_PARAMETER * size, posterior.size * min(_SUBSAMPLE_PASSES / size, 0.1))
-    strata, expanded = Strata(posterior), None
-    cases, weights = strata.draw(strata.allocate(units), random)
-    if isinstance(posterior, Versatile) and size >= _FEWEST_EXPANDED:
-        expanded = posterior.expansion(geometry.mode, cases, weights, target.rule())
-    if expanded or 3 * units <= posterior.size:
-        sample = target.corrected(expanded or subsample_density(posterior, cases, weights, target.rule()))
+    if 3 * units <= posterior.size:
+        strata = Strata(posterior)
+        sample = target.corrected(
+            subsample_density(posterior, *strata.draw(strata.allocate(units), random), target.rule())
+        )
         # The reparameterisation's bends would turn the guess's error in the gradient into one in the curvature.
         missed = geometry.gradient - sample(geometry.mode)[1]
-        guess = _product(variables.of(lambda theta: (0.0, sample(theta)[1] + missed)), size, central=bool(expanded))
+        guess = _product(variables.of(lambda theta: (0.0, sample(theta)[1] + missed)), size)
         # The first direction leans to those that the parameters' own deviations rest on.
         first = random.standard_normal(size) / np.linalg.norm(geometry.root, axis=1) @ geometry.root
         slopes = mended(_symmetric(guess, size), full, first, care)

@@ -152,10 +152,8 @@ def _residual_of(
     if not (typical := float(np.median(np.sqrt(np.mean(errors**2, axis=1))))) <= enough:
         return typical
     variables, slope = target.variables, np.linalg.svd(errors, full_matrices=False).Vh[0]
-    centre, base = (
-        variables.x(rule.reference),
-        left(rule.reference, finer[fine][-1] if units else _at_reference(target, fine)),
-    )
+    centre = variables.x(rule.reference)
+    base = left(rule.reference, finer[fine][-1] if units else _at_reference(target, fine))
     for _ in range(_POWER_STEPS):
         theta = variables.theta(centre + _POWER_LENGTH * slope / max(np.linalg.norm(slope), 1e-300))
         slope = (left(theta, _gradient(target, theta, fine, True, units)) - base) / _POWER_LENGTH

@@ -17,7 +17,7 @@ from hulacli.samplers.geometry.other_modes import missed_modes, modes_to_visit
 from hulacli.samplers.geometry.preparation import preparation, target_of
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.mode_jumps import HmcChain, ModeJumps, first_region, regions_at
-from hulacli.samplers.integrated.regions import MOST_DOUBLINGS, SHORTEST_WARM_UP, Region, window_lengths
+from hulacli.samplers.integrated.regions import SHORTEST_WARM_UP, Region, window_lengths
 
 # After divergences. The rejection rate goes as the square of the step.
 _CAUTIOUS_ACCEPTANCE = 0.96
@@ -128,14 +128,11 @@ class Hmc(Sampler):
     def review(self, kept: Kept) -> list[Check]:
         if self.may_restart:
             self.interim(kept)
-        diverging, steps = kept.statistics["diverging"], kept.statistics["n_steps"]
+        diverging = kept.statistics["diverging"]
         finding = f"{int(diverging.sum()):,} of {diverging.size:,} transitions diverged."
         advice = "Part of the posterior may be unexplored. Use method hmc with sampler.target_acceptance: 0.99, "
         advice += "or simplify the covariance."
         checks = [Check.of("divergences", diverging.mean() <= _MOST_DIVERGENT, finding, advice, diverging.sum())]
-        if (longest := float((steps >= 2**MOST_DOUBLINGS - 1).mean())) > 0.1:
-            finding = f"{longest:.0%} of trajectories reached their longest length, which is slow but not wrong."
-            checks.append(Check("trajectory_length", True, finding, value=longest))
         return checks + self._integration_checks(kept.theta) + missed_modes(self.geometry, self.problem, kept.theta)
 
     def _integration_checks(self, theta: Array) -> list[Check]:

@@ -32,6 +32,7 @@ _LEAST_OVERLAP = 0.03
 _KEEPING = 0.5
 # A region has corners that its map does not fit, where every whole trajectory fails or leaves it. So some are short.
 _SHORT_SHARE, _SHORT_SCALES = 0.25, (0.2, 0.5)
+_MOST_STEPS = 400
 
 
 @dataclass
@@ -48,10 +49,8 @@ class HmcChain:
 
 def first_region(whole: Target, starts: Array, iterations: int) -> Region:
     """The whole posterior as one region, with a pilot at each of the starts."""
-    geometry, step = (
-        replace(whole.geometry, integration=replace(whole.geometry.integration)),
-        0.8 * starts.shape[1] ** -0.25,
-    )
+    geometry = replace(whole.geometry, integration=replace(whole.geometry.integration))
+    step = 0.8 * starts.shape[1] ** -0.25
     return Region(geometry, whole.point(geometry.mode), iterations, step, WarmUp(starts))
 
 
@@ -107,10 +106,12 @@ class ModeJumps:
         """
         own, several = self.within[state.region], len(self.within) > 1
         scale = random.uniform(*_SHORT_SCALES) if several and random.random() < _SHORT_SHARE else 1.0
-        end, made = own.move(state.position, scale * own.region.step, random)
-        if several and _out_of_range(end.point) and not _out_of_range(state.position.point):
-            end, made.diverged = state.position, True
-        state.go_to(end, state.region)
+        made = own.move(
+            state.position, scale * own.region.step, min(own.region.length / own.region.step, _MOST_STEPS), random
+        )
+        if several and _out_of_range(made.end.point) and not _out_of_range(state.position.point):
+            made = made._replace(end=state.position, diverged=True)
+        state.go_to(made.end, state.region)
         return made
 
     def _landing(self, here: Position, start: int, end: int, random: np.random.Generator) -> tuple[Position, float]:

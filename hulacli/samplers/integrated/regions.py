@@ -15,16 +15,16 @@ from hulacli.samplers.geometry.integration_error import fix_rule
 from hulacli.samplers.geometry.mode import nearest
 from hulacli.samplers.geometry.record import Geometry, unset
 from hulacli.samplers.geometry.target import Target
-from hulacli.samplers.integrated.trajectories import Position, Transition
+from hulacli.samplers.integrated.trajectories import Position, Transition, transition
 from hulacli.samplers.integrated.warm_up import Visit, WarmUp
 
 # A shorter warm-up only tunes the step, as the last window of any does.
 SHORTEST_WARM_UP = 50
 _WINDOW_ENDS = (0.08, 0.18, 0.32, 0.55, 0.85, 1.0)
 _LENGTH_WINDOW, _RULE_WINDOW = 1, 3
-_LENGTHS = (1.5, 4.0)
-MOST_DOUBLINGS, _WARM_UP_DOUBLINGS = 9, 5
-_POINTS_PER_TRAJECTORY = 5
+# A trajectory's, which is the middle one until the map has been fitted twice.
+_SHORTEST, _FIRST_LENGTH, _LONGEST = 1.5, 2.5, 4.0
+_MOST_PILOT_STEPS, _POINTS_PER_TRAJECTORY = 24, 5
 
 
 def window_lengths(iterations: int) -> list[int]:
@@ -36,7 +36,7 @@ def window_lengths(iterations: int) -> list[int]:
 class Region:
     """`centre` is its mode in the reparameterisation. Its pilots take so many `iterations`, along their `paths`.
 
-    `length` is that of a trajectory, on average. Without one, each runs until it turns.
+    `length` is that of a trajectory, on average.
     `turn` takes x to axes that all regions share. `log_mass` is rough, and only says how often to try a jump to it.
     """
 
@@ -46,7 +46,7 @@ class Region:
     step: float
     warm_up: WarmUp = field(default_factory=WarmUp)
     paths: list[Array] = field(default_factory=list)
-    length: float | None = None
+    length: float = _FIRST_LENGTH
     turn: Array = unset()
     log_mass: float = 0.0
 
@@ -79,18 +79,12 @@ class Hamiltonian:
     def position_of(self, theta: Array) -> Position:
         return self.position(self.target.variables.x(theta))
 
-    def move(
-        self, position: Position, step: float, random: np.random.Generator, doublings: int = MOST_DOUBLINGS
-    ) -> tuple[Position, Transition]:
-        """A trajectory that ends outside the region is rejected. A `step` below the region's shortens it."""
-        transition = Transition(self.position, step, random)
-        if length := self.region.length:  # the lengths vary, since a fixed one may bring some direction full circle
-            unit = step if doublings < MOST_DOUBLINGS else self.region.step
-            steps = max(1, int(length * random.uniform(0.7, 1.3) / unit + random.random()))
-            end = transition.for_steps(position, min(steps, 2**doublings - 1))
-        else:
-            end = transition.until_turn(position, doublings)
-        return end if self.inside(end.point) else position, transition
+    def move(self, start: Position, step: float, steps: float, random: np.random.Generator) -> Transition:
+        """Of about so many steps, as a fixed number may bring a direction full circle. One that leaves is rejected."""
+        made = transition(
+            self.position, start, step, max(1, int(steps * random.uniform(0.7, 1.3) + random.random())), random
+        )
+        return made if self.inside(made.end.point) else made._replace(end=start)
 
     def pilot(self, number: int, acceptance: float) -> Iterator[Visit]:
         """Its next window, over which the step is tuned to this acceptance rate."""
@@ -98,7 +92,8 @@ class Hamiltonian:
         position = self.position_of(self.region.warm_up.thetas[number])
         for iteration in range(window_lengths(self.region.iterations)[window]):
             random = generator(self.target.seed, "pilot", self._index, number, window, iteration)
-            position, made = self.move(position, step, random, _WARM_UP_DOUBLINGS)
+            made = self.move(position, step, min(self.region.length / step, _MOST_PILOT_STEPS), random)
+            position = made.end
             step *= math.exp(2 * (made.acceptance - acceptance) / (iteration + 4) ** 0.75)
             some = made.visited[:: len(made.visited) // _POINTS_PER_TRAJECTORY + 1]
             seen = [(x.point, x.gradient) for x in (position, *some) if self.inside(x.point)]
@@ -138,4 +133,4 @@ class Hamiltonian:
         nudges = 1e-4 * generator(self.target.seed, "length").standard_normal(some.shape)
         speeds = (np.array([transport.theta(x) for x in transport.points(some) + nudges]) - some) / 1e-4
         slowest = np.sqrt(np.max(points.var(axis=0) / np.mean(speeds**2, axis=0)))
-        return float(np.clip(1.7 * slowest, *_LENGTHS))
+        return float(np.clip(1.7 * slowest, _SHORTEST, _LONGEST))

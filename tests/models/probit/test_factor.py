@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy import special
 
-from hulacli.models.choice.probit.likelihood.factor.hessian import derivatives
 from hulacli.models.choice.probit.likelihood.factor.integrator import Factor, SharedPoints
 from hulacli.models.choice.probit.likelihood.ghk import Ghk
 from hulacli.models.choice.probit.likelihood.integrator import Entries, Point
@@ -96,27 +95,6 @@ def test_the_gradient_is_that_of_the_estimate_itself_even_with_few_points(factor
     _, in_coefficient, total = rule.totals(entries_of(means, choice, offered), point_of(table))
     assert in_coefficient[0] == pytest.approx((slopes[:, 1:] * means).sum(), rel=1e-4)
     assert total == pytest.approx(in_errors.sum(axis=0), rel=1e-4, abs=1e-4)
-
-
-@pytest.mark.parametrize("factors", [0, 1, 2])
-def test_the_hessian_equals_differences_of_the_gradient(factors):
-    random, size = np.random.default_rng(factors), 5
-    table, (_, choice, offered) = table_of(size, factors, random), cases_of(size, random, count=40)
-    block = block_of(random.normal(size=(40, 2 * size + 2)).astype(np.float32), choice, offered)
-    entries, split = Entries.chosen(block, np.arange(40), random.uniform(0.5, 2, 40)), 2 + 2 * size
-    centre = np.r_[random.normal(0, 0.4, split), table[1:].ravel()]
-
-    def at(x):
-        return Point(x[:split], np.vstack([table[0], x[split:].reshape(size, -1)]), 2, factored=True)
-
-    def gradient(x):
-        return np.concatenate([each.ravel() for each in rule.totals(entries, at(x))[1:]])
-
-    rule = Factor.of(4096 >> 2 * (factors == 2), 1, at(centre))
-    slope, hessian = derivatives(entries, at(centre), rule)
-    differences = np.array([gradient(centre + h) - gradient(centre - h) for h in 0.005 * np.eye(len(centre))]) / 0.01
-    np.testing.assert_allclose(slope, gradient(centre), atol=2e-3 * abs(slope).max())
-    np.testing.assert_allclose(hessian, differences, atol=2e-3 * abs(differences).max())
 
 
 def test_a_case_is_not_affected_by_the_others_in_its_block():

@@ -39,7 +39,7 @@ class Term:
 
 
 @dataclass(frozen=True)
-class Values:
+class ChoiceSets:
     """The covariates of some cases, in float64 and the user's units, with the base alternative first.
 
     attributes       [case, A, alternative], less their mean over the available alternatives; 0 for the others
@@ -98,7 +98,7 @@ class Design:
         factors: Sequence[str] = (),
     ) -> None:
         self.spec, self.aliases, self.factors = spec, aliases or {}, factors
-        self._roster = naming = AlternativeNames(spec)
+        self._naming = naming = AlternativeNames(spec)
         self.listed, self.alternatives = naming.listed, naming.alternatives
         self.others, outside = self.alternatives.names[1:], self.alternatives.outside
 
@@ -135,7 +135,7 @@ class Design:
     def _expressions(self, value: PerAlternative, key: str) -> dict[int, Expression]:
         """The expression of each alternative that has one, by position."""
         position = self.alternatives.names.index
-        texts = self._roster.texts(value, key)
+        texts = self._naming.texts(value, key)
         return {position(name): Expression(text, key, name, self.aliases) for name, text in texts.items()}
 
     @property
@@ -222,7 +222,7 @@ class Design:
                 )
         return levels, list(factors)
 
-    def values(self, cases: Cases, table: Table, offered: Array | None = None) -> Values:
+    def values(self, cases: Cases, table: Table, offered: Array | None = None) -> ChoiceSets:
         """Evaluate and check. Cases with a missing value are an error, or are dropped and counted in `table`.
 
         `offered` [case, alternative] stands in for the availability in the data.
@@ -264,7 +264,7 @@ class Design:
         self._check_offers(cases, offered, complete)
         table.dropped += int((~complete).sum())
         _centre(attributes, offered)
-        values = Values(cases, attributes, np.hstack(characteristics), offered, levels)
+        values = ChoiceSets(cases, attributes, np.hstack(characteristics), offered, levels)
         return values if complete.all() else subset(values, complete)
 
     def _expanded(
@@ -340,6 +340,6 @@ def _centre(attributes: Array, offered: Array) -> None:
     attributes *= offered[:, None, :]
 
 
-def subset(values: Values, chosen: Array) -> Values:
+def subset(values: ChoiceSets, chosen: Array) -> ChoiceSets:
     arrays = (values.attributes[chosen], values.characteristics[chosen], values.offered[chosen])
-    return Values(values.cases.take(chosen), *arrays, {name: each[chosen] for name, each in values.levels.items()})
+    return ChoiceSets(values.cases.take(chosen), *arrays, {name: each[chosen] for name, each in values.levels.items()})

@@ -9,7 +9,7 @@ from hulacli.data.choices.weights import weights_in
 from hulacli.data.covariates.terms import check_rank, collinear
 from hulacli.data.store.arrays import Block, Store
 from hulacli.errors import InputError, listing
-from hulacli.models.choice.inputs.design import Design, Values
+from hulacli.models.choice.inputs.design import ChoiceSets, Design
 from hulacli.models.choice.inputs.separation import Extremes, separation_warnings
 from hulacli.models.choice.packing import in_full
 from hulacli.numerics.arrays import Array
@@ -62,7 +62,7 @@ class Moments:
         self._partial_traits = np.zeros((count - 1, width - self.split, width - self.split))
         self._partial_means = np.zeros((coefficients, coefficients))
 
-    def add(self, values: Values, block: dict[str, Array]) -> None:
+    def add(self, values: ChoiceSets, block: dict[str, Array]) -> None:
         stored, weights = block["design"].astype(float), weights_in(block)
         if "rank" in block:
             first = block["rank"] == 0

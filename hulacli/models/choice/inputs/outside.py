@@ -14,7 +14,7 @@ from hulacli.data.guessing.columns import Column, telling
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.models.choice.inputs.alternatives import name_for, names_by_code
-from hulacli.models.choice.inputs.design import Design, Values
+from hulacli.models.choice.inputs.design import ChoiceSets, Design
 from hulacli.models.choice.spec import ChoiceSpec
 from hulacli.numerics.arrays import Array
 
@@ -101,9 +101,9 @@ class OutsideCells:
         # In wide data, a column that all the alternatives read describes the case.
         self.columns = [x for x in own if table.source.find(x) and (table.config.long or x not in design.columns)]
         self.blank: int | None = None
-        self._first: Values | None = None
+        self._first: ChoiceSets | None = None
 
-    def add(self, values: Values) -> None:
+    def add(self, values: ChoiceSets) -> None:
         self._first = self._first or values
 
     def check(self) -> None:

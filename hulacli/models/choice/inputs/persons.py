@@ -13,7 +13,7 @@ from hulacli.data.choices.people import People, Recognition, group_store, person
 from hulacli.data.choices.person_columns import groupings
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, listing
-from hulacli.models.choice.inputs.design import Design, Values
+from hulacli.models.choice.inputs.design import ChoiceSets, Design
 from hulacli.models.choice.inputs.switching import Switching
 from hulacli.models.choice.tastes.normal import random_names
 from hulacli.numerics.arrays import Array
@@ -38,7 +38,7 @@ class Persons:
         if self._tastes and (clashes := {name for name in names if names.count(name) > 1}):
             raise InputError(f"people.parquet would have two columns named {listing(clashes)}. Rename one of them.")
 
-    def add(self, values: Values) -> dict[str, Array]:
+    def add(self, values: ChoiceSets) -> dict[str, Array]:
         """What to store with the next training cases."""
         cases = values.cases
         positions, self._count = np.arange(self._count, self._count + len(cases)), self._count + len(cases)

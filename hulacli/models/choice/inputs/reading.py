@@ -26,7 +26,7 @@ from hulacli.data.store.arrays import Store, StoreWriter
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, listing
 from hulacli.models.choice.inputs.alternatives import AlternativeNames, name_for, names_by_code
-from hulacli.models.choice.inputs.design import Design, Values, subset
+from hulacli.models.choice.inputs.design import ChoiceSets, Design, subset
 from hulacli.models.choice.inputs.moments import Moments
 from hulacli.models.choice.inputs.outside import (
     OutsideCells,
@@ -45,7 +45,7 @@ MOST_CASE_VALUES = 4000
 _BLOCK_VALUES, _BLOCK_CASES, _SHIFT_CASES = 2**20, 16_384, 4096
 
 
-def blocks(design: Design, layout: Layout, choices: bool, extra: list[str], input_order: bool) -> Iterator[Values]:
+def blocks(design: Design, layout: Layout, choices: bool, extra: list[str], input_order: bool) -> Iterator[ChoiceSets]:
     """The checked cases of a table, in blocks small enough to expand in memory. `extra` columns are read as well."""
     width = len(design.listed) * (len(design.attribute_names) + 1) + len(design.characteristic_names)
     # A power of two divides the batches of every format and layout, so blocks are the same in all of them.
@@ -58,7 +58,7 @@ def blocks(design: Design, layout: Layout, choices: bool, extra: list[str], inpu
                 yield values
 
 
-def weighing_blocks(design: Design, layout: Layout, extra: list[str]) -> Iterator[Values]:
+def weighing_blocks(design: Design, layout: Layout, extra: list[str]) -> Iterator[ChoiceSets]:
     """With their choices, in any order, and without the cases that count for nothing."""
     for values in blocks(design, layout, True, extra, input_order=False):
         none = weightless(layout.table, values.cases.weights, len(values.cases))
@@ -189,7 +189,7 @@ def _checked_design(
     return design
 
 
-def _shift(values: Values, design: Design) -> Array:
+def _shift(values: ChoiceSets, design: Design) -> Array:
     """A typical design row. A median is one of the values or close to one, so a constant column becomes exactly 0."""
     rows, offered = values.design()[:_SHIFT_CASES], values.offered[:_SHIFT_CASES]
     others, split = len(design.others), len(design.attribute_names) * len(design.others)

@@ -6,7 +6,7 @@ from scipy import optimize
 from hulacli.data.store.arrays import Block, Store
 from hulacli.errors import listing
 from hulacli.models.choice.blocks import offers
-from hulacli.models.choice.inputs.design import Design, Values
+from hulacli.models.choice.inputs.design import ChoiceSets, Design
 from hulacli.models.choice.packing import in_full
 from hulacli.numerics.arrays import Array
 
@@ -42,7 +42,7 @@ class Extremes:
             if covariate.levels and covariate.is_category
         }
 
-    def add(self, values: Values, choice: Array) -> None:
+    def add(self, values: ChoiceSets, choice: Array) -> None:
         for position in np.flatnonzero(self._always.any(axis=1)):
             attribute = values.attributes[:, position]
             lead = (attribute[np.arange(len(choice)), choice, None] - attribute)[values.offered]

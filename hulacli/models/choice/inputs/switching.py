@@ -7,7 +7,7 @@ likelihood rises for ever with the spread of that taste.
 import numpy as np
 
 from hulacli.errors import InputError, listing
-from hulacli.models.choice.inputs.design import Design, Values
+from hulacli.models.choice.inputs.design import ChoiceSets, Design
 from hulacli.numerics.arrays import Array
 
 # People of each kind with two telling cases or more. Fewer could be chance, and the prior bounds what they say.
@@ -20,14 +20,14 @@ class Switching:
     def __init__(self, design: Design, tastes: list[str], people: int) -> None:
         self._design, self._counts = design, {name: np.zeros((2, people), np.int32) for name in tastes}
 
-    def _covariate(self, values: Values, name: str) -> Array:
+    def _covariate(self, values: ChoiceSets, name: str) -> Array:
         """[case, alternative]."""
         if name in self._design.attribute_names:
             return values.attributes[:, self._design.attribute_names.index(name)]
         own = np.arange(values.offered.shape[1]) == 1 + self._design.coefficient_names.index(name)
         return np.broadcast_to(own, values.offered.shape)
 
-    def add(self, values: Values, people: Array) -> None:
+    def add(self, values: ChoiceSets, people: Array) -> None:
         for name, counts in list(self._counts.items()):
             shown = np.where(values.offered, self._covariate(values, name), np.nan)
             chosen = shown[np.arange(len(shown)), values.cases.choice]

@@ -1,6 +1,5 @@
 """The probit bound to its training cases: the prior and the integrated likelihood, on top of the latents."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +15,6 @@ from hulacli.models.choice.probit.covariance.pooled_prior import PooledPrior, by
 from hulacli.models.choice.probit.covariance.pooled_reparameterisation import PooledReparam
 from hulacli.models.choice.probit.covariance.reparameterisation import ScaleReparam
 from hulacli.models.choice.probit.latents.complete_data import Latents
-from hulacli.models.choice.probit.likelihood.factor.hessian import derivatives
 from hulacli.models.choice.probit.likelihood.factor.integrator import Factor, Sketch
 from hulacli.models.choice.probit.likelihood.ghk import Ghk
 from hulacli.models.choice.probit.likelihood.integrator import Entries, Integrator, Point, part_totals
@@ -24,8 +22,6 @@ from hulacli.models.choice.probit.parameters import ProbitParameters
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
 
-# The more directions there are, the further off the worst of them is.
-_EXPANSION_POINTS, _MORE_EXPANSION_POINTS, _MANY_PARAMETERS = 32, 128, 300
 _UNLIKELY_TWIN = 6.0
 _NO_GIBBS = "it needs a fixed prior on the coefficients: set model.prior.coefficient_variance, or pooled_prior false"
 
@@ -154,33 +150,6 @@ class ProbitPosterior(Latents):
         (point, covariance), integrator = self.parameters.at(theta), self._integrator(rule)
         return _added(self.parameters, integrator, covariance, self.store.map(part_totals, point, integrator))
 
-    def expansion(
-        self, theta: Array, cases: Array, weights: Array, rule: Rule
-    ) -> Callable[[Array], tuple[float, Array]] | None:
-        """A quadratic in the coefficients and the table of errors."""
-        if not isinstance(self._integrator(rule), Factor) or "slots" in self.store.arrays:
-            return None
-        points = _MORE_EXPANSION_POINTS if len(theta) > _MANY_PARAMETERS else _EXPANSION_POINTS
-        parameters, centre = self.parameters, self.parameters.at(theta)[0]
-        split, rule = len(centre.coefficients), replace(rule, points=max(rule.points, points))
-
-        def of_piece(start: int) -> tuple[Array, Array]:
-            return self.subsample(cases[start : start + 4096], weights[start : start + 4096], rule).derivatives(centre)
-
-        gradient, hessian, starts = np.zeros(()), np.zeros(()), range(0, len(cases), 4096)
-        for first in range(0, len(starts), 4):
-            for own, bends in parallel_map(of_piece, starts[first : first + 4]):
-                gradient, hessian = gradient + own, hessian + bends
-
-        def quadratic(theta: Array) -> tuple[float, Array]:
-            point, covariance = parameters.at(theta)
-            move = np.r_[point.coefficients - centre.coefficients, (point.given - centre.given)[1:].ravel()]
-            slope = gradient + hessian @ move
-            in_angles = covariance.pull_back_factors(slope[split:].reshape(point.size, -1))
-            return float((gradient + slope) @ move / 2), parameters.gradient(slope[:split], in_angles)
-
-        return quadratic
-
     def subsample(self, cases: Array, weights: Array, rule: Rule) -> "ProbitSubsample":
         integrator, count = self._integrator(rule), self.parameters.sphere.size + 1
         size = max(256, min(8192, 2_000_000 // (count**2 if integrator.name == "ghk" else self.dimension)))
@@ -198,11 +167,6 @@ class ProbitSubsample:
         point, covariance = self._parameters.at(theta)
         pieces = parallel_map(lambda piece: self._rule.totals(piece, point), self._pieces)
         return _added(self._parameters, self._rule, covariance, pieces)
-
-    def derivatives(self, point: Point) -> tuple[Array, Array]:
-        assert isinstance(self._rule, Factor)
-        gradients, hessians = zip(*(derivatives(piece, point, self._rule) for piece in self._pieces))
-        return sum(gradients[1:], gradients[0]), sum(hessians[1:], hessians[0])
 
     def score_factors(self, theta: Array) -> tuple[Array, Array]:
         (point, covariance), rule = self._parameters.at(theta), self._rule

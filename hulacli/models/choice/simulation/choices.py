@@ -18,7 +18,7 @@ from hulacli.data.covariates.factors import is_factor
 from hulacli.data.covariates.random_columns import Column, check_order, expand
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, listing
-from hulacli.models.choice.inputs.design import Design, Values
+from hulacli.models.choice.inputs.design import ChoiceSets, Design
 from hulacli.models.choice.simulation.truth import Truth
 from hulacli.models.choice.spec import ChoiceSpec
 from hulacli.numerics.arrays import Array
@@ -171,7 +171,7 @@ class Simulation:
             raise InputError("simulate.columns: hardly any case has an available alternative. Check model.available.")
         return cases if offered.all() else cases.take(np.flatnonzero(offered))
 
-    def _utilities(self, values: Values, random: np.random.Generator) -> Array:
+    def _utilities(self, values: ChoiceSets, random: np.random.Generator) -> Array:
         count, others = len(self.design.attribute_names), len(self.design.others)
         stored = self.truth.coefficients[np.argsort(self.design.reported_order)]
         noise = self.truth.errors.draw(len(values.cases), random)

@@ -103,12 +103,10 @@ class PanelLatents:
 
     def __init__(self, parameters: ProbitParameters, store: Store) -> None:
         assert parameters.tastes is not None
-        self.parameters, self.tastes, self.store, self.omega = (
-            parameters,
-            parameters.tastes,
-            store,
-            parameters.of_tastes,
-        )
+        self.parameters = parameters
+        self.tastes = parameters.tastes
+        self.store = store
+        self.omega = parameters.of_tastes
         self.own = np.r_[: parameters.count, parameters.of_kernel]
         self.size, self.dimension = len(store.starts) - 1, len(self.own) + self.tastes.omega.dimension
         self.to_mean = self.tastes.from_stored @ parameters.to_stored
@@ -203,10 +201,8 @@ class PanelLatents:
 
     def complete_density(self, theta: Array, totals: Array) -> tuple[float, Array]:
         of_cases, of_tastes = self._parted(totals)
-        (value, gradient), (added, slopes) = (
-            self._of_tastes(theta, of_tastes),
-            self._cases.complete_density(theta[self.own], of_cases),
-        )
+        value, gradient = self._of_tastes(theta, of_tastes)
+        added, slopes = self._cases.complete_density(theta[self.own], of_cases)
         gradient[self.own] += slopes
         return value + added, gradient
 
@@ -220,10 +216,8 @@ class PanelLatents:
 
     def coefficient_likelihood(self, theta: Array, totals: Array) -> tuple[Array, Array]:
         (of_cases, of_tastes), inverse = self._parted(totals), self._population(theta)[2]
-        (precision, pull), whiten = (
-            self._cases.coefficient_likelihood(theta[self.own], of_cases),
-            inverse @ self.to_mean,
-        )
+        precision, pull = self._cases.coefficient_likelihood(theta[self.own], of_cases)
+        whiten = inverse @ self.to_mean
         return precision + self.size * whiten.T @ whiten, pull + inverse @ of_tastes[0, 1:] @ whiten
 
     def remainder_likelihood(self, theta: Array, totals: Array) -> Callable[[Array], float]:

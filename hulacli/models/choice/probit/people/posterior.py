@@ -43,10 +43,8 @@ class _Start:
 
 def _sites_of_part(histories: Histories, point: Point) -> Array:
     """A worker keeps them for as long as it keeps the part that it has read."""
-    name, design = (
-        b"".join(each.tobytes() for each in (point.coefficients, point.sigma, point.tastes)),
-        histories.block["design"],
-    )
+    name = b"".join(each.tobytes() for each in (point.coefficients, point.sigma, point.tastes))
+    design = histories.block["design"]
     if id(design) not in _on_worker:
         weakref.finalize(design, _on_worker.pop, id(design), None)
     if (kept := _on_worker.get(id(design))) is None or kept[0] != name:

@@ -72,10 +72,8 @@ class Averager:
         parameters, size, tastes = self.parameters, self.count - 1, self.centre.tastes.T
         deviations = self._coefficients - self.centre.coefficients
         if self._known and parameters.tastes:
-            deviations, tastes = (
-                deviations - deviations @ (parameters.tastes.directions @ parameters.tastes.from_stored).T,
-                0 * tastes,
-            )
+            deviations = deviations - deviations @ (parameters.tastes.directions @ parameters.tastes.from_stored).T
+            tastes = 0 * tastes
         places = [
             np.r_[: parameters.attributes, parameters.attributes + j : parameters.count : size] for j in range(size)
         ]

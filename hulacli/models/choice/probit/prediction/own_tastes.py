@@ -25,11 +25,9 @@ def population_rows(count: int, size: int) -> Array:
 
 def summarise(block: Block, predictor: Averager, count: int) -> tuple[Array, Array, Array]:
     """Some people's rows of tastes.npy, and the means and deviations of their coefficients in the user's units."""
-    histories, centre, parameters = (
-        Histories(block, np.arange(len(block["choice"]))),
-        predictor.centre,
-        predictor.parameters,
-    )
+    histories = Histories(block, np.arange(len(block["choice"])))
+    centre = predictor.centre
+    parameters = predictor.parameters
     assert (tastes := parameters.tastes) is not None
     sites, size, draws = histories.sites(centre), len(tastes.names), predictor.best_draws(count)
     whiten = np.linalg.solve(tastes.from_stored @ centre.tastes, tastes.from_stored)

@@ -132,10 +132,8 @@ class SharedPoints(Factor):
 
         terms, weights = [partial(shared, *pair) for pair in rule], [len(own.points) for _, own in rule]
         logs = log_mean_of(terms, weights)[places, entries.alternatives].astype(float)
-        faint, apart = (
-            ~base & (logs < np.log(_FAINTEST)),
-            replace(entries, numbers=entries.numbers * bool(rule[0][1].key)),
-        )
+        faint = ~base & (logs < np.log(_FAINTEST))
+        apart = replace(entries, numbers=entries.numbers * bool(rule[0][1].key))
         logs[base] = Factor.log_mean(apart.take(base), [(x, Factor(own.points, own.key, x)) for x, own in rule])
         if faint.any():
             logs[faint] = Factor.log_mean(

@@ -271,12 +271,10 @@ def sketch_kernel(
     (cases, targets, weights, _), (attribute, characteristic, errors) = entries, parameters
     (log_probability, gradient, scores), count = results, len(errors)
     coefficients, crowd = len(attribute) + characteristic.size, _new_crowd(errors)
-    design, mean, offered, totals = (
-        lanes(data[0].shape[1]),
-        lanes(count),
-        lanes(count),
-        workspace(coefficients + 2 * count),
-    )
+    design = lanes(data[0].shape[1])
+    mean = lanes(count)
+    offered = lanes(count)
+    totals = workspace(coefficients + 2 * count)
     row, words, offsets = workspace(np.int64(3)), zeros((2, WIDTH), np.uint32), zeros((1, WIDTH), np.int64)
     for start in range(0, len(cases), WIDTH):
         filled = min(WIDTH, len(cases) - start)

@@ -18,30 +18,19 @@ from hulacli.samplers.geometry.target import Target
 _PROBES, _COVARIANCE_POINTS = 24, 2000
 
 
-def _some(theta: Array, count: int) -> Array:
-    draws = theta.reshape(-1, theta.shape[-1])
-    return draws[evenly_spaced(len(draws), min(count, len(draws)))]
-
-
-def integration_bias(target: Target, theta: Array) -> Array:
-    """What to add to the gradient in x, from draws [..., dimension]."""
-    if not len(hyper_widths_of(target.posterior)):
-        return np.zeros(theta.shape[-1])
-    return errors_at(target, _some(theta, _PROBES)).mean(axis=0)
-
-
-def bias_left(target: Target, theta: Array, report: Callable[[Array], Array], added: Array | float = 0.0) -> float:
+def bias_left(target: Target, theta: Array, report: Callable[[Array], Array]) -> float:
     """What the error does to the worst reported parameter of draws [..., dimension], as a residual.
 
-    `added` was in the sampler's gradient. An error e moves y by about Cov(y, x) e. The mean of that shifts y, and its
+    An error e moves y by about Cov(y, x) e. The mean of that shifts y, and its
     slope in y changes the variance; the rest averages out.
     """
     if not len(hyper_widths_of(target.posterior)):
         return 0.0
-    draws = _some(theta, _COVARIANCE_POINTS)
+    draws = theta.reshape(-1, theta.shape[-1])
+    draws = draws[evenly_spaced(len(draws), min(_COVARIANCE_POINTS, len(draws)))]
     x = target.geometry.transport.points(np.array([target.point(each) for each in draws]))
     reported, probes = report(draws), evenly_spaced(len(draws), min(_PROBES, len(draws)))
     y = (reported - reported.mean(axis=0)) / np.maximum(reported.std(axis=0), 1e-300)
-    moves = (errors_at(target, draws[probes]) - added) @ x.T @ y / len(x)
+    moves = errors_at(target, draws[probes]) @ x.T @ y / len(x)
     slopes = np.mean((moves - moves.mean(axis=0)) * y[probes], axis=0)
     return float(np.hypot(moves.mean(axis=0), ONE_DIRECTION * slopes).max())

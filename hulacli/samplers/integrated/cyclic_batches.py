@@ -20,8 +20,7 @@ from hulacli.models.base import Rule, score_factors
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced
 from hulacli.numerics.threads import parallel_map
-from hulacli.samplers.base import Kept, Phase
-from hulacli.samplers.geometry.integration_bias import integration_bias
+from hulacli.samplers.base import Phase
 from hulacli.samplers.geometry.integration_error import fix_rule
 from hulacli.samplers.geometry.mode import SEARCH_POINTS, hyper_widths_of, subsample_density
 from hulacli.samplers.geometry.preparation import suit_reparam
@@ -197,7 +196,7 @@ class CyclicBatches(Gradients):
         missed = partial(self._sketching.missed, counts=tuning.sample, random=random)
         gradient = self._cycle.gradient(x, number, missed if len(tuning.sample) else np.zeros_like)
         if len(bias := tuning.cycle_bias):
-            gradient += tuning.rule_bias - tuning.step / STEPS.step * (bias[0] - (bias[1] @ x) * bias[1])
+            gradient -= tuning.step / STEPS.step * (bias[0] - (bias[1] @ x) * bias[1])
         return gradient, None
 
     def surprises(self, x: Array, gradient: Array) -> Array:
@@ -208,9 +207,6 @@ class CyclicBatches(Gradients):
         """The friction stays as it is."""
         super().halve_step()
         self.tuning.persistence **= 0.5**0.5
-
-    def renew(self, kept: Kept) -> None:
-        self.tuning.rule_bias = integration_bias(self.target, kept.theta)
 
     def _choose_rule(self, points: Array, slack: float, plain: int) -> None:
         """A sketch, if it pays at these values of x with `slack` times the noise; otherwise so many `plain` points."""
@@ -271,6 +267,5 @@ class CyclicBatches(Gradients):
         # Under a pooled prior the fewest points have too much bias.
         self._choose_rule(typical, 1.0, SEARCH_POINTS << bool(len(hyper_widths_of(target.posterior))))
         fix_rule(target, target.variables.theta(origin), tuning.starts[:2])
-        tuning.rule_bias = integration_bias(target, np.array([target.variables.theta(x) for x in typical]))
         tuning.counts = np.array([round(np.bincount(tuning.batches).mean())])
         vars(self).pop("_cycle", None)

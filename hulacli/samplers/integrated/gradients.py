@@ -39,7 +39,7 @@ class HulaCvTuning:
     With control variates, `counts` has the subsample's size in each of the `strata`, and `damped` says whether the
     gradients' noise is met by friction.
 
-    With cyclic `batches`, `cycle_bias` is taken off their gradients and `rule_bias` is added. Unless `sample` is empty,
+    With cyclic `batches`, `cycle_bias` is taken off their gradients. Unless `sample` is empty,
     they have the model's sketch, and each step corrects that on so many units of each stratum.
     """
 
@@ -57,7 +57,6 @@ class HulaCvTuning:
 
     batches: Array = unset()
     cycle_bias: Array = unset()
-    rule_bias: Array | float = 0.0
     sample: Array = unset()
     wide: Array = unset()
 
@@ -129,8 +128,7 @@ class Gradients(ABC):
     def halve_step(self) -> None:
         self.tuning.step /= 2
 
-    @abstractmethod
-    def renew(self, kept: Kept) -> None:
+    def renew(self) -> None:  # noqa: B027
         """Work out again what belongs to the integration rule, which has changed."""
 
     def checks(self, kept: Kept) -> list[Check]:

@@ -100,13 +100,10 @@ class HulaCv(Sampler):
         width = width_check(*mean_and_error(kept.statistics["virial"]), tolerated, advice)
         return [width, Check.of("wild_gradients", share <= _MOST_TAMED, finding, advice, share)]
 
-    def _bias_left(self, kept: Kept) -> float:
-        return bias_left(self.target, kept.theta, self.problem.report, self.tuning.rule_bias)
-
     def _integration_checks(self, kept: Kept, left: float, may_refine: bool) -> list[Check]:
         checks, refined = integration_checks(self.target, kept.theta, may_refine, left)
         if refined:
-            self._gradients.renew(kept)
+            self._gradients.renew()
             raise Restart(refined)
         return checks
 
@@ -117,7 +114,10 @@ class HulaCv(Sampler):
 
     def interim(self, kept: Kept) -> None:
         self._retry_unless_sound(kept)
-        if kept.theta[..., 0].size <= _EARLY_DRAWS and (left := self._bias_left(kept)) > MOST_RESIDUAL:
+        if (
+            kept.theta[..., 0].size <= _EARLY_DRAWS
+            and (left := bias_left(self.target, kept.theta, self.problem.report)) > MOST_RESIDUAL
+        ):
             self._integration_checks(kept, left, True)
 
     def review(self, kept: Kept) -> list[Check]:
@@ -127,7 +127,9 @@ class HulaCv(Sampler):
         if missed and self.may_restart and self.optional and modes_to_visit(self.target):
             raise Unsuitable("the posterior has several modes, and it cannot jump between them")
         checks = self._checks(kept) + self._gradients.checks(kept)
-        integration = self._integration_checks(kept, self._bias_left(kept), self.may_restart)
+        integration = self._integration_checks(
+            kept, bias_left(self.target, kept.theta, self.problem.report), self.may_restart
+        )
         return checks + integration + missed
 
     def used(self) -> dict[str, Any]:

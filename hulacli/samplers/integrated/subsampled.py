@@ -67,11 +67,8 @@ class Subsampled(Gradients):
             gradient = self._estimator.estimate(x, *strata.draw(np.minimum(8 * counts, strata.sizes), random))
         return gradient, None
 
-    def renew(self, kept: Kept) -> None:
-        self._expand()
-
-    def _expand(self) -> None:
-        """Anew. The transport map is still good."""
+    def renew(self) -> None:
+        """The curvature. The transport map is still good."""
         transport = self.geometry.transport
         measure_curvature(self.target, self.tuning.curvature_care)
         self.geometry.transport = transport
@@ -153,7 +150,7 @@ class Subsampled(Gradients):
             geometry.mode, self._estimator = before
             return noise
         geometry.root = variables.jacobian(origin)
-        self._expand()
+        self.renew()
         return there
 
     def _set_step(self, noise: Noise, free: bool, caution: float = 1.0) -> None:
@@ -237,7 +234,7 @@ class Subsampled(Gradients):
         if not passed and self.sampler.may_restart:
             if self.tuning.curvature_care < _GREAT_CARE:
                 self.tuning.curvature_care = _GREAT_CARE
-                self.renew(kept)
+                self.renew()
                 raise Restart("the subsampled gradients were biased, so the curvature is measured more closely")
             if self.sampler.optional:
                 raise Unsuitable("its subsampled gradients disagree with full passes")

@@ -59,9 +59,9 @@ def walk(
             if ranked is not None:
                 tape[i] = draw + ranked.tilts[i]
                 log_weight -= ranked.tilts[i] * (draw + 0.5 * ranked.tilts[i])
-                rung, opens = room - factor[mine + i] * tape[i], ranked.opens[i] > 0.0
-                head, lowest = where(opens, rung, head), where(opens, 0.0, lowest)
-                ranked.lowers[i], lowest = where(rung - head > lowest, 1.0, 0.0), at_least(rung - head, lowest)
+                distance, opens = room - factor[mine + i] * tape[i], ranked.opens[i] > 0.0
+                head, lowest = where(opens, distance, head), where(opens, 0.0, lowest)
+                ranked.lowers[i], lowest = where(distance - head > lowest, 1.0, 0.0), at_least(distance - head, lowest)
     return log_weight + log(product)
 
 

@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 TESTS ?= -n auto --dist worksteal
 
-.PHONY: demo test lint test-lowest test-3.13 test-generic test-aarch64
+.PHONY: demo test quick lint test-lowest test-3.13 test-generic test-aarch64
 
 demo: .venv/installed
 	$(BIN)/hula fit configs/detergent.yaml
@@ -12,6 +12,10 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/python -m compileall -q hulacli
 	$(BIN)/pytest -q $(TESTS)
+
+# Reading, the commands and the run folder, without the long tests of the numerics.
+quick: .venv/installed-dev
+	$(BIN)/pytest -q $(TESTS) tests/config tests/data tests/datasets tests/runs/test_fitting.py tests/test_api.py tests/test_layers.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

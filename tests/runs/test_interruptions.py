@@ -111,22 +111,27 @@ def fail_at(monkeypatch, owner, name, call, error):
     monkeypatch.setattr(owner, name, failing)
 
 
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    return hulacli.fit(case(tmp_path_factory.mktemp("unbroken"), "hula")).draws
+
+
 FULL = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
 @pytest.mark.parametrize(("owner", "name", "call"), [(ChainFiles, "append", 9), (os, "fsync", 40)])
-def test_a_full_disk_stops_the_run_loudly_and_loses_nothing(tmp_path, monkeypatch, owner, name, call):
+def test_a_full_disk_stops_the_run_loudly_and_loses_nothing(tmp_path, monkeypatch, unbroken, owner, name, call):
     config = case(tmp_path, "hula")
     with monkeypatch.context() as patch:
         fail_at(patch, owner, name, call, FULL)
         result = hula("fit", config)
     assert (result.exit_code, FULL.strerror in result.stderr) == (1, True)
     assert "Resuming" in hula("fit", config).stderr
-    assert hulacli.load(config).draws.equals(hulacli.fit(config, output=tmp_path / "unbroken").draws)
+    assert hulacli.load(config).draws.equals(unbroken)
 
 
 @pytest.mark.parametrize("damaged", ["state-*.zip", "chain-*.bin", "store/in/design.bin"])
-def test_damage_is_noticed_and_made_good(tmp_path, monkeypatch, damaged):
+def test_damage_is_noticed_and_made_good(tmp_path, monkeypatch, unbroken, damaged):
     config = case(tmp_path, "hula")
     with monkeypatch.context() as patch:
         fail_at(patch, Checkpoints, "save", 6, FULL)
@@ -137,7 +142,7 @@ def test_damage_is_noticed_and_made_good(tmp_path, monkeypatch, damaged):
     path.write_bytes(content)
     result = hula("fit", config)
     assert ("Reading" if "store" in damaged else "damaged") in result.stderr
-    assert hulacli.load(config).draws.equals(hulacli.fit(config, output=tmp_path / "unbroken").draws)
+    assert hulacli.load(config).draws.equals(unbroken)
 
 
 def test_finished_phases_are_not_done_again(tmp_path, monkeypatch):

@@ -189,6 +189,13 @@ def test_the_integration_check_fails_on_a_rule_that_is_too_rough(tmp_path, monke
     assert hula("diagnose", tmp_path / "rough").exit_code == 3
 
 
+@pytest.fixture(scope="module")
+def by_hmc(tmp_path_factory):
+    table, model = simulate_panel(150, 10, 2), {"correlated": False}
+    sampler = {"seed": 1, "chains": 2, "iterations": 500}
+    return table, model, fit(tmp_path_factory.mktemp("hmc"), table, sampler=sampler, **model).summary
+
+
 @pytest.mark.parametrize(
     "sampler",
     [
@@ -198,9 +205,8 @@ def test_the_integration_check_fails_on_a_rule_that_is_too_rough(tmp_path, monke
     ],
     ids=lambda sampler: sampler["method"],
 )
-def test_the_other_methods_agree_with_hmc(tmp_path, sampler):
-    table, model = simulate_panel(150, 10, 2), {"correlated": False}
-    exact = fit(tmp_path / "hmc", table, sampler={"seed": 1, "chains": 2, "iterations": 500}, **model).summary
+def test_the_other_methods_agree_with_hmc(tmp_path, by_hmc, sampler):
+    table, model, exact = by_hmc
     other = fit(
         tmp_path / "other", table, sampler={"seed": 1, "chains": 1, "burn_in": 300, "thin": 1} | sampler, **model
     ).summary

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hulacli.samplers.geometry.curvature import MOST_ERROR, mended
-from hulacli.samplers.geometry.integration_bias import bias_left, integration_bias
+from hulacli.samplers.geometry.integration_bias import bias_left
 from hulacli.samplers.geometry.integration_error import MOST_RESIDUAL, integration_checks
 from hulacli.samplers.geometry.record import CorrectedRule, Geometry
 from hulacli.samplers.geometry.target import Target
@@ -59,18 +59,17 @@ def test_the_integration_check_sees_one_bad_direction(error, passed):
     assert check.passed == passed
 
 
-def test_the_lean_of_a_wide_parameter_is_measured_in_its_deviations_and_taken_off():
+def test_the_bias_of_a_wide_parameter_is_measured_in_its_deviations():
     first = np.eye(SIZE)[0]
     target = target_with(lambda theta: 0.3 * np.mean(theta[1:] ** 2) * first, hyper_widths=np.ones(1))
     draws = np.random.default_rng(2).normal(size=(2, 1000, SIZE)) * (1 + 2 * first)
     # A force of 0.3 moves a normal of deviation 3 by 0.9 of that. 24 probes measure it to 1.4%, and the draws to 1.6%.
     assert (left := bias_left(target, draws, np.copy)) == pytest.approx(0.9, rel=4.5 * np.hypot(0.014, 0.016))
     assert [integration_checks(target, draws, False, known)[0][0].passed for known in (0, left)] == [True, False]
-    assert bias_left(target, draws, np.copy, integration_bias(target, draws)) < left / 5
 
 
-def test_a_lean_that_follows_its_parameter_counts_though_its_mean_is_nought():
+def test_a_bias_that_follows_its_parameter_counts_though_its_mean_is_nought():
     first = np.eye(SIZE)[0]
     target = target_with(lambda theta: 0.1 * theta * first, hyper_widths=np.ones(1))
     draws = np.random.default_rng(3).normal(size=(2, 1000, SIZE)) * (1 + 2 * first)  # its precision is 0.11
-    assert bias_left(target, draws, np.copy, integration_bias(target, draws)) > MOST_RESIDUAL
+    assert bias_left(target, draws, np.copy) > MOST_RESIDUAL

@@ -37,7 +37,7 @@ _MEANS = (
     r"medelvärde|gennemsnit|gjennomsnitt|keskiarvo|średnia|průměr|átlag|ortalama|среднее|平均值?|평균"
 )
 _OTHERS = r"all|overall|count|n|min(?:imum)?|max(?:imum)?|median|sd|st(?:d|andard)?\.? ?(?:dev(?:iation)?)?"
-_LABEL = re.compile(rf"\W*(?:(?P<sum>{_SUMS})|(?P<mean>{_MEANS})|(?P<other>{_OTHERS}))(?:[.: *]*| ?[(:].*)")
+_LABEL = re.compile(rf"[^\w=@]*(?:(?P<sum>{_SUMS})|(?P<mean>{_MEANS})|(?P<other>{_OTHERS}))(?:[.: *]*| ?[(:].*)")
 _PHRASE = re.compile(r"(?:grand )?(?:total|sum|summe) .*|.* total")
 # With fewer terms, a row can equal the sum of those above it by chance.
 _ENOUGH_TERMS = 4

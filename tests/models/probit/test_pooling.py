@@ -68,6 +68,6 @@ def test_the_prior_has_the_gradient_of_its_value(sphere, deviation):
 def test_the_chart_is_invertible_and_its_jacobian_and_gradient_are_exact():
     sphere = Sphere(SIZE, 2, pooled=True)
     counts = np.array([[30, 10, 20, 50, 5, 15], [130] * 6])
-    reparam = PooledReparam(ScaleReparam(sphere, COUNT, True, counts, False, 0.8), sphere, COUNT, True, counts)
+    reparam = PooledReparam(ScaleReparam(sphere, COUNT, True, counts, 0.8), sphere, COUNT, True, counts)
     prior = PooledPrior(sphere, COUNT, KINDS, 5.0)
     assert_exact_reparam(reparam, prior.log_density, thetas(prior))

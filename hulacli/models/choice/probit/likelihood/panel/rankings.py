@@ -18,7 +18,7 @@ def _pair_up(places: Array, lane: int, upper: Array, lower: Array) -> None:
     """One case's, from its alternatives' places. The last two are [inequality, lane]."""
     for j in range(len(lower)):
         upper[j, lane] = lower[j, lane] = 0
-    distance, extra, above, head = 0, len(places) - 1, -1, -1
+    row, extra, above, head = 0, len(places) - 1, -1, -1
     for place in range(len(places)):
         for k in range(len(places)):
             if places[k] != place:
@@ -28,7 +28,7 @@ def _pair_up(places: Array, lane: int, upper: Array, lower: Array) -> None:
                 continue
             if places[head] != place:
                 above, head = head, k
-            upper[distance, lane], lower[distance, lane], distance = above, k, distance + 1
+            upper[row, lane], lower[row, lane], row = above, k, row + 1
             for other in range(above + 1, len(places) if place else 0):
                 if places[other] == places[above]:
                     upper[extra, lane], lower[extra, lane], extra = other, k, extra + 1

@@ -84,8 +84,6 @@ class Benchmark:
         for method in ("hula", "hmc"):
             self.fit("warm", PASTA, f"data.path={path}", f"sampler.method={method}", "sampler.iterations=4")
         self.fit("warm", PANEL, f"data.path={self.simulated(PANEL, 600)[0]}", "sampler.iterations=4")
-        shelf = self.shelf_config("warm", 20, 25_000)  # enough parameters for the curvature's own kernel
-        self.fit("warm", shelf, f"data.path={self.simulated(shelf, 25_000)[0]}")
 
     def iteration(self) -> None:
         seconds = {"MNP": self.unit, "bayesm": self.peer_iteration("bayesm")}
@@ -254,17 +252,18 @@ class Benchmark:
         self.many("twenty", 20, 1_000_000)
 
     def fifty(self) -> None:
+        self.warm_sketch(50)
         self.many("fifty", 50, 200_000)
 
     def uneven(self, name: str, alternatives: int, *settings: str) -> None:
         self.recover(name, self.shelf_config(name, alternatives, 200_000, uneven=True), 200_000, *settings)
 
     def fixed_prior(self) -> None:
-        self.uneven("fixed_prior", 50)
+        self.uneven("fixed_prior", 50, "model.pooled_prior=false")
 
     def pooled_prior(self) -> None:
         self.warm_sketch(50)
-        self.uneven("pooled_prior", 50, "model.pooled_prior=true")
+        self.uneven("pooled_prior", 50)
 
     def shelf(self) -> None:
         self.warm_sketch(70)
@@ -273,7 +272,7 @@ class Benchmark:
     def warm_sketch(self, alternatives: int) -> None:
         config = self.shelf_config("warm", alternatives, 20_000)
         path = self.simulated(config, 20_000)[0]
-        self.fit("warm", config, f"data.path={path}", "model.pooled_prior=true", "sampler.iterations=8")
+        self.fit("warm", config, f"data.path={path}", "sampler.iterations=8")
 
     def sparse(self) -> None:
         """Long data in which each case offers ten of 1,000 alternatives with independent errors."""
@@ -350,7 +349,7 @@ class Benchmark:
                 PASTA, output=self.folder / "detector", overrides=[f"data.path={path}"], threads=1, overwrite=True
             )
         spent = {name: each.cumtime for name, each in pstats.Stats(profile).get_stats_profile().func_profiles.items()}
-        search = spent["groupings"] + spent["unnamed_people"]
+        search = spent["groupings"] + spent["undeclared_panel"]
         show(["the search for people", "share of the fit"], [f"{search:.2f} s", f"{search / spent['fit_into']:.1%}"])
 
 

@@ -42,7 +42,7 @@ class LoopState:
 
     candidate   the position of the current method among those to try
     tuning      that method's record, as are the `chains`
-    iterations  how far each chain has got. If there are no `chains`, new ones go on from there
+    iterations  how far each chain has got. If there are no `chains`, new ones go on from there, at the `starts`
     adapted     the last barrier that the sampler has dealt with
     goal        the iteration count at which convergence is next looked at
     settled     whether the draws have converged or reached the cap, and passed their review
@@ -56,6 +56,7 @@ class LoopState:
     geometry: Geometry = field(default_factory=Geometry)
     tuning: Any = None
     chains: list[Any] = field(default_factory=list)
+    starts: list[Array] = field(default_factory=list)
     iterations: list[int] = field(default_factory=list)
     checksums: list[int] = field(default_factory=list)
     adapted: int = -1
@@ -95,7 +96,8 @@ class Loop:
         settings, _ = self.candidates[self.state.candidate]
         method, state = METHODS[str(settings.method)], self.state
         optional = state.candidate + 1 < len(self.candidates)
-        sampler = method(self.problem, settings, given_keys(self.config), state.geometry, optional)
+        problem = replace(self.problem, starts=np.array(state.starts)) if state.starts else self.problem
+        sampler = method(problem, settings, given_keys(self.config), state.geometry, optional)
         sampler.tuning = state.tuning = state.tuning or sampler.tuning
         return sampler
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import hulacli
-from hulacli.runs.migration import FORMAT_VERSION
+from hulacli.runs.migration import FORMAT_VERSION, upgraded_checkpoint
 from hulacli.runs.ranking import rank
 from tests.support import hula
 
@@ -48,3 +48,11 @@ def test_unfinished_runs_resume_from_their_checkpoints(released):
         before = (chain := folder / "checkpoint" / "chain-0-0.bin").read_bytes()
         assert "from iteration" in hula("fit", folder / "config.yaml").stderr
         assert len(hulacli.load(folder).draws) == 30 and len(before) and chain.read_bytes().startswith(before)
+
+
+def test_an_earlier_checkpoint_keeps_its_caution_and_its_places_and_fails_a_missed_mode():
+    saved = {"tuning": {"halvings": 2, "step": 0.1}, "geometry": {"integration": {"fewest_points": 32}}}
+    saved |= {"chains": [{"theta": [1.0]}], "checks": [{"name": "other_modes", "passed": True}]}
+    found = upgraded_checkpoint(saved)
+    assert found["tuning"]["halvings"] == 2 and found["geometry"]["integration"]["fewest_points"] == 32
+    assert found["starts"] == [[1.0]] and not found["checks"][0]["passed"]

@@ -21,6 +21,7 @@ from hulacli.samplers.geometry.record import CorrectedRule, Geometry
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.hmc import Hmc
 from hulacli.samplers.integrated.mode_jumps import HmcChain, ModeJumps, regions_at
+from hulacli.samplers.integrated.regions import Hamiltonian
 from tests.support import choice_config, differences, learn
 
 FAR = np.array([[6.0, 0, 0], [-6, 3, -2], [0, -9, 4]])
@@ -53,8 +54,8 @@ def mixture(centres):
 
 def connected(target, modes):
     regions = regions_at(target, modes, 100)
-    for _ in range(6):
-        ModeJumps(target, regions).warm_up(0.85)
+    for window in range(6):
+        ModeJumps(target, regions).warm_up(0.85, window)
     return ModeJumps(target, regions).connected()
 
 
@@ -200,6 +201,20 @@ def test_a_hopping_run_resumes_to_the_same_draws(hopping, tmp_path):
     resumed = hulacli.fit(stopped(config, table, tmp_path))
     assert whole.record["settings"]["mirrors"] >= 1
     pd.testing.assert_frame_equal(resumed.draws, whole.draws)
+
+
+@pytest.mark.parametrize("window", [0, 5])
+def test_a_region_whose_warm_up_fails_leaves_the_chains_in_the_largest(hopping, tmp_path, monkeypatch, window):
+    adapt, (table, config, _) = Hamiltonian.adapt, hopping
+
+    def failing(self, visits):
+        if self._index and self.region.warm_up.windows == window:
+            raise np.linalg.LinAlgError
+        adapt(self, visits)
+
+    monkeypatch.setattr(Hamiltonian, "adapt", failing)
+    run = hulacli.fit(config, table, output=tmp_path)
+    assert (len(run.draws), run.record["settings"]["mirrors"]) == (60, 0) and "keep to the" in run.record["notes"][0]
 
 
 def test_robust_draws_stay_in_their_own_modes(tmp_path):

@@ -50,7 +50,9 @@ def person_keys(cases: Cases, column: str, required: bool = False) -> Array:
     """[case]. Unless a person is `required`, a case without one gets NOBODY."""
     keys = _row_keys(cases.frame, column, required)
     own = keys[cases.first_rows]
-    if not cases.wide and (others := (keys[cases.rows] != own[:, None]) & (cases.rows >= 0)).any():
+    if cases.wide:
+        return own
+    if (others := (keys[cases.rows] != own[:, None]) & (keys[cases.rows] != NOBODY) & (cases.rows >= 0)).any():
         case = int(others.any(axis=1).argmax())
         rows = np.array([cases.first_rows[case], cases.rows[case, others[case].argmax()]])
         cells = ", then ".join(cases.frame.cells([column], int(row)) for row in rows)

@@ -28,6 +28,7 @@ _MEASURES = (
     "age|inc|wage|pri[cz]e|cost|fare|fee|spend|amount|travel|wait|dur|min|sec|dist|km|mile|size|len|weight|height|"
     "score|rat(e|ing)|freq|total"
 )
+_NO_PERSON = rf"\b({_PLACES_AND_TIMES}|({_MEASURES})(?!.*id$))"
 # The share of the numbers in their range that serial numbers take.
 _DENSE = 0.8
 
@@ -107,7 +108,7 @@ def groupings(source: Source, used: Collection[str], rows: Array) -> dict[str, A
     own.configure(source.config)
     names = [name for name in own.columns if folded(name) not in taken and own.readable(name)]
     named = list(filter(names_a_person, names))[:_MOST_COLUMNS]
-    others = [x for x in names if x not in named and not re.search(rf"\b({_PLACES_AND_TIMES}|{_MEASURES})", _words(x))]
+    others = [x for x in names if x not in named and not re.search(_NO_PERSON, _words(x))]
     found, early = _candidates(own, named, rows), np.flatnonzero(rows.max(axis=0) <= _FIRST_ROWS)
     if not found or len(early) == rows.shape[1]:
         found |= _candidates(own, others[:_MOST_COLUMNS], rows[:, early])

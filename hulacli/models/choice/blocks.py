@@ -1,4 +1,4 @@
-"""What the probit kernels share: moving stored cases into lanes, and their mean utilities.
+"""What the compiled kernels share: moving stored cases into lanes, and their mean utilities.
 
 A stored case is a row of `design` [case, A * J + C]: each of A attributes for the J non-base alternatives, differenced
 against the base, then C characteristics (the first is 1 if there are intercepts). Alternative 0 is the base, and bit k

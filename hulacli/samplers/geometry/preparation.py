@@ -20,7 +20,6 @@ from hulacli.samplers.geometry.mode import (
     slack_of,
     with_prior,
 )
-from hulacli.samplers.geometry.record import CorrectedRule
 from hulacli.samplers.geometry.strata import Strata
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.geometry.transport_fit import MOST_BENT
@@ -62,7 +61,9 @@ def _find_mode(target: Target, start: Array) -> None:
     (geometry.mode, geometry.root, height), *others = find_modes(target.posterior, start, target.seed)
     geometry.other_modes = [other._replace(height=other.height - height) for other in others]
     name = target.posterior.integrators[0] if isinstance(target.posterior, Versatile) else ""
-    geometry.integration = CorrectedRule(geometry.mode, gradient_correction=np.zeros_like(start), integrator=name)
+    geometry.integration = replace(
+        geometry.integration, reference=geometry.mode, gradient_correction=0 * start, integrator=name
+    )
     target.linearise(geometry.root)
     if target.reparam is not None:
         suit_reparam(target, _drawn(target, _BEND_POINTS, _NARROWING))

@@ -196,17 +196,12 @@ class CyclicBatches(Gradients):
         missed = partial(self._sketching.missed, counts=tuning.sample, random=random)
         gradient = self._cycle.gradient(x, number, missed if len(tuning.sample) else np.zeros_like)
         if len(bias := tuning.cycle_bias):
-            gradient -= tuning.step / STEPS.step * (bias[0] - (bias[1] @ x) * bias[1])
+            gradient -= tuning.langevin.step / STEPS.step * (bias[0] - (bias[1] @ x) * bias[1])
         return gradient, None
 
     def surprises(self, x: Array, gradient: Array) -> Array:
         """A wide direction is no danger."""
         return np.minimum(super().surprises(x, gradient), gradient**2)
-
-    def halve_step(self) -> None:
-        """The friction stays as it is."""
-        super().halve_step()
-        self.tuning.persistence **= 0.5**0.5
 
     def _choose_rule(self, points: Array, slack: float, plain: int) -> None:
         """A sketch, if it pays at these values of x with `slack` times the noise; otherwise so many `plain` points."""

@@ -62,7 +62,9 @@ class HulaCvTuning:
 
     @property
     def langevin(self) -> Langevin:
-        return Langevin(self.step, self.persistence, self.wide)
+        """After the `halvings`. Cyclic batches keep their friction."""
+        persistence = self.persistence ** (0.5 ** (self.halvings / 2) if len(self.batches) else 1)
+        return Langevin(self.step / 2**self.halvings, persistence, self.wide)
 
 
 class Gradients(ABC):
@@ -124,9 +126,6 @@ class Gradients(ABC):
     def surprises(self, x: Array, gradient: Array) -> Array:
         """The squares by which a gradient is judged to be wild."""
         return (gradient + x) ** 2
-
-    def halve_step(self) -> None:
-        self.tuning.step /= 2
 
     def renew(self) -> None:  # noqa: B027
         """Work out again what belongs to the integration rule, which has changed."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -61,14 +61,15 @@ class Hmc(Sampler):
         yield from preparation(self.target, self.problem.starts, not learning, learning)
         yield "starts", self._place_pilots
         for window in range(windows):
-            yield f"warm-up, {window + 1} of {windows}", self._warm_up
+            yield f"warm-up, {window + 1} of {windows}", partial(self._warm_up, window)
         if len(self.tuning.regions) > 1:
             yield "other modes", self._connect
 
     def _place_pilots(self) -> None:
         tuning, target = self.tuning, self.target
         lenient = self.posterior.approximate and "target_acceptance" not in self.given
-        tuning.target_acceptance = _LENIENT_ACCEPTANCE if lenient else self.settings.target_acceptance
+        usual = _LENIENT_ACCEPTANCE if lenient else self.settings.target_acceptance
+        tuning.target_acceptance = tuning.target_acceptance or usual
         if self.burn_in >= SHORTEST_WARM_UP and self.geometry.other_modes and (modes := modes_to_visit(target)):
             tuning.regions = regions_at(target, modes, self.burn_in)
         else:
@@ -77,16 +78,16 @@ class Hmc(Sampler):
             ]
             tuning.regions = [first_region(target, np.array(starts), self.burn_in)]
 
-    def _warm_up(self) -> None:
-        ModeJumps(self.target, self.tuning.regions).warm_up(self.tuning.target_acceptance)
+    def _warm_up(self, window: int) -> None:
+        ModeJumps(self.target, self.tuning.regions).warm_up(self.tuning.target_acceptance, window)
 
     def _connect(self) -> None:
         self.tuning.regions = ModeJumps(self.target, self.tuning.regions).connected()
 
     def recover(self, error: Diverged) -> None:
-        if len(self.tuning.regions) > 1 and self.tuning.regions[0].warm_up.evidence.size:
+        if self.dear:
             del self.tuning.regions[1:]
-            raise Restart(f"the warm-up of several modes failed ({error}), so the chains keep to the largest")
+            raise Restart(f"the jumps between modes failed ({error}), so the chains keep to the largest")
         super().recover(error)
 
     def visited_modes(self) -> list[Array]:

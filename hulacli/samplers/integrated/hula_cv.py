@@ -69,18 +69,18 @@ class HulaCv(Sampler):
 
     def init(self, chain: int) -> LangevinChain:
         theta, random = self.start(chain, self.target.variables.theta), generator(self.seed, "first noise", chain)
-        if self.settings.preconditioner is not None and self.settings.start is None:
+        free = self.settings.start is None and self.problem.starts is None
+        if free and self.settings.preconditioner is not None:
             theta = self.geometry.mode + self.geometry.root @ random.standard_normal(len(theta)) / 2
-        if self.tuning.starts is not None and self.settings.start is None:
+        if free and self.tuning.starts is not None:
             theta = self.tuning.starts[chain % len(self.tuning.starts)]
         return LangevinChain(theta, self.target.variables.x(theta), random.standard_normal(len(theta)))
 
     def _retry(self, reason: str) -> None:
         """Start again with half the step, or hand over; returns if neither is possible."""
-        if not users_step(self.settings) and self.tuning.halvings < _MOST_HALVINGS:
+        if self.tuning.step and not users_step(self.settings) and self.tuning.halvings < _MOST_HALVINGS:
             self.tuning.halvings += 1
-            self._gradients.halve_step()
-            raise Restart(f"{reason}, so the step size is halved to {self.tuning.step:.2g}")
+            raise Restart(f"{reason}, so the step size is halved to {self.tuning.langevin.step:.2g}")
         if self.optional:
             raise Unsuitable(reason)
 
@@ -134,8 +134,12 @@ class HulaCv(Sampler):
 
     def used(self) -> dict[str, Any]:
         tuning = self.tuning
-        tuned = {"tau": tuning.step or None, "subsample_cases": int(tuning.counts.sum()), "misfit": tuning.misfit}
-        tuned |= {"persistence": tuning.persistence, "damped": tuning.damped}
+        tuned = {
+            "tau": tuning.langevin.step or None,
+            "subsample_cases": int(tuning.counts.sum()),
+            "misfit": tuning.misfit,
+        }
+        tuned |= {"persistence": tuning.langevin.persistence, "damped": tuning.damped}
         return (
             rule_used(self.target) | tuned | ({"sketch_sample": int(tuning.sample.sum())} if len(tuning.sample) else {})
         )

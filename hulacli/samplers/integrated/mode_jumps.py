@@ -93,11 +93,12 @@ class ModeJumps:
     def holding(self, theta: Array) -> int:
         return nearest(np.array([region.centre for region in self._regions]), self._whole.point(theta))
 
-    def warm_up(self, acceptance: float) -> None:
-        """Every region's next window."""
-        owners = [(own, pilot) for own in self.within for pilot in range(len(own.region.warm_up.thetas))]
+    def warm_up(self, acceptance: float, window: int) -> None:
+        """That window, for the regions that have not had it."""
+        due = [own for own in self.within if own.region.warm_up.windows == window]
+        owners = [(own, pilot) for own in due for pilot in range(len(own.region.warm_up.thetas))]
         visits = run_window([own.pilot(pilot, acceptance) for own, pilot in owners])
-        parallel_map(lambda own: own.adapt([x for x, (owner, _) in zip(visits, owners) if owner is own]), self.within)
+        parallel_map(lambda own: own.adapt([x for x, (owner, _) in zip(visits, owners) if owner is own]), due)
 
     def move(self, state: HmcChain, random: np.random.Generator) -> Transition:
         """A trajectory. Among several regions, one that leaves its map's range is rejected, and counts as divergent.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from hulacli.data.choices.layouts import Layout
-from hulacli.data.choices.people import Split, person_keys
+from hulacli.data.choices.people import NOBODY, Split, person_keys
 from hulacli.data.store.arrays import Block, Store
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError
@@ -37,6 +37,8 @@ class ChoiceLikelihood:
                 continue
             values = subset(values, ~held) if held.any() else values
             keys = {"key": person_keys(values.cases, person)} if person else {}
+            if person:  # in a panel that the fit found, a case with no id is a person of its own
+                keys["key"] = keys["key"] + (keys["key"] == NOBODY) * values.cases.numbers
             yield self._demand.block(values) | keys | {"number": values.cases.numbers}
 
     def feedback(self, store: Store, keys: Array) -> Feedback:

@@ -106,11 +106,16 @@ def _shares_of_people(market: Market, count: int) -> Array:
 
 def _figures(market: Market, shares: Array, value: Array, money: Array) -> tuple[Array, Array]:
     """The median person's figure and its interval, then the quantiles across people; and [draw] the wrong signs."""
-    demand, (value, money) = market.demand, np.broadcast_arrays(value, money)
+    demand, each_case = market.demand, np.zeros((len(shares) if market.sets.modifiers.size else 1, 1))
+    value, money, _ = np.broadcast_arrays(value, money, each_case)
     shares = shares[: len(value)] * (known := ~np.isnan(value + money).any(axis=1))
     used, names = np.flatnonzero((abs(value) + abs(money))[known].any(axis=0)), list(demand.owners)
     value, money = value[:, used], money[:, used]
-    if len(value) == 1 and not any(names[place] in demand.random for place in used):
+    if (
+        (value == value[0]).all()
+        and (money == money[0]).all()
+        and not any(names[place] in demand.varying for place in used)
+    ):
         marginal = demand.coefficients[:, used] @ money[0]
         quantiles = np.tile(_ratios(demand.coefficients[:, used] @ value[0], marginal), (1 + len(_ACROSS_PEOPLE), 1))
         wrong = (marginal <= 0) * 1.0
@@ -122,7 +127,8 @@ def _figures(market: Market, shares: Array, value: Array, money: Array) -> tuple
         cases = order[np.cumsum(shares[order]).searchsorted(places)]
         value, money, count, found = value[cases], money[cases], len(demand.coefficients), []
         ranks = np.array([50, *_ACROSS_PEOPLE]) * _PEOPLE // 100
-        for people in demand.tastes(evenly_spaced(count, min(count, _DRAWS)), _PEOPLE, used):
+        draws = evenly_spaced(count, min(count, _DRAWS))
+        for people in demand.tastes(draws, _PEOPLE, used, market.sets.modifiers[cases]):
             values, marginal = (np.einsum("pc,pc->p", people, each) for each in (value, money))
             ratios = np.sort(_ratios(values, marginal))
             found.append([*(ratios[ranks - 1] + ratios[ranks]) / 2, np.mean(marginal <= 0)])
@@ -166,7 +172,7 @@ def willingness_to_pay(market: Market, price: str | None = None) -> Effects:
             "interactions, and an intercept's the characteristics. The rows of those say what a unit of them adds. "
             "A level's figure is over the cases that can have both it and the first."
         )
-    if differ := own_cases or bool(demand.random):
+    if differ := own_cases or bool(demand.varying):
         notes.append(
             "People differ, so the estimate and its interval are the median person's, and q5 to q95 are percentiles "
             f"across people. wrong_sign is the share of people whose utility rises with {prices}: up to "

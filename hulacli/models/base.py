@@ -6,7 +6,7 @@ a scale of about 1. A posterior has any of the capabilities below, and each samp
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Protocol, Self, runtime_checkable
@@ -202,6 +202,7 @@ class Model(ABC):
     clustered_by  the column by which the intervals are to be robust to clustering, if they are
     weighted_by   the same for sampling weights
     tastes        the coefficients of which each person has their own
+    signed        for each position in theta that holds the log of a coefficient with a given sign, that coefficient
     folder        the run folder, once the model has been restored from one
     """
 
@@ -214,6 +215,7 @@ class Model(ABC):
     clustered_by: str | None = None
     weighted_by: str | None = None
     tastes: Sequence[str] = ()
+    signed: Mapping[int, str] = {}
     folder: Path
 
     def __init__(self, state: dict[str, Any]) -> None:
@@ -249,6 +251,10 @@ class Model(ABC):
 
     @abstractmethod
     def posterior(self, store: Store) -> Posterior: ...
+
+    def relabelled(self, theta: Array) -> Array:
+        """Of all the thetas that are the same model under other labels, the one to keep."""
+        return theta
 
     @abstractmethod
     def report(self, draws: Array) -> Array:

@@ -21,6 +21,7 @@ DEFAULT_TYPE = "multinomial-probit"
 ENTRY_POINTS = "hulacli.models"
 _BUILT_IN = {
     DEFAULT_TYPE: "hulacli.models.choice.probit.model:Probit",
+    "multinomial-logit": "hulacli.models.choice.logit.model:Logit",
     "tobit": "hulacli.models.tobit.model:Tobit",
     "ordered-probit": "hulacli.models.ordered.model:OrderedProbit",
     "random-coefficients": "hulacli.models.random_coefficients.model:RandomCoefficients",

@@ -9,8 +9,11 @@ import hashlib
 import numpy as np
 
 from hulacli.numerics.arrays import Array
-from hulacli.numerics.jit import inlined
-from hulacli.numerics.lanes import Lanes, from_integers
+from hulacli.numerics.jit import inlined, kernel
+from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, floor, from_integers, splat, zeros
+from hulacli.numerics.normal import at_least, at_most, draw_below
+
+_EDGE = 2.0**-24
 
 
 def stream_key(*path: int | str) -> int:
@@ -47,3 +50,24 @@ def uniform(keys: Lanes, counter: int) -> Lanes:
     """The `counter`-th number of each case's stream, strictly inside (0, 1)."""
     word = _scramble(_scramble(keys[0] + counter * 0x9E3779B9) ^ keys[1])
     return (from_integers(word >> 9) + 0.5) * 2.0**-23
+
+
+@kernel
+def _set_normals(points: Array, keys: Array, normals: Array) -> None:
+    stream, one = zeros((2, WIDTH), np.uint32), splat(1.0)
+    for point in range(len(points)):
+        for group in range(keys.shape[1]):
+            as_lanes(stream)[0] = as_lanes(keys)[point % len(keys), group]
+            for k in range(points.shape[1]):
+                moved = uniform(as_lanes(stream), k) + points[point, k]
+                inside = at_most(at_least(moved - floor(moved), _EDGE), 1 - _EDGE)
+                as_lanes(normals)[point, group, k] = draw_below(splat(np.inf), inside, one, splat(0.0), one)
+
+
+def shifted_normals(points: Array, keys: Array) -> Array:
+    """[point, group, K, lane]: the normal quantiles of `points` [point, K] in the unit cube.
+
+    Each of the `keys` [point or 1, group, lane] shifts them at random, so a key for each point makes them independent.
+    """
+    _set_normals(points, keys, normals := np.empty((len(points), keys.shape[1], points.shape[1], WIDTH), np.float32))
+    return normals

@@ -283,7 +283,7 @@ class Loop:
                     self._iteration_seconds = time.monotonic() - start
                     state.iterations[chain] += 1
                     if files.keeps(state.iterations[chain]):
-                        rows.append(np.concatenate([mine.theta, statistics]))
+                        rows.append(np.concatenate([self.model.relabelled(mine.theta), statistics]))
             state.checksums[chain] = files.append(chain, rows, state.checksums[chain])
 
         before = sum(state.iterations)

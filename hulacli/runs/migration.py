@@ -25,7 +25,7 @@ def upgraded_model(state: dict[str, Any]) -> dict[str, Any]:
     """With the entries that later versions added."""
     added: dict[str, Any] = {"ranges": {}, "weight": None, "widening": 1.0}
     if "chosen" in state:
-        added |= {"factors": [], "rows": int(sum(state["chosen"])), "blank": None}
+        added |= {"factors": [], "rows": int(sum(state["chosen"])), "blank": None, "taste_scale": []}
     return added | state
 
 

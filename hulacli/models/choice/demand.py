@@ -14,8 +14,10 @@ from scipy import special
 from hulacli.data.choices.layouts import Cases
 from hulacli.data.tables.table import Table
 from hulacli.models.choice.inputs.design import ChoiceSets, Design, Term, subset
-from hulacli.models.choice.kernel import Predictor, Probabilities
+from hulacli.models.choice.kernel import Kernel
+from hulacli.models.choice.likelihood.terms import picked
 from hulacli.models.choice.parameters import Parameters
+from hulacli.models.choice.prediction.base import Predictor, Probabilities
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.lattice import lattice
 
@@ -26,25 +28,31 @@ class Demand:
     aliases       the name by which a raw column is known, for its other spellings
     centre        the draw at the posterior mean
     compared      the raw columns of expressions that may jump
-    coefficients  [draw, coefficient] in the user's units
+    coefficients  [draw, coefficient] in the user's units; those that vary are a middling person's, of the first class
     owners        for each coefficient by name, the alternatives in whose utilities it appears
     places        for each attribute and characteristic by name, the positions of its coefficients
-    random        the coefficients of which each person has their own
+    random        the coefficients of which each person has their own, and `varying` those that shifters move too
+    signed        those that cannot change their sign
     person        the column that names a training person, if cases that have it get that person's own tastes
     """
 
-    def __init__(self, design: Design, maps: Parameters, predictor: Predictor, draws: Array) -> None:
-        self._design, self._maps, self.predictor, self._draws = design, maps, predictor, draws
+    def __init__(self, design: Design, maps: Parameters, kernel: Kernel, predictor: Predictor, draws: Array) -> None:
+        self._design, self._maps, self._kernel, self.predictor, self._draws = design, maps, kernel, predictor, draws
         self.person = predictor.known.column if predictor.known else None
         self.random = maps.tastes.names if maps.tastes else []
         self.alternatives, self.listed, self.centre = design.alternatives, design.listed, predictor.centre
-        self.aliases, self.coefficients = design.aliases, draws[:, : maps.count] @ maps.to_user.T
+        self.aliases, names, links = design.aliases, np.array(design.coefficient_names), maps.links
+        self.varying = list(dict.fromkeys([*self.random, *names[links.reached(links.shifts[:, 0])].tolist()]))
+        self.signed = names[links.signs != 0].tolist()
+        middling = np.zeros(1, int), np.zeros((1, len(links.random))), maps.typical.mean(axis=0, keepdims=True)
+        self.coefficients = maps.coefficients(draws, *middling, np.arange(maps.count))
         self.attributes = design.terms(design.spec.attributes)
-        self.characteristics = design.terms(design.spec.characteristics)
+        self.characteristics = design.terms([covariate.name for covariate, _ in design.traits])
         self.availability = Term("available", {k: each.columns for k, each in design.available.items()})
         self.compared = {column for each in design.expressions if not each.continuous for column in each.columns}
         self.owners, place = design.owners, {name: k for k, name in enumerate(design.coefficient_names)}
         self.places = {each.name: [place[name] for name in each.names] for each, _ in design.attributes}
+        self.places |= {each.name: [] for each, _ in design.modifiers}
         for each, _ in design.characteristics:
             self.places[each.name] = [place[f"{name}[{other}]"] for name in each.names for other in design.others]
 
@@ -98,23 +106,26 @@ class Demand:
     def population(self) -> "Demand":
         """The same, with everyone a stranger."""
         (strangers := copy.copy(self.predictor)).known = None
-        return Demand(self._design, self._maps, strangers, self._draws) if self.person else self
+        return Demand(self._design, self._maps, self._kernel, strangers, self._draws) if self.person else self
 
-    def tastes(self, draws: Array, count: int, places: Array) -> Iterator[Array]:
+    def tastes(self, draws: Array, count: int, places: Array, modifiers: Array | None = None) -> Iterator[Array]:
         """At each of these positions among the draws: some coefficients [person, place] of `count` people.
 
         They come in mirrored pairs and keep their places in the population, over which any stretch of them is spread.
+        They have these `modifiers` [person, Z], or else typical ones.
         """
-        tastes, size = self._maps.tastes, max(len(self.random), 1)
+        maps, size = self._maps, max(len(self._maps.links.random), 1)
         # The lattice's first coordinate is the place in the list.
-        half = special.ndtri(lattice(count // 2, size + 1)[:, 1:].astype(float) + 1 / count)
-        normals = np.stack([half, -half], axis=1).reshape(count, size)
-        for population, own in zip(self.coefficients[draws], self._draws[draws, self._maps.of_tastes]):
-            yield (
-                tastes.coefficients(population, own, normals, places)
-                if tastes
-                else np.tile(population[places], (count, 1))
-            )
+        half = lattice(count // 2, size + 1)[:, 1:].astype(float) + 1 / count
+        uniforms = np.stack([half, 1 - half], axis=1).reshape(count, size).T
+        modifiers = maps.typical[np.arange(count) * len(maps.typical) // count] if modifiers is None else modifiers
+        people = special.ndtri(uniforms)[None, None, None], maps.standardised(modifiers).T[None]
+        for draw in self._draws[draws, None]:
+            classes, offsets = np.zeros(1, int), np.zeros((0, 1))
+            if maps.tastes:
+                mixture = maps.tastes.mixture(draw[:, maps.of_tastes], *people)
+                classes, offsets = picked(mixture.log_weights[0, :, 0], uniforms[0]), mixture.offsets[0, 0, 0]
+            yield maps.coefficients(draw, classes, offsets.T, modifiers, places)
 
     def nanoseconds(self, points: int, slopes: bool) -> float:
         """The rough cost of one case at one draw. It is a formula, so that results do not depend on the machine."""
@@ -123,14 +134,17 @@ class Demand:
     def regressors(self, design: Array, positions: Array) -> Array:
         """[case, coefficient] for one alternative of each case, up to a vector common to all its alternatives."""
         size, attributes = self._maps.size, self._maps.attributes
-        own, (differences, traits) = np.eye(size + 1)[positions, 1:], np.hsplit(design, [attributes * size])
+        own, (differences, traits) = (
+            np.eye(size + 1)[positions, 1:],
+            np.hsplit(design[:, : len(self._maps.shift)], [attributes * size]),
+        )
         of_attributes = np.einsum("caj,cj->ca", differences.reshape(len(design), attributes, size), own)
         stored = np.hstack([of_attributes, (traits[:, :, None] * own[:, None]).reshape(len(design), -1)])
         return stored[:, self._maps.order]
 
     def correlations(self) -> tuple[list[str], Array]:
         """The alternatives but the base, and the mean correlations of their errors less the base's; none if fixed."""
-        matrix = self.predictor.correlations()
+        matrix = self._kernel.correlations(self._draws[:, self._maps.of_kernel])
         return self._design.others[: len(matrix)], matrix
 
 

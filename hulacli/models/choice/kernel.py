@@ -1,73 +1,17 @@
 """What a kernel offers to the choice model: it turns utilities into probabilities and their gradients.
 
-Alternatives are in the design's order, the base first. A `block` is some stored cases (see blocks.py), which may have
-their person's `key`. A `draw` is one value of the parameters, in whatever form the kernel likes.
+Alternatives are in the design's order, the base first. Utilities are [draw, tile, alternative, lane], as in tiles.py.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from hulacli.config.simulate import SimulateConfig
-from hulacli.data.store.arrays import Block, Store
-from hulacli.models.base import Posterior
-from hulacli.models.choice.tastes.known import Known
-from hulacli.models.pointwise import CaseTerms
+from hulacli.data.store.arrays import Block
+from hulacli.models.choice.likelihood.tiles import Tiles
 from hulacli.numerics.arrays import Array
-
-
-class Probabilities(Protocol):
-    """The probabilities of some cases, as a smooth function of the draw."""
-
-    def log_probabilities(self, draw: Any) -> Array:
-        """[case, alternative]; minus infinity for an alternative that is unavailable or was not asked for."""
-
-    def responses(self, draw: Any, directions: Array) -> tuple[Array, Array]:
-        """The probabilities, and their derivatives [case, direction, alternative] along [case, direction, W]."""
-
-
-class Predictor(Protocol):
-    """A kernel with the posterior's draws. The `known` people have their own tastes, and others the population's.
-
-    `centre` is the draw at the posterior mean. `points` says how finely to integrate, if there is anything to. A
-    case's `number` shifts its points, so that the errors cancel in a sum. Costs are formulas, not measurements, so that
-    results do not depend on the machine.
-    """
-
-    centre: Any
-    known: Known | None
-
-    def representatives(self, count: int) -> Sequence[Any]:
-        """Up to so many draws that stand for the posterior, and whose mean is the centre."""
-
-    def log_probabilities(self, block: Block) -> Array:
-        """[case, alternative]: the posterior predictive ones."""
-
-    def probabilities(self, block: Block, wanted: Array | None, numbers: Array | None, points: int) -> Probabilities:
-        """Of those `wanted` [case, alternative], or of all. Without numbers, known people's tastes vary by draw."""
-
-    def individuals(
-        self, block: Block, wanted: Array, numbers: Array, points: int
-    ) -> Callable[[Any, int], tuple[Array, Array]]:
-        """As on `Demand`."""
-
-    def nanoseconds(self, points: int, slopes: bool) -> float:
-        """The rough cost of one case's probabilities at one draw."""
-
-    def correlations(self) -> Array:
-        """[J, J]: the mean correlations of the errors less the base's. It is empty if they are fixed."""
-
-    def training_totals(self, block: Block, first: int, scorer: Any) -> Array:
-        """The `Scorer`'s totals for a part of a store. A person's case is predicted from their other cases."""
-
-    def left_out(self, block: Block, by_person: bool, forward: bool) -> tuple[CaseTerms, Callable[[], Array | float]]:
-        """A `CaseLikelihood`'s terms, and what gives their corrections."""
-
-    def left_out_nanoseconds(self, points: int, by_person: bool) -> float: ...
-
-    def people(self, block: Block, draws: int) -> tuple[Array, Array, Array]:
-        """For whole people: their rows of tastes.npy, and their coefficients' means and deviations, from some draws."""
 
 
 class Errors(Protocol):
@@ -82,8 +26,24 @@ class Errors(Protocol):
         """[case, J], less the base's."""
 
 
+class Simulator(NamedTuple):
+    """Makes a simulated probability a smooth function of the parameters.
+
+    It has so many `points`, shifted by `keys` [draw, tile, lane], and makes its discrete choices at some typical
+    `utilities` [tile, alternative, lane] and `values`.
+    """
+
+    points: int
+    keys: Array
+    utilities: Array
+    values: Array
+
+
 class Kernel(Protocol):
-    """`coordinates` names its own elements of theta, and `parameters` what is reported of them."""
+    """`coordinates` names its own elements of theta, and `parameters` what is reported of them.
+
+    Its probabilities depend on those through `values` [draw or 1, E].
+    """
 
     coordinates: list[str]
     parameters: list[str]
@@ -106,12 +66,42 @@ class Kernel(Protocol):
     def derive(self, draws: Array, size: int) -> Iterator[Array]:
         """The same for the `derived` quantities, so many at a time."""
 
-    def maps(self, design: Any, state: dict[str, Any]) -> Any:
-        """The design's `Parameters`, with whatever it adds for the next two methods."""
+    def correlations(self, draws: Array) -> Array:
+        """[J, J]: the mean correlations of the errors less the base's. It is empty if it has none to show."""
 
-    def posterior(self, maps: Any, store: Store, state: dict[str, Any]) -> Posterior: ...
+    def prior(self, state: dict[str, Any]) -> "KernelPrior": ...
 
-    def predictor(self, maps: Any, draws: Array, cases: int, known: Known | None) -> Predictor:
-        """From theta [draw, dimension], fitted to so many cases."""
+    def values(self, draws: Array) -> Array: ...
 
-    def errors(self, config: SimulateConfig) -> Errors: ...
+    def jacobian(self, coordinates: Array) -> Array:
+        """[E, coordinate]."""
+
+    def simulated(self, ranked: bool) -> bool:
+        """Whether it needs a `Simulator` for choices, or for rankings."""
+
+    def nanoseconds(self, points: int, whole: bool) -> float:
+        """The rough cost of a case at a draw: of its outcome, or of the `whole` row of probabilities."""
+
+    def terms(
+        self, utilities: Array, tiles: Tiles, values: Array, simulator: Simulator | None, sloped: bool
+    ) -> tuple[Array, Array, Array]:
+        """The outcomes' log probabilities [draw, tile, lane].
+
+        If they are to be `sloped`, also their gradients in the utilities and in the values [draw, tile, E, lane].
+        """
+
+    def log_probabilities(self, utilities: Array, tiles: Tiles, values: Array, simulator: Simulator | None) -> Array:
+        """Shaped as the utilities. They are finite, and mean nothing for what is not on offer."""
+
+    def errors(self, config: SimulateConfig, ranked: bool) -> Errors: ...
+
+
+class KernelPrior(Protocol):
+    """On its coordinates, which start at the `centre`."""
+
+    centre: Array
+
+    def log_density(self, coordinates: Array) -> tuple[float, Array]: ...
+
+    def rivals(self, coordinates: Array) -> list[Array]:
+        """Where the posterior might have other modes than one with these coordinates."""

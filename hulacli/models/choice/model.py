@@ -2,12 +2,12 @@
 
 import logging
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pyarrow as pa
-from scipy import linalg
 
 from hulacli.data.choices.layouts import Layout
 from hulacli.data.choices.people import Split
@@ -19,14 +19,22 @@ from hulacli.models.choice.demand import Demand
 from hulacli.models.choice.inputs.design import Design, subset
 from hulacli.models.choice.inputs.outside import offer_notes
 from hulacli.models.choice.inputs.reading import blocks, read_state
-from hulacli.models.choice.kernel import Predictor
+from hulacli.models.choice.likelihood.mixed import MixedLikelihood
+from hulacli.models.choice.likelihood.people import ClassLikelihood, Likelihood
+from hulacli.models.choice.likelihood.terms import Terms
 from hulacli.models.choice.parameters import PRIOR_DEVIATION, Parameters
+from hulacli.models.choice.posterior import ChoicePosterior
+from hulacli.models.choice.prediction.base import Predictor
 from hulacli.models.choice.prediction.intervals import probability_intervals
 from hulacli.models.choice.prediction.pointwise import ChoiceLikelihood
+from hulacli.models.choice.prediction.predictor import TastePredictor
 from hulacli.models.choice.prediction.scenario import ChoicePredictOptions, Scenario
 from hulacli.models.choice.prediction.scoring import Scorer, scores_of, store_scores
 from hulacli.models.choice.spec import ChoiceSpec
+from hulacli.models.choice.tastes.class_search import class_state, relabelled
+from hulacli.models.choice.tastes.classes import Classes
 from hulacli.models.choice.tastes.known import Known, write_people
+from hulacli.models.choice.tastes.normal import NormalTastes
 from hulacli.numerics.arrays import Array
 
 log = logging.getLogger("hulacli")
@@ -40,7 +48,7 @@ def probabilities_of(logs: Array) -> Array:
 
 
 class ChoiceModel(Model):
-    """A kernel's subclass has only its `Spec`."""
+    """A kernel's subclass needs only its `Spec`."""
 
     Spec: ClassVar[type[ChoiceSpec]]
     takes_weights = True
@@ -49,20 +57,36 @@ class ChoiceModel(Model):
         super().__init__(state)
         self.spec, self.chosen = self.Spec.model_validate(state["spec"]), np.array(state["chosen"])
         self.design = design = Design(self.spec, state["levels"], state["aliases"], state["factors"])
-        self.kernel = kernel = self.spec.kernel(design.others)
-        self.maps: Parameters = kernel.maps(design, state)
-        tastes, place = self.maps.tastes, self.maps.of_tastes.start
-        self.coefficients, self.tastes = self.maps.count, tastes.names if tastes else []
-        self.clustered_by = state.get("panel") or (None if tastes else state.get("person"))
-        self.parameters = design.coefficient_names + (tastes.parameters if tastes else []) + kernel.parameters
-        self.coordinates = design.coefficient_names + kernel.coordinates
-        self.coordinates[place:place] = tastes.coordinates if tastes else []
-        self.to_user = linalg.block_diag(self.maps.to_user, np.eye(len(self.coordinates) - self.coefficients))
+        self.kernel = self.spec.kernel(design.others)
+        self.maps = maps = self._parameters()
+        self.coefficients, self.tastes = maps.of_classes.size, maps.tastes.names if maps.tastes else []
+        self.clustered_by = state.get("panel") or (None if maps.tastes else state.get("person"))
+        self.parameters = maps.names + self.kernel.parameters
+        self.coordinates, self.to_user = maps.coordinates(self.kernel.coordinates)
+        self.signed = {
+            place: design.coefficient_names[k]
+            for k in np.flatnonzero(maps.links.signs)
+            for place in maps.of_classes[:, k]
+        }
+
+    def _parameters(self) -> Parameters:
+        return Parameters(self.design, self.state, len(self.kernel.coordinates), own_last=False)
+
+    @cached_property
+    def _terms(self) -> Terms:
+        return Terms(self.maps, self.kernel)
+
+    def _likelihood(self) -> Likelihood:
+        if isinstance(tastes := self.maps.tastes, NormalTastes):
+            return MixedLikelihood(self._terms, tastes)
+        return ClassLikelihood(self._terms, tastes) if isinstance(tastes, Classes) else Likelihood(self._terms)
 
     @classmethod
     def learn(cls, spec: Any, train: Table, test: Table | None, folder: Path) -> Self:
         model = cls(read_state(spec, train, test, folder))
         model.state |= model.kernel.calibrate()
+        if model.spec.has_classes:
+            model.state |= class_state(model.posterior(Store(folder / "in", memory=0)))
         return model
 
     def describe(self) -> dict[str, Any]:
@@ -88,16 +112,20 @@ class ChoiceModel(Model):
         return facts | (self.maps.tastes.describe() if self.maps.tastes else {})
 
     def posterior(self, store: Store) -> Any:
-        return self.kernel.posterior(self.maps, store, self.state)
+        return ChoicePosterior(self._likelihood(), store, self.state)
+
+    def relabelled(self, theta: Array) -> Array:
+        if not self.spec.has_classes:
+            return theta
+        return relabelled(self.maps, theta, np.array(self.state["modes"][0]), np.array(self.state["class_weights"]))
 
     def report(self, draws: Array) -> Array:
-        maps, reported = self.maps, np.empty((len(draws), len(self.parameters)))
-        reported[:, : maps.count] = draws[:, : maps.count] @ maps.to_user.T
+        reported = np.empty((len(draws), len(self.parameters)))
         for start in range(0, len(draws), 1024):
             some = draws[start : start + 1024]
-            of_tastes = [maps.tastes.report(some[:, maps.of_tastes])] if maps.tastes else []
-            of_kernel = self.kernel.report(some[:, maps.of_kernel])
-            reported[start : start + 1024, maps.count :] = np.hstack([*of_tastes, of_kernel])
+            reported[start : start + 1024] = np.hstack(
+                [self.maps.report(some), self.kernel.report(some[:, self.maps.of_kernel])]
+            )
         return reported
 
     def derived(self) -> list[str]:
@@ -108,18 +136,20 @@ class ChoiceModel(Model):
 
     def predictor(self, draws: Array, population: bool = False) -> Predictor:
         own = self.tastes and "person" in self.state and not population
-        known = Known(self.folder, self.state["person"]) if own else None
-        return self.kernel.predictor(self.maps, draws, round(self.chosen.sum()), known)
+        return self._predictor(draws, Known(self.folder, self.state["person"]) if own else None)
+
+    def _predictor(self, draws: Array, known: Known | None) -> Predictor:
+        return TastePredictor(self._likelihood(), draws, self.state["rows"], self.state.get("people", 1), known)
 
     def demand(self, draws: Array, population: bool = False) -> Demand:
         """From theta [draw, dimension]."""
-        return Demand(self.design, self.maps, self.predictor(draws, population), draws)
+        return Demand(self.design, self.maps, self.kernel, self.predictor(draws, population), draws)
 
     def case_likelihood(self, draws: Array) -> ChoiceLikelihood:
         return ChoiceLikelihood(self.design, self.demand(draws, population=True), self.state)
 
     def write_people(self, store: Store, draws: Array, people: Path, tastes: Path) -> None:
-        write_people(store, self.predictor(draws, population=True).people, list(self.tastes), people, tastes)
+        write_people(store, self.predictor(draws, population=True).people, len(self.tastes), people, tastes)
 
     def score(self, store: Store, draws: Array) -> dict[str, Any]:
         return store_scores(store, self.predictor(draws), Scorer(self.chosen, self.state["rows"]), self.design)

@@ -1,11 +1,14 @@
-"""theta: the standardised coefficients, and the coordinates of the kernel and of the tastes."""
+"""theta: the standardised coefficients and shifts of each class, the scale, and what the kernel and the tastes add."""
 
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from hulacli.models.choice.inputs.design import Design
 from hulacli.models.choice.tastes.base import Tastes
+from hulacli.models.choice.tastes.classes import Classes, class_labels
+from hulacli.models.choice.tastes.links import Links
 from hulacli.models.choice.tastes.normal import NormalTastes
 from hulacli.numerics.arrays import Array
 
@@ -14,32 +17,74 @@ PRIOR_DEVIATION = 5.0
 
 
 class Parameters:
-    """A standardised coefficient belongs to its covariate less `centre`, divided by `scale`.
+    """A standardised coefficient belongs to its covariate less `centre`, divided by `scale`. A log stays as it is.
 
-    to_user     [r, r]: to the coefficients in the user's units, in reported order
-    to_stored   [r, r]: to the coefficients of the stored design, which has `shift` taken off, in the kernels' order
-    by_alternative  [kind, J]: where the intercepts, and each characteristic's coefficients, are in theta
-    tastes      the random coefficients, if any are
-    of_kernel, of_tastes  where in theta the kernel's `own` coordinates are, and the tastes'
+    Both hold where the modifiers are at their mean, and those are standardised too.
+
+    to_user     [r, r]: to the indices in the user's units, in reported order
+    to_stored   [r, r]: to those of the stored design, which has `shift` taken off, in the kernels' order
+    restored    [W]: the part of `shift` to put back, if it is to `restore` what a varying coefficient multiplies
+    by_alternative  [kind, J]: where the intercepts, and each characteristic's coefficients, are among the r
+    sizes       [r]: the size of a covariate's differences, in money if it is; 1 unless it is random or has a sign
+    tastes      the random coefficients or the classes, if there are any
+    of_classes  [class, value]: where in theta each one's coefficients and shifts are
+    of_scale, of_kernel, of_tastes  the same for the scale, the kernel's `own` coordinates, and the tastes'
     """
 
-    def __init__(self, design: Design, state: dict[str, Any], own: int, own_last: bool) -> None:
+    def __init__(self, design: Design, state: dict[str, Any], own: int, own_last: bool, restore: bool = True) -> None:
         shift, centre, scale = (np.array(state[key]) for key in ("shift", "centre", "scale"))
+        self.links = links = Links(design)
         self.size, self.shift, self.order = len(design.others), shift, design.reported_order
         self.attributes, self.count = len(design.attribute_names), len(design.coefficient_names)
         self.intercepts, self._lone_intercept = design.spec.intercepts, design.lone_intercept
-        scales = np.r_[scale[: self.attributes], np.repeat(scale[self.attributes :], self.size)]
-        self.to_user = (self._moved(-centre) / scales)[np.ix_(self.order, self.order)]
-        self.to_stored = (self._moved(shift - centre) / scales)[:, self.order]
         self.by_alternative = np.argsort(self.order)[self.attributes :].reshape(-1, self.size)
+        logs, self.sizes = np.flatnonzero(links.signs), np.ones(self.count)
+        self.sizes[links.sized] = state["taste_scale"]
+        money = 1.0 if links.price is None else self.sizes[links.price]
+        self.sizes /= np.where(np.arange(self.count) == links.price, 1, money)
+
+        scales = np.r_[scale[: self.attributes], np.repeat(scale[self.attributes :], self.size)] / money
+        scales[self.order[logs]], centre[self._columns(logs)] = 1, 0
+        self.restored = shift * restore * self._columns(np.r_[logs, links.random, links.shifts[:, 0]])
+        self.to_user = (self._moved(-centre) / scales)[np.ix_(self.order, self.order)]
+        self.to_stored = (self._moved(shift - self.restored - centre) / scales)[:, self.order]
+        units = state.get("modifiers", {"centre": [], "unit": [], "typical": [[]]})
+        self._centre, self.modifier_units, self.typical = (
+            np.array(units[key]) for key in ("centre", "unit", "typical")
+        )
+        self.shift_units = 1 / scales[self.order[links.shifts[:, 0]]]
+
         self.tastes: Tastes | None = None
-        if design.spec.random:
-            self.tastes = NormalTastes(
-                design, self._moved(shift)[:, self.order], np.array(state["taste_scale"]), state["people"]
-            )
+        if len(links.random):
+            to_stored, spreads = self._moved(shift)[:, self.order], np.where(links.signs, 1, self.sizes)
+            self.tastes = NormalTastes(design, links, to_stored, spreads[links.random], state["people"])
+        elif design.spec.has_classes:
+            self.tastes = Classes(design, links.membership, self.standardised(self.typical), self.modifier_units)
+        width, classes = self.count + len(links.shifts), design.spec.classes or 1
+        self.of_classes = np.arange(classes * width).reshape(classes, width)
+        self.of_scale = slice(classes * width, start := classes * width + len(links.scale))
         size = len(self.tastes.coordinates) if self.tastes else 0
-        first, tastes = (self.count + size, self.count) if own_last else (self.count, self.count + own)
+        first, tastes = (start + size, start) if own_last else (start, start + own)
         self.of_kernel, self.of_tastes = slice(first, first + own), slice(tastes, tastes + size)
+        self.dimension = start + own + size
+
+        # From a class's part of theta to its indices and shifts in the user's units, where the shifters are 0.
+        (targets, shifters), shifts = links.shifts.T, np.arange(self.count, width)
+        self._to_values = linalg.block_diag(self.to_user, np.diag(self.shift_units / self.modifier_units[shifters]))
+        self._to_values[targets, shifts] = -self._centre[shifters] * self._to_values[shifts, shifts]
+        # Which of those a factor on all the utility multiplies, and to which it adds its log.
+        owners = np.r_[: self.count, targets]
+        self._multiplied = (links.signs[owners] == 0) & (links.price is None)
+        self._raised = np.isin(range(width), logs if links.price is None else links.price)
+
+    def _columns(self, positions: Array) -> Array:
+        """[W]: which of the stored design's columns are those of the attributes among these coefficients."""
+        return np.isin(
+            np.arange(len(self.shift)) // self.size, np.intersect1d(self.order[positions], range(self.attributes))
+        )
+
+    def standardised(self, modifiers: Array) -> Array:
+        return (modifiers - self._centre) / self.modifier_units
 
     def regressors(self, rows: Array) -> Array:
         """X [..., J, r] of design rows [..., W], in the kernels' order. For a handful of rows only."""
@@ -55,3 +100,50 @@ class Parameters:
         elif self._lone_intercept:
             matrix[0] += self.regressors(origin)[self._lone_intercept - 1]
         return matrix
+
+    def _of_each_class(self, names: list[str]) -> list[str]:
+        classes = class_labels(len(self.of_classes))
+        return [f"{each}[{name}]" for each in classes for name in names] if len(classes) > 1 else names
+
+    @property
+    def names(self) -> list[str]:
+        """Of what `report` gives."""
+        own = self._of_each_class(self.links.names + self.links.shift_names) + self.links.scale_names
+        return own + (self.tastes.parameters if self.tastes else [])
+
+    def coordinates(self, of_kernel: list[str]) -> tuple[list[str], Array]:
+        """As on `Model`, with the matrix that leads to them."""
+        links, moved = self.links, (self._multiplied | self._raised) & bool(len(self.links.scale))
+        own = [f"centred[{name}]" if flag else name for name, flag in zip(links.labels + links.shift_names, moved)]
+        names = self._of_each_class(own) + links.scale_names + of_kernel
+        names[self.of_tastes.start : self.of_tastes.start] = self.tastes.coordinates if self.tastes else []
+        rest = np.r_[1 / self.modifier_units[links.scale], np.ones(self.dimension - self.of_scale.stop)]
+        return names, linalg.block_diag(*[self._to_values] * len(self.of_classes), np.diag(rest))
+
+    def _values(self, draws: Array) -> tuple[Array, Array, Array]:
+        """Where the modifiers are 0: each class's values [draw, class, value], and the factors [draw, value] that the
+        scale has put on them; then the scale's own coefficients.
+        """
+        scales = draws[:, self.of_scale] / self.modifier_units[self.links.scale]
+        level = -scales @ self._centre[self.links.scale, None]
+        factors = np.exp(level * self._multiplied)
+        values = np.stack([draws[:, own[0] : own[-1] + 1] @ self._to_values.T for own in self.of_classes], axis=1)
+        return values * factors[:, None] + (level * self._raised)[:, None], factors, scales
+
+    def report(self, draws: Array) -> Array:
+        """From theta [draw, dimension]: all but the kernel's parameters."""
+        (values, factors, scales), links = self._values(draws), self.links
+        signed = np.flatnonzero(links.signs * ~links.in_logs)
+        values[:, :, signed] = links.signs[signed] * np.exp(values[:, :, signed])
+        of_tastes = self.tastes.report(draws[:, self.of_tastes]) if self.tastes else draws[:, :0]
+        of_tastes[:, : len(links.random)] *= factors[:, links.random]
+        return np.hstack([values.reshape(len(draws), -1), scales, of_tastes])
+
+    def coefficients(self, draws: Array, classes: Array, tastes: Array, modifiers: Array, places: Array) -> Array:
+        """[row, place] in the user's units. A row has a theta, a class, what its tastes add, and its modifiers.
+
+        Any of those may have one row for all.
+        """
+        values, factors, _ = self._values(draws)
+        own = values[np.arange(len(draws)), classes]
+        return self.links.coefficients(own, tastes * factors[:, self.links.random], modifiers, places)

@@ -1,21 +1,24 @@
 """The `model` block of a choice model, but for its kernel's own keys."""
 
 from abc import abstractmethod
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from hulacli.config.section import Positive, Section, check_distinct, named
+from hulacli.config.section import Count, Positive, Section, check_distinct, named
 from hulacli.data.choices.layouts import MOST_ALTERNATIVES
 from hulacli.errors import suggestion
-from hulacli.models.choice.kernel import Kernel
 
-MOST_PARAMETERS = 4000
+if TYPE_CHECKING:
+    from hulacli.models.choice.kernel import Kernel
+
+MOST_PARAMETERS, _MOST_CLASSES = 4000, 20
 # Beyond so many alternatives, rankings are refused and a store may be packed.
 FEW_ALTERNATIVES = 64
 _OWN_KEYS = ("alternatives", "intercepts", "attributes", "characteristics", "available", "covariance")
 
 PerAlternative = str | dict[str, str]
+Variables = Annotated[dict[str, str], BeforeValidator(named)]
 
 
 class Prior(Section):
@@ -35,9 +38,42 @@ class ChoiceSpec(Section):
     available: PerAlternative | None = None
     random: list[str] | Literal["all"] | None = None
     correlated: bool | None = None
+    sign: dict[str, Literal["negative", "positive"]] | None = None
+    wtp_space: str | None = None
+    shifts: dict[str, Variables] | None = None
+    scale: Variables | None = None
+    classes: Annotated[Count, Field(le=_MOST_CLASSES)] | None = None
+    membership: Variables | None = None
     prior: Prior = Prior()
 
     _lists = field_validator("attributes", "characteristics", mode="before")(named)
+
+    @property
+    def has_classes(self) -> bool:
+        return (self.classes or 1) > 1
+
+    @property
+    def has_tastes(self) -> bool:
+        """Whether each person has coefficients of their own."""
+        return bool(self.random) or self.has_classes
+
+    @property
+    def nonlinear_key(self) -> str | None:
+        """The first key that takes the model beyond `linear`."""
+        keys = [key for key in ("sign", "wtp_space", "shifts", "scale") if getattr(self, key)]
+        return next(iter(keys), "classes" if self.has_classes else None)
+
+    @property
+    def linear(self) -> bool:
+        """Whether utility is linear in coefficients that are fixed or normal."""
+        return not self.nonlinear_key
+
+    @property
+    def modifier_groups(self) -> dict[str, dict[str, str]]:
+        """The variables that act on coefficients rather than on utility, by key."""
+        groups = {f"shifts.{name}": each for name, each in (self.shifts or {}).items()}
+        groups |= {"scale": self.scale or {}, "membership": (self.has_classes and self.membership) or {}}
+        return {key: each for key, each in groups.items() if each}
 
     @abstractmethod
     def filled(self) -> Self:
@@ -48,7 +84,7 @@ class ChoiceSpec(Section):
         """Refuse a filled spec that the kernel cannot fit."""
 
     @abstractmethod
-    def kernel(self, others: list[str]) -> Kernel:
+    def kernel(self, others: list[str]) -> "Kernel":
         """Of a filled spec, whose alternatives but the base are these."""
 
     @abstractmethod
@@ -60,7 +96,9 @@ class ChoiceSpec(Section):
     def _random(cls, value: Any) -> Any:
         names = [value] if isinstance(value, str) else value
         if not isinstance(names, list) or any(isinstance(name, dict | list) for name in names):
-            raise ValueError("should be `all`, or a list of names such as [intercept, price]. Tastes are always normal")
+            raise ValueError(
+                "should be `all`, or a list of names such as [intercept, price]. For log-normal, add `sign`"
+            )
         check_distinct(names)
         return value if value == "all" else [str(name).strip("`") for name in names] or None
 
@@ -106,6 +144,24 @@ class ChoiceSpec(Section):
         if not all(name.strip() for name in names):
             raise ValueError("an alternative has no name")
         return value
+
+    @model_validator(mode="after")
+    def _tastes(self) -> Self:
+        if self.has_classes and self.random:
+            raise ValueError("`classes` cannot go with `random`. Fit each, and rank them with `hula compare`")
+        if self.membership and not self.classes:
+            raise ValueError("`membership` is about latent classes. Give their number in `classes`, or remove it")
+        seen = dict(self.characteristics)
+        for key, variables in self.modifier_groups.items():
+            for name, text in variables.items():
+                if "{alt}" in text or name in self.attributes:
+                    raise ValueError(
+                        f"{key}: '{name}' varies by alternative, or has an attribute's name. It has to describe the "
+                        "case or the person. For a product of two attributes, add that to model.attributes"
+                    )
+                if seen.setdefault(name, text) != text:
+                    raise ValueError(f"{key}: '{name}' stands for `{seen[name]}` elsewhere. Give it another name")
+        return self
 
     @model_validator(mode="after")
     def _covariates(self) -> Self:

@@ -44,6 +44,7 @@ class ChoiceSets:
 
     attributes       [case, A, alternative], less their mean over the available alternatives; 0 for the others
     characteristics  [case, C], the first being 1 if there are intercepts
+    modifiers        [case, Z]: the variables of `shifts`, `scale` and `membership`
     offered          [case, alternative]
     levels           for each category, by name, [case, alternative or 1]: the position of its level, or -1
     """
@@ -51,20 +52,23 @@ class ChoiceSets:
     cases: Cases
     attributes: Array
     characteristics: Array
+    modifiers: Array
     offered: Array
     levels: dict[str, Array] = field(default_factory=dict)
 
     def design(self) -> Array:
+        """[case, W + Z]: the rows as they are stored, and then the modifiers."""
         cases, count, alternatives = self.attributes.shape
         split, by_case = count * (alternatives - 1), self.attributes.transpose(1, 2, 0)
-        columns = np.empty((split + self.characteristics.shape[1], cases))
+        columns = np.empty((split + self.characteristics.shape[1] + self.modifiers.shape[1], cases))
         np.subtract(by_case[:, 1:], by_case[:, :1], out=columns[:split].reshape(count, alternatives - 1, cases))
-        columns[split:] = self.characteristics.T
+        columns[split:] = np.hstack([self.characteristics, self.modifiers]).T
         return columns.T
 
     def block(self, shift: Array) -> dict[str, Array]:
         """What is stored. `shift` [W] is taken off the design first, so that float32 holds uncentred values well."""
-        design, (cases, count, alternatives), complete = self.design(), self.attributes.shape, self.offered.all()
+        (cases, count, alternatives), complete = self.attributes.shape, self.offered.all()
+        design = self.design()[:, : len(shift)]
         design -= shift
         if count and not complete:
             # Differences with an unavailable alternative are arbitrary. They must not pass for variation.
@@ -76,6 +80,8 @@ class ChoiceSets:
         bits = offer_bits(self.offered[:1]).repeat(cases, axis=0) if complete else offer_bits(self.offered)
         block = {"design": design.astype(np.float32, order="C"), "available": bits}
         block, choice = block | stored_weights(self.cases.weights), self.cases.choice
+        if self.modifiers.shape[1]:
+            block["modifiers"] = self.modifiers
         if self.cases.ranks is not None:
             block["rank"] = places(self.cases.ranks, self.offered)
         return block if choice is None else block | {"choice": choice.astype(np.min_scalar_type(alternatives - 1))}
@@ -119,6 +125,15 @@ class Design:
             for name, text in spec.characteristics.items()
         }
         self.characteristics = [(_covariate(name, levels, [each]), each) for name, each in traits.items()]
+        modifiers = {
+            name: Expression(text, f"model.{key}.{name}", None, aliases)
+            for key, variables in spec.modifier_groups.items()
+            for name, text in variables.items()
+        }
+        self.modifiers = [(_covariate(name, levels, [each]), each) for name, each in modifiers.items()]
+        self.modifier_names = [name for covariate, _ in self.modifiers for name in covariate.names]
+        # What describes a case rather than an alternative. A modifier may be a characteristic too.
+        self.traits = self.characteristics + [pair for pair in self.modifiers if pair[0].name not in traits]
         self.available = self._expressions(spec.available or {}, "model.available")
         self.attribute_names = [name for covariate, _ in self.attributes for name in covariate.names]
         self.characteristic_names = ["intercept"] * spec.intercepts
@@ -140,11 +155,13 @@ class Design:
 
     @property
     def covariates(self) -> list[tuple[Covariate, dict[int, Expression]]]:
-        """The attributes, then the characteristics, each of which bears on every alternative."""
+        """The attributes, then the traits, each of which bears on every alternative."""
         everyone = range(len(self.listed))
-        return self.attributes + [
-            (covariate, dict.fromkeys(everyone, each)) for covariate, each in self.characteristics
-        ]
+        return self.attributes + [(covariate, dict.fromkeys(everyone, each)) for covariate, each in self.traits]
+
+    def modifier_columns(self, variables: Collection[str] | None) -> Array:
+        owners = [covariate.name for covariate, _ in self.modifiers for _ in covariate.names]
+        return np.flatnonzero([owner in (variables or ()) for owner in owners])
 
     @property
     def owners(self) -> dict[str, list[int]]:
@@ -179,7 +196,7 @@ class Design:
     def expressions(self) -> list[Expression]:
         """Those of the covariates and of availability."""
         attributes = [each for _, by_position in self.attributes for each in by_position.values()]
-        return [*attributes, *(expression for _, expression in self.characteristics), *self.available.values()]
+        return [*attributes, *(expression for _, expression in self.traits), *self.available.values()]
 
     @property
     def columns(self) -> list[str]:
@@ -247,24 +264,28 @@ class Design:
                 if covariate.levels:
                     levels[covariate.name][:, position] = found
             start += len(covariate.names)
-        characteristics, described = [np.ones((len(cases), int(self.spec.intercepts)))], offered
-        if (outside := self.alternatives.outside) is not None and not cases.wide and self.characteristics:
+        columns, described = {}, offered
+        if (outside := self.alternatives.outside) is not None and not cases.wide and self.traits:
             described = offered & (np.arange(count) != outside)
             # Effects read and move a characteristic in any row of its case.
             sources = np.where(described.any(axis=1), cases.rows[np.arange(len(cases)), described.argmax(1)], -1)
-            traits = {column for _, expression in self.characteristics for column in expression.columns}
+            traits = {column for _, expression in self.traits for column in expression.columns}
             cases = cases.sharing(sorted(traits - {table.config.alternative}), outside, sources)
-        for covariate, expression in self.characteristics:
-            columns, found = self._expanded(covariate, expression, partial(reader.read_case, offered=described))
-            characteristics.append(columns)
+        for covariate, expression in self.traits:
+            read = partial(reader.read_case, offered=described)
+            columns[covariate.name], found = self._expanded(covariate, expression, read)
             if covariate.levels:
                 levels[covariate.name] = found[:, None]
+        characteristics, modifiers = (
+            np.hstack([np.ones((len(cases), ones)), *(columns[covariate.name] for covariate, _ in each)])
+            for each, ones in ((self.characteristics, int(self.spec.intercepts)), (self.modifiers, 0))
+        )
 
         complete = reader.finish()
         self._check_offers(cases, offered, complete)
         table.dropped += int((~complete).sum())
         _centre(attributes, offered)
-        values = ChoiceSets(cases, attributes, np.hstack(characteristics), offered, levels)
+        values = ChoiceSets(cases, attributes, characteristics, modifiers, offered, levels)
         return values if complete.all() else subset(values, complete)
 
     def _expanded(
@@ -341,5 +362,10 @@ def _centre(attributes: Array, offered: Array) -> None:
 
 
 def subset(values: ChoiceSets, chosen: Array) -> ChoiceSets:
-    arrays = (values.attributes[chosen], values.characteristics[chosen], values.offered[chosen])
+    arrays = (
+        values.attributes[chosen],
+        values.characteristics[chosen],
+        values.modifiers[chosen],
+        values.offered[chosen],
+    )
     return ChoiceSets(values.cases.take(chosen), *arrays, {name: each[chosen] for name, each in values.levels.items()})

@@ -76,9 +76,10 @@ class Evaluator:
             rows = self.cases.rows[case][offered[case]]
             other = rows[(each[case] != first[case])[offered[case]].argmax()]
             cells = (self.cases.frame.cells(expression.columns, int(row)) for row in (rows[0], other))
+            role = "the characteristic" if "model.characteristics." in expression.key else f"{expression.key},"
             raise self.cases.frame.fault(
                 rows,
-                f"the characteristic `{expression}` differs between the rows of one case ({', then '.join(cells)}). "
+                f"{role} `{expression}` differs between the rows of one case ({', then '.join(cells)}). "
                 "If it varies by alternative, list it under model.attributes.",
             )
         return first

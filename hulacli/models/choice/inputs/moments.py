@@ -160,7 +160,7 @@ class Moments:
         scale = np.sqrt(np.maximum(np.r_[by_attribute, variance[self.split :]], 0))
         places = {name: place for place, name in enumerate(design.attribute_names + design.characteristic_names)}
         for covariate, _ in design.covariates:
-            if covariate.levels:
+            if covariate.levels and covariate.names[0] in places:
                 own = [places[name] for name in covariate.names]
                 scale[own] = (covariate.multiplied and scale[own].max()) or 1.0
         if design.lone_intercept:

@@ -82,7 +82,7 @@ def check_ignored(design: Design, layout: Layout) -> None:
 
 def _attribute_columns(design: Design, name: str | None = None) -> list[str]:
     """Those that the attributes read, or would read for the alternative `name`."""
-    described = {column for _, each in design.characteristics for column in each.columns}
+    described = {column for _, each in design.traits for column in each.columns}
     every = [expression for _, each in design.attributes for expression in each.values()]
     if name is not None:
         every = [Expression(text, "", name) for text in design.spec.attributes.values() if isinstance(text, str)]

@@ -15,26 +15,31 @@ from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, listing
 from hulacli.models.choice.inputs.design import ChoiceSets, Design
 from hulacli.models.choice.inputs.switching import Switching
-from hulacli.models.choice.tastes.normal import random_names
+from hulacli.models.choice.tastes.links import random_names
 from hulacli.numerics.arrays import Array
 
 _NEARLY_ALL = 0.9
 
 
 class Persons:
-    """With random coefficients and no `people`, each case is its own person.
+    """With random coefficients or classes and no `people`, each case is its own person.
 
     `columns` have to be read with the training cases, and `known_by` with those that are to be predicted.
     """
 
     def __init__(self, design: Design, config: DataConfig, people: People | None) -> None:
-        self._design, self._config, self._people, self._tastes = design, config, people, random_names(design)
+        self._design, self._config, self._people, self._tastes = design, config, people, design.spec.has_tastes
+        self._random = random = random_names(design)
         self.columns = [people.column] if people else config.case_columns if self._tastes else []
         self.known_by = self.columns if people and self._tastes else []
         self.recognition: Recognition | None = None
-        self._switching = Switching(design, self._tastes * bool(config.choice), len(people.keys) if people else 0)
+        self._switching = Switching(design, random * bool(config.choice), len(people.keys) if people else 0)
         self._count, self._ids, self._rows = 0, list[dict[str, pa.Array]](), list[Array]()
-        names = [*(self.columns or ["row"]), "cases", *self._tastes]
+        names = [
+            *(self.columns or ["row"]),
+            "cases",
+            *(design.coefficient_names if design.spec.has_classes else random),
+        ]
         if self._tastes and (clashes := {name for name in names if names.count(name) > 1}):
             raise InputError(f"people.parquet would have two columns named {listing(clashes)}. Rename one of them.")
 
@@ -73,7 +78,7 @@ class Persons:
                 return {}
             ids = pa.table({name: joined([each[name] for each in self._ids]) for name in self._ids[0]})
             group_store(folder / "in", ids, np.hstack(self._rows)[0])
-            if any(name.startswith("intercept[") for name in self._tastes):
+            if any(name.startswith("intercept[") for name in self._random):
                 warnings.append(
                     "Without data.person each case is its own person, so random intercepts are just more error. Their "
                     "sd and cor rest largely on the prior."
@@ -81,7 +86,7 @@ class Persons:
             return {"people": self._count}
         self._switching.check()
         ids = pa.table({people.column: people.ids})
-        order = group_store(folder / "in", ids, people.first_rows, whole_people=bool(self._tastes))
+        order = group_store(folder / "in", ids, people.first_rows, whole_people=self._tastes)
         if self._tastes:
             keys, unpadded = people.keys[order], unpadded_keys(people.ids.take(order))
             np.savez(folder / "model.npz", people=keys, unpadded=unpadded)

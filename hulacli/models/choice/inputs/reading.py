@@ -27,6 +27,7 @@ from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, listing
 from hulacli.models.choice.inputs.alternatives import AlternativeNames, name_for, names_by_code
 from hulacli.models.choice.inputs.design import ChoiceSets, Design, subset
+from hulacli.models.choice.inputs.modifiers import modifier_state
 from hulacli.models.choice.inputs.moments import Moments
 from hulacli.models.choice.inputs.outside import (
     OutsideCells,
@@ -38,7 +39,7 @@ from hulacli.models.choice.inputs.outside import (
 from hulacli.models.choice.inputs.persons import Persons
 from hulacli.models.choice.packing import PackingWriter
 from hulacli.models.choice.spec import FEW_ALTERNATIVES, MOST_PARAMETERS, ChoiceSpec
-from hulacli.models.choice.tastes.normal import random_names, spread_names
+from hulacli.models.choice.tastes.links import Links, spread_names
 from hulacli.numerics.arrays import Array
 
 MOST_CASE_VALUES = 4000
@@ -75,12 +76,13 @@ def _quoted(spec: ChoiceSpec, table: Table) -> ChoiceSpec:
         if value is None:
             return None
         text = as_expression(value, table.source)
-        for column in Expression(text, key, None if key.startswith("model.characteristics") else "{alt}").columns:
+        for column in Expression(text, key, "{alt}" if key.startswith(by_alternative) else None).columns:
             if "{alt}" not in column:
                 _require(table, column, key, _advice(text))
         return text
 
-    keys = ("attributes", "characteristics", "available")
+    by_alternative = ("model.attributes", "model.available")
+    keys = ("attributes", "characteristics", "available", "shifts", "scale", "membership")
     return spec.model_copy(update={key: quoted(getattr(spec, key), f"model.{key}") for key in keys})
 
 
@@ -147,8 +149,9 @@ def _fill(spec: ChoiceSpec, layout: Layout) -> ChoiceSpec:
 
 
 def _checked_design(
-    spec: ChoiceSpec, levels: dict[str, list[str]], aliases: dict[str, str], factors: list[str]
+    spec: ChoiceSpec, levels: dict[str, list[str]], aliases: dict[str, str], factors: list[str], named: bool = True
 ) -> Design:
+    """Until the levels are known, the coefficients cannot be `named`."""
     for name, each in levels.items():
         if len(each) < 2:
             raise InputError(f"{name}: constant, with the one level {listing(each)}. Take it out of the model.")
@@ -174,14 +177,19 @@ def _checked_design(
             f"{MOST_CASE_VALUES:,} values for a case. Use fewer attributes, category levels or alternatives."
         )
     design = Design(spec, levels, aliases, factors)
-    spreads, coordinates = spread_names(random_names(design), spec.correlated is not False)
-    if len(design.coefficient_names) + own + len(spreads) > MOST_PARAMETERS:
+    if not named:
+        return design
+    links = Links(design)
+    spreads = spread_names([links.labels[k] for k in links.random], spec.correlated is not False)
+    if (count := len(links.names + links.shift_names) * (spec.classes or 1) + own + len(spreads)) > MOST_PARAMETERS:
         raise InputError(
-            f"With the {len(spreads):,} of model.random, the model is over the limit of {MOST_PARAMETERS:,} "
-            "parameters. Use fewer covariates, or set model.correlated to false."
+            f"With model.{'classes' if spec.has_classes else 'random' if spreads else 'shifts'} there are {count:,} "
+            f"parameters, over the limit of {MOST_PARAMETERS:,}. Use fewer covariates"
+            f"{', or set model.correlated to false' * bool(spreads)}."
         )
-    taken = ["chain", "draw", *kernel.coordinates, *kernel.parameters, *spreads, *coordinates]
-    if clashes := [name for name, times in Counter(design.coefficient_names + taken).items() if times > 1]:
+    taken = ["chain", "draw", *kernel.coordinates, *kernel.parameters, *links.shift_names, *links.scale_names, *spreads]
+    taken += [f"omega[{place + 1}]" for place in range(len(spreads))]
+    if clashes := [name for name, times in Counter(links.names + taken).items() if times > 1]:
         raise InputError(
             f"model: the name {listing(clashes, 3)} would stand for two things. Rename a covariate, as in "
             "{new_name: column}, or an alternative, as in alternatives: {label: new_name}."
@@ -191,8 +199,9 @@ def _checked_design(
 
 def _shift(values: ChoiceSets, design: Design) -> Array:
     """A typical design row. A median is one of the values or close to one, so a constant column becomes exactly 0."""
-    rows, offered = values.design()[:_SHIFT_CASES], values.offered[:_SHIFT_CASES]
     others, split = len(design.others), len(design.attribute_names) * len(design.others)
+    rows = values.design()[:_SHIFT_CASES, : split + len(design.characteristic_names)]
+    offered = values.offered[:_SHIFT_CASES]
     shift = np.median(rows, axis=0) * design.spec.intercepts
     if design.spec.intercepts:
         shift[split] = 0
@@ -263,14 +272,14 @@ def read_state(spec: ChoiceSpec, train: Table, test: Table | None, folder: Path)
         needed: dict[str, Sequence[str | None]] = {"alternative": [config.alternative]}
         needed |= {} if config.choice_pattern else {"choice": [config.choice]}
         needed |= {"case": config.case_columns} if table is train or config.long else {}
-        needed |= {"person": [config.person or None]} if table is train or spec.random else {}
+        needed |= {"person": [config.person or None]} if table is train or spec.has_tastes else {}
         for key, columns in needed.items():
             for column in filter(None, columns):
                 _require(table, column, f"data.{key}")
     asked, spec = spec, _fill(_quoted(spec, train), layout)
     if config.rank and len(spec.alternatives or []) > FEW_ALTERNATIVES:
         raise InputError(f"data.rank: it allows at most {FEW_ALTERNATIVES} alternatives. Use data.choice.")
-    plain = _checked_design(spec.model_copy(update={"random": None}), {}, {}, [])
+    plain = _checked_design(spec, {}, {}, [], named=False)
     _check_columns(plain, train, test)
     aliases, rows = _aliases(plain, train), partial(layout.described_rows, plain.alternatives)
     levels, factors = plain.levels_from(
@@ -280,7 +289,7 @@ def read_state(spec: ChoiceSpec, train: Table, test: Table | None, folder: Path)
     design = _checked_design(spec, levels, aliases, factors)
     check_ignored(design, layout)
     train.watch(design.expressions)
-    for covariate, expression in design.characteristics:
+    for covariate, expression in design.traits:
         if covariate.levels and config.long:
             check_not_id(train, design.categories_of(expression)[0], len(covariate.levels), layout.count())
 
@@ -327,11 +336,11 @@ def read_state(spec: ChoiceSpec, train: Table, test: Table | None, folder: Path)
     written.outside.close()
 
     centre, scale = ordinary.centre_and_scale()
-    tastes = {"taste_scale": ordinary.taste_scale(random_names(design)).tolist()} if spec.random else {}
     return (
         people
-        | tastes
+        | modifier_state(design, Store(folder / "in", memory=0))
         | {
+            "taste_scale": ordinary.taste_scale([design.coefficient_names[k] for k in Links(design).sized]).tolist(),
             "spec": spec.model_dump(),
             "warnings": warnings,
             "levels": levels,

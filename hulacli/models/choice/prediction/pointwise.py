@@ -24,13 +24,13 @@ class ChoiceLikelihood:
 
     def __init__(self, design: Design, demand: Demand, state: dict[str, Any]) -> None:
         self._design, self._demand, self._predictor, self._units = design, demand, demand.predictor, state["holdout"][2]
-        self.centre, self.by_person = demand.centre, bool(demand.random) and "person" in state
+        self.centre, self.by_person = demand.centre, design.spec.has_tastes and "person" in state
         self.representatives = demand.representatives
 
     def training_blocks(self, table: Table) -> Iterator[Block]:
         layout, person = Layout(table), table.config.person
         if self.by_person and table.config.count:
-            raise InputError("hula has none for data.count with data.person and model.random. Use data.holdout.")
+            raise InputError("hula has none for data.count with data.person and tastes of their own. Use data.holdout.")
         split = Split(layout, self._units)
         for values in weighing_blocks(self._design, layout, [person] if person else []):
             if (held := split.held(values.cases)).all():

@@ -10,7 +10,7 @@ from hulacli.data.choices.weights import weights_in
 from hulacli.data.store.arrays import Block, Store
 from hulacli.errors import listing
 from hulacli.models.choice.inputs.design import Design
-from hulacli.models.choice.kernel import Predictor
+from hulacli.models.choice.prediction.base import Predictor
 from hulacli.models.choice.prediction.feedback import feedback_in
 from hulacli.numerics.arrays import Array
 

@@ -1,30 +1,38 @@
 """The probit as a `Kernel`: normal errors, whose covariance Sigma is a point of a sphere."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from hulacli.config.simulate import SimulateConfig
-from hulacli.data.store.arrays import Block, Store
+from hulacli.data.store.arrays import Block
 from hulacli.errors import InputError
-from hulacli.models.choice.inputs.design import Design
+from hulacli.models.choice.kernel import Simulator
+from hulacli.models.choice.likelihood.tiles import Tiles
 from hulacli.models.choice.probit.covariance import reporting
 from hulacli.models.choice.probit.covariance.angles import Independent, Sphere
-from hulacli.models.choice.probit.covariance.factor_prior import calibrate, restore_prior
+from hulacli.models.choice.probit.covariance.factor_prior import Prior, calibrate, restore_prior
+from hulacli.models.choice.probit.covariance.rivals import reversed_loadings
+from hulacli.models.choice.probit.likelihood.ghk_tiles import ghk_terms
+from hulacli.models.choice.probit.likelihood.independent import hermite_rule, independent_terms
 from hulacli.models.choice.probit.likelihood.panel.people import inequalities
-from hulacli.models.choice.probit.parameters import ProbitParameters
-from hulacli.models.choice.probit.people.posterior import PanelPosterior
-from hulacli.models.choice.probit.posterior import ProbitPosterior
-from hulacli.models.choice.probit.prediction.averaging import Averager
-from hulacli.models.choice.probit.prediction.predictor import ProbitPredictor
 from hulacli.models.choice.probit.simulation import NormalErrors
 from hulacli.models.choice.spec import ChoiceSpec
-from hulacli.models.choice.tastes.known import Known
 from hulacli.numerics.arrays import Array
+from hulacli.numerics.herding import evenly_spaced
+from hulacli.numerics.lanes import WIDTH
+from hulacli.numerics.lattice import lattice
 
-_MOST_INEQUALITIES = 128
+_MOST_INEQUALITIES, _CORRELATION_DRAWS = 128, 200
+
+
+class _AnglePrior:
+    def __init__(self, sphere: Sphere, prior: Prior) -> None:
+        self.angles, self.centre, self.log_density = prior, prior.centre, prior.log_density
+        self.rivals = partial(reversed_loadings, sphere, prior)
 
 
 class ProbitKernel:
@@ -63,19 +71,67 @@ class ProbitKernel:
         for start in range(0, len(self.derived), size):
             yield reporting.sigma_entries(tables, slice(start, start + size))
 
-    def maps(self, design: Design, state: dict[str, Any]) -> ProbitParameters:
-        return ProbitParameters(design, self.sphere, state)
+    def correlations(self, draws: Array) -> Array:
+        if isinstance(self.sphere, Independent):
+            return np.zeros((0, 0))
+        total = np.zeros((self.sphere.size,) * 2)
+        for draw in draws[evenly_spaced(len(draws), min(len(draws), _CORRELATION_DRAWS))]:
+            deviations = np.sqrt((sigma := self.sphere.at(draw).sigma).diagonal())
+            total += sigma / deviations / deviations[:, None]
+        return total / total[0, 0]
 
-    def posterior(
-        self, maps: ProbitParameters, store: Store, state: dict[str, Any]
-    ) -> ProbitPosterior | PanelPosterior:
-        prior = restore_prior(self.sphere, np.array(state["angle_prior"], float))
-        counts = np.array([state["chosen"], state["offered"]])
-        fixed = ProbitPosterior(maps, store, prior, self._spec.prior.coefficient_variance, counts)
-        return PanelPosterior(fixed) if maps.tastes else fixed
+    def prior(self, state: dict[str, Any]) -> _AnglePrior:
+        return _AnglePrior(self.sphere, restore_prior(self.sphere, np.array(state["angle_prior"], float)))
 
-    def predictor(self, maps: ProbitParameters, draws: Array, cases: int, known: Known | None) -> ProbitPredictor:
-        return ProbitPredictor(Averager(maps, draws, cases), known)
+    def values(self, draws: Array) -> Array:
+        """The entries of Sigma, unless it is fixed."""
+        return self.sphere.sigmas(draws).reshape(len(draws), -1) if self.sphere.angles else draws
 
-    def errors(self, config: SimulateConfig) -> NormalErrors:
+    def jacobian(self, coordinates: Array) -> Array:
+        if not self.sphere.angles:
+            return np.zeros((0, 0))
+        units = np.eye(self.sphere.size**2).reshape(-1, self.sphere.size, self.sphere.size)
+        return self.sphere.at(coordinates).pull_back((units + units.mT) / 2)
+
+    def simulated(self, ranked: bool) -> bool:
+        return self.sphere.size > 1 and (ranked or bool(self.sphere.angles))
+
+    def nanoseconds(self, points: int, whole: bool) -> float:
+        others = self.sphere.size
+        each = others * (3 * points + others / 2 if self.sphere.angles else 12 if others > 1 else 3)
+        return each * (others + 1 if whole else 1)
+
+    def _sigmas(self, values: Array) -> Array:
+        size = self.sphere.size
+        return (values.reshape(-1, size, size) if self.sphere.angles else (np.eye(size)[None] + 1) / 2).astype(
+            np.float32
+        )
+
+    def terms(
+        self, utilities: Array, tiles: Tiles, values: Array, simulator: Simulator | None, sloped: bool
+    ) -> tuple[Array, Array, Array]:
+        front, count = utilities.shape[:2], utilities.shape[2]
+        shapes = front, (front[0] * (sloped or not simulator), front[1], count), (*front, values.shape[1] * sloped)
+        logs, slopes, in_values = terms = tuple(np.empty((*shape, WIDTH), np.float32) for shape in shapes)
+        if simulator is None:
+            independent_terms(utilities, tiles.offered, tiles.choice, hermite_rule(count), logs, slopes)
+        else:
+            padded = np.pad(sigma := self._sigmas(simulator.values)[0], (1, 0))
+            sharpness = np.maximum(padded.diagonal() + padded.diagonal()[:, None] - 2 * padded, 1e-12) ** -0.5
+            rule = lattice(simulator.points, max(tiles.most_offered - 1, 1)), simulator.keys
+            cases, places = (tiles.offered, tiles.choice), tiles.places if tiles.ranked else None
+            ghk_terms(
+                utilities, self._sigmas(values), cases, places, (simulator.utilities, sigma, sharpness), rule, terms
+            )
+        return logs, slopes, in_values
+
+    def log_probabilities(self, utilities: Array, tiles: Tiles, values: Array, simulator: Simulator | None) -> Array:
+        logs = np.empty_like(utilities)
+        for k in range(utilities.shape[2]):
+            choice = np.where(tiles.offered[:, k] > 0, k, tiles.offered.argmax(axis=1))[:, None].astype(np.float32)
+            own = replace(tiles, choice=choice, places=tiles.places[:, :0])
+            logs[:, :, k] = self.terms(utilities, own, values, simulator, False)[0]
+        return logs
+
+    def errors(self, config: SimulateConfig, ranked: bool) -> NormalErrors:
         return NormalErrors(self.sphere, self._others, config)

@@ -1,15 +1,27 @@
 """The multinomial probit's own keys of the `model` block."""
 
+import os
 from typing import Any, Literal, Self
 
+import numpy as np
 from pydantic import field_validator
 
 from hulacli.config.section import Count, Section
+from hulacli.data.store.arrays import Store
 from hulacli.errors import InputError
 from hulacli.models.choice.model import ChoiceModel
+from hulacli.models.choice.parameters import Parameters
+from hulacli.models.choice.prediction.base import Predictor
 from hulacli.models.choice.probit.covariance.angles import Independent, Sphere
 from hulacli.models.choice.probit.kernel import ProbitKernel
+from hulacli.models.choice.probit.parameters import ProbitParameters
+from hulacli.models.choice.probit.people.posterior import PanelPosterior
+from hulacli.models.choice.probit.posterior import ProbitPosterior
+from hulacli.models.choice.probit.prediction.averaging import Averager
+from hulacli.models.choice.probit.prediction.predictor import ProbitPredictor
 from hulacli.models.choice.spec import FEW_ALTERNATIVES, ChoiceSpec
+from hulacli.models.choice.tastes.known import Known
+from hulacli.numerics.arrays import Array
 
 _LARGEST_FULL_BY_DEFAULT, _MOST_FACTORS = 4, 3
 # Among fewer alternatives each has its own rivals, and the pooled prior's reparameterisation does not suit them.
@@ -36,15 +48,15 @@ class ProbitSpec(ChoiceSpec):
 
     @property
     def _pooled(self) -> bool:
-        return bool(self.pooled_prior) or len(self.alternatives or []) > FEW_ALTERNATIVES
+        return self.linear and (bool(self.pooled_prior) or len(self.alternatives or []) > FEW_ALTERNATIVES)
 
     @property
     def _poolable(self) -> bool:
-        return len(self.alternatives or []) >= _FEWEST_POOLED and self.covariance != "full"
+        return len(self.alternatives or []) >= _FEWEST_POOLED and self.covariance != "full" and self.linear
 
     def filled(self) -> Self:
         free = "full" if len(self.alternatives or []) <= _LARGEST_FULL_BY_DEFAULT else Factors(factors=1)
-        covariance = self.covariance or ("independent" if self.random else free)
+        covariance = self.covariance or ("independent" if self.has_tastes else free)
         pooled = (self._poolable or None) if self.pooled_prior is None else self.pooled_prior
         return self.model_copy(update={"covariance": covariance, "pooled_prior": pooled})
 
@@ -53,9 +65,15 @@ class ProbitSpec(ChoiceSpec):
         many, limit = count > FEW_ALTERNATIVES, f"at most {FEW_ALTERNATIVES} alternatives, and there are {count:,}"
         if factors >= count:
             raise InputError(f"model.covariance: {count} alternatives allow at most {count - 1} factors.")
-        if many and self.random:
+        if many and (self.random or not self.linear):
             raise InputError(
-                f"model.random: it allows {limit}. Remove it; data.person alone still gives robust intervals."
+                f"model.{self.nonlinear_key or 'random'}: the probit allows it among {limit}. Use "
+                "multinomial-logit, or remove it; data.person alone still gives robust intervals."
+            )
+        if not self.linear and (self.pooled_prior or (count >= _FEWEST_POOLED and self.covariance != "independent")):
+            raise InputError(
+                f"model.{self.nonlinear_key}: it cannot go with the pooled prior, which a covariance needs from "
+                f"{_FEWEST_POOLED} alternatives. Set model.covariance to independent, or use multinomial-logit."
             )
         if many and (self.covariance == "full" or factors > _MOST_FACTORS):
             raise InputError(
@@ -97,4 +115,23 @@ class ProbitSpec(ChoiceSpec):
 
 
 class Probit(ChoiceModel):
+    """A linear one has its own posterior and predictor, which keep the latent utilities and make use of factors."""
+
     Spec = ProbitSpec
+    kernel: ProbitKernel
+
+    def _parameters(self) -> Parameters:
+        linear = self.spec.linear and not os.environ.get("GENERAL")
+        return ProbitParameters(self.design, self.kernel.sphere, self.state) if linear else super()._parameters()
+
+    def posterior(self, store: Store) -> Any:
+        if not isinstance(self.maps, ProbitParameters):
+            return super().posterior(store)
+        prior, counts = self.kernel.prior(self.state).angles, np.array([self.state["chosen"], self.state["offered"]])
+        fixed = ProbitPosterior(self.maps, store, prior, self.spec.prior.coefficient_variance, counts)
+        return PanelPosterior(fixed) if self.maps.tastes else fixed
+
+    def _predictor(self, draws: Array, known: Known | None) -> Predictor:
+        if not isinstance(self.maps, ProbitParameters):
+            return super()._predictor(draws, known)
+        return ProbitPredictor(Averager(self.maps, draws, round(self.chosen.sum())), known)

@@ -32,7 +32,7 @@ class ProbitParameters(Parameters):
     tastes: NormalTastes | None
 
     def __init__(self, design: Design, sphere: Sphere, state: dict[str, Any]) -> None:
-        super().__init__(design, state, sphere.angles, bool(sphere.spreads))
+        super().__init__(design, state, sphere.angles, bool(sphere.spreads), restore=False)
         self.sphere = sphere
         self.integrators = {each.name: each for each in _integrators(sphere, bool(design.spec.random))}
 

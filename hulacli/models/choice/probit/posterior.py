@@ -14,6 +14,7 @@ from hulacli.models.choice.probit.covariance.factor_prior import Prior
 from hulacli.models.choice.probit.covariance.pooled_prior import PooledPrior, by_factor
 from hulacli.models.choice.probit.covariance.pooled_reparameterisation import PooledReparam
 from hulacli.models.choice.probit.covariance.reparameterisation import ScaleReparam
+from hulacli.models.choice.probit.covariance.rivals import reversed_loadings
 from hulacli.models.choice.probit.latents.complete_data import Latents
 from hulacli.models.choice.probit.likelihood.factor.integrator import Factor, Sketch
 from hulacli.models.choice.probit.likelihood.ghk import Ghk
@@ -22,7 +23,6 @@ from hulacli.models.choice.probit.parameters import ProbitParameters
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
 
-_UNLIKELY_TWIN = 6.0
 _NO_GIBBS = "it needs a fixed prior on the coefficients: set model.prior.coefficient_variance, or pooled_prior false"
 
 
@@ -99,13 +99,7 @@ class ProbitPosterior(Latents):
         return ScaleReparam(parameters.sphere, parameters.count + more, parameters.intercepts, self._counts, bend)
 
     def rival_starts(self, theta: Array) -> list[Array]:
-        """theta with one alternative's loadings reversed, for each in turn, the largest first.
-
-        A large loading cannot pass through 0 without ruining the fit, so each pattern of signs can hold a mode.
-        Nor can one alone leave a cluster, so one start reverses all those below the widest gap in their sizes.
-        Reversing them all changes only the prior, so each start has its likelier sign, and theta's twin is a start too.
-        Under a pooled prior the one rival is the mirror image: only the base can tell high loadings from low ones.
-        """
+        """Under a pooled prior the one rival is the mirror image: only the base tells high loadings from low ones."""
         sphere, count = self.parameters.sphere, self.parameters.count
         if not sphere.factors or sphere.size < 3:
             return []
@@ -115,23 +109,7 @@ class ProbitPosterior(Latents):
             psi[first] = 2 * np.average(psi[first], weights=self._counts[0, 1:] + 1) - psi[first]
             beta = theta[:count] * np.sqrt(sphere.size / (psi @ psi))
             return [np.r_[beta, sphere.angles_of(psi), theta[-sphere.spreads :]]]
-        root = sphere.at(theta[count:]).root
-        sizes = np.linalg.norm(root[:, : sphere.factors], axis=1)
-        order = np.argsort(-sizes)
-        groups = list(order[:, None])
-        if sphere.size >= 4:
-            groups.insert(3, order[2 + np.diff(sizes[order])[1:-1].argmin() :])
-
-        def reversed_in(rows: Array) -> Array:
-            flipped = root.copy()
-            flipped[rows, : sphere.factors] *= -1
-            return np.r_[theta[:count], sphere.angles_of(flipped[sphere.rows, sphere.columns])]
-
-        def prior(start: Array) -> float:
-            return self.log_prior(start)[0]
-
-        starts = [max(reversed_in(rows), reversed_in(np.setdiff1d(order, rows)), key=prior) for rows in groups]
-        return [twin, *starts] if prior(twin := reversed_in(order)) > prior(theta) - _UNLIKELY_TWIN else starts
+        return [np.r_[theta[:count], angles] for angles in reversed_loadings(sphere, self._angle_prior, theta[count:])]
 
     def _integrator(self, rule: Rule) -> Integrator:
         latest = self._latest

@@ -67,10 +67,11 @@ class Simulation:
         self.data, self.cases, self.seed = data, config.cases, seed
         self._each = (config.cases_per_person or DEFAULT_CASES_PER_PERSON) if data.person else 1
         spec = spec.filled()
+        spec.check_limits()
         plain = Design(spec, {})
         self._filtered = Expression(data.where, "data.where").columns if data.where else []
         self.columns = self._columns(plain, config)
-        of_people = {name for _, expression in plain.characteristics for name in expression.columns}
+        of_people = {name for _, expression in plain.traits for name in expression.columns}
         of_people.update(self._weighing)
         self._per_case = self._behind(of_people.union(self._filtered)) if data.long else set()
         self._per_person = self._behind(of_people) if data.person else set()
@@ -78,7 +79,7 @@ class Simulation:
         self.design = Design(spec, levels, None, categories)
         if len(set(self.design.coefficient_names)) < len(self.design.coefficient_names):
             raise InputError("model: two covariates have the same name. Rename one, as in {new_name: column}.")
-        self.truth = Truth(self.design, config, seed)
+        self.truth = Truth(self.design, config, seed, bool(data.rank))
         self.chosen = np.zeros(len(plain.listed), int)
         self._codes = pa.array(plain.alternatives.codes)
         self._listed = np.array([plain.alternatives.names.index(name) for name in plain.listed])
@@ -173,17 +174,12 @@ class Simulation:
 
     def _utilities(self, values: ChoiceSets, random: np.random.Generator) -> Array:
         count, others = len(self.design.attribute_names), len(self.design.others)
-        stored = self.truth.coefficients[np.argsort(self.design.reported_order)]
-        noise = self.truth.errors.draw(len(values.cases), random)
-        utility = np.einsum("cak,a->ck", values.attributes, stored[:count])
-        utility[:, 1:] += values.characteristics @ stored[count:].reshape(-1, others) + noise
-        if self.truth.random:
-            people = values.cases.numbers - values.cases.numbers[0]
-            tastes = np.zeros((people[-1] + 1, len(stored)))
-            places = self.design.reported_order[[self.design.coefficient_names.index(x) for x in self.truth.random]]
-            tastes[:, places] = self.truth.tastes(len(tastes), random)
-            utility += np.einsum("cak,ca->ck", values.attributes, tastes[people, :count])
-            utility[:, 1:] += tastes[people, count : count + others] if self.design.spec.intercepts else 0
+        noise, people = self.truth.errors.draw(len(values.cases), random), values.cases.numbers
+        stored = self.truth.coefficients(people - people[0], values.modifiers, random)
+        stored = stored[:, np.argsort(self.design.reported_order)]
+        utility = np.einsum("cak,ca->ck", values.attributes, stored[:, :count])
+        by_alternative = stored[:, count:].reshape(len(stored), -1, others)
+        utility[:, 1:] += np.einsum("ct,ctj->cj", values.characteristics, by_alternative) + noise
         if not np.isfinite(utility).all():
             raise InputError("simulate: the utilities overflow. Use smaller columns or parameters.")
         return np.where(values.offered, utility, -np.inf)

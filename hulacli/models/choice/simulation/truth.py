@@ -1,11 +1,14 @@
 """The parameters from which choices are simulated."""
 
+from itertools import zip_longest
+
 import numpy as np
 
 from hulacli.config.simulate import SimulateConfig
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.models.choice.inputs.design import Design
-from hulacli.models.choice.tastes.normal import random_names, spread_names
+from hulacli.models.choice.tastes.classes import class_labels
+from hulacli.models.choice.tastes.links import Links, spread_names
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 
@@ -24,31 +27,71 @@ def _correlations(given: dict[str, float], pairs: dict[str, tuple[int, int]], si
 
 
 class Truth:
-    """`coefficients` [r] are in reported order, and the `random` ones vary. `drawn` names those left to chance."""
+    """`reported` has the parameters by name, and `drawn` names those that were left to chance."""
 
-    def __init__(self, design: Design, config: SimulateConfig, seed: int) -> None:
-        names, given, correlated = design.coefficient_names, config.parameters, design.spec.correlated is not False
-        self.errors, self.random = design.spec.kernel(design.others).errors(config), random_names(design)
-        deviations, places = [f"sd[{name}]" for name in self.random], list(enumerate(self.random)) * correlated
+    def __init__(self, design: Design, config: SimulateConfig, seed: int, ranked: bool) -> None:
+        spec, self._given, self._seed, self.reported = design.spec, config.parameters, seed, dict[str, float]()
+        self.errors, self._links = spec.kernel(design.others).errors(config, ranked), (links := Links(design))
+        if self.errors.scale != 1 and not spec.linear:
+            raise InputError(f"simulate: with model.{spec.nonlinear_key}, give a Sigma whose diagonal averages 1.")
+        classes = class_labels(spec.classes or 1)
+        self._values = np.array([self._of_class(f"{each}[{{}}]" if spec.has_classes else "{}") for each in classes])
+        self._scales = np.array([self._value(name) for name in links.scale_names])
+        self._odds = np.zeros((len(classes), 1 + len(links.membership)))
+        if spec.has_classes:
+            self._set_odds(classes, [design.modifier_names[z] for z in links.membership])
+
+        labels, correlated = [links.labels[k] for k in links.random], spec.correlated is not False
+        names, places = spread_names(labels, correlated), list(enumerate(labels)) * correlated
+        deviations = np.array([self._value(name, positive=True) for name in names[: len(labels)]])
         pairs = {f"cor[{a},{b}]": (i, j) for i, a in places for j, b in places if i != j}
-        for name in given:
-            if name in deviations and given[name] < 0:
+        for name in self._given:
+            if name in names[: len(labels)] and self._given[name] < 0:
                 raise InputError(f"simulate.parameters.{name}: a deviation cannot be negative.")
-            if name not in (known := [*names, *deviations, *pairs, *self.errors.names]):
+            if name not in (known := [*self.reported, *pairs, *self.errors.names]):
                 raise InputError(
                     f"simulate.parameters: the model has no parameter '{name}'.{suggestion(name, known)} It has "
                     f"{listing(known)}; the base, {design.alternatives.names[0]}, has none."
                 )
-        drawn = {name: generator(seed, "truth", name).normal(0, DRAWN_DEVIATION) for name in names}
-        drawn |= {name: generator(seed, "truth", name).uniform(0.5, 1.5) * DRAWN_DEVIATION for name in deviations}
-        values = np.array([given.get(name, value) for name, value in drawn.items()]) / self.errors.scale
-        self.drawn, self.coefficients = [name for name in drawn if name not in given], values[: len(names)]
-        correlations = _correlations(given, pairs, len(self.random))
-        self._root = values[len(names) :, None] * np.linalg.cholesky(correlations)
-        values = np.r_[values, correlations[np.tril_indices(len(self.random), -1)]]
-        self.reported = dict(zip(names + spread_names(self.random, correlated)[0], values.tolist()))
+        self.drawn = [name for name in self.reported if name not in self._given]
+        correlations = _correlations(self._given, pairs, len(labels))
+        self._root = deviations[:, None] * np.linalg.cholesky(correlations)
+        self.reported |= zip(names[len(labels) :], correlations[np.tril_indices(len(labels), -1)].tolist())
         self.reported |= self.errors.reported()
 
-    def tastes(self, people: int, random: np.random.Generator) -> Array:
-        """[person, random coefficient]: what each has beyond the population's."""
-        return random.standard_normal((people, len(self.random))) @ self._root.T
+    def _value(self, name: str, positive: bool = False, sign: float = 1.0) -> float:
+        random = generator(self._seed, "truth", name)
+        drawn = sign * random.uniform(0.5, 1.5) * DRAWN_DEVIATION if positive else random.normal(0, DRAWN_DEVIATION)
+        self.reported[name] = float(self._given.get(name, drawn) / self.errors.scale)
+        return self.reported[name]
+
+    def _of_class(self, pattern: str) -> list[float]:
+        """Its indices and shifts."""
+        links, values = self._links, []
+        for name, sign in zip_longest(links.names + links.shift_names, links.signs * ~links.in_logs, fillvalue=0):
+            value = self._value(name := pattern.format(name), bool(sign), sign or 1.0)
+            if sign and not value * sign > 0:
+                raise InputError(f"simulate.parameters.{name}: {value:g} is against model.sign.")
+            values.append(np.log(abs(value)) if sign else value)
+        return values
+
+    def _set_odds(self, classes: list[str], variables: list[str]) -> None:
+        """The shares are those where the variables of membership are 0. Classes without one split what is left."""
+        names = [f"share[{each}]" for each in classes]
+        shares = np.array([self._given.get(name, np.nan) for name in names])
+        shares[np.isnan(shares)] = (1 - np.nansum(shares)) / max(np.isnan(shares).sum(), 1)
+        if shares.min() <= 0 or abs(shares.sum() - 1) > 0.001:
+            raise InputError("simulate.parameters: the classes' shares have to be positive, and add up to 1.")
+        self.reported |= zip(names, shares.tolist())
+        self._odds[:, 0] = np.log(shares)
+        self._odds[1:, 1:] = [[self._value(f"membership[{each},{x}]") for x in variables] for each in classes[1:]]
+
+    def coefficients(self, people: Array, modifiers: Array, random: np.random.Generator) -> Array:
+        """[case, coefficient], with the scale. `people` [case] count from 0."""
+        links, count, classes = self._links, people[-1] + 1, np.zeros(1, int)
+        tastes = (random.standard_normal((count, len(self._root))) @ self._root.T)[people]
+        if len(self._odds) > 1:
+            odds = self._odds[:, 0] + modifiers[:, links.membership] @ self._odds[:, 1:].T
+            classes = (odds + random.gumbel(size=(count, len(self._odds)))[people]).argmax(axis=1)
+        found = links.coefficients(self._values[classes], tastes, modifiers, np.arange(len(links.signs)))
+        return found * np.exp(modifiers[:, links.scale] @ self._scales)[:, None]

@@ -1,6 +1,6 @@
 """What a run knows of each training person's tastes: people.parquet for users, and tastes.npy for predictions.
 
-A row of tastes.npy is a person's posterior, in the kernel's own form. model.npz has the people's keys in that order.
+A row of tastes.npy is a person's posterior, in the predictor's own form. model.npz has the people's keys in that order.
 """
 
 from collections.abc import Callable
@@ -25,26 +25,28 @@ _PIECE_VALUES = 1_000_000
 
 
 def write_people(
-    store: Store, summarise: Callable[..., tuple[Array, Array, Array]], names: list[str], people: Path, tastes: Path
+    store: Store, summarise: Callable[..., tuple[Array, dict[str, Array]]], size: int, people: Path, tastes: Path
 ) -> None:
-    """`summarise` is a predictor's `people`. Each draw costs a pass, and on more data they differ less."""
-    ids, counts, size = pq.read_table(store.folder / "ids.parquet"), np.diff(store.starts), len(names)
+    """`summarise` is a predictor's `people`, for so many coefficients.
+
+    Each draw costs a pass, and on more data they differ less.
+    """
+    ids, counts = pq.read_table(store.folder / "ids.parquet"), np.diff(store.starts)
     draws = int(np.clip(_WORK / store.cases, *_DRAWS))
     cuts = np.flatnonzero(np.diff(np.cumsum(counts + size * size // 8) // (_PIECE_VALUES // 32), prepend=-1, append=-1))
     spans = list(zip(cuts, cuts[1:]))
-    numbers = [pa.field(name, pa.float64()) for each in names for name in (each, f"sd[{each}]")]
-    schema = pa.schema([*ids.schema, pa.field("cases", pa.int64()), *numbers])
-    summary = store.scratch((len(counts), 2 * size), float)
     with tastes.open("wb") as file:
         for start in range(0, len(spans), step := 2 * thread_count()):
             some = spans[start : start + step]
             tasks = [store.take(np.arange(*store.starts[list(span)])) for span in some]
-            for span, (rows, means, deviations) in zip(some, spread(partial(summarise, draws=draws), tasks)):
+            for span, (rows, named) in zip(some, spread(partial(summarise, draws=draws), tasks)):
                 if not file.tell():
                     header = {"descr": rows.dtype.str, "fortran_order": False, "shape": (len(counts), rows.shape[1])}
                     np.lib.format.write_array_header_1_0(file, header)
+                    summary = store.scratch((len(counts), len(named)), float)
                 file.write(rows.data)
-                summary[slice(*span), ::2], summary[slice(*span), 1::2] = means, deviations
+                summary[slice(*span)] = np.column_stack(list(named.values()))
+    schema = pa.schema([*ids.schema, pa.field("cases", pa.int64()), *(pa.field(name, pa.float64()) for name in named)])
     order = store.constant("appearance")
     with pq.ParquetWriter(people, schema, use_dictionary=False) as writer:
         for start in range(0, len(order), 65_536):

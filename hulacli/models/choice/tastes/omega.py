@@ -119,6 +119,12 @@ class Omega:
         """The Cholesky factors L [draw, K, K]."""
         return _roots(np.ascontiguousarray(draws), self.size, self._sharpness)
 
+    def coordinates(self, root: Array) -> Array:
+        """The reverse, for one factor."""
+        rests = np.sqrt(np.cumsum(root[:, ::-1] ** 2, axis=1)[:, ::-1])
+        pairs, sharp = np.tril_indices(self.size * self.correlated, -1), self._sharpness * rests[:, 0]
+        return np.r_[(sharp + np.log(-np.expm1(-sharp))) / self._sharpness, np.arctanh(root[pairs] / rests[pairs])]
+
     def pull_back(self, coordinates: Array, root: Array, gradients: Array) -> Array:
         """From gradients in L [row, K, K], whose upper triangles are ignored."""
         return _pull_back(np.ascontiguousarray(coordinates), root, self._sharpness, np.ascontiguousarray(gradients))

@@ -7,7 +7,6 @@ factor. A ranking has its own order, and rankings.py says what becomes of it.
 
 import numpy as np
 
-from hulacli.data.choices.ranks import NO_PLACE
 from hulacli.models.choice.blocks import (
     add_coefficient_gradient,
     gather,
@@ -19,75 +18,20 @@ from hulacli.models.choice.blocks import (
     taste_utilities,
     workspace,
 )
+from hulacli.models.choice.probit.likelihood.ordering import by_place, by_tightness, pick, set_offsets
 from hulacli.models.choice.probit.likelihood.rankings import from_gaps, new_ranked_walk, set_tilts, to_gaps
 from hulacli.models.choice.probit.likelihood.walks import UNBOUNDED, integrate, scale
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import inlined, kernel
-from hulacli.numerics.lanes import WIDTH, Lanes, absolute, as_lanes, splat, to_integers, where, zeros
+from hulacli.numerics.lanes import WIDTH, Lanes, as_lanes, splat, where, zeros
 from hulacli.numerics.moves import take
-from hulacli.numerics.normal import at_least
 from hulacli.numerics.random import set_case_key, uniform
 from hulacli.numerics.triangles import cholesky, cholesky_adjoint, dot, packed
 
 
 @inlined
-def _set_offsets(offsets: Array, row: int, values: Lanes) -> None:
-    as_lanes(offsets)[row] = to_integers(values)
-
-
-@inlined
-def _rank(mean: Lanes, offered: Lanes, target: Lanes, sharpness: Array, scratch: Lanes, order: Lanes) -> None:
-    """Set `order` [slot] by the standardised bounds; `sharpness` [y, k] is 1 / sd(e_k - e_y)."""
-    tightness, offsets = scratch
-    count, own = len(mean), _pick(mean, target)
-    _set_offsets(offsets, 0, target * count)
-    for k in range(count):
-        bound = where(offered[k] > 0.0, (own - mean[k]) * take(sharpness, offsets, 0, k), UNBOUNDED)
-        tightness[k] = where(target == k, np.inf, bound)
-    _sort(tightness, order)
-
-
-@inlined
-def _by_place(mean: Lanes, places: Lanes, target: Lanes, keys: Lanes, order: Lanes, opens: Lanes) -> None:
-    """The same for a ranking. A tied group begins with its weakest, who bounds the next, or the last with its best."""
-    last = splat(0.0)
-    for k in range(len(mean)):
-        last = where(places[k] < NO_PLACE, at_least(places[k], last), last)
-    for k in range(len(mean)):
-        within = where(places[k] == last, -0.4, 0.4) * mean[k] / (1.0 + absolute(mean[k]))
-        keys[k] = where(target == k, np.inf, places[k] + within)
-    _sort(keys, order)
-    above = splat(0.0)
-    for i in range(len(order)):
-        place = _pick(places, order[i])
-        opens[i], above = where(place < NO_PLACE, where(place > above, 1.0, 0.0), 0.0), place
-
-
-@inlined
-def _sort(tightness: Lanes, order: Lanes) -> None:
-    count = len(tightness)
-    for k in range(count):
-        ahead = splat(0.0)
-        for other in range(k):
-            ahead += where(tightness[other] > tightness[k], 0.0, 1.0)
-        for other in range(k + 1, count):
-            ahead += where(tightness[other] < tightness[k], 1.0, 0.0)
-        for slot in range(count - 1):
-            order[slot] = where(ahead == slot, k, order[slot])
-
-
-@inlined
-def _pick(values: Lanes, index: Lanes) -> Lanes:
-    """`values[index]`, with an index of its own in each lane."""
-    picked = values[0]
-    for k in range(1, len(values)):
-        picked = where(index == k, values[k], picked)
-    return picked
-
-
-@inlined
 def _set_gaps(mean: Lanes, offered: Lanes, target: Lanes, gap: Lanes) -> None:
-    own = _pick(mean, target)
+    own = pick(mean, target)
     for k in range(len(mean)):
         gap[k] = where(offered[k] > 0.0, own - mean[k], UNBOUNDED)
 
@@ -99,9 +43,9 @@ def _arrange(
     """Fill each slot's bound and covariances; `contrast` [y, a, b] is cov(e_a - e_y, e_b - e_y)."""
     count = len(gap)
     for i in range(count - 1):
-        bound[i] = _pick(gap, order[i])
+        bound[i] = pick(gap, order[i])
         for k in range(i + 1):
-            _set_offsets(offsets, packed(i) + k, (target * count + order[i]) * count + order[k])
+            set_offsets(offsets, packed(i) + k, (target * count + order[i]) * count + order[k])
     for entry in range(len(cov)):
         cov[entry] = take(contrast, offsets, entry, 0)
 
@@ -142,9 +86,9 @@ def _add_taste_spread(utilities: Lanes, taste: Lanes, target: Lanes, order: Lane
             for m in range(k, size):
                 total += utilities[m, j] * taste[size + packed(m) + k]
             utilities[k, j] = total
-        own = _pick(utilities[k], target)
+        own = pick(utilities[k], target)
         for i in range(len(order)):
-            slopes[i, k] = _pick(utilities[k], order[i]) - own
+            slopes[i, k] = pick(utilities[k], order[i]) - own
     for i in range(len(order)):
         for k in range(i + 1):
             cov[packed(i) + k] += dot(slopes[i], slopes[k])
@@ -209,12 +153,12 @@ def ghk(
             gather(tastes[0], cases, start, rows, taste)
             _add_taste_means(design, tastes[2], taste, utilities, mean)
         if ranks is None:
-            _rank(mean, offered, target, reference[2], (gap, offsets), order)
+            by_tightness(mean, offered, target, reference[2], (gap, offsets), order)
         else:
             for lane in range(WIDTH):
                 for k in range(count):
                     places[k, lane] = ranks[cases[start + min(lane, filled - 1)], k]
-            _by_place(mean, as_lanes(places), target, gap, order, ranked.opens)
+            by_place(mean, as_lanes(places), target, gap, order, ranked.opens)
             _set_gaps(mean, offered, target, gap)
             _arrange(gap, target, order, reference[2], offsets, bound, factor)
             if size:

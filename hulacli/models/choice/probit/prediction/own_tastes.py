@@ -23,7 +23,7 @@ def population_rows(count: int, size: int) -> Array:
     return np.tile(np.r_[np.zeros(size), np.eye(size)[np.tril_indices(size)]].astype(np.float32), (count, 1))
 
 
-def summarise(block: Block, predictor: Averager, count: int) -> tuple[Array, Array, Array]:
+def summarise(block: Block, predictor: Averager, count: int) -> tuple[Array, dict[str, Array]]:
     """Some people's rows of tastes.npy, and the means and deviations of their coefficients in the user's units."""
     histories = Histories(block, np.arange(len(block["choice"])))
     centre = predictor.centre
@@ -45,4 +45,7 @@ def summarise(block: Block, predictor: Averager, count: int) -> tuple[Array, Arr
     whitened, user = np.hsplit(np.asarray(means), 2)
     covariance = np.divide(squares, len(draws)) - whitened[:, :, None] * whitened[:, None, :] + 1e-6 * np.eye(size)
     rows = np.hstack([whitened, np.linalg.cholesky(covariance)[:, *np.tril_indices(size)]]).astype(np.float32)
-    return rows, user + to_user @ centre.coefficients, np.sqrt(np.divide(own, len(draws)) - user**2)
+    columns = zip(
+        tastes.names, (user + to_user @ centre.coefficients).T, np.sqrt(np.divide(own, len(draws)) - user**2).T
+    )
+    return rows, {key: each for name, mean, sd in columns for key, each in ((name, mean), (f"sd[{name}]", sd))}

@@ -7,9 +7,8 @@ import numpy as np
 
 from hulacli.data.store.arrays import Block
 from hulacli.models.choice.blocks import offers
-from hulacli.models.choice.kernel import Probabilities
+from hulacli.models.choice.prediction.base import Probabilities
 from hulacli.models.choice.prediction.scoring import Scorer
-from hulacli.models.choice.probit.covariance.angles import Independent
 from hulacli.models.choice.probit.likelihood.integrator import Point
 from hulacli.models.choice.probit.prediction.averaging import Averager
 from hulacli.models.choice.probit.prediction.left_out import case_terms, corrections
@@ -20,8 +19,6 @@ from hulacli.models.choice.tastes.known import Known
 from hulacli.models.pointwise import CaseTerms
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator, stream_key
-
-_CORRELATION_DRAWS = 200
 
 
 class ProbitPredictor:
@@ -97,15 +94,6 @@ class ProbitPredictor:
         entry += size * others * (size + others) * (1.2 if slopes else 0.15)
         return (others + 1) * (2.5 * entry + 12 * others**2 if slopes else entry)
 
-    def correlations(self) -> Array:
-        if isinstance(self.averager.parameters.sphere, Independent):
-            return np.zeros((0, 0))
-        draws, total = self.averager.representatives(_CORRELATION_DRAWS), np.zeros((self.centre.size,) * 2)
-        while draws:  # each keeps its Sigma, so it is let go
-            deviations = np.sqrt((sigma := draws.pop().sigma).diagonal())
-            total += sigma / deviations / deviations[:, None]
-        return total / total[0, 0]
-
     def training_totals(self, block: Block, first: int, scorer: Scorer) -> Array:
         return training_totals(block, first, scorer, self)
 
@@ -120,5 +108,5 @@ class ProbitPredictor:
         cavity = by_person * (500 + 2 * others * (others + self._size) ** 2)
         return self.nanoseconds(points, slopes=False) / (others + 1) + cavity
 
-    def people(self, block: Block, draws: int) -> tuple[Array, Array, Array]:
+    def people(self, block: Block, draws: int) -> tuple[Array, dict[str, Array]]:
         return summarise(block, self.averager, draws)

@@ -1,0 +1,1 @@
+"""The likelihood of any tastes under any kernel."""

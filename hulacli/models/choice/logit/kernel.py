@@ -1,0 +1,108 @@
+"""The logit as a `Kernel`: Gumbel errors of scale 1, which go together within a nest.
+
+A nest's lambda is Phi of its coordinate, whose standard normal prior makes lambda uniform.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from hulacli.config.simulate import SimulateConfig
+from hulacli.data.choices.ranks import NO_PLACE
+from hulacli.data.store.arrays import Block
+from hulacli.errors import InputError
+from hulacli.models.choice.kernel import Simulator
+from hulacli.models.choice.likelihood.tiles import Tiles
+from hulacli.models.choice.logit.simulation import GumbelErrors
+from hulacli.models.choice.logit.terms import Nests, set_log_probabilities, set_terms
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.lanes import WIDTH
+
+_LEAST_LAMBDA = 1e-6
+
+
+class _StandardNormal:
+    def __init__(self, size: int) -> None:
+        self.centre = np.full(size, 0.5)
+
+    def log_density(self, coordinates: Array) -> tuple[float, Array]:
+        return float(-coordinates @ coordinates / 2), -coordinates
+
+    def rivals(self, coordinates: Array) -> list[Array]:
+        return []
+
+
+class LogitKernel:
+    """`nests` has the positions of each one's alternatives, out of `count`. Its values are the lambdas."""
+
+    def __init__(self, nests: dict[str, list[int]], count: int) -> None:
+        self._named, self._count, self.derived = nests, count, list[str]()
+        self.coordinates, self.parameters = ([f"{word}[{name}]" for name in nests] for word in ("nest", "lambda"))
+        alone = sorted(set(range(count)).difference(*nests.values()))
+        members = [*nests.values(), *[alone] * bool(alone)]
+        self._nests = Nests(np.concatenate(members), np.cumsum([0, *map(len, members)]))
+
+    def check(self, block: Block) -> None:
+        if self._named and "rank" in block and "worst" not in block:
+            places = np.sort(block["rank"], axis=1)
+            last = np.where(places == NO_PLACE, 0, places).max(axis=1, keepdims=True)
+            if ((places[:, 1:] == places[:, :-1]) & (places[:, 1:] < last)).any():
+                raise InputError(
+                    "data.rank: with model.nests, only the last place of a ranking may be tied. Remove model.nests."
+                )
+
+    def calibrate(self) -> dict[str, Any]:
+        return {}
+
+    def describe(self) -> dict[str, str]:
+        return {"errors": "Gumbel" + f", in the nests {', '.join(self._named)}" * bool(self._named)}
+
+    def report(self, draws: Array) -> Array:
+        return special.ndtr(draws)
+
+    values = report
+
+    def derive(self, draws: Array, size: int) -> Iterator[Array]:
+        return iter(())
+
+    def correlations(self, draws: Array) -> Array:
+        return np.zeros((0, 0))
+
+    def prior(self, state: dict[str, Any]) -> _StandardNormal:
+        return _StandardNormal(len(self._named))
+
+    def jacobian(self, coordinates: Array) -> Array:
+        return np.diag(np.exp(-(coordinates**2) / 2) / np.sqrt(2 * np.pi))
+
+    def simulated(self, ranked: bool) -> bool:
+        return False
+
+    def nanoseconds(self, points: int, whole: bool) -> float:
+        return 2.0 + self._count + 3 * len(self._named)
+
+    def _lambdas(self, values: Array) -> Array:
+        lambdas = np.ones((len(values), len(self._nests.edges) - 1), np.float32)
+        lambdas[:, : values.shape[1]] = np.maximum(values, _LEAST_LAMBDA)
+        return lambdas
+
+    def terms(
+        self, utilities: Array, tiles: Tiles, values: Array, simulator: Simulator | None, sloped: bool
+    ) -> tuple[Array, Array, Array]:
+        logs, in_values = (np.empty((*utilities.shape[:2], *x, WIDTH), np.float32) for x in ((), values.shape[1:]))
+        terms = logs, np.empty_like(utilities), in_values
+        places = tiles.places if tiles.ranked and tiles.choice.shape[1] == 1 else None
+        set_terms(utilities, (tiles.offered, tiles.choice), places, self._nests, self._lambdas(values), terms)
+        return terms
+
+    def log_probabilities(self, utilities: Array, tiles: Tiles, values: Array, simulator: Simulator | None) -> Array:
+        set_log_probabilities(
+            utilities, tiles.offered, self._nests, self._lambdas(values), logs := np.empty_like(utilities)
+        )
+        return logs
+
+    def errors(self, config: SimulateConfig, ranked: bool) -> GumbelErrors:
+        if ranked and self._named:
+            raise InputError("data.rank: `hula simulate` draws no rankings with model.nests. Use data.choice.")
+        return GumbelErrors(dict(zip(self.parameters, self._named.values())), self._count, config)

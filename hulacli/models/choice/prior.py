@@ -1,0 +1,50 @@
+"""The prior of any tastes under any kernel. Every class has the same."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from hulacli.models.choice.kernel import Kernel
+from hulacli.models.choice.parameters import PRIOR_DEVIATION, Parameters
+from hulacli.numerics.arrays import Array
+
+# Of the log of a standardised coefficient, of a shift in that, and of the log of a scale: a factor of 50 either way.
+LOG_DEVIATION = 2.0
+
+
+class ChoicePrior:
+    """The coefficients and shifts are normal.
+
+    Each alternative, the base too, has an intercept of its own with half the variance. Independent priors on the
+    differences would all pull at the base's, which among many alternatives moves every intercept.
+    """
+
+    def __init__(self, maps: Parameters, kernel: Kernel, state: dict[str, Any]) -> None:
+        self._maps, self.of_kernel, links = maps, kernel.prior(state), maps.links
+        logs, variance = links.signs != 0, state["spec"]["prior"]["coefficient_variance"]
+        precision = np.eye(maps.count) / PRIOR_DEVIATION**2
+        for own in maps.by_alternative:
+            precision[np.ix_(own, own)] = 2 * (np.eye(maps.size) - 1 / (maps.size + 1)) / PRIOR_DEVIATION**2
+        if variance:
+            precision = maps.to_user.T @ maps.to_user / variance
+        precision[logs, logs] = LOG_DEVIATION**-2
+        of_shifts = np.where(logs[links.shifts[:, 0]], LOG_DEVIATION, PRIOR_DEVIATION) ** -2
+        self._precision = linalg.block_diag(precision, np.diag(of_shifts))
+        self._mean = np.r_[-np.log(maps.sizes) * logs, 0 * of_shifts]
+
+    def initial(self) -> Array:
+        maps, theta = self._maps, np.zeros(self._maps.dimension)
+        theta[maps.of_classes], theta[maps.of_kernel] = self._mean, self.of_kernel.centre
+        theta[maps.of_tastes] = maps.tastes.initial() if maps.tastes else []
+        return theta
+
+    def log_density(self, theta: Array) -> tuple[float, Array]:
+        maps, gradient, gaps = self._maps, np.empty(len(theta)), theta[self._maps.of_classes] - self._mean
+        gradient[maps.of_classes] = pulls = -gaps @ self._precision
+        gradient[maps.of_scale] = -theta[maps.of_scale] / LOG_DEVIATION**2
+        value, gradient[maps.of_kernel] = self.of_kernel.log_density(theta[maps.of_kernel])
+        if maps.tastes:
+            of_tastes, gradient[maps.of_tastes] = maps.tastes.log_prior(theta[maps.of_tastes])
+            value += of_tastes
+        return float(value + (np.vdot(gaps, pulls) + theta[maps.of_scale] @ gradient[maps.of_scale]) / 2), gradient

@@ -1,0 +1,90 @@
+"""A choice under independent normal errors, on tiles: one integral, over the chosen alternative's own error.
+
+Gauss and Hermite's rule is centred on the integrand's peak, and scaled by its curvature there.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from hulacli.models.choice.blocks import lanes
+from hulacli.models.choice.probit.likelihood.ordering import pick
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.jit import inlined, kernel
+from hulacli.numerics.lanes import Lanes, as_lanes, splat, sqrt, where
+from hulacli.numerics.normal import at_least, at_most, exp, log, mass_below
+from hulacli.numerics.triangles import fill
+
+# Each error has a variance of a half. Beyond this gap, in its deviations, float32 cannot tell the nodes apart.
+_RATE, _WIDEST = math.sqrt(2), 300.0
+_NEWTON_STEPS = 2
+
+
+@cache
+def hermite_rule(alternatives: int) -> Array:
+    """[node, 2]: its place, and the log of its weight over the normal density. Among many, the integrand is skewed."""
+    places, weights = np.polynomial.hermite_e.hermegauss(8 if alternatives <= 5 else 10 if alternatives <= 16 else 14)
+    return np.column_stack([places, np.log(weights / weights.sum()) + places**2 / 2]).astype(np.float32)
+
+
+@inlined
+def _log_height(x: Lanes, gaps: Lanes, ratios: Lanes) -> Lanes:
+    height, product = -0.5 * x * x, splat(1.0)
+    for k in range(len(gaps)):
+        scaled, depth, _, ratios[k] = mass_below(x + gaps[k])
+        height, product = height - depth, product * scaled
+        if k & 7 == 7:  # before the product can underflow
+            height, product = height + log(product), splat(1.0)
+    return height + log(product)
+
+
+@inlined
+def _integrate(gaps: Lanes, rule: Array, ratios: Lanes, pulls: Lanes) -> Lanes:
+    """The log of the mean of the product of Phi(x + gap), for a standard normal x. `pulls` get its gradient."""
+    x, curvature = splat(0.5), splat(1.0)
+    for k in range(len(gaps)):
+        x = at_least(0.5 - 0.5 * gaps[k], x)
+    for _ in range(_NEWTON_STEPS):
+        slope, curvature = 0.0 - x, splat(1.0)
+        for k in range(len(gaps)):
+            ratio = mass_below(x + gaps[k])[3]
+            slope, curvature = slope + ratio, curvature + at_most(at_least(ratio * (ratio + x + gaps[k]), 0.0), 1.0)
+        x += slope / curvature
+    width, level, total = 1.0 / sqrt(curvature), splat(0.0), splat(0.0)
+    fill(pulls, 0.0)
+    for turn in range(len(rule)):
+        node = (turn + len(rule) // 2) % len(rule)  # the first is near the peak, and sets the level
+        height = _log_height(x + width * rule[node, 0], gaps, ratios) + rule[node, 1]
+        level = height if turn == 0 else level
+        weight = exp(at_most(height - level, 40.0))
+        total += weight
+        for k in range(len(gaps)):
+            pulls[k] += weight * ratios[k]
+    for k in range(len(gaps)):
+        pulls[k] = pulls[k] / total
+    return level + log(total * width)
+
+
+@kernel
+def independent_terms(utilities: Array, offered: Array, choice: Array, rule: Array, logs: Array, slopes: Array) -> None:
+    """Fill a `Kernel`'s first two terms. Gap k is to alternative k or, from the chosen one on, to k + 1."""
+    others = utilities.shape[2] - 1
+    gaps, ratios, pulls = lanes(others), lanes(others), lanes(others)
+    for draw in range(len(utilities)):
+        for tile in range(len(offered)):
+            mean, there, target = as_lanes(utilities)[draw, tile], as_lanes(offered)[tile], as_lanes(choice)[tile, 0]
+            own, slope, total = pick(mean, target), as_lanes(slopes)[draw, tile], splat(0.0)
+            for k in range(others):
+                gap = at_least(at_most((own - where(target > k, mean[k], mean[k + 1])) * _RATE, _WIDEST), -_WIDEST)
+                gaps[k] = where(where(target > k, there[k], there[k + 1]) > 0.0, gap, _WIDEST)
+            if others == 1:
+                scaled, depth, _, ratio = mass_below(gaps[0] * (1 / _RATE))
+                as_lanes(logs)[draw, tile], pulls[0] = log(scaled) - depth, ratio * (1 / _RATE)
+            else:
+                as_lanes(logs)[draw, tile] = _integrate(gaps, rule, ratios, pulls)
+            for k in range(others):
+                total += pulls[k]
+            for k in range(others + 1):
+                rival = where(target > k, pulls[min(k, others - 1)], pulls[max(k - 1, 0)])
+                slope[k] = where(target == k, total, 0.0 - rival) * _RATE

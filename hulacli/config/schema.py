@@ -26,7 +26,7 @@ def _positive(value: Any) -> float:
 class SamplerConfig(Section):
     """None means that the user left the key to the method."""
 
-    method: Literal["auto", "hula", "hula-cv", "hmc", "mcmc", "vb", "ula", "mala"] | None = None
+    method: Literal["auto", "hula", "hula-cv", "hmc", "pm-hmc", "mcmc", "vb", "ula", "mala"] | None = None
     step_size: float | str | None = None
     preconditioner: str | list[float] | dict[str, float | list[float]] | None = None
     subsample: Annotated[float, Field(gt=0, le=1)] | None = None

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Protocol, Self, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 import pyarrow as pa
@@ -176,6 +176,36 @@ class Sketched(Versatile, Protocol):
     """
 
     sketch: str
+
+
+class Residuals(NamedTuple):
+    """What an unbiased estimate of the likelihood is drawn with: `draws`, their `densities`, and `keys` of streams."""
+
+    draws: Array
+    densities: Array
+    keys: Array
+
+
+class ResidualTarget(Protocol):
+    """The residuals' prior times the estimate that they give. Its margin in theta is the exact likelihood."""
+
+    def start(self) -> Residuals:
+        """Some that a refresh makes valid."""
+
+    def refresh(self, theta: Array, residuals: Residuals, key: int) -> Array:
+        """A Gibbs sweep that keeps their joint posterior: move them in place, and return the new theta."""
+
+    def log_likelihood(self, theta: Array, residuals: Residuals) -> tuple[float, Array]:
+        """The log of the estimate, and its gradient."""
+
+
+@runtime_checkable
+class PseudoMarginal(Integrated, Protocol):
+    def centre(self, draws: Array) -> Array:
+        """A theta that stands for these."""
+
+    def residual_target(self, reference: Array) -> ResidualTarget:
+        """One whose estimates are least noisy near this theta."""
 
 
 class Subsample(Protocol):

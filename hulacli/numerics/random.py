@@ -53,21 +53,31 @@ def uniform(keys: Lanes, counter: int) -> Lanes:
 
 
 @kernel
-def _set_normals(points: Array, keys: Array, normals: Array) -> None:
-    stream, one = zeros((2, WIDTH), np.uint32), splat(1.0)
-    for point in range(len(points)):
-        for group in range(keys.shape[1]):
-            as_lanes(stream)[0] = as_lanes(keys)[point % len(keys), group]
-            for k in range(points.shape[1]):
-                moved = uniform(as_lanes(stream), k) + points[point, k]
-                inside = at_most(at_least(moved - floor(moved), _EDGE), 1 - _EDGE)
-                as_lanes(normals)[point, group, k] = draw_below(splat(np.inf), inside, one, splat(0.0), one)
+def keyed_uniforms(keys: Array, size: int) -> Array:
+    """[group, size, lane]: the first numbers of the streams of some `keys` [group, lane]."""
+    stream, found = zeros((2, WIDTH), np.uint32), zeros((len(keys), size, WIDTH), np.float32)
+    for group in range(len(keys)):
+        as_lanes(stream)[0] = as_lanes(keys)[group]
+        for k in range(size):
+            as_lanes(found)[group, k] = uniform(as_lanes(stream), k)
+    return found
 
 
-def shifted_normals(points: Array, keys: Array) -> Array:
-    """[point, group, K, lane]: the normal quantiles of `points` [point, K] in the unit cube.
+@kernel
+def mirrored_normals(points: Array, shifts: Array) -> Array:
+    """[2 point, group, K, lane]: the normal quantile of each point of the unit cube, and then its negative.
 
-    Each of the `keys` [point or 1, group, lane] shifts them at random, so a key for each point makes them independent.
+    The `points` [point, K] are first moved round by `shifts` [group, K, lane].
     """
-    _set_normals(points, keys, normals := np.empty((len(points), keys.shape[1], points.shape[1], WIDTH), np.float32))
+    normals, one = zeros((2 * len(points), len(shifts), points.shape[1], WIDTH), np.float32), splat(1.0)
+    for point in range(len(points)):
+        for group in range(len(shifts)):
+            for k in range(points.shape[1]):
+                moved = as_lanes(shifts)[group, k] + points[point, k]
+                inside = at_most(at_least(moved - floor(moved), _EDGE), 1 - _EDGE)
+                normal = draw_below(splat(np.inf), inside, one, splat(0.0), one)
+                as_lanes(normals)[2 * point, group, k], as_lanes(normals)[2 * point + 1, group, k] = (
+                    normal,
+                    0.0 - normal,
+                )
     return normals

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 from hulacli.config.schema import SamplerConfig
 from hulacli.errors import InputError, RunError
-from hulacli.models.base import Integrated, Posterior
+from hulacli.models.base import Integrated, Posterior, PseudoMarginal
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 from hulacli.samplers.geometry.mode import find_modes
@@ -115,7 +115,9 @@ class Sampler(ABC):
         """Why the method cannot sample this posterior, if it cannot."""
         lacking = None if isinstance(posterior, cls.needs) else "the model does not offer what it needs"
         if not lacking and cls.needs is not Integrated:
-            unhandled = {"weight": "data.weight or data.count", "rank": "data.rank"}
+            unhandled = {"weight": "data.weight or data.count"} | (
+                {} if cls.needs is PseudoMarginal else {"rank": "data.rank"}
+            )
             lacking = next(
                 (f"it does not handle {x}" for k, x in unhandled.items() if k in posterior.store.arrays), None
             )

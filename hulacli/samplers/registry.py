@@ -13,8 +13,9 @@ from hulacli.samplers.augmented.vb import Vb
 from hulacli.samplers.base import Sampler
 from hulacli.samplers.integrated.hmc import Hmc
 from hulacli.samplers.integrated.hula_cv import HulaCv
+from hulacli.samplers.integrated.pm_hmc import PmHmc
 
-METHODS: dict[str, type[Sampler]] = {method.name: method for method in (Hula, HulaCv, Hmc, Mcmc, Vb, Ula, Mala)}
+METHODS: dict[str, type[Sampler]] = {method.name: method for method in (Hula, HulaCv, Hmc, PmHmc, Mcmc, Vb, Ula, Mala)}
 LOOP_KEYS = {"method", "iterations", "burn_in", "thin", "chains", "seed", "start", "checkpoint_seconds"}
 LARGE_DATA, _MANY_UNITS = 20_000, 2000
 
@@ -69,10 +70,11 @@ def candidates(config: SamplerConfig, posterior: Posterior) -> list[tuple[Sample
         exact_width = {"noise": "corrected", "preconditioner": "fisher", "step_size": "auto"}
         preset = exact_width | {"iterations": None, "burn_in": 2000, "thin": 1}
         return [(filled(Hula, config, preset), "the model offers only its latents; the noise is corrected for them")]
+    exact = PmHmc if not PmHmc.obstacle(posterior) else Hmc
     if (cases := posterior.store.cases) < LARGE_DATA or posterior.size < _MANY_UNITS:
         few = f"{LARGE_DATA:,} cases" if cases < LARGE_DATA else f"{_MANY_UNITS:,} people"
-        return [(filled(Hmc, config), f"with fewer than {few}, exact steps on all the data are the cheapest")]
+        return [(filled(exact, config), f"with fewer than {few}, exact steps on all the data are the cheapest")]
     return [
         (filled(HulaCv, config), f"with {cases:,} cases, subsampled steps are much cheaper than full passes"),
-        (filled(Hmc, config), "it is exact whatever the posterior's shape"),
+        (filled(exact, config), "it is exact whatever the posterior's shape"),
     ]

@@ -15,7 +15,7 @@ from hulacli.data.choices.layouts import Cases
 from hulacli.data.tables.table import Table
 from hulacli.models.choice.inputs.design import ChoiceSets, Design, Term, subset
 from hulacli.models.choice.kernel import Kernel
-from hulacli.models.choice.likelihood.terms import picked
+from hulacli.models.choice.likelihood.sums import picked
 from hulacli.models.choice.parameters import Parameters
 from hulacli.models.choice.prediction.base import Predictor, Probabilities
 from hulacli.numerics.arrays import Array
@@ -124,7 +124,7 @@ class Demand:
             classes, offsets = np.zeros(1, int), np.zeros((0, 1))
             if maps.tastes:
                 mixture = maps.tastes.mixture(draw[:, maps.of_tastes], *people)
-                classes, offsets = picked(mixture.log_weights[0, :, 0], uniforms[0]), mixture.offsets[0, 0, 0]
+                classes, offsets = picked(np.exp(mixture.log_weights[0, :, 0]), uniforms[0]), mixture.offsets[0, 0, 0]
             yield maps.coefficients(draw, classes, offsets.T, modifiers, places)
 
     def nanoseconds(self, points: int, slopes: bool) -> float:

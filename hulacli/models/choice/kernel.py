@@ -10,6 +10,7 @@ import numpy as np
 
 from hulacli.config.simulate import SimulateConfig
 from hulacli.data.store.arrays import Block
+from hulacli.models.choice.likelihood.sums import empty_lanes
 from hulacli.models.choice.likelihood.tiles import Tiles
 from hulacli.numerics.arrays import Array
 
@@ -37,6 +38,16 @@ class Simulator(NamedTuple):
     keys: Array
     utilities: Array
     values: Array
+
+
+def new_terms(utilities: Array, values: Array, sloped: bool) -> tuple[Array, Array, Array]:
+    """Room for a kernel's terms. Gradients that are not wanted have no rows."""
+    draws, tiles, count, _ = utilities.shape
+    return (
+        empty_lanes(draws, tiles),
+        empty_lanes(draws, tiles, count * sloped),
+        empty_lanes(draws, tiles, values.shape[1] * sloped),
+    )
 
 
 class Kernel(Protocol):

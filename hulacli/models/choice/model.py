@@ -19,6 +19,7 @@ from hulacli.models.choice.demand import Demand
 from hulacli.models.choice.inputs.design import Design, subset
 from hulacli.models.choice.inputs.outside import offer_notes
 from hulacli.models.choice.inputs.reading import blocks, read_state
+from hulacli.models.choice.latents import MixedPosterior
 from hulacli.models.choice.likelihood.mixed import MixedLikelihood
 from hulacli.models.choice.likelihood.people import ClassLikelihood, Likelihood
 from hulacli.models.choice.likelihood.terms import Terms
@@ -112,7 +113,9 @@ class ChoiceModel(Model):
         return facts | (self.maps.tastes.describe() if self.maps.tastes else {})
 
     def posterior(self, store: Store) -> Any:
-        return ChoicePosterior(self._likelihood(), store, self.state)
+        if isinstance(likelihood := self._likelihood(), MixedLikelihood):
+            return MixedPosterior(likelihood, store, self.state)
+        return ChoicePosterior(likelihood, store, self.state)
 
     def relabelled(self, theta: Array) -> Array:
         if not self.spec.has_classes:

@@ -120,6 +120,12 @@ class Parameters:
         rest = np.r_[1 / self.modifier_units[links.scale], np.ones(self.dimension - self.of_scale.stop)]
         return names, linalg.block_diag(*[self._to_values] * len(self.of_classes), np.diag(rest))
 
+    def centre(self, draws: Array) -> Array:
+        """The theta that stands for the mean of these."""
+        centre = draws.mean(axis=0)
+        centre[self.of_tastes] = self.tastes.centre(draws[:, self.of_tastes]) if self.tastes else []
+        return centre
+
     def _values(self, draws: Array) -> tuple[Array, Array, Array]:
         """Where the modifiers are 0: each class's values [draw, class, value], and the factors [draw, value] that the
         scale has put on them; then the scale's own coefficients.

@@ -12,6 +12,7 @@ from hulacli.data.store.arrays import Block, Store
 from hulacli.data.store.cluster import on_cluster
 from hulacli.models.base import Rule
 from hulacli.models.choice.likelihood.people import Likelihood, Point
+from hulacli.models.choice.likelihood.sums import weighted_totals
 from hulacli.models.choice.likelihood.tiles import Tiles, in_lanes, in_rows
 from hulacli.models.choice.prior import ChoicePrior
 from hulacli.numerics.arrays import Array
@@ -46,15 +47,10 @@ class Batch(NamedTuple):
         spans = self.tiles.pieces(likelihood.terms.piece_tiles(draws))
         return [Batch(tiles, self.weights[span], self.stand_ins[span]) for span, tiles in spans]
 
-    def total(self, logs: Array, rows: Array) -> Array:
-        """The weighted sum of the log-likelihoods, and then those of the rows."""
-        return np.append(
-            (logs * self.weights).sum(dtype=float), (rows @ self.weights[:, :, None]).sum(axis=0, dtype=float)
-        )
-
     def totals(self, likelihood: Likelihood, point: Point, rule: Rule) -> Array:
+        """The weighted sum of the log-likelihoods, and then those of the gradients' rows."""
         pieces = self.pieces(likelihood, likelihood.draws(rule))
-        return np.sum([x.total(*likelihood.people(point, x.tiles, x.stand_ins, rule)) for x in pieces], axis=0)
+        return sum(weighted_totals(*likelihood.people(point, x.tiles, x.stand_ins, rule), x.weights) for x in pieces)
 
 
 def _part_totals(block: Block, first: int, likelihood: Likelihood, point: Point, rule: Rule) -> Array:

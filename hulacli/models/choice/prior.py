@@ -30,18 +30,18 @@ class ChoicePrior:
             precision = maps.to_user.T @ maps.to_user / variance
         precision[logs, logs] = LOG_DEVIATION**-2
         of_shifts = np.where(logs[links.shifts[:, 0]], LOG_DEVIATION, PRIOR_DEVIATION) ** -2
-        self._precision = linalg.block_diag(precision, np.diag(of_shifts))
-        self._mean = np.r_[-np.log(maps.sizes) * logs, 0 * of_shifts]
+        self.precision = linalg.block_diag(precision, np.diag(of_shifts))
+        self.mean = np.r_[-np.log(maps.sizes) * logs, 0 * of_shifts]
 
     def initial(self) -> Array:
         maps, theta = self._maps, np.zeros(self._maps.dimension)
-        theta[maps.of_classes], theta[maps.of_kernel] = self._mean, self.of_kernel.centre
+        theta[maps.of_classes], theta[maps.of_kernel] = self.mean, self.of_kernel.centre
         theta[maps.of_tastes] = maps.tastes.initial() if maps.tastes else []
         return theta
 
     def log_density(self, theta: Array) -> tuple[float, Array]:
-        maps, gradient, gaps = self._maps, np.empty(len(theta)), theta[self._maps.of_classes] - self._mean
-        gradient[maps.of_classes] = pulls = -gaps @ self._precision
+        maps, gradient, gaps = self._maps, np.empty(len(theta)), theta[self._maps.of_classes] - self.mean
+        gradient[maps.of_classes] = pulls = -gaps @ self.precision
         gradient[maps.of_scale] = -theta[maps.of_scale] / LOG_DEVIATION**2
         value, gradient[maps.of_kernel] = self.of_kernel.log_density(theta[maps.of_kernel])
         if maps.tastes:

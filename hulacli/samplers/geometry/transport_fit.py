@@ -108,18 +108,21 @@ def _power(matrix: Array, power: float) -> Array:
     return vectors * np.maximum(values, 1e-12) ** power @ vectors.T
 
 
-def _rescaled(evidence: Evidence, axes: Array) -> TransportMap:
-    """The affine map under which the points and the gradients have the same covariance.
+def balanced_axes(axes: Array, points: Array, gradients: Array, worth: float) -> Array:
+    """Those along which some points and their gradients, both [x, point] along the old axes, have the same covariance.
 
-    There are too few points for a regression on hundreds of directions. Both covariances are shrunk towards what
-    `axes` give, and most of their sampling error cancels.
+    There are too few points for a regression on hundreds of directions. Both covariances are shrunk towards the
+    identity, and most of their sampling error cancels.
     """
-    centre, prior = evidence.thetas.mean(axis=0), _SHRINKAGE * len(axes) * np.eye(len(axes))
-    points = np.linalg.solve(axes, (evidence.thetas - centre).T)
-    gradients = (evidence.gradients @ axes).T
-    wide, steep = (evidence.worth * each @ each.T + prior for each in (points, gradients))
+    wide, steep = (worth * each @ each.T + _SHRINKAGE * len(axes) * np.eye(len(axes)) for each in (points, gradients))
     inverse = np.linalg.inv(root := np.linalg.cholesky(steep))
-    return TransportMap.affine(centre, axes @ inverse.T @ _power(root.T @ wide @ root, 0.25))
+    return axes @ inverse.T @ _power(root.T @ wide @ root, 0.25)
+
+
+def _rescaled(evidence: Evidence, axes: Array) -> TransportMap:
+    centre = evidence.thetas.mean(axis=0)
+    points, gradients = np.linalg.solve(axes, (evidence.thetas - centre).T), (evidence.gradients @ axes).T
+    return TransportMap.affine(centre, balanced_axes(axes, points, gradients, evidence.worth))
 
 
 def fit_transport(evidence: Evidence, current: TransportMap, root: Array, affine: bool = False) -> TransportMap:

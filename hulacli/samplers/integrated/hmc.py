@@ -18,13 +18,12 @@ from hulacli.samplers.geometry.preparation import preparation, target_of
 from hulacli.samplers.geometry.target import Target
 from hulacli.samplers.integrated.mode_jumps import HmcChain, ModeJumps, first_region, regions_at
 from hulacli.samplers.integrated.regions import SHORTEST_WARM_UP, Region, window_lengths
+from hulacli.samplers.integrated.trajectories import MOST_DIVERGENT, divergence_check
 
 # After divergences. The rejection rate goes as the square of the step.
 _CAUTIOUS_ACCEPTANCE = 0.96
 # An approximation's gradient is not quite its value's, which costs some acceptance however short the steps are.
 _LENIENT_ACCEPTANCE = 0.8
-# The share of transitions that may diverge, which leaves out a tail.
-_MOST_DIVERGENT = 0.01
 _JUMP_TRIES = 6
 # The largest regions have their rules checked, until they hold this share of the draws.
 _CHECKED_SHARE = 0.85
@@ -120,7 +119,7 @@ class Hmc(Sampler):
 
     def interim(self, kept: Kept) -> None:
         share, free, tuning = kept.statistics["diverging"].mean(), "target_acceptance" not in self.given, self.tuning
-        if share > _MOST_DIVERGENT and free and tuning.target_acceptance < _CAUTIOUS_ACCEPTANCE:
+        if share > MOST_DIVERGENT and free and tuning.target_acceptance < _CAUTIOUS_ACCEPTANCE:
             for region in tuning.regions:
                 region.step *= np.sqrt((1 - _CAUTIOUS_ACCEPTANCE) / (1 - tuning.target_acceptance))
             tuning.target_acceptance = _CAUTIOUS_ACCEPTANCE
@@ -129,12 +128,8 @@ class Hmc(Sampler):
     def review(self, kept: Kept) -> list[Check]:
         if self.may_restart:
             self.interim(kept)
-        diverging = kept.statistics["diverging"]
-        finding = f"{int(diverging.sum()):,} of {diverging.size:,} transitions diverged."
-        advice = "Part of the posterior may be unexplored. Use method hmc with sampler.target_acceptance: 0.99, "
-        advice += "or simplify the covariance."
-        checks = [Check.of("divergences", diverging.mean() <= _MOST_DIVERGENT, finding, advice, diverging.sum())]
-        return checks + self._integration_checks(kept.theta) + missed_modes(self.geometry, self.problem, kept.theta)
+        checks = [divergence_check(kept, self.name), *self._integration_checks(kept.theta)]
+        return checks + missed_modes(self.geometry, self.problem, kept.theta)
 
     def _integration_checks(self, theta: Array) -> list[Check]:
         """Those of the worst region."""

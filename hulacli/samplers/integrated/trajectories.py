@@ -7,8 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hulacli.numerics.arrays import Array
+from hulacli.samplers.base import Check, Kept
 
 _DIVERGENT_ENERGY = 1000.0
+# The share of transitions that may diverge, which leaves out a tail.
+MOST_DIVERGENT = 0.01
 
 
 class Position(NamedTuple):
@@ -50,3 +53,11 @@ def transition(
             visited.append(position)
     end = position if np.log(random.random()) < log_ratio else start
     return Transition(end, step, steps, rates / steps, False, visited)
+
+
+def divergence_check(kept: Kept, method: str) -> Check:
+    diverging = kept.statistics["diverging"]
+    finding = f"{int(diverging.sum()):,} of {diverging.size:,} transitions diverged."
+    advice = f"Part of the posterior may be unexplored. Use method {method} with sampler.target_acceptance: 0.99, "
+    advice += "or simplify the model."
+    return Check.of("divergences", diverging.mean() <= MOST_DIVERGENT, finding, advice, diverging.sum())

@@ -7,15 +7,22 @@ is how far the indices and the kernel's values have moved from the reference. It
 With C C' = Lambda + H, a residual e gives d = C'^-1 (C^-1 (h - B p) + e). For standard normal e, the likelihood of d
 times its prior over its density is an unbiased estimate of the person's likelihood, whatever the stand-in. It is the
 less noisy the better that fits.
+
+No normal fits a likelihood that is flat on one side, as is that of a log-normal taste or of someone who never trades
+off, and the estimate then has a heavy tail. So some residuals are *wide*: those that give the population's tastes at the
+reference. Weighting every draw by the density of the mixture keeps the estimate unbiased, and bounds it.
 """
 
+import math
 from typing import NamedTuple
+
+import numpy as np
 
 from hulacli.models.choice.blocks import grid, lanes
 from hulacli.numerics.arrays import Array
-from hulacli.numerics.jit import inlined, kernel, subroutine
-from hulacli.numerics.lanes import Lanes, absolute, as_lanes, splat, sqrt
-from hulacli.numerics.normal import at_least, log
+from hulacli.numerics.jit import brief, inlined, kernel, subroutine
+from hulacli.numerics.lanes import Lanes, absolute, as_lanes, splat, sqrt, where, zeros
+from hulacli.numerics.normal import at_least, exp, log
 from hulacli.numerics.triangles import (
     cholesky_adjoint,
     copy,
@@ -28,30 +35,30 @@ from hulacli.numerics.triangles import (
     solve_upper,
 )
 
-# Each step of Newton and Schulz's iteration resolves eigenvalues that are 1.5 times smaller.
-_SIGN_STEPS = 18
-# In the population's deviations: how far one refit may move a person's centre.
-_LONGEST_MOVE = 1.5
+# Than the population at the reference, so that wide draws cover it at other values of theta too.
+_WIDER = 1.2
 
 
 class Population(NamedTuple):
-    """`precision` is Lambda, and `covariance` its inverse. `to_offsets` [K, K], a lower triangle, takes d to what it
-    adds to the indices in `rows`. `moved` is p. A residual e is stretched to e (1 + `tails` e^2).
+    """`precision` is Lambda, `covariance` its inverse, and `level` half its log determinant.
+
+    `to_offsets` [K, K], a lower triangle, takes d to what it adds to the indices in `rows`.
+    `moved` is p.
     """
 
     precision: Array
     covariance: Array
+    level: float
     to_offsets: Array
     rows: Array
     moved: Array
-    tails: Array
 
 
 class Placed(NamedTuple):
     """`frames` [group, value, lane] hold C packed, the reciprocals of its diagonal, and C^-1 (h - B p).
 
     The next three are [draw, group, K, lane]: d, Lambda d, and the offsets. `logs` [draw, group, lane] are those of
-    d's prior over its density, but for the determinant of Lambda.
+    d's prior over its density, over the number of draws.
     """
 
     frames: Array
@@ -61,50 +68,124 @@ class Placed(NamedTuple):
     logs: Array
 
 
+class Mixed(NamedTuple):
+    """`residuals`, the logs of their `densities`, the normals that would give them `as_wide`, and the `odds` of that."""
+
+    residuals: Array
+    as_wide: Array
+    densities: Array
+    odds: Array
+
+
+@brief
+def whitened(whiten: Array, colour: Array) -> tuple[Array, Array, float]:
+    """The first three of a `Population`, from a lower triangle that makes d standard normal, and its inverse."""
+    precision, covariance, level = zeros(whiten.shape, np.float32), zeros(whiten.shape, np.float32), 0.0
+    for i in range(len(whiten)):
+        level += math.log(whiten[i, i])
+        for k in range(i + 1):
+            inner = outer = 0.0
+            for m in range(len(whiten)):
+                inner, outer = inner + whiten[m, i] * whiten[m, k], outer + colour[i, m] * colour[k, m]
+            precision[i, k] = precision[k, i] = inner
+            covariance[i, k] = covariance[k, i] = outer
+    return precision, covariance, level
+
+
 @inlined
-def _times(matrix: Array, row: int, vector: Lanes, count: int) -> Lanes:
+def row_times(matrix: Array, row: int, vector: Lanes, count: int) -> Lanes:
     total = splat(0.0)
     for k in range(count):
         total += vector[k] * matrix[row, k]
     return total
 
 
+@subroutine
+def _set_frame(stand_in: Lanes, population: Population, factor: Lanes, inverse: Lanes, centre: Lanes) -> Lanes:
+    """Returns minus the log determinant of C."""
+    size, moved = len(inverse), population.moved
+    for i in range(size):
+        total = stand_in[i]
+        for f in range(len(moved)):
+            total -= stand_in[size + len(factor) + i * len(moved) + f] * moved[f]
+        centre[i] = total
+        for k in range(i + 1):
+            factor[packed(i) + k] = stand_in[size + packed(i) + k] + population.precision[i, k]
+    level = factorise(factor, inverse)
+    solve_lower(factor, inverse, centre)
+    return level
+
+
 @kernel
-def place(stand_ins: Array, population: Population, residuals: Array, placed: Placed) -> None:
-    """Each of the `residuals` [pair, group, K, lane] gives two draws: itself, and then its negative."""
-    size, moved = len(population.rows), population.moved
-    square, stretched = packed(size), lanes(size)
+def place(stand_ins: Array, population: Population, residuals: Array, densities: Array, placed: Placed) -> None:
+    """`residuals` are [draw, group, K, lane], and `densities` [draw, group, lane] the logs of theirs."""
+    size = len(population.rows)
+    square, common = packed(size), population.level - math.log(len(residuals))
     for group in range(len(stand_ins)):
-        own, frame = as_lanes(stand_ins)[group], as_lanes(placed.frames)[group]
+        frame = as_lanes(placed.frames)[group]
         factor, inverse, centre = frame[:square], frame[square : square + size], frame[square + size :]
-        for i in range(size):
-            centre[i] = own[i]
-            for f in range(len(moved)):
-                centre[i] -= own[size + square + i * len(moved) + f] * moved[f]
-            for k in range(i + 1):
-                factor[packed(i) + k] = own[size + packed(i) + k] + population.precision[i, k]
-        level = factorise(factor, inverse)
-        solve_lower(factor, inverse, centre)
-        for pair in range(len(residuals)):
-            height, volume = level, splat(1.0)
+        level = _set_frame(as_lanes(stand_ins)[group], population, factor, inverse, centre) + common
+        for draw in range(len(residuals)):
+            taste, pull = as_lanes(placed.tastes)[draw, group], as_lanes(placed.pulls)[draw, group]
             for k in range(size):
-                e = as_lanes(residuals)[pair, group, k]
-                stretched[k] = e * (1.0 + population.tails[k] * e * e)
-                height, volume = height + 0.5 * e * e, volume * (1.0 + 3.0 * population.tails[k] * e * e)
-            height += log(volume)
-            for draw in range(2 * pair, 2 * pair + 2):
-                taste, pull = as_lanes(placed.tastes)[draw, group], as_lanes(placed.pulls)[draw, group]
-                for k in range(size):
-                    taste[k] = centre[k] + stretched[k] * (1 - 2 * (draw & 1))
-                solve_upper(factor, inverse, taste)
-                for k in range(size):
-                    pull[k] = _times(population.precision, k, taste, size)
-                    as_lanes(placed.offsets)[draw, group, k] = _times(population.to_offsets, k, taste, k + 1)
-                as_lanes(placed.logs)[draw, group] = height - 0.5 * dot(taste, pull)
+                taste[k] = centre[k] + as_lanes(residuals)[draw, group, k]
+            solve_upper(factor, inverse, taste)
+            for k in range(size):
+                pull[k] = row_times(population.precision, k, taste, size)
+                as_lanes(placed.offsets)[draw, group, k] = row_times(population.to_offsets, k, taste, k + 1)
+            as_lanes(placed.logs)[draw, group] = level - as_lanes(densities)[draw, group] - 0.5 * dot(taste, pull)
 
 
 @inlined
-def _in_taste(scores: Lanes, population: Population, k: int) -> Lanes:
+def _residual(factor: Lanes, centre: Lanes, taste: Lanes, k: int) -> Lanes:
+    total = 0.0 - centre[k]
+    for i in range(k, len(centre)):
+        total += factor[packed(i) + k] * taste[i]
+    return total
+
+
+@kernel
+def set_residuals(stand_ins: Array, population: Population, tastes: Array, residuals: Array) -> None:
+    """The reverse: those that give these `tastes`. Both are [group, K, lane]."""
+    size = len(population.rows)
+    factor, inverse, centre = lanes(packed(size)), lanes(size), lanes(size)
+    for group in range(len(stand_ins)):
+        _set_frame(as_lanes(stand_ins)[group], population, factor, inverse, centre)
+        for k in range(size):
+            as_lanes(residuals)[group, k] = _residual(factor, centre, as_lanes(tastes)[group], k)
+
+
+@kernel
+def defend(stand_ins: Array, reference: Population, normals: Array, wide: Array, share: Array, mixed: Mixed) -> None:
+    """Take `normals` [draw, group, K, lane] as they are or, where they are `wide` [draw, group, lane], as tastes.
+
+    Their densities are those of a mixture with this `share` [group, lane] of wide draws.
+    """
+    size = len(reference.rows)
+    factor, inverse, centre, taste = lanes(packed(size)), lanes(size), lanes(size), lanes(size)
+    for group in range(len(stand_ins)):
+        level = _set_frame(as_lanes(stand_ins)[group], reference, factor, inverse, centre) - size * math.log(_WIDER)
+        part = as_lanes(share)[group]
+        for draw in range(len(normals)):
+            given, residual = as_lanes(normals)[draw, group], as_lanes(mixed.residuals)[draw, group]
+            for k in range(size):
+                taste[k] = given[k] * _WIDER
+            for k in range(size):
+                residual[k] = where(as_lanes(wide)[draw, group] > 0.0, _residual(factor, centre, taste, k), given[k])
+            other = as_lanes(mixed.as_wide)[draw, group]
+            for k in range(size):
+                other[k] = (centre[k] + residual[k]) * (1 / _WIDER)
+            solve_upper(factor, inverse, other)
+            own = where(part < 1.0, log(1.0 - part) - 0.5 * dot(residual, residual), -np.inf)
+            common = where(part > 0.0, log(part) + level - 0.5 * dot(other, other), -np.inf)
+            peak = at_least(own, common)
+            total = exp(own - peak) + exp(common - peak)
+            as_lanes(mixed.densities)[draw, group] = peak + log(total)
+            as_lanes(mixed.odds)[draw, group] = exp(common - peak) / total
+
+
+@inlined
+def in_taste(scores: Lanes, population: Population, k: int) -> Lanes:
     """The gradient in d_k, from that in the indices."""
     total = splat(0.0)
     for i in range(k, len(population.rows)):
@@ -136,7 +217,7 @@ def pull_back(
             for f in range(width):
                 total[f] += share * score[f]
             for k in range(size):
-                force[k] = share * (_in_taste(score, population, k) - as_lanes(placed.pulls)[draw, group, k])
+                force[k] = share * (in_taste(score, population, k) - as_lanes(placed.pulls)[draw, group, k])
             solve_lower(factor, inverse, force)
             for i in range(size):
                 in_centre[i] += force[i]
@@ -156,85 +237,3 @@ def pull_back(
             for k in range(i + 1):
                 spread = total[width + packed(i) + k] + population.covariance[i, k]
                 total[width + packed(i) + k] = in_factor[packed(i) + k] + spread * (0.5 if i == k else 1.0)
-
-
-@subroutine
-def _drop_negative(matrix: Lanes, sign: Lanes, square: Lanes, cube: Lanes) -> None:
-    """Set a symmetric matrix's negative eigenvalues to 0, by way of its sign function."""
-    size, norm = len(matrix), splat(1e-12)
-    for i in range(size):
-        norm += dot(matrix[i], matrix[i])
-    norm = 1.0 / sqrt(norm)
-    for i in range(size):
-        for k in range(size):
-            sign[i, k] = matrix[i, k] * norm
-    for _ in range(_SIGN_STEPS):
-        multiply(sign, sign, square)
-        multiply(square, sign, cube)
-        for i in range(size):
-            for k in range(i + 1):
-                sign[i, k] = sign[k, i] = 1.5 * sign[i, k] - 0.25 * (cube[i, k] + cube[k, i])
-    multiply(matrix, sign, square)
-    for i in range(size):
-        for k in range(size):
-            matrix[i, k] = 0.5 * matrix[i, k] + 0.25 * (square[i, k] + square[k, i])
-
-
-@kernel
-def refit(population: Population, tastes: Array, scores: Array, shares: Array, stand_ins: Array) -> None:
-    """At the reference, regress the draws' scores on their tastes, weighted by their `shares`.
-
-    If those make the draws the person's posterior, the stand-in gives it the right mean and covariance (Stein's lemma).
-    """
-    size, width = len(population.rows), len(population.moved)
-    square = packed(size)
-    mean, gap, step, inverse, factor = lanes(size), lanes(size), lanes(size), lanes(size), lanes(square)
-    average, slopes, column = lanes(width), grid(width, size), lanes(width)
-    curvature, sign, first, second = grid(size, size), grid(size, size), grid(size, size), grid(size, size)
-    for group in range(len(stand_ins)):
-        own, weights = as_lanes(stand_ins)[group], as_lanes(shares)[:, group]
-        for k in range(size):
-            mean[k] = dot(weights, as_lanes(tastes)[:, group, k])
-        for f in range(width):
-            average[f] = dot(weights, as_lanes(scores)[:, group, f])
-            fill(slopes[f], 0.0)
-        fill(factor, 0.0)
-        for draw in range(len(weights)):
-            for i in range(size):
-                gap[i] = as_lanes(tastes)[draw, group, i] - mean[i]
-                for k in range(i + 1):
-                    factor[packed(i) + k] += weights[draw] * gap[i] * gap[k]
-            for f in range(width):
-                surprise = weights[draw] * (average[f] - as_lanes(scores)[draw, group, f])
-                for k in range(size):
-                    slopes[f, k] += surprise * gap[k]
-        factorise(factor, inverse)
-        for f in range(width):
-            solve_lower(factor, inverse, slopes[f])
-            solve_upper(factor, inverse, slopes[f])
-        for i in range(size):
-            for f in range(width):
-                own[size + square + i * width + f] = column[f] = slopes[f, i]
-            for k in range(size):
-                first[i, k] = _in_taste(column, population, k)
-        for i in range(size):
-            for k in range(size):
-                curvature[i, k] = 0.5 * (first[i, k] + first[k, i])
-        _drop_negative(curvature, sign, first, second)
-
-        # Newton's step from the draws' mean, cut short if it is long.
-        for i in range(size):
-            step[i] = _in_taste(average, population, i) - mean[i]
-            copy(curvature[i, : i + 1], own[size + packed(i) :])
-            copy(curvature[i, : i + 1], factor[packed(i) :])
-            factor[packed(i) + i] += 1.0
-        factorise(factor, inverse)
-        solve_lower(factor, inverse, step)
-        solve_upper(factor, inverse, step)
-        longest = splat(_LONGEST_MOVE)
-        for k in range(size):
-            longest = at_least(absolute(step[k]), longest)
-        for k in range(size):
-            mean[k] += step[k] * (_LONGEST_MOVE / longest)
-        for k in range(size):
-            own[k] = mean[k] + dot(mean, curvature[k])

@@ -1,43 +1,28 @@
 """Each person's likelihood with random coefficients, by importance sampling in their own frame (see frames.py)."""
 
-import os
-from functools import cache
-
 import numpy as np
 
 from hulacli.models.base import Rule
 from hulacli.models.choice.kernel import Simulator
-from hulacli.models.choice.likelihood import frames
-from hulacli.models.choice.likelihood.frames import Placed, Population
+from hulacli.models.choice.likelihood import frames, stand_ins
+from hulacli.models.choice.likelihood.frames import Mixed, Placed, Population
 from hulacli.models.choice.likelihood.people import Likelihood, Point
-from hulacli.models.choice.likelihood.terms import Components, Terms, normalised, stream_keys
+from hulacli.models.choice.likelihood.sums import empty_lanes, normalised
+from hulacli.models.choice.likelihood.terms import Components, Terms, stream_keys
 from hulacli.models.choice.likelihood.tiles import Tiles
 from hulacli.models.choice.tastes.normal import NormalTastes
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.lanes import WIDTH
 from hulacli.numerics.lattice import lattice
-from hulacli.numerics.random import shifted_normals, stream_key
+from hulacli.numerics.random import keyed_uniforms, mirrored_normals, stream_key
 
-_TAILS = float(os.environ.get("TAILS", 0.05))
-_REFITS, _WARM_REFITS = 6, 2
-# A refit's weights are raised to the first of these powers that leaves enough draws counting.
-_POWERS = (1.0, 0.6, 0.3, 0.1, 0.0)
+# One pair of draws in so many is wide. They are a lattice of their own.
+WIDE_EVERY = 4
+# What the reference adds to each deviation: outright, and as a share of it.
+_LEAST_DEVIATION, _LEAST_SHARE = 0.1, 0.05
 
-
-@cache
-def _lower(size: int) -> Array:
-    """[K, K]: where each entry of a symmetric matrix is in its packed triangle."""
-    places = np.zeros((size, size), int)
-    places[np.tril_indices(size)] = places.T[np.tril_indices(size)] = range(size * (size + 1) // 2)
-    return places
-
-
-def _tempered(logs: Array, enough: float) -> Array:
-    found = normalised(0 * logs)[1]
-    for power in _POWERS[-2::-1]:
-        shares = normalised(power * logs)[1]
-        found = np.where((shares**2).sum(axis=0) * enough < 1, shares, found)
-    return found
+# Residuals [draw, group, K, lane], and the logs of their densities.
+Draws = tuple[Array, Array]
 
 
 class MixedLikelihood(Likelihood):
@@ -50,110 +35,120 @@ class MixedLikelihood(Likelihood):
 
     def __init__(self, terms: Terms, tastes: NormalTastes) -> None:
         super().__init__(terms)
-        self.tastes, self.size = tastes, tastes.omega.size
+        self.tastes, self.size = tastes, (size := tastes.omega.size)
         self._width = len(terms.origin) + len(self.kernel.jacobian(np.zeros(len(self.kernel.coordinates))))
-        self.stand_in_width = self.size * (self.size + 3 + 2 * self._width) // 2
-        self._tails = np.full(self.size, _TAILS / self.size**0.5, np.float32)
-        self._latest: tuple[Array, Point, Array] | None = None
+        self.stand_in_width, self._twice = size * (size + 3 + 2 * self._width) // 2, 1 + np.eye(size)
+        self._entries, lower = np.zeros((size, size), int), np.tril_indices(size)
+        self._entries[lower] = self._entries.T[lower] = self._width + np.arange(len(lower[0]))
+        self._latest: tuple[Array, Point, Population] | None = None
 
     def draws(self, rule: Rule) -> int:
         return rule.points
 
-    def _root(self, theta: Array) -> Array:
-        return self.tastes.omega.roots(theta[None, self.maps.of_tastes])[0]
+    def at(self, theta: Array) -> Point:
+        root = self.tastes.omega.roots(theta[None, self.maps.of_tastes])[0]
+        return Point(*super().at(theta)[:3], root, self.tastes.omega.inverse(root))
 
-    def _reference(self, theta: Array) -> tuple[Point, Array]:
+    def reference(self, theta: Array) -> tuple[Point, Population]:
+        """Omega is widened, since draws say nothing of a direction in which they hardly differ."""
         latest = self._latest
         if latest is None or latest[0] is not theta:
-            latest = self._latest = theta, self.at(theta), self._root(theta)
+            root, widened = self.at(theta).root, theta.copy()
+            floor = np.diag(_LEAST_DEVIATION**2 + _LEAST_SHARE**2 * (root**2).sum(axis=1))
+            widened[self.maps.of_tastes] = self.tastes.omega.coordinates(np.linalg.cholesky(root @ root.T + floor))
+            point, unit, still = self.at(widened), np.eye(self.size, dtype="f4"), np.zeros(self._width, np.float32)
+            to_offsets = (point.root / self.tastes.scale[:, None]).astype(np.float32)
+            latest = self._latest = (
+                theta,
+                point,
+                Population(unit, unit, 0.0, to_offsets, self.terms.layout.tastes, still),
+            )
         return latest[1:]
 
-    def population(self, point: Point, reference: Array) -> tuple[Population, float]:
-        """With half the log determinant of Lambda."""
-        (there, unit), inverse = self._reference(reference), self.tastes.omega.inverse
-        whiten = inverse(self._root(point.theta)) @ unit
-        colour, moved = inverse(whiten), np.append(point.indices - there.indices, point.values - there.values)
-        matrices = np.array([whiten.T @ whiten, colour @ colour.T, unit / self.tastes.scale[:, None]], np.float32)
-        precision, covariance, to_offsets = matrices
-        population = Population(
-            precision, covariance, to_offsets, self.terms.layout.tastes, moved.astype("f4"), self._tails
+    def population(self, point: Point, reference: Array) -> Population:
+        there, own = self.reference(reference)
+        moved = np.concatenate([point.indices - there.indices, point.values - there.values], axis=1, dtype=np.float32)
+        precision, covariance, level = frames.whitened(point.inverse @ there.root, there.inverse @ point.root)
+        return Population(precision, covariance, level, own.to_offsets, own.rows, moved[0])
+
+    def mixed(
+        self, stand_ins: Array, reference: Array, normals: Array, wide: Array | float, share: Array | float
+    ) -> Mixed:
+        """As `frames.defend` gives them."""
+        count, groups = normals.shape[:2]
+        flags, vectors, logs = (
+            empty_lanes(count + 1, groups),
+            empty_lanes(2, count, groups, self.size),
+            empty_lanes(2, count, groups),
         )
-        return population, float(np.log(whiten.diagonal()).sum())
+        flags[:-1], flags[-1], found = wide, share, Mixed(vectors[0], vectors[1], logs[0], logs[1])
+        frames.defend(stand_ins, self.reference(reference)[1], normals, flags[:-1], flags[-1], found)
+        return found
 
-    def placed(
-        self, point: Point, population: tuple[Population, float], stand_ins: Array, residuals: Array
-    ) -> tuple[Placed, Components]:
-        """For `residuals` [pair, group, K, lane]."""
-        draws, groups, size = 2 * len(residuals), len(stand_ins), self.size
-        shapes = (groups, size * (size + 5) // 2), *[(draws, groups, size)] * 3, (draws, groups)
-        placed = Placed(*(np.empty((*shape, WIDTH), np.float32) for shape in shapes))
-        frames.place(stand_ins, population[0], residuals, placed)
-        logs = placed.logs + np.float32(population[1] - np.log(draws))
-        return placed, Components(point.indices.repeat(draws, axis=0), placed.offsets, point.values, logs)
+    def defended(self, stand_ins: Array, reference: Array, normals: Array) -> Draws:
+        """From a lattice's mirrored normals. Too few to spare any stay as they are."""
+        if len(normals) < 2 * WIDE_EVERY:
+            return normals, -0.5 * np.einsum("dgkw,dgkw->dgw", normals, normals)
+        wide = np.arange(len(normals))[:, None, None] // 2 % WIDE_EVERY == 0
+        found = self.mixed(stand_ins, reference, normals, wide, 1 / WIDE_EVERY)
+        return found.residuals, found.densities
 
-    def _residuals(self, tiles: Tiles, rule: Rule) -> Array:
-        keys = stream_keys(tiles.numbers[tiles.starts[:-1]], stream_key(rule.key, "tastes"), 1)
-        return shifted_normals(lattice(rule.points // 2, self.size), keys)
+    def placed(self, point: Point, population: Population, stand_ins: Array, draws: Draws) -> tuple[Placed, Components]:
+        count, groups, size, _ = draws[0].shape
+        vectors, own = empty_lanes(3, count, groups, size), empty_lanes(groups, size * (size + 5) // 2)
+        placed = Placed(own, vectors[0], vectors[1], vectors[2], empty_lanes(count, groups))
+        frames.place(stand_ins, population, *draws, placed)
+        return placed, Components(point.indices.repeat(count, axis=0), placed.offsets, point.values, placed.logs)
+
+    def _drawn(self, tiles: Tiles, stand_ins: Array, rule: Rule) -> Draws:
+        keys = stream_keys(tiles.numbers[tiles.starts[:-1]], stream_key(rule.key, "tastes"), 1)[0]
+        normals = mirrored_normals(lattice(rule.points // 2, self.size), keyed_uniforms(keys, self.size))
+        return self.defended(stand_ins, rule.reference, normals)
 
     def components(self, point: Point, tiles: Tiles, stand_ins: Array, rule: Rule) -> Components:
-        return self.placed(point, self.population(point, rule.reference), stand_ins, self._residuals(tiles, rule))[1]
+        population = self.population(point, rule.reference)
+        return self.placed(point, population, stand_ins, self._drawn(tiles, stand_ins, rule))[1]
 
     def simulator_at(self, tiles: Tiles, stand_ins: Array, reference: Array, points: int, keys: Array) -> Simulator:
         """It suits the centre of each person's frame."""
-        there, centre = self._reference(reference)[0], np.zeros((1, tiles.groups, self.size, WIDTH), np.float32)
-        offsets = self.placed(there, self.population(there, reference), stand_ins, centre)[0].offsets
-        return self.terms.simulator(tiles, reference, offsets[:1], points, keys)
+        centre = np.zeros((1, tiles.groups, self.size, WIDTH), np.float32), np.zeros((1, tiles.groups, WIDTH), "f4")
+        offsets = self.placed(*self.reference(reference), stand_ins, centre)[0].offsets
+        return self.terms.simulator(tiles, reference, offsets, points, keys)
 
     def simulator(self, tiles: Tiles, stand_ins: Array, rule: Rule) -> Simulator | None:
         """Each draw has its own shifts. The noise of a person's cases multiplies, so the points grow with the draws."""
         if not self.kernel.simulated(tiles.ranked):
             return None
-        keys, points = stream_keys(tiles.numbers, rule.key, rule.points), 1 << (rule.points.bit_length() + 1) // 2
+        keys, points = stream_keys(tiles.numbers, rule.key, rule.points), 1 << rule.points.bit_length() // 2
         return self.simulator_at(tiles, stand_ins, rule.reference, points, keys)
 
     def given(
         self,
         point: Point,
-        population: tuple[Population, float],
+        population: Population,
         tiles: Tiles,
         stand_ins: Array,
-        residuals: Array,
+        draws: Draws,
         simulator: Simulator | None,
     ) -> tuple[Array, Array]:
-        """`people`, for these residuals."""
-        placed, tastes = self.placed(point, population, stand_ins, residuals)
+        """`people`, for these draws."""
+        placed, tastes = self.placed(point, population, stand_ins, draws)
         logs, scores = self.terms.scores(tiles, tastes, simulator)
         logs, shares = normalised(logs + tastes.log_weights)
-        rows = np.empty((tiles.groups, self._width + self.size * (self.size + 1) // 2, WIDTH), np.float32)
-        frames.pull_back(stand_ins, population[0], placed, scores, shares, rows)
+        rows = empty_lanes(tiles.groups, self._entries[-1, -1] + 1)
+        frames.pull_back(stand_ins, population, placed, scores, shares, rows)
         return logs, rows
 
     def people(self, point: Point, tiles: Tiles, stand_ins: Array, rule: Rule) -> tuple[Array, Array]:
-        population, residuals = self.population(point, rule.reference), self._residuals(tiles, rule)
-        return self.given(point, population, tiles, stand_ins, residuals, self.simulator(tiles, stand_ins, rule))
+        population, draws = self.population(point, rule.reference), self._drawn(tiles, stand_ins, rule)
+        return self.given(point, population, tiles, stand_ins, draws, self.simulator(tiles, stand_ins, rule))
 
     def pull_back(self, point: Point, rows: Array, reference: Array) -> Array:
-        gradients, omega = super().pull_back(point, rows[:, : self._width], reference), self.tastes.omega
-        inverse = omega.inverse(root := self._root(point.theta))
-        whiten = inverse @ self._reference(reference)[1]
-        in_precision = rows[:, self._width + _lower(self.size)] * (1 + np.eye(self.size))
-        in_root = -inverse.T @ whiten @ in_precision @ whiten.T
-        gradients[:, self.maps.of_tastes] = omega.pull_back(point.theta[self.maps.of_tastes], root, in_root)
+        gradients, places = super().pull_back(point, rows[:, : self._width], reference), self.maps.of_tastes
+        whiten = point.inverse @ self.reference(reference)[0].root
+        in_root = -point.inverse.T @ whiten @ (rows[:, self._entries] * self._twice) @ whiten.T
+        gradients[:, places] = self.tastes.omega.pull_back(point.theta[places], point.root, in_root)
         return gradients
 
     def stand_ins(self, tiles: Tiles, reference: Array, care: int = 1, start: Array | None = None) -> Array:
-        """Each person's depend on their own cases alone. With more `care`, the last refits take more draws.
-
-        They begin at the population, unless some `start` is nearly right.
-        """
-        point, fewest = self._reference(reference)[0], max(32, 1 << (3 * self.size - 1).bit_length())
-        found = np.zeros((tiles.groups, self.stand_in_width, WIDTH), np.float32) if start is None else start.copy()
-        population = self.population(point, reference)
-        for span, piece in tiles.pieces(self.terms.piece_tiles(fewest) * 4):
-            for left in reversed(range(_REFITS if start is None else _WARM_REFITS)):
-                rule = Rule(fewest * (care if left < _WARM_REFITS else 1), stream_key("stand-ins", left), reference)
-                placed, tastes = self.placed(point, population, found[span], self._residuals(piece, rule))
-                logs, scores = self.terms.scores(piece, tastes, self.simulator(piece, found[span], rule))
-                enough = np.clip(2.5 * self.size, rule.points / 4, 0.75 * rule.points)
-                frames.refit(population[0], placed.tastes, scores, _tempered(logs + placed.logs, enough), found[span])
-        return found
+        return stand_ins.fitted(self, tiles, reference, care, start)

@@ -6,7 +6,8 @@ import numpy as np
 
 from hulacli.models.base import Rule
 from hulacli.models.choice.kernel import Simulator
-from hulacli.models.choice.likelihood.terms import NO_OFFSETS, Components, Terms, normalised, picked, stream_keys
+from hulacli.models.choice.likelihood.sums import normalised, picked
+from hulacli.models.choice.likelihood.terms import NO_OFFSETS, Components, Terms, stream_keys
 from hulacli.models.choice.likelihood.tiles import Tiles
 from hulacli.models.choice.tastes.classes import Classes
 from hulacli.numerics.arrays import Array
@@ -16,11 +17,13 @@ _EVEN = np.zeros((1, 1, 1), np.float32)
 
 
 class Point(NamedTuple):
-    """theta, with its `indices` [class, index] and the kernel's `values` [1, E]."""
+    """theta, with its `indices` [class, index] and the kernel's `values` [1, E]; and any Omega's `root` L and L^-1."""
 
     theta: Array
     indices: Array
     values: Array
+    root: Array = np.zeros((0, 0))
+    inverse: Array = np.zeros((0, 0))
 
 
 class Likelihood:
@@ -62,8 +65,7 @@ class Likelihood:
 
     def pull_back(self, point: Point, rows: Array, reference: Array) -> Array:
         """Gradients in theta [any, dimension] from [any, row]."""
-        jacobian = self.kernel.jacobian(point.theta[self.maps.of_kernel])
-        return self.terms.pull_back(rows.reshape(len(rows), len(point.indices), -1), jacobian)
+        return self.terms.pull_back(point.theta, rows.reshape(len(rows), len(point.indices), -1))
 
 
 class ClassLikelihood(Likelihood):
@@ -86,7 +88,7 @@ class ClassLikelihood(Likelihood):
         logs, scores = self.terms.scores(tiles, tastes, self.simulator(tiles, stand_ins, rule))
         logs, shares = normalised(logs + tastes.log_weights)
         if uniforms is not None:
-            shares = np.float32(1) * (np.arange(len(shares))[:, None, None] == picked(np.log(shares), uniforms))
+            shares = np.float32(1) * (np.arange(len(shares))[:, None, None] == picked(shares, uniforms))
         variables = tiles.modifiers[tiles.starts[:-1]][:, self.classes.columns]
         variables = np.concatenate([np.ones((tiles.groups, 1, WIDTH), np.float32), variables], axis=1)
         in_odds = (shares - np.exp(tastes.log_weights))[1:, :, None] * variables

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hulacli.models.choice.kernel import Kernel, Simulator
+from hulacli.models.choice.likelihood.sums import add_logs, by_person, empty_lanes
 from hulacli.models.choice.likelihood.tiles import Tiles
 from hulacli.models.choice.likelihood.utilities import Layout, set_scores, set_utilities
 from hulacli.models.choice.parameters import Parameters
 from hulacli.numerics.arrays import Array
-from hulacli.numerics.jit import kernel
-from hulacli.numerics.lanes import WIDTH, as_lanes, splat
-from hulacli.numerics.normal import at_least, exp, log
+from hulacli.numerics.lanes import WIDTH
 from hulacli.numerics.random import stream_key
 
 # So many utilities stay in the cache between the steps that read them.
@@ -38,49 +37,6 @@ class Components(NamedTuple):
 
     def some(self, span: slice) -> "Components":
         return Components(*(each[span] if len(each) > 1 else each for each in self))
-
-
-@kernel
-def _add_logs(logs: Array, log_weights: Array, totals: Array) -> None:
-    """Add exp(`logs` [draw, tile, column, lane] + `log_weights` [draw, tile or 1, lane]) to exp(`totals`)."""
-    terms, weights, sums = as_lanes(logs), as_lanes(log_weights), as_lanes(totals)
-    for tile in range(len(sums)):
-        for k in range(sums.shape[1]):
-            peak, own = sums[tile, k], tile % weights.shape[1]
-            for draw in range(len(terms)):
-                peak = at_least(terms[draw, tile, k] + weights[draw, own], peak)
-            total = exp(sums[tile, k] - peak)
-            for draw in range(len(terms)):
-                total += exp(terms[draw, tile, k] + weights[draw, own] - peak)
-            sums[tile, k] = peak + log(total) + 0.0 * total  # `log` alone would hide a NaN
-
-
-@kernel
-def _add_up(logs: Array, live: Array, starts: Array, totals: Array) -> None:
-    for draw in range(len(logs)):
-        for group in range(len(starts) - 1):
-            total = splat(0.0)
-            for tile in range(starts[group], starts[group + 1]):
-                total += as_lanes(logs)[draw, tile] * as_lanes(live)[tile]
-            as_lanes(totals)[draw, group] = total
-
-
-def by_person(logs: Array, tiles: Tiles) -> Array:
-    """[draw, group, lane]: the sums of [draw, tile, lane] over each person's cases."""
-    _add_up(logs, tiles.live, tiles.starts, totals := np.empty((len(logs), tiles.groups, WIDTH), np.float32))
-    return totals
-
-
-def normalised(logs: Array) -> tuple[Array, Array]:
-    """The log of the sum of exp(logs) over the first axis, and each one's share of that."""
-    shares = np.exp(np.maximum(logs - (peak := logs.max(axis=0)), -50))
-    shares /= (total := shares.sum(axis=0))
-    return peak + np.log(total), shares
-
-
-def picked(log_weights: Array, uniforms: Array) -> Array:
-    """Which component each lane picks, by weights [component, ...] that add up to 1."""
-    return (np.cumsum(np.exp(log_weights[:-1]), axis=0) < uniforms).sum(axis=0)
 
 
 def stream_keys(numbers: Array, key: int, draws: int) -> Array:
@@ -116,12 +72,15 @@ class Terms:
         """[..., class, index] from theta [..., dimension]."""
         return (draws[..., self.own] @ self.to_indices.T + self.origin).astype(np.float32)
 
-    def pull_back(self, scores: Array, jacobian: Array) -> Array:
-        """Gradients in theta [row, dimension] from [row, class, index + E], and the kernel's `jacobian`."""
+    def pull_back(self, theta: Array, scores: Array) -> Array:
+        """Gradients in theta [row, dimension] from those in [row, class, index + E]."""
         gradients, split = np.zeros((len(scores), self.maps.dimension)), len(self.origin)
         for own, each in zip(self.own, scores.swapaxes(0, 1)):
             gradients[:, own] += each[:, :split] @ self.to_indices
-        gradients[:, self.maps.of_kernel] = scores[:, :, split:].sum(axis=1) @ jacobian
+        if self.kernel.coordinates:
+            gradients[:, self.maps.of_kernel] = scores[:, :, split:].sum(axis=1) @ self.kernel.jacobian(
+                theta[self.maps.of_kernel]
+            )
         return gradients
 
     def piece_tiles(self, draws: int) -> int:
@@ -133,7 +92,7 @@ class Terms:
         return self.kernel.nanoseconds(points, whole) + 0.1 * (len(self.maps.shift) + self.maps.count)
 
     def utilities(self, tiles: Tiles, indices: Array, offsets: Array) -> Array:
-        found = np.empty((len(indices), *tiles.offered.shape), np.float32)
+        found = empty_lanes(len(indices), *tiles.offered.shape[:2])
         set_utilities((tiles.starts, tiles.design, tiles.modifiers), indices, offsets, self.layout, found)
         return found
 
@@ -165,14 +124,14 @@ class Terms:
 
     def scores(self, tiles: Tiles, tastes: Components, simulator: Simulator | None) -> tuple[Array, Array]:
         """People's log-likelihoods [component, group, lane], and gradients [component, group, index + E, lane]."""
-        shape = len(tastes.indices), tiles.groups, len(self.origin) + tastes.values.shape[1], WIDTH
-        logs, scores = [], np.empty(shape, np.float32)
+        shape = len(tastes.indices), tiles.groups, len(self.origin) + tastes.values.shape[1]
+        logs, scores = [], empty_lanes(*shape)
         cases = tiles.starts, tiles.design, tiles.modifiers, tiles.live
         for span, some, own, utilities in self._spans(tiles, tastes, simulator):
             found, slopes, in_values = self.kernel.terms(utilities, tiles, some.values, own, True)
             set_scores(cases, some.indices, some.offsets, self.layout, (utilities, slopes, in_values), scores[span])
-            logs.append(by_person(found, tiles))
-        return np.concatenate(logs), scores
+            logs.append(by_person(found, tiles.live, tiles.starts))
+        return np.concatenate(logs) if logs[1:] else logs[0], scores
 
     def log_probabilities(self, tiles: Tiles, tastes: Components, simulator: Simulator | None) -> Array:
         """[tile, alternative, lane], mixed by weights that are given for each tile rather than each group."""
@@ -180,7 +139,7 @@ class Terms:
         for _, some, own, utilities in self._spans(tiles, tastes, simulator):
             weights = np.empty((len(utilities), some.log_weights.shape[1], WIDTH), np.float32)
             weights[:] = some.log_weights
-            _add_logs(self.kernel.log_probabilities(utilities, tiles, some.values, own), weights, totals)
+            add_logs(self.kernel.log_probabilities(utilities, tiles, some.values, own), weights, totals)
         return np.where(tiles.offered > 0, totals, -np.inf)
 
     def responses(

@@ -12,6 +12,7 @@ import numpy as np
 
 from hulacli.data.store.arrays import Block
 from hulacli.models.choice.blocks import gather, gather_offers
+from hulacli.models.choice.likelihood.sums import empty_lanes
 from hulacli.models.choice.packing import in_full
 from hulacli.models.choice.parameters import Parameters
 from hulacli.numerics.arrays import Array
@@ -36,7 +37,7 @@ def _offers(available: Array, rows: Array, tiles: Array) -> None:
 def in_lanes(table: Array, rows: Array | None = None) -> Array:
     """[tile, column, lane] from some `rows` [tile, lane] of a table; by default all in order, the last repeated."""
     rows = np.arange(len(table)) if rows is None else rows.ravel()
-    tiles = np.empty((-(-len(rows) // WIDTH), table.shape[1], WIDTH), np.float32)
+    tiles = empty_lanes(-(-len(rows) // WIDTH), table.shape[1])
     if table.shape[1]:
         _transpose(np.ascontiguousarray(table, np.float32), rows, tiles)
     return tiles
@@ -87,7 +88,7 @@ class Tiles:
         design, none = in_lanes(block["design"], rows), np.zeros((cases, 0))
         if maps.restored.any():
             design += maps.restored.astype(np.float32)[:, None]
-        _offers(block["available"].ravel(), rows.ravel(), offered := np.empty((len(rows), maps.size + 1, WIDTH), "f4"))
+        _offers(block["available"].ravel(), rows.ravel(), offered := empty_lanes(len(rows), maps.size + 1))
         choice = np.column_stack([none, *(block[name] for name in ("choice", "worst") if name in block)])
         tables = maps.standardised(block.get("modifiers", none)), choice, block.get("rank", none)
         modifiers, *outcomes = (in_lanes(table, rows) for table in tables)

@@ -47,11 +47,12 @@ def set_utilities(
     """Fill `utilities` [draw, tile, alternative, lane]. `cases` are the tiles' starts, design and modifiers."""
     starts, design, modifiers = cases[0], as_lanes(cases[1]), as_lanes(cases[2])
     coefficients, count, others = lanes(len(layout.signs)), layout.attributes, utilities.shape[2] - 1
-    for draw in range(len(utilities)):
-        for group in range(len(starts) - 1):
+    alike = len(utilities) == 1 and not offsets.shape[2]
+    for group in range(len(starts) - 1):
+        for draw in range(len(utilities)):
             own = as_lanes(offsets)[draw % len(offsets), group % offsets.shape[1]]
             for tile in range(starts[group], starts[group + 1]):
-                if tile == 0 or len(layout.targets) or (len(own) and tile == starts[group]):
+                if tile == (0 if alike else starts[group]) or len(layout.targets):
                     _set_coefficients(indices[draw], own, modifiers[tile], layout, coefficients)
                 row, mean = design[tile], as_lanes(utilities)[draw, tile]
                 mean[0] = splat(0.0)
@@ -80,13 +81,14 @@ def set_scores(
     starts, design, modifiers, live = cases[0], as_lanes(cases[1]), as_lanes(cases[2]), as_lanes(cases[3])
     size, count, others = len(layout.signs), layout.attributes, terms[0].shape[2] - 1
     coefficients, pulls, slopes = lanes(size), lanes(size), lanes(others)
-    for draw in range(len(scores)):
-        for group in range(len(starts) - 1):
+    alike = len(scores) == 1 and not offsets.shape[2]
+    for group in range(len(starts) - 1):
+        for draw in range(len(scores)):
             own = as_lanes(offsets)[draw % len(offsets), group % offsets.shape[1]]
             totals = as_lanes(scores)[draw, group]
             fill(totals, 0.0)
             for tile in range(starts[group], starts[group + 1]):
-                if tile == 0 or len(layout.targets) or (len(own) and tile == starts[group]):
+                if tile == (0 if alike else starts[group]) or len(layout.targets):
                     _set_coefficients(indices[draw], own, modifiers[tile], layout, coefficients)
                 row, given, factor = design[tile], as_lanes(terms[1])[draw, tile], coefficients[-1] * live[tile]
                 for j in range(others):

@@ -13,14 +13,14 @@ from hulacli.config.simulate import SimulateConfig
 from hulacli.data.choices.ranks import NO_PLACE
 from hulacli.data.store.arrays import Block
 from hulacli.errors import InputError
-from hulacli.models.choice.kernel import Simulator
+from hulacli.models.choice.kernel import Simulator, new_terms
+from hulacli.models.choice.likelihood.sums import empty_lanes
 from hulacli.models.choice.likelihood.tiles import Tiles
 from hulacli.models.choice.logit.simulation import GumbelErrors
 from hulacli.models.choice.logit.terms import Nests, set_log_probabilities, set_terms
 from hulacli.numerics.arrays import Array
-from hulacli.numerics.lanes import WIDTH
 
-_LEAST_LAMBDA = 1e-6
+_LEAST_LAMBDA, _ONE = 1e-6, np.ones((1, 1), np.float32)
 
 
 class _StandardNormal:
@@ -83,6 +83,8 @@ class LogitKernel:
         return 2.0 + self._count + 3 * len(self._named)
 
     def _lambdas(self, values: Array) -> Array:
+        if not self._named:
+            return _ONE
         lambdas = np.ones((len(values), len(self._nests.edges) - 1), np.float32)
         lambdas[:, : values.shape[1]] = np.maximum(values, _LEAST_LAMBDA)
         return lambdas
@@ -90,15 +92,14 @@ class LogitKernel:
     def terms(
         self, utilities: Array, tiles: Tiles, values: Array, simulator: Simulator | None, sloped: bool
     ) -> tuple[Array, Array, Array]:
-        logs, in_values = (np.empty((*utilities.shape[:2], *x, WIDTH), np.float32) for x in ((), values.shape[1:]))
-        terms = logs, np.empty_like(utilities), in_values
+        terms = new_terms(utilities, values, sloped)
         places = tiles.places if tiles.ranked and tiles.choice.shape[1] == 1 else None
         set_terms(utilities, (tiles.offered, tiles.choice), places, self._nests, self._lambdas(values), terms)
         return terms
 
     def log_probabilities(self, utilities: Array, tiles: Tiles, values: Array, simulator: Simulator | None) -> Array:
         set_log_probabilities(
-            utilities, tiles.offered, self._nests, self._lambdas(values), logs := np.empty_like(utilities)
+            utilities, tiles.offered, self._nests, self._lambdas(values), logs := empty_lanes(*utilities.shape[:-1])
         )
         return logs
 

@@ -47,7 +47,7 @@ def _new_choice(count: int, nests: int) -> _Choice:
     return _Choice(lanes(count), lanes(count), lanes(count), lanes(count), lanes(nests), lanes(nests), lanes(nests))
 
 
-@subroutine
+@inlined
 def _set_shares(utilities: Lanes, sign: float, nests: Nests, lambdas: Array, choice: _Choice) -> Lanes:
     """For the utilities times `sign`. Returns the log of the denominator."""
     top = splat(_NEVER)
@@ -64,6 +64,9 @@ def _set_shares(utilities: Lanes, sign: float, nests: Nests, lambdas: Array, cho
         choice.logs[n] = log(choice.totals[n])
         choice.upper[n] = peak + choice.logs[n] * lambdas[n]
         top = at_least(choice.upper[n], top)
+    if len(lambdas) == 1:
+        choice.upper[0] = splat(0.0)
+        return top
     total = splat(0.0)
     for n in range(len(lambdas)):
         choice.upper[n] -= top
@@ -74,11 +77,11 @@ def _set_shares(utilities: Lanes, sign: float, nests: Nests, lambdas: Array, cho
     return top + total
 
 
-@subroutine
+@inlined
 def _add_choice(
     utilities: Lanes, sign: float, nests: Nests, lambdas: Array, choice: _Choice, slopes: Lanes, in_lambdas: Lanes
 ) -> Lanes:
-    """The log probability, whose gradients are added to the last two. A lane in which nothing is chosen gets 0."""
+    """The log probability, whose gradients are added to the last two, unless they are empty. A lane in which nothing is chosen gets 0."""
     _set_shares(utilities, sign, nests, lambdas, choice)
     found, made = splat(0.0), splat(0.0)
     for k in range(len(utilities)):
@@ -90,7 +93,9 @@ def _add_choice(
             inside, within = inside + choice.chosen[k], within + choice.chosen[k] * choice.gaps[k]
         within -= inside * choice.logs[n]
         found += within + inside * choice.upper[n]
-        in_nest, mean = inside * (1 - rate) - made * exp(choice.upper[n]), splat(0.0)
+        if not len(slopes):
+            continue
+        in_nest, mean = inside * (1 - rate) - (made * exp(choice.upper[n]) if len(lambdas) > 1 else made), splat(0.0)
         each = in_nest * sign / choice.totals[n]
         for k in members:
             slopes[k] += choice.chosen[k] * (rate * sign) + each * choice.weights[k]
@@ -131,7 +136,7 @@ def _add_tie(utilities: Lanes, nests: Nests, lambdas: Array, choice: _Choice, sl
     pull = splat(0.0)
     for k in range(count):
         made, pull = made + choice.chosen[k], pull + means[k] / total
-    for k in range(count):
+    for k in range(len(slopes)):
         slopes[k] += means[k] / total - pull * choice.weights[k] / choice.totals[0]
     return where(made > 0.0, peak + log(total * step), 0.0)
 

@@ -15,7 +15,8 @@ import numpy as np
 from hulacli.data.choices.weights import weights_in
 from hulacli.data.store.arrays import Block
 from hulacli.models.base import Rule
-from hulacli.models.choice.likelihood.terms import Components, by_person, normalised
+from hulacli.models.choice.likelihood.sums import by_person, normalised
+from hulacli.models.choice.likelihood.terms import Components
 from hulacli.models.choice.likelihood.tiles import Tiles
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.lanes import WIDTH
@@ -61,7 +62,7 @@ class LeftOut:
         for span, tiles in self._tiles.pieces(_PIECE_VALUES // WIDTH // likelihood.draws(rule)):
             tastes = likelihood.components(point, tiles, stand_ins[span], rule)
             logs = likelihood.terms.logs(tiles, tastes, likelihood.simulator(tiles, stand_ins[span], rule))
-            tastes = tastes._replace(log_weights=tastes.log_weights + by_person(logs, tiles))
+            tastes = tastes._replace(log_weights=tastes.log_weights + by_person(logs, tiles.live, tiles.starts))
             yield slice(starts[span.start], starts[span.stop]), tiles, tastes, logs
 
     def _by_fold(self, theta: Array, draws: int, key: int) -> Iterator[tuple[Array, Components, Array]]:
@@ -69,8 +70,8 @@ class LeftOut:
         for fold, stand_ins in enumerate(self._without_folds):
             for span, _, tastes, logs in self._weighed(theta, stand_ins, draws, key):
                 own = np.flatnonzero(self._fold[span] == fold)
-                groups, logs = self._groups[span][own] - self._groups[span.start], logs[:, own]
-                weights = tastes.log_weights[:, groups] - logs * self._tiles.live[span][own]
+                groups, logs = self._groups[span][own] - self._groups[span.start], logs.take(own, axis=1)
+                weights = tastes.log_weights.take(groups, axis=1) - logs * self._tiles.live[span][own]
                 offsets = tastes.offsets.take(groups, axis=1, mode="wrap")
                 yield (
                     span.start + own,
@@ -101,7 +102,9 @@ class LeftOut:
         """[case]: an equal share of its person's log-likelihood."""
         found = np.empty(self._tiles.live.shape)
         for span, tiles, tastes, _ in self._weighed(theta, self._stand_ins, 2 * points, key):
-            each = normalised(tastes.log_weights)[0] / np.maximum(by_person(tiles.live[None], tiles)[0], 1)
+            each = normalised(tastes.log_weights)[0] / np.maximum(
+                by_person(tiles.live[None], tiles.live, tiles.starts)[0], 1
+            )
             found[span] = each.repeat(np.diff(tiles.starts), axis=0)
         return self._tiles.by_case(found[:, None])[:, 0]
 

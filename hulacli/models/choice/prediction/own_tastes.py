@@ -8,7 +8,8 @@ from hulacli.data.store.arrays import Block
 from hulacli.models.base import Rule
 from hulacli.models.choice.likelihood.mixed import MixedLikelihood
 from hulacli.models.choice.likelihood.people import ClassLikelihood, Likelihood
-from hulacli.models.choice.likelihood.terms import Components, by_person, normalised
+from hulacli.models.choice.likelihood.sums import by_person, normalised
+from hulacli.models.choice.likelihood.terms import Components
 from hulacli.models.choice.likelihood.tiles import Tiles, in_rows
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.lanes import WIDTH
@@ -28,7 +29,7 @@ def _posteriors(
         rule = Rule(points, stream_key("people", place), centre)
         tastes = likelihood.components(likelihood.at(draw), tiles, stand_ins, rule)
         logs = likelihood.terms.logs(tiles, tastes, likelihood.simulator(tiles, stand_ins, rule))
-        yield tastes, normalised(tastes.log_weights + by_person(logs, tiles))[1]
+        yield tastes, normalised(tastes.log_weights + by_person(logs, tiles.live, tiles.starts))[1]
 
 
 def _moments(names: list[str], values: Array, weights: Array) -> dict[str, Array]:

@@ -14,7 +14,8 @@ from hulacli.data.store.arrays import Block
 from hulacli.models.choice.blocks import offers
 from hulacli.models.choice.kernel import Simulator
 from hulacli.models.choice.likelihood.people import Likelihood
-from hulacli.models.choice.likelihood.terms import NO_OFFSETS, Components, picked, stream_keys
+from hulacli.models.choice.likelihood.sums import picked
+from hulacli.models.choice.likelihood.terms import NO_OFFSETS, Components, stream_keys
 from hulacli.models.choice.likelihood.tiles import Tiles, in_lanes, in_rows
 from hulacli.models.choice.prediction.left_out import LeftOut
 from hulacli.models.choice.prediction.own_tastes import summarise
@@ -25,7 +26,7 @@ from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced, herd
 from hulacli.numerics.lanes import WIDTH
 from hulacli.numerics.lattice import lattice
-from hulacli.numerics.random import generator, shifted_normals, stream_key
+from hulacli.numerics.random import generator, keyed_uniforms, mirrored_normals, stream_key
 
 # A prediction averages over so many draws, the fewer among many alternatives, and with random coefficients over so
 # many tastes in all, the fewer after a large fit. A simulated kernel has so many points for each.
@@ -65,9 +66,7 @@ class TastePredictor:
             likelihood.kernel,
         )
         self._draws, self._people, self.known, self._mean = draws, people, known, draws.mean(axis=0)
-        self.centre, self._random = self._mean.copy(), len(self.maps.links.random)
-        if self.maps.tastes:
-            self.centre[self.maps.of_tastes] = self.maps.tastes.centre(draws[:, self.maps.of_tastes])
+        self.centre, self._random = self.maps.centre(draws), len(self.maps.links.random)
         self._draw_count = _power_of_two(_DRAW_VALUES / (self.maps.size + 1), _DRAWS)
         self._taste_count = _power_of_two(_TASTE_VALUES / cases, _TASTES) if self._random else 0
 
@@ -105,8 +104,7 @@ class TastePredictor:
         if not self._random or cases.own is not None:
             return np.zeros((count, 1, 0, WIDTH), np.float32)
         keys = stream_keys(cases.tiles.numbers[: 1 if alike else None], stream_key("strangers", key), 1)
-        half = shifted_normals(lattice(count // 2, self._random), keys)
-        return np.stack([half, -half], axis=1).reshape(count, *half.shape[1:])
+        return mirrored_normals(lattice(count // 2, self._random), keyed_uniforms(keys[0], self._random))
 
     def components(self, draws: Array, cases: _Cases, normals: Array, held: bool = False, first: int = 0) -> Components:
         """The normals are dealt to the draws. A known person's tastes move with the population's, unless `held`."""
@@ -159,7 +157,7 @@ class TastePredictor:
             coefficients, table = np.empty((len(wanted), len(places))), np.empty(wanted.shape)
             for cases in parts:
                 tastes = self.components(draw[None], cases, self.normals(cases, 2, key, alike=False), first=key)
-                picks = picked(tastes.log_weights, generator("individuals", key).random(cases.tiles.live.shape))
+                picks = picked(np.exp(tastes.log_weights), generator("individuals", key).random(cases.tiles.live.shape))
                 tastes = tastes._replace(log_weights=_only(picks, len(tastes.indices)))
                 logs = self.terms.log_probabilities(cases.tiles, tastes, self.simulator(cases.tiles, tastes, points))
                 table[cases.rows], picks = in_rows(logs, count := len(cases.rows)), picks.ravel()[:count]
@@ -214,7 +212,7 @@ class _Probabilities:
         predictor, key = self._predictor, zlib.crc32(draw.tobytes())
         if self._alike and cases.own is not None:
             tastes = predictor.components(draw[None], cases, predictor.normals(cases, 1, 0, True), True, key)
-            picks = picked(tastes.log_weights, np.full((1, 1), generator("tastes", key).random()))
+            picks = picked(np.exp(tastes.log_weights), np.full((1, 1), generator("tastes", key).random()))
             tastes = tastes._replace(log_weights=_only(picks, len(tastes.indices)))
         else:
             tastes = predictor.components(draw[None], cases, predictor.normals(cases, 2 * self._points, 0, self._alike))

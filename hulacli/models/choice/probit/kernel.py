@@ -10,7 +10,7 @@ import numpy as np
 from hulacli.config.simulate import SimulateConfig
 from hulacli.data.store.arrays import Block
 from hulacli.errors import InputError
-from hulacli.models.choice.kernel import Simulator
+from hulacli.models.choice.kernel import Simulator, new_terms
 from hulacli.models.choice.likelihood.tiles import Tiles
 from hulacli.models.choice.probit.covariance import reporting
 from hulacli.models.choice.probit.covariance.angles import Independent, Sphere
@@ -23,7 +23,6 @@ from hulacli.models.choice.probit.simulation import NormalErrors
 from hulacli.models.choice.spec import ChoiceSpec
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced
-from hulacli.numerics.lanes import WIDTH
 from hulacli.numerics.lattice import lattice
 
 _MOST_INEQUALITIES, _CORRELATION_DRAWS = 128, 200
@@ -110,11 +109,9 @@ class ProbitKernel:
     def terms(
         self, utilities: Array, tiles: Tiles, values: Array, simulator: Simulator | None, sloped: bool
     ) -> tuple[Array, Array, Array]:
-        front, count = utilities.shape[:2], utilities.shape[2]
-        shapes = front, (front[0] * (sloped or not simulator), front[1], count), (*front, values.shape[1] * sloped)
-        logs, slopes, in_values = terms = tuple(np.empty((*shape, WIDTH), np.float32) for shape in shapes)
+        terms = new_terms(utilities, values, sloped)
         if simulator is None:
-            independent_terms(utilities, tiles.offered, tiles.choice, hermite_rule(count), logs, slopes)
+            independent_terms(utilities, tiles.offered, tiles.choice, hermite_rule(utilities.shape[2]), *terms[:2])
         else:
             padded = np.pad(sigma := self._sigmas(simulator.values)[0], (1, 0))
             sharpness = np.maximum(padded.diagonal() + padded.diagonal()[:, None] - 2 * padded, 1e-12) ** -0.5
@@ -123,7 +120,7 @@ class ProbitKernel:
             ghk_terms(
                 utilities, self._sigmas(values), cases, places, (simulator.utilities, sigma, sharpness), rule, terms
             )
-        return logs, slopes, in_values
+        return terms
 
     def log_probabilities(self, utilities: Array, tiles: Tiles, values: Array, simulator: Simulator | None) -> Array:
         logs = np.empty_like(utilities)

@@ -10,7 +10,7 @@ import numpy as np
 from hulacli.errors import InputError
 from hulacli.models.base import Rule
 from hulacli.models.choice.likelihood.people import ClassLikelihood
-from hulacli.models.choice.likelihood.terms import by_person, normalised
+from hulacli.models.choice.likelihood.sums import by_person, normalised
 from hulacli.models.choice.parameters import Parameters
 from hulacli.models.choice.posterior import ChoicePosterior, ChoiceSubsample
 from hulacli.models.choice.tastes.classes import Classes
@@ -51,9 +51,8 @@ def _check_classes(likelihood: ClassLikelihood, sample: ChoiceSubsample, theta: 
     members, contrasts = np.zeros(count), np.zeros((count, count))
     for tiles, weights, stand_ins in sample.batches:
         tastes = likelihood.components(likelihood.at(theta), tiles, stand_ins, sample.rule)
-        logs = by_person(
-            likelihood.terms.logs(tiles, tastes, likelihood.simulator(tiles, stand_ins, sample.rule)), tiles
-        )
+        logs = likelihood.terms.logs(tiles, tastes, likelihood.simulator(tiles, stand_ins, sample.rule))
+        logs = by_person(logs, tiles.live, tiles.starts)
         members += (normalised(logs + tastes.log_weights)[1] * weights).sum(axis=(1, 2))
         contrasts += ((logs[:, None] - logs) ** 2 * weights).sum(axis=(2, 3))
     advice = f"The data holds fewer than {count}. Lower model.classes."

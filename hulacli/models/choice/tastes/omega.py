@@ -125,6 +125,20 @@ class Omega:
         pairs, sharp = np.tril_indices(self.size * self.correlated, -1), self._sharpness * rests[:, 0]
         return np.r_[(sharp + np.log(-np.expm1(-sharp))) / self._sharpness, np.arctanh(root[pairs] / rests[pairs])]
 
+    def draw(self, precision: Array, squares: Array, people: float, random: np.random.Generator) -> Array:
+        """New coordinates, given the tastes' sums of `squares`, from an Omega with this `precision`.
+
+        The prior is an inverse Wishart whose scales have gamma priors. Those are drawn first.
+        """
+        joint = self.size if self.correlated else 1
+        scales = 4 * random.standard_gamma(joint / 2 + 1, self.size) / (2 * precision.diagonal() + PRIOR_SCALE**-2)
+        # Bartlett's factor, in the order that keeps Omega's a lower triangle.
+        factor = np.diag(np.sqrt(random.chisquare(people + 2 + np.arange(self.size) * self.correlated)))
+        if self.correlated:
+            factor += np.tril(random.standard_normal(squares.shape), -1)
+        squares = np.diag(scales) + (squares if self.correlated else np.diag(squares.diagonal()))
+        return self.coordinates(np.linalg.cholesky(squares) @ _inverse(factor))
+
     def pull_back(self, coordinates: Array, root: Array, gradients: Array) -> Array:
         """From gradients in L [row, K, K], whose upper triangles are ignored."""
         return _pull_back(np.ascontiguousarray(coordinates), root, self._sharpness, np.ascontiguousarray(gradients))

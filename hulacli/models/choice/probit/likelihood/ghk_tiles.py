@@ -68,7 +68,7 @@ def ghk_terms(
     reference  a `Simulator`'s utilities and Sigma, and 1 / sd(e_k - e_y) as [y, k]
     rule       a lattice with a column for each inequality that some case has, and the keys of its shifts
     """
-    (points, keys), count, taped = rule, utilities.shape[2], len(terms[1]) > 0
+    (points, keys), count, taped = rule, utilities.shape[2], terms[1].shape[2] > 0
     slots, stream, offsets = points.shape[1], zeros((2, WIDTH), np.uint32), zeros((1, WIDTH), np.int32)
     order, there, bound, shift = lanes(slots), lanes(slots), lanes(slots), lanes(slots)
     root, factor, contrasts, spare = lanes(packed(slots)), lanes(packed(slots)), grid(slots, count), lanes(count)

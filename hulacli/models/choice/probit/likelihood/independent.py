@@ -85,6 +85,6 @@ def independent_terms(utilities: Array, offered: Array, choice: Array, rule: Arr
                 as_lanes(logs)[draw, tile] = _integrate(gaps, rule, ratios, pulls)
             for k in range(others):
                 total += pulls[k]
-            for k in range(others + 1):
+            for k in range(len(slope)):
                 rival = where(target > k, pulls[min(k, others - 1)], pulls[max(k - 1, 0)])
                 slope[k] = where(target == k, total, 0.0 - rival) * _RATE

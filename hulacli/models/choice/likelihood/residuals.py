@@ -1,0 +1,200 @@
+"""The posterior of theta and every person's residuals, whose margin is the exact posterior of theta.
+
+A person's residuals come from a lattice with a random shift, and their likelihood is the mean of the estimates that
+those give (see frames.py). If the kernel is simulated, the keys of its shifts are held too. Given theta, one of the
+draws, picked by its share of the mean, is a draw from the person's posterior, and it sets the shift of the rest.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from hulacli.data.store.arrays import Store
+from hulacli.models.base import Residuals
+from hulacli.models.choice.kernel import Simulator
+from hulacli.models.choice.likelihood.frames import Population, set_residuals
+from hulacli.models.choice.likelihood.gibbs import PopulationStep
+from hulacli.models.choice.likelihood.mixed import WIDE_EVERY, Draws, MixedLikelihood
+from hulacli.models.choice.likelihood.people import Point
+from hulacli.models.choice.likelihood.sums import by_person, normalised, picked, taken, weighted_totals
+from hulacli.models.choice.likelihood.terms import Components
+from hulacli.models.choice.likelihood.tiles import Tiles, in_rows
+from hulacli.numerics.arrays import Array
+from hulacli.numerics.lanes import WIDTH
+from hulacli.numerics.lattice import lattice
+from hulacli.numerics.random import generator, mirrored_normals
+from hulacli.numerics.threads import parallel_map
+
+_CARE, _GHK_POINTS, _PROPOSALS = 8, 4, 2
+# A lattice pays in few dimensions. For each number of draws: up to how many tastes, and nanoseconds for them all.
+_DRAWS = {2: (np.inf, np.inf), 8: (5, 2e6), 32: (2, 1e6)}
+# How much of a draw its proposals keep, at random, in the person's frame and then among the population's tastes.
+_KEPT, _IN_FRAME = np.array([0, 0, 0, 0, 0.6, 0.9, 0.6, 0.95], np.float32), 6
+
+
+def _keys(random: np.random.Generator, *shape: int) -> Array:
+    return random.integers(2**32, size=(*shape, WIDTH), dtype=np.uint32)
+
+
+class _Piece(NamedTuple):
+    """Some people, and where they are among all the `groups` and `cases`, which count tiles."""
+
+    tiles: Tiles
+    stand_ins: Array
+    groups: slice
+    cases: slice
+
+    def draws(self, residuals: Residuals) -> Draws:
+        return np.ascontiguousarray(residuals.draws[:, self.groups]), np.ascontiguousarray(
+            residuals.densities[:, self.groups]
+        )
+
+    def by_case(self, values: Array, picks: Array) -> Array:
+        """From [draw, tile, lane], that of the draw which each person has picked."""
+        return taken(np.ascontiguousarray(values[:, :, None]), picks.repeat(np.diff(self.tiles.starts), axis=0))[:, 0]
+
+
+class ResidualTarget:
+    """In the frames that suit the theta `reference`. `read` gives the tiles of a part of the store."""
+
+    def __init__(
+        self,
+        likelihood: MixedLikelihood,
+        store: Store,
+        read: Callable[[slice], Tiles],
+        reference: Array,
+        step: PopulationStep,
+    ) -> None:
+        self._likelihood, self._store, self._read, self._reference, self._step = (
+            likelihood,
+            store,
+            read,
+            reference,
+            step,
+        )
+
+        def fit(part: slice) -> tuple[Array, int, int, Array]:
+            found = likelihood.stand_ins(tiles := read(part), reference, _CARE)
+            (kept := store.scratch(found.shape, np.float32))[:] = found
+            return kept, int(tiles.live[tiles.starts[:-1]].sum()), tiles.groups, np.diff(tiles.starts)
+
+        self._stand_ins, self._people, groups, self._lengths = zip(*parallel_map(fit, store.parts))
+        self._groups, self._tiles = (np.cumsum([0, *each]).tolist() for each in (groups, map(np.sum, self._lengths)))
+        self._simulated, self._parts = likelihood.kernel.simulated("rank" in store.arrays), range(len(groups))
+
+    def _pieces(self, part: int, draws: int) -> Iterator[_Piece]:
+        whole, first = self._read(self._store.parts[part]), self._groups[part]
+        for span, tiles in whole.pieces(self._likelihood.terms.piece_tiles(draws)):
+            cases = slice(self._tiles[part] + whole.starts[span.start], self._tiles[part] + whole.starts[span.stop])
+            yield _Piece(tiles, self._stand_ins[part][span], slice(first + span.start, first + span.stop), cases)
+
+    def _simulator(self, piece: _Piece, keys: Array) -> Simulator | None:
+        if not self._simulated:
+            return None
+        keys = np.ascontiguousarray(keys)
+        return self._likelihood.simulator_at(piece.tiles, piece.stand_ins, self._reference, _GHK_POINTS, keys)
+
+    def start(self) -> Residuals:
+        size, work = self._likelihood.size, self._store.cases * self._likelihood.terms.nanoseconds(_GHK_POINTS, False)
+        count = max(draws for draws, (tastes, most) in _DRAWS.items() if size <= tastes and draws * work <= most)
+        import os
+
+        count = int(os.environ.get("DRAWS", count))
+        draws = self._store.scratch((count, self._groups[-1], self._likelihood.size, WIDTH), np.float32)
+        return Residuals(
+            draws, 0 * draws[:, :, 0], np.zeros((count, self._tiles[-1] * self._simulated, WIDTH), np.uint32)
+        )
+
+    def log_likelihood(self, theta: Array, residuals: Residuals) -> tuple[float, Array]:
+        likelihood, point = self._likelihood, self._likelihood.at(theta)
+        population = likelihood.population(point, self._reference)
+
+        def of_piece(piece: _Piece) -> Array:
+            tiles, simulator = piece.tiles, self._simulator(piece, residuals.keys[:, piece.cases])
+            logs, rows = likelihood.given(point, population, tiles, piece.stand_ins, piece.draws(residuals), simulator)
+            return weighted_totals(logs, rows, tiles.live[tiles.starts[:-1]])
+
+        parts = parallel_map(lambda part: sum(map(of_piece, self._pieces(part, len(residuals.keys)))), self._parts)
+        totals = sum(parts[1:], parts[0])
+        return float(totals[0]), likelihood.pull_back(point, totals[None, 1:], self._reference)[0]
+
+    def _move(
+        self, point: Point, population: Population, piece: _Piece, residuals: Residuals, random: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Pick each person's own draw, and move it. Returns its tastes [group, K, lane] and keys [tile, lane]."""
+        likelihood, tiles, stand_ins = self._likelihood, piece.tiles, piece.stand_ins
+
+        def pick(draws: Draws, keys: Array) -> tuple[Array, Array, Array]:
+            placed, tastes = likelihood.placed(point, population, stand_ins, draws)
+            logs = likelihood.terms.logs(tiles, tastes, self._simulator(piece, keys))
+            shares = normalised(tastes.log_weights + by_person(logs, tiles.live, tiles.starts))[1]
+            return picked(shares, random.random(shares.shape[1:])), placed.tastes, logs
+
+        draws, keys = piece.draws(residuals), residuals.keys[:, piece.cases]
+        own = taken(draws[0], picks := pick(draws, keys)[0])
+        keys = piece.by_case(keys, picks) if self._simulated else keys[0]
+        # Crank and Nicolson's proposals are as far from a middle point as the draw is, so all are exchangeable.
+        kinds = random.integers(len(_KEPT), size=(len(own), 1, WIDTH))
+        kept, wide = _KEPT[kinds], kinds >= _IN_FRAME
+        own = np.where(wide, likelihood.mixed(stand_ins, self._reference, own[None], 0, 0).as_wide[0], own)
+        noise = random.standard_normal((_PROPOSALS + 1, *own.shape), np.float32) * np.sqrt(1 - kept**2)
+        noise[1:] += kept * (kept * own + noise[0])
+        noise[0] = own
+        mixed = likelihood.mixed(stand_ins, self._reference, np.concatenate([noise, -noise]), wide[:, 0], wide[:, 0])
+        picks, tastes, logs = pick((mixed.residuals, mixed.densities), keys[None].repeat(2 * len(noise), axis=0))
+        tastes = taken(tastes, picks)
+        if self._simulated:  # given the tastes, each case's key has a Metropolis step of its own
+            at = Components(point.indices, population.to_offsets @ tastes[None], point.values, np.zeros((1, 1, 1)))
+            others = _keys(random, 1, len(keys))
+            gains = likelihood.terms.logs(tiles, at, self._simulator(piece, others))[0] - piece.by_case(logs, picks)
+            keys = np.where(gains > -random.standard_exponential(gains.shape), others[0], keys)
+        return tastes, keys
+
+    def _surround(self, part: int, own: Array, keys: Array, residuals: Residuals, random: np.random.Generator) -> None:
+        """Give each person the lattice that has their `own` residual in a slot that could have drawn it."""
+        likelihood, stand_ins, count = self._likelihood, self._stand_ins[part], len(residuals.draws)
+        slots, normals = np.zeros((len(own), WIDTH), int), np.array([own, -own])
+        if count > 2:
+            found, points = (
+                likelihood.mixed(stand_ins, self._reference, own[None], 0, 1 / WIDE_EVERY),
+                lattice(count // 2, likelihood.size),
+            )
+            slots = random.integers(1, WIDE_EVERY, slots.shape) * (random.random(slots.shape) >= found.odds[0])
+            own = np.where(slots[:, None] == 0, found.as_wide[0], own)
+            normals = mirrored_normals(points, np.ascontiguousarray(special.ndtr(own) - points[slots].swapaxes(1, 2)))
+            for slot in range(WIDE_EVERY):  # float32 would round a tail off
+                np.copyto(normals[2 * slot], own, where=slots[:, None] == slot)
+        groups, cases = slice(*self._groups[part : part + 2]), slice(*self._tiles[part : part + 2])
+        residuals.draws[:, groups], residuals.densities[:, groups] = likelihood.defended(
+            stand_ins, self._reference, normals
+        )
+        if self._simulated:
+            mine = np.arange(count)[:, None, None] == 2 * slots.repeat(self._lengths[part], axis=0)
+            residuals.keys[:, cases] = np.where(mine, keys, _keys(random, count, len(keys)))
+
+    def refresh(self, theta: Array, residuals: Residuals, key: int) -> Array:
+        """Each person's tastes, and then the population's means and Omega given those."""
+        likelihood, point = self._likelihood, self._likelihood.at(theta)
+        before, streams = likelihood.population(point, self._reference), [generator(key, part) for part in self._parts]
+
+        def move(part: int) -> tuple[Array, Array, Array]:
+            pieces = self._pieces(part, max(len(residuals.draws), _PROPOSALS))
+            tastes, keys = map(
+                np.concatenate, zip(*(self._move(point, before, x, residuals, streams[part]) for x in pieces))
+            )
+            rows = np.column_stack([np.ones(self._people[part]), in_rows(tastes, self._people[part])])
+            return tastes, keys, rows.T @ rows
+
+        tastes, keys, sums = zip(*parallel_map(move, self._parts))
+        theta, shift = self._step.draw(point, likelihood.reference(self._reference)[0].root, sum(sums), streams[0])
+        after = likelihood.population(likelihood.at(theta), self._reference)
+
+        def surround(part: int) -> None:
+            own = np.empty_like(tastes[part])
+            set_residuals(self._stand_ins[part], after, tastes[part] - shift.astype(np.float32)[:, None], own)
+            self._surround(part, own, keys[part], residuals, streams[part])
+
+        parallel_map(surround, self._parts)
+        return theta

@@ -168,6 +168,7 @@ def fit(
     data: Any = None,
     *,
     test: Any = None,
+    design: Any = None,
     output: str | Path | None = None,
     overrides: str | Sequence[str] = (),
     overwrite: bool = False,
@@ -176,8 +177,9 @@ def fit(
 ) -> Run:
     """Fit a model, or resume or extend the run already in the output folder.
 
-    `config` is a YAML file, or a dict with the same keys. `data` and `test` are DataFrames, Arrow tables or paths that
-    stand in for `data.path` and `data.test`. `overrides` are texts such as "sampler.seed=1".
+    `config` is a YAML file, or a dict with the same keys. `data`, `test` and `design` are DataFrames, Arrow tables
+    or paths that stand in for `data.path`, `data.test` and `data.design.path`. `overrides` are texts such as
+    "sampler.seed=1".
     """
     if not isinstance(config, str | Path | Mapping):
         raise InputError(f"The config comes first, as a file or a dict, not a {type(config).__name__}. Then the data.")
@@ -188,7 +190,7 @@ def fit(
     redirected = any(setting.startswith("output=") for setting in overrides)
     path = output or (file.parent if file and own and not redirected else request.config.output or default_output(file))
     with using_threads(threads), using_cluster(scheduler), notebook_progress():
-        fit_into(RunFolder(Path(path)), request, (data, test), overwrite, _write_report)
+        fit_into(RunFolder(Path(path)), request, (data, test, design), overwrite, _write_report)
     return Run(path)
 
 

@@ -39,7 +39,7 @@ def calibration(market: Market) -> Calibration:
     sets = market.part(0, max(round(int(_NANOSECONDS / demand.nanoseconds(_POINTS, False)), -2), _FEWEST_CASES))
     probabilities = special.softmax(demand.integrator(sets, _POINTS).log_probabilities(demand.centre), axis=1)
     # Those that are tied for first place share it as the model would.
-    first = np.eye(len(market.names))[sets.cases.choice]
+    first = np.eye(len(market.names))[sets.cases.choice] if sets.cases.quantities is None else sets.cases.quantities
     if sets.cases.ranks is not None:
         first = (places(sets.cases.ranks, sets.offered) == 0) * (probabilities + 1e-300)
     # Scaled to add up to as many independent cases as they are worth.

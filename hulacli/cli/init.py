@@ -13,24 +13,28 @@ from hulacli.errors import InputError
 @click.argument("data", type=click.Path(allow_dash=True))
 @click.option("--output", "-o", type=click.Path(dir_okay=False), help="A new file. Default: standard output.")
 @click.option(
-    "--choice", metavar="COLUMN", help="The choice's column, or flags such as chose_{alt}, if the guess is wrong."
+    "--choice", metavar="COLUMN", help="The choice's column, or a pattern with {alt} or {task}, if the guess is wrong."
+)
+@click.option(
+    "--design", type=click.Path(), metavar="FILE", help="The file that says what each task of a survey showed."
 )
 @click.option("--encoding", metavar="NAME", help="The code page of a text file that is not Unicode.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the file does not show it.")
 @click.option("--sheet", metavar="NAME", help="The sheet of a workbook, or the table of an R or SAS file.")
 @click.option("--keep-totals", is_flag=True, default=None, help="Rows called Total that do not add up are data.")
-def init(data: str, output: str | None, **given: str | None) -> None:
-    """Write a commented starter config for the wide or long table DATA.
+def init(data: str, output: str | None, design: str | None, **given: str | None) -> None:
+    """Write a commented starter config for DATA: a wide or long table, or a survey's export.
 
     \b
     Example:
       hula init purchases.csv -o purchases.yaml
+      hula init answers.csv --design design.csv
     """
     import tempfile
 
     from hulacli.config.data import DataConfig
     from hulacli.config.messages import validate
-    from hulacli.data.tables.sources import explained, open_source
+    from hulacli.data.tables.sources import Source, explained, open_source
     from hulacli.models.choice.starter.config import starter_config
     from hulacli.runs.writing import check_destination
 
@@ -42,9 +46,12 @@ def init(data: str, output: str | None, **given: str | None) -> None:
             raise taken
     with tempfile.TemporaryDirectory() as scratch:
         source = open_source(data, Path(scratch, "data"))
-        path = _path_in_config(data, output) if source.path == data else "-"
+        paths = [_path_in_config(data, output) if source.path == data else "-"]
+        if design:
+            source.design = Source(design)
+            paths.append(_path_in_config(design, output))
         with explained(source):
-            text, warnings = starter_config(source, path, config, Path(scratch))
+            text, warnings = starter_config(source, paths, config, Path(scratch))
     for warning in warnings:
         logging.getLogger("hulacli").warning("Warning: %s", warning)
     if not output:

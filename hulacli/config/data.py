@@ -3,24 +3,40 @@
 from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from hulacli.config.section import Section, Whole, check_distinct
+from hulacli.config.section import Section, Whole, check_distinct, named
 
 # The column that long data is given if it has none for the alternative: each row's number within its case.
 NUMBER_IN_CASE = "(number in case)"
+# The columns that a reshaped survey is given: the row of the file that each of its own comes from, and the task.
+FILE_ROW, TASK = "(row)", "task"
+
+
+class DesignFile(Section):
+    """`match` pairs columns of the answers with those of the design."""
+
+    path: str | None = None
+    match: Annotated[dict[str, str], BeforeValidator(named), Field(min_length=1)]
+    sheet: str | None = None
 
 
 class DataConfig(Section):
     path: str | None = None
     choice: str | None = None
     rank: str | list[str] | None = None
+    best: str | None = None
+    worst: str | None = None
+    would_buy: str | None = None
+    quantity: str | None = None
+    design: DesignFile | None = None
+    tasks: Annotated[list[Whole], Field(min_length=1)] | None = None
     case: str | list[str] | None = None
     person: str | Literal[False] | None = None
     alternative: str | None = None
     weight: str | None = None
     count: str | None = None
-    layout: Literal["long", "wide"] | None = None
+    layout: Literal["long", "wide", "qualtrics"] | None = None
     where: str | None = None
     holdout: Annotated[float, Field(ge=0, lt=1)] | Literal["last"] | None = None
     holdout_by: Literal["case", "person"] | None = None
@@ -47,11 +63,11 @@ class DataConfig(Section):
             check_distinct(value)
         return (value[0] if value else None) if isinstance(value, list) and len(value) < 2 else value
 
-    @field_validator("choice", "rank", mode="before")
+    @field_validator("choice", "rank", "best", "worst", "would_buy", mode="before")
     @classmethod
     def _quoted_pattern(cls, value: Any) -> Any:
-        if value == {"alt": None}:
-            raise ValueError('put the pattern in quotes, as in "{alt}"')
+        if value in ({"alt": None}, {"task": None}):
+            raise ValueError(f'put the pattern in quotes, as in "{{{next(iter(value))}}}"')
         return value
 
     @field_validator("person", mode="before")
@@ -93,12 +109,12 @@ class DataConfig(Section):
             raise ValueError(
                 "`holdout: last` holds out one case of each person. `holdout_by: person` goes with a share"
             )
-        if self.person and self.person in (self.choice, self.alternative):
+        if self.person and self.person in (*self.picks, self.alternative):
             raise ValueError(f"'{self.person}' cannot be both the person and the choice or the alternative")
         if self.layout == "wide" and self.alternative:
             raise ValueError("`alternative` is for long data. Remove it, or `layout: wide`")
-        if self.choice and self.rank:
-            raise ValueError("give either `choice` or `rank`, not both")
+        if len(keys := [key for key in ("choice", "rank", "best", "quantity") if getattr(self, key)]) > 1:
+            raise ValueError(f"give either `{keys[0]}` or `{keys[1]}`, not both")
         if isinstance(self.rank, list):
             check_distinct(self.rank)
             if self.long or not self.rank:
@@ -109,12 +125,74 @@ class DataConfig(Section):
                 "and `alternative`"
             )
         if self.long and self.choice_pattern:
-            raise ValueError("a `choice` with {alt} is for wide data. In long data, name the one column")
+            raise ValueError(f"a `{keys[0]}` with {{alt}} is for wide data. In long data, name the one column")
+        return self
+
+    @model_validator(mode="after")
+    def _form_is_whole(self) -> Self:
+        qualtrics, picks = self.layout == "qualtrics", self.picks
+        faults = {
+            "`best` and `worst` go together. For the best alone, use `choice`": bool(self.best) != bool(self.worst),
+            "`best` and `worst` need a column each, and {alt} or {task} in both or in neither": (
+                len(set(picks)) < len(picks) or len({("{alt}" in x, "{task}" in x) for x in picks}) > 1
+            ),
+            "`would_buy` goes with `choice`": self.would_buy and not self.choice,
+            "`quantity` is for long data, and needs `case` and `alternative`": (
+                self.quantity and (not self.long or "{task}" in self.quantity)
+            ),
+            "give either `quantity` or `count`, not both": self.quantity and self.count,
+            '`layout: qualtrics` needs an answer with {task}, as in `choice: "Q{task}"`': qualtrics
+            and not self.by_task,
+            "`layout: qualtrics` finds the profiles itself. Remove `alternative` and `design`": (
+                qualtrics and (self.alternative or self.design)
+            ),
+            "{task} is for a row for each respondent. With `alternative` or `layout: long`, it needs a `design`": (
+                self.by_task and self.long and not (qualtrics or self.design)
+            ),
+            '`tasks` goes with an answer that has {task}, as in `choice: "Q{task}"`': self.tasks and not self.by_task,
+        }
+        for message in (message for message, wrong in faults.items() if wrong):
+            raise ValueError(message)
+        check_distinct(self.tasks or [])
         return self
 
     @property
+    def picks(self) -> list[str]:
+        """The columns or patterns that each name one alternative of a case: the choice, or the best and the worst."""
+        return [text for text in (self.choice, self.best, self.worst) if text]
+
+    @property
+    def answers(self) -> list[str]:
+        """The same, or those of the ranks or the quantities."""
+        return self.rank if isinstance(self.rank, list) else self.picks or [x for x in (self.rank, self.quantity) if x]
+
+    @property
+    def ranked_by(self) -> str | None:
+        """The key that makes the cases rankings."""
+        return next((key for key in ("rank", "best", "would_buy") if getattr(self, key)), None)
+
+    @property
+    def by_task(self) -> bool:
+        return any("{task}" in text for text in self.answers)
+
+    @property
+    def survey_key(self) -> str | None:
+        """The first key that asks for one of the forms of a survey."""
+        keys = [key for key in ("best", "would_buy", "quantity", "design") if getattr(self, key)]
+        keys += ["layout"] * (self.layout == "qualtrics") + ["rank" if self.rank else "choice"] * self.by_task
+        return next(iter(keys), None)
+
+    def tidy(self) -> Self:
+        """For the table that is made of a row for each respondent, a design file, or Qualtrics's fields."""
+        if not (self.by_task or self.design):
+            return self
+        case = self.case_columns or [FILE_ROW]
+        case = case + [TASK] * (self.by_task and TASK not in map(str.lower, case))
+        return self.model_copy(update={"case": case, "layout": "long" if self.layout == "qualtrics" else self.layout})
+
+    @property
     def long(self) -> bool:
-        return bool(self.alternative) or self.layout == "long"
+        return bool(self.alternative) or self.layout in ("long", "qualtrics")
 
     @property
     def alternative_column(self) -> str:
@@ -123,8 +201,8 @@ class DataConfig(Section):
 
     @property
     def choice_pattern(self) -> bool:
-        """Whether `choice` stands for a column of each alternative."""
-        return "{alt}" in (self.choice or "")
+        """Whether the `picks` stand for a column of each alternative."""
+        return any("{alt}" in text for text in self.picks)
 
     @property
     def case_columns(self) -> list[str]:

@@ -21,7 +21,7 @@ _LIMITS = f"the limit is {MOST_NODES:,} values, {DEEPEST_NESTING} levels deep"
 
 _DATA_SUFFIXES = (".csv", ".tsv", ".dat", ".parquet", ".xlsx", ".dta", ".feather", ".gz", ".zip")
 
-PATH_KEYS = ("data.path", "data.test", "sampler.start", "sampler.preconditioner", "output")
+PATH_KEYS = ("data.path", "data.test", "data.design.path", "sampler.start", "sampler.preconditioner", "output")
 _NOT_PATHS = {
     "data.path": ("-",),
     "data.test": ("-",),
@@ -102,7 +102,7 @@ def parse_yaml(text: str, origin: str) -> Any:
         hint = " Indent with spaces, not tabs." if "\t" in line else ""
         if line.startswith("```"):
             hint = " Remove the lines of backticks around the config."
-        elif "{alt}" in line or "`" in line:
+        elif "{alt}" in line or "{task}" in line or "`" in line:
             hint = ' Put the expression in quotes, as in "{alt}_AV".'
         raise InputError(f"{origin}, line {number + 1}: not valid YAML: {error.problem}.{hint}") from None
     except yaml.YAMLError as error:

@@ -34,6 +34,11 @@ def simulate(
     block = validate(SimulateConfig, config.simulate, origin, "simulate")
     if not issubclass(model_class(config.model.get("type") or DEFAULT_TYPE).Spec, ChoiceSpec):
         raise InputError(f"{origin}: model.type: only a choice model, such as {DEFAULT_TYPE}, can be simulated.")
+    if key := config.data.survey_key:
+        raise InputError(
+            f"{origin}: data.{key}: `hula simulate` does not write this form of survey. Simulate plain wide or long "
+            "data, with data.choice or data.rank."
+        )
     spec = cast(ChoiceSpec, checked_spec(config.model, origin)[1])
     path = str(output or config.data.path or "")
     if not path:

@@ -46,7 +46,10 @@ def _facts(run: Run) -> dict[str, str]:
         "cases": f"{cases['in']:,}" + (f", and {cases['out']:,} held out" if "out" in cases else ""),
         "dropped": record["dropped_cases"] and f"{record['dropped_cases']:,} cases with a missing value",
         "model": model["type"],
-        **{key: data[key] for key in ("choice", "rank", "weight", "count")},
+        **{
+            key: data.get(key)
+            for key in ("choice", "rank", "best", "worst", "would_buy", "quantity", "weight", "count")
+        },
         **{key: model.get(key) for key in _TERMS},
     }
     facts = {key: value for key, value in facts.items() if value} | run.model.facts()

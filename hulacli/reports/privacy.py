@@ -19,8 +19,10 @@ def last_name(path: str) -> str:
 
 def _path_entries(config: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
     for key in PATH_KEYS:
-        name, _, leaf = key.rpartition(".")
-        if isinstance((block := config.get(name, {}) if name else config).get(leaf), str):
+        block, (*names, leaf) = config, key.split(".")
+        for name in names:
+            block = block.get(name) or {}
+        if isinstance(block.get(leaf), str):
             yield block, leaf
 
 

@@ -28,6 +28,8 @@ def _data_facts(run: Run) -> dict[str, Any]:
     return {
         "data.where": " ".join(data["where"].split()) if data["where"] else None,
         **{f"data.{key}": data[key] for key in ("choice", "rank", "alternative", "weight", "count")},
+        **{f"data.{key}": data.get(key) for key in ("best", "worst", "would_buy", "quantity", "tasks")},
+        "data.design.match": (data.get("design") or {}).get("match"),
         "data.case": data["case"] if run.data_config.long else None,
         "data.holdout": data["holdout"] or None,
         "data.holdout_seed": data["holdout_seed"] if data["holdout"] not in (None, 0, "last") else 0,
@@ -41,7 +43,7 @@ def _data_facts(run: Run) -> dict[str, Any]:
 
 def _data_differences(run: Run, reference: Run) -> Iterator[str]:
     for key, digest in reference.record["data_fingerprint"].items():
-        if run.record["data_fingerprint"][key] != digest:
+        if run.record["data_fingerprint"].get(key) != digest:
             yield f"the contents of data.{key} differ"
     mine, theirs = _data_facts(run), _data_facts(reference)
     for key in mine:

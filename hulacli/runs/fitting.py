@@ -27,13 +27,13 @@ log = logging.getLogger("hulacli")
 
 
 def fit_into(
-    folder: RunFolder, request: Request, given: tuple[Any, Any], overwrite: bool, report: Callable[[Run], None]
+    folder: RunFolder, request: Request, given: tuple[Any, ...], overwrite: bool, report: Callable[[Run], None]
 ) -> None:
-    """`given` has any training and test data that stand in for the config's. `report` writes report.html."""
+    """`given` has any data, test data and design that stand in for the config's. `report` writes report.html."""
     record, interrupts = Record(folder), Interrupts()
     with folder.locked(), interrupts.caught(), record.failures():
         with folder.scratch() as scratch:
-            inputs = Inputs.open(request.config, *given, scratch, request.origin)
+            inputs = Inputs.open(request.config, given[0], given[1], scratch, request.origin, *given[2:])
             model = _Setup(request, inputs, record, scratch).model(overwrite)
         if model is not None:
             _sample(request.config, record, model, interrupts)
@@ -82,7 +82,7 @@ class _Setup:
         check_continues(folder, earlier, asked, fingerprint | self.request.fingerprint())
         wanted = self.request.config.sampler.iterations
         self.record.reopen(earlier, wanted)
-        self.record["config"]["data"] |= self._paths()
+        self.record["config"]["data"] = self._placed(self.record["config"]["data"])
         self.record["config"]["output"] = str(folder.path.absolute())
         results = [*RESULTS, *earlier.get("other_results", [])]
         whole = earlier["status"] == "finished" and all((folder / name).exists() for name in results)
@@ -102,12 +102,15 @@ class _Setup:
         for key in self.inputs.spooled:
             move(self.scratch / COPIES[key], self.record.folder / COPIES[key])
 
-    def _paths(self) -> dict[str, str]:
-        """Where the data is, once any that came as a stream has been copied to the run folder."""
-        return {
+    def _placed(self, data: dict[str, Any]) -> dict[str, Any]:
+        """The `data` block with where the files are, once any that came as a stream is in the run folder."""
+        paths: dict[str, Any] = {
             key: str((self.record.folder / COPIES[key] if key in self.inputs.spooled else Path(source.path)).absolute())
             for key, source in self.inputs.sources.items()
         }
+        if "design" in paths:
+            paths["design"] = data["design"] | {"path": paths["design"]}
+        return data | paths
 
     def _stores_intact(self) -> bool:
         try:
@@ -142,7 +145,7 @@ class _Setup:
             move(arrays, folder / "model.npz")
         self._keep_copies()
         config = requested | {
-            "data": requested["data"] | self._paths(),
+            "data": self._placed(requested["data"]),
             "model": model.state["spec"],
             "sampler": requested["sampler"]
             | {"seed": secrets.randbelow(2**31) if sampler.seed is None else sampler.seed},

@@ -20,7 +20,7 @@ RESULTS = ("draws.parquet", "burn_in.parquet", "sample_stats.parquet", "summary.
 PEOPLE = ("people.parquet", "tastes.npy")
 # The sampler's, where draws.parquet has been made robust to clustering.
 OWN_DRAWS = "sampler_draws.parquet"
-_INPUTS = ("model.json", "model.npz", "input.data", "test.data", "sample.parquet")
+_INPUTS = ("model.json", "model.npz", "input.data", "test.data", "design.data", "sample.parquet")
 _OURS = (*RESULTS, *PEOPLE, OWN_DRAWS, "report.html", *_INPUTS)
 _CHECKPOINT_PATTERNS = ("state-*.zip", "chain-*.bin", f"*{PARTIAL}")
 

@@ -2,16 +2,20 @@
 
 from typing import Any
 
+from hulacli.config.data import DesignFile
 from hulacli.errors import InputError
 from hulacli.runs.folder import RunFolder
 
 # These cannot change the draws. The data is compared by its contents, so it may have moved.
 _FREE_BLOCKS = {"output", "memory", "simulate"}
-_FREE_KEYS = {"data.path", "data.test", "sampler.checkpoint_seconds", "sampler.iterations"}
+_FREE_KEYS = {"data.path", "data.test", "data.design.path", "sampler.checkpoint_seconds", "sampler.iterations"}
 
 
 def _leaves(config: dict[str, Any]) -> dict[str, Any]:
     blocks = {name: block for name, block in config.items() if name not in _FREE_BLOCKS}
+    if "data" in blocks:
+        blocks["data"] = dict(blocks["data"])
+        blocks["data.design"] = blocks["data"].pop("design", None) or dict.fromkeys(DesignFile.model_fields)
     leaves = {f"{name}.{key}": value for name, block in blocks.items() for key, value in block.items()}
     return {key: value for key, value in leaves.items() if key not in _FREE_KEYS}
 

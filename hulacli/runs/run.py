@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from hulacli.analysis.convergence import stuck_chains, summarise
 from hulacli.analysis.diagnosis import Diagnosis, diagnose
-from hulacli.config.data import DataConfig
+from hulacli.config.data import TASK, DataConfig
 from hulacli.config.loading import load_tree
 from hulacli.config.messages import validate
 from hulacli.data.checks.ranges import Extrapolation
@@ -34,7 +34,17 @@ from hulacli.runs.writing import with_probabilities
 log = logging.getLogger("hulacli")
 
 # The keys of `data` that may differ for new data.
-_READING_KEYS = ("where", "missing", "missing_codes", "as_is", "encoding", "decimal", "sheet", "keep_totals")
+_READING_KEYS: tuple[str, ...] = (
+    "where",
+    "missing",
+    "missing_codes",
+    "as_is",
+    "encoding",
+    "decimal",
+    "sheet",
+    "keep_totals",
+)
+_READING_KEYS += ("design.path", "design.sheet", "tasks")
 
 
 def as_texts(given: Any) -> list[str]:
@@ -68,7 +78,13 @@ class Run:
     def own_files(self) -> list[str | None]:
         """The run's data and results, which no output may replace."""
         data = self.record["config"]["data"]
-        return [data["path"], data["test"], *(str(path) for path in self.folder.files())]
+        design = self.data_config.design
+        return [
+            data["path"],
+            data["test"],
+            design.path if design else None,
+            *(str(path) for path in self.folder.files()),
+        ]
 
     def require_draws(self) -> None:
         if not (self.folder / "draws.parquet").exists():
@@ -158,7 +174,7 @@ class Run:
             tables = self.predictions(data, options, as_texts(overrides), numbered=True)
             result = pa.concat_tables(tables, promote_options="permissive").to_pandas()
         rows = result.pop(ROW).to_numpy()
-        if isinstance(data, pd.DataFrame) and not self.data_config.long:
+        if isinstance(data, pd.DataFrame) and not (self.data_config.long or self.data_config.by_task):
             result.index = data.index if len(result) == len(data) else data.index[rows - 1]
         return result
 
@@ -190,15 +206,19 @@ class Run:
             log.warning("%s cases with a missing value were dropped.", f"{table.dropped:,}")
 
     def source(self, key: str) -> Source:
-        """The training data ("path") or the test data ("test"), if it is still as it was."""
-        copy, path = self.folder / COPIES[key], self.record["config"]["data"][key]
-        advice = "Name the data to use instead."
+        """The "path" or "test" data with any design, or the "design" alone, if it is still as it was."""
+        copy, path, design = self.folder / COPIES[key], self.record["config"]["data"][key], self.data_config.design
+        what, advice = "data", "Name the data to use instead."
+        if key == "design":
+            path, what = path["path"], "design"
+            advice = "If it has moved, repeat `hula fit` with its new path. New data takes --set data.design.path=FILE."
         try:
             source = Source(str(copy) if copy.exists() else path)
         except InputError:
-            raise InputError(f"The run's data is no longer at {path}. {advice}") from None
+            raise InputError(f"The run's {what} is no longer at {path}. {advice}") from None
         if source.fingerprint() != self.record["data_fingerprint"][key]:
-            raise InputError(f"The run's data, {path}, has changed since the fit. {advice}")
+            raise InputError(f"The run's {what}, {path}, has changed since the fit. {advice}")
+        source.design = self.source("design") if design and key != "design" else None
         return source
 
     @contextmanager
@@ -215,11 +235,15 @@ class Run:
         with tempfile.TemporaryDirectory() as scratch:
             own = "test" if config.test else "path"
             source = self.source(own) if data is None else open_source(data, Path(scratch, "data"))
+            if data is not None and config.design and not any("data.design.path" in each for each in overrides):
+                source.design = self.source("design")
+            if config.by_task and not all(map(source.find, set(config.case_columns) - {TASK})):
+                config = config.model_copy(update={"case": None})
             table = Table(source, config, Path(scratch))
             table.extrapolation = Extrapolation(self.model.state["ranges"])
             if table.where and data is not None and config.where == own_filter:
                 table.filter_advice = "To predict without the run's filter, add --set data.where=null."
-                if absent := [column for column in table.where.columns if not source.find(column)]:
+                if absent := [column for column in table.where.columns if not table.source.find(column)]:
                     lack = f"{source.name} has no column '{absent[0]}'"
                     log.warning("The run's filter `%s` is not applied: %s.", table.where, lack)
                     table.where = None

@@ -30,6 +30,8 @@ _SAMPLE_CASES, _SAMPLE_CELLS = 20_000, 4_000_000
 
 
 class _Sample(Source):
+    reshaped = True
+
     def locate(self, rows: Array) -> str:
         """Its row numbers would mean nothing to the user."""
         return "Some of the training cases"
@@ -58,7 +60,9 @@ def _draw(
     if not len(sets.cases):
         raise InputError(f"{table.source.name}: every case has a missing value.")
     parsed = with_numbers(
-        demand, sets, keep=(config.choice, config.alternative, config.person or None, *config.case_columns)
+        demand,
+        sets,
+        keep=(*config.picks, config.would_buy, config.alternative, config.person or None, *config.case_columns),
     )
     return demand.choice_sets(parsed, table), round(seen * len(sets.cases) / len(cases))
 

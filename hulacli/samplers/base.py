@@ -115,7 +115,10 @@ class Sampler(ABC):
         """Why the method cannot sample this posterior, if it cannot."""
         lacking = None if isinstance(posterior, cls.needs) else "the model does not offer what it needs"
         if not lacking and cls.needs is not Integrated:
-            unhandled = {"weight": "data.weight or data.count", "rank": "data.rank"}
+            unhandled = {
+                "weight": "data.weight or data.count or data.quantity",
+                "rank": "data.rank or data.best or data.would_buy",
+            }
             lacking = next(
                 (f"it does not handle {x}" for k, x in unhandled.items() if k in posterior.store.arrays), None
             )

@@ -21,7 +21,7 @@ _FEW, _RARE = 0.01, 0.15
 _UNLIKELY_SPACING, _SPACINGS = 8, 50
 # The store is float32, and has to hold differences of these.
 LARGEST_VALUE = 1e30
-_SCALED_FROM_ZERO = ("data.weight", "data.count", "model.available")
+_SCALED_FROM_ZERO = ("data.weight", "data.count", "data.quantity", "model.available")
 
 
 def spelt(value: float) -> str:

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from hulacli.config.data import NUMBER_IN_CASE
+from hulacli.config.data import FILE_ROW, NUMBER_IN_CASE
 from hulacli.data.cells.frames import CODES, MISSING, REMOVED, UNKNOWN, Frame, Labels, join_frames
 from hulacli.data.cells.spelling import loose_form
 from hulacli.data.choices.alternatives import Alternatives
+from hulacli.data.choices.answers import DualResponse, best_worst_ranks
 from hulacli.data.choices.long_choices import CaseRows, ChoiceColumn
 from hulacli.data.choices.marks import OTHER, YES, read_marks
+from hulacli.data.choices.quantities import Quantities
 from hulacli.data.choices.ranks import PlaceColumns, RankColumns, placed_labels, rank_pattern
 from hulacli.data.choices.weights import Weighing, factors_of
 from hulacli.data.choices.wide_choices import FlagColumns, LabelColumn, flagged_labels
@@ -27,7 +29,7 @@ from hulacli.numerics.arrays import Array
 
 MOST_ALTERNATIVES = 1000
 # The fields of `Cases` that have an entry for each, besides its rows.
-BY_CASE = ("choice", "numbers", "weights", "ranks")
+BY_CASE = ("choice", "numbers", "weights", "ranks", "worst", "quantities")
 _WHOLE_ID = "Check that data.case identifies one choice; it can list several columns, as in [respondent, task]."
 
 
@@ -40,6 +42,10 @@ class Cases:
     numbers  [case]: numbers that count all the table's cases from 0
     weights  as weights.py reads them, if there are any and they were read
     ranks    the same for ranks.py. The choice is then the first place
+    worst    [case], beside the ranks of best-worst data
+
+    With `quantities` [case, alternative], the count is their sum and the choice the most chosen, until `picks` takes
+    them apart. The numbers of one case's picks are then within one step of `spacing`.
     """
 
     frame: Frame
@@ -49,6 +55,9 @@ class Cases:
     wide: bool
     weights: Array | None = None
     ranks: Array | None = None
+    worst: Array | None = None
+    quantities: Array | None = None
+    spacing: int = 1
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -76,6 +85,20 @@ class Cases:
         """[case]: what it counts for in a mean."""
         return factors_of(self.weights, len(self))
 
+    def picks(self, which: Array, chosen: Array) -> "Cases":
+        """The cases `which`, each as so many choices of the alternative that is `chosen` beside it."""
+        cases, own = self.take(which), (np.arange(len(which)), chosen)
+        assert cases.quantities is not None and cases.weights is not None
+        # Rows keep their order whichever alternative is the base, so that two models number the picks alike.
+        earlier = ((cases.rows >= 0) & (cases.rows < cases.rows[own][:, None])).sum(axis=1)
+        numbers, weights = (
+            cases.numbers * MOST_ALTERNATIVES + earlier,
+            np.c_[cases.weights[:, 0], cases.quantities[own]],
+        )
+        return replace(
+            cases, choice=chosen, numbers=numbers, weights=weights, quantities=None, spacing=MOST_ALTERNATIVES
+        )
+
     def between(self, start: int, stop: int) -> "Cases":
         """Consecutive cases, which wide data gives without a copy."""
         if not self.wide:
@@ -94,7 +117,7 @@ class Cases:
 
     def ids(self, columns: Sequence[str]) -> dict[str, pa.Array]:
         """What identifies each case in the output: these columns, or if there are none its row number."""
-        ids = {column: self.frame.columns[column].take(self.first_rows) for column in columns}
+        ids = {"row" if x == FILE_ROW else x: self.frame.columns[x].take(self.first_rows) for x in columns}
         return ids or {"row": pa.array(self.frame.rows[self.first_rows])}
 
 
@@ -130,9 +153,11 @@ class Layout:
         """The labels in the data, most chosen first. The `outside` one need not be in the data."""
         times: Counter[str] | None = None
         if self.config.choice_pattern:
-            names = flagged_labels(self.table.source, str(self.config.choice))
-        elif isinstance(self.config.rank, list):
-            names = placed_labels(self.table, self.config.rank)
+            names = flagged_labels(
+                self.table.source, self.config.picks[0], "data.best" if self.config.best else "data.choice"
+            )
+        elif not self.config.long and (self.config.best or isinstance(self.config.rank, list)):
+            names = placed_labels(self.table, self.config.answers)
         elif self.config.rank and not self.config.long:
             names = flagged_labels(self.table.source, rank_pattern(self.table), "data.rank")
         elif self._unnumbered:
@@ -140,7 +165,7 @@ class Layout:
         else:
             names, times = self._labels()
         if len(names) > MOST_ALTERNATIVES:
-            column = self.config.alternative_column if self.config.long else self.config.choice
+            column = self.config.alternative_column if self.config.long else self.config.answers[0]
             raise InputError(
                 f"{self.table.source.name}: column '{column}' has more than {MOST_ALTERNATIVES:,} different values, "
                 "the limit for alternatives. Check that it is the right column, or filter with data.where."
@@ -162,7 +187,7 @@ class Layout:
     def _labels(self) -> tuple[list[str], Counter[str] | None]:
         """Those of the alternatives, and how often each is chosen if the rows show that one by one."""
         choice, column = str(self.config.choice), str(self.config.alternative or self.config.choice)
-        counts, spellings, flagged = Counter[str](), Counter[str](), not self.config.rank
+        counts, spellings, flagged = Counter[str](), Counter[str](), bool(self.config.choice)
         for frame in self.table.frames([column, *[choice] * flagged]):
             labels, marks = frame.labels(column), read_marks(frame, choice) if self.config.long and flagged else None
             flagged &= marks is None or OTHER not in marks
@@ -236,45 +261,57 @@ class Layout:
         weighing = Weighing(self.table) if choices or weights else None
         kind = PlaceColumns if isinstance(self.config.rank, list) else RankColumns
         ranking = kind(self.table, alternatives) if choices and self.config.rank else None
-        if ranking and self.implies_outside(alternatives):
-            raise InputError("model.outside: with data.rank it needs rows of its own, which say where it is ranked.")
-        columns = [*columns, *(column for each in (weighing, ranking) if each for column in each.columns)]
-        for cases in self._cases(alternatives, columns, choices and bool(self.config.choice), input_order):
+        dual = DualResponse(self.table, alternatives) if choices and self.config.would_buy else None
+        amounts = Quantities(self.table, required=choices) if weighing and self.config.quantity else None
+        if choices and not self.config.choice and self.implies_outside(alternatives):
+            said = "how often it is chosen" if amounts else "where it is ranked"
+            key = self.config.ranked_by or "quantity"
+            raise InputError(f"model.outside: with data.{key} it needs rows of its own, which say {said}.")
+        columns = [*columns, *(column for x in (weighing, ranking, dual, amounts) if x for column in x.columns)]
+        for cases in self._cases(alternatives, columns, self.config.picks * choices, input_order):
             if weighing and weighing.columns:
                 rows = None if cases.wide else _but_outside(cases.rows, alternatives.outside)
                 cases = replace(cases, weights=weighing.read(cases.frame, rows))
             if ranking:
                 ranks, first = ranking.read(cases.frame, cases.rows)
+            elif dual:
+                ranks, first = dual.read(cases.frame, cases.rows, np.asarray(cases.choice))
+            elif cases.worst is not None:
+                best = np.asarray(cases.choice)
+                ranks, first = best_worst_ranks(cases.frame, cases.rows, best, cases.worst, alternatives.names)
+            if choices and self.config.ranked_by:
                 cases = replace(cases, ranks=ranks, choice=first)
+            if amounts and amounts.columns:
+                cases = _counted(cases, amounts.read(cases.frame, cases.rows), choices)
             yield cases
 
     def _cases(
-        self, alternatives: Alternatives, columns: Sequence[str], choices: bool, input_order: bool
+        self, alternatives: Alternatives, columns: Sequence[str], picks: list[str], input_order: bool
     ) -> Iterator[Cases]:
+        """With the answers that `picks` name: none, the choice, or the best and the worst."""
         if self.config.long:
-            yield from self._long_cases(alternatives, columns, choices, input_order)
+            yield from self._long_cases(alternatives, columns, picks, input_order)
             return
         kind, seen = FlagColumns if self.config.choice_pattern else LabelColumn, 0
-        reader = kind(self.table, alternatives) if choices else None
-        for frame in self.table.frames([*(reader.columns if reader else []), *columns]):
+        readers = [kind(self.table, alternatives, text) for text in picks]
+        for frame in self.table.frames([*(column for reader in readers for column in reader.columns), *columns]):
             rows = np.broadcast_to(np.arange(len(frame))[:, None], (len(frame), len(alternatives.names)))
-            yield Cases(frame, rows, reader.chosen(frame) if reader else None, np.arange(seen, seen + len(frame)), True)
+            choice, worst, *_ = *(reader.chosen(frame) for reader in readers), None, None
+            yield Cases(frame, rows, choice, np.arange(seen, seen + len(frame)), True, worst=worst)
             seen += len(frame)
 
     def _long_cases(
-        self, alternatives: Alternatives, columns: Sequence[str], choices: bool, input_order: bool
+        self, alternatives: Alternatives, columns: Sequence[str], picks: list[str], input_order: bool
     ) -> Iterator[Cases]:
         implied = self.implies_outside(alternatives)
-        reader = ChoiceColumn(self.table, alternatives, implied) if choices else None
+        readers = [ChoiceColumn(self.table, alternatives, implied, column) for column in picks]
         # A row that the filter removes still takes up a number, and may hold the choice.
-        removed = bool(self.table.where and (self._unnumbered or (reader and (implied or not self._has_flags()))))
-        columns = [*([reader.column] if reader else []), *columns]
-        for groups in self._groups(columns, input_order, removed, len(alternatives.names)):
+        removed = bool(self.table.where and (self._unnumbered or any(implied or not self._has_flags(x) for x in picks)))
+        for groups in self._groups([*picks, *columns], input_order, removed, len(alternatives.names)):
             if len(groups.numbers):
-                yield self._long(groups, alternatives, reader, implied)
+                yield self._long(groups, alternatives, readers, implied)
 
-    def _has_flags(self) -> bool:
-        column = str(self.config.choice)
+    def _has_flags(self, column: str) -> bool:
         return all(read_marks(frame, column).max() <= YES for frame in islice(self.table.source.frames([column]), 1))
 
     def _groups(self, columns: Sequence[str], input_order: bool, removed: bool, cells: int = 1) -> Iterator[Groups]:
@@ -292,7 +329,7 @@ class Layout:
         rows = np.flatnonzero(whole[groups.member])
         return Groups(groups.frame.take(rows), (np.cumsum(whole) - 1)[groups.member[rows]], groups.numbers[whole])
 
-    def _long(self, groups: Groups, alternatives: Alternatives, reader: ChoiceColumn | None, implied: bool) -> Cases:
+    def _long(self, groups: Groups, alternatives: Alternatives, readers: list[ChoiceColumn], implied: bool) -> Cases:
         frame, column, kept = groups.frame, self.config.alternative_column, _kept(groups.frame)
         which = alternatives.find(frame, column)
         if (unknown := (which == UNKNOWN) & kept).any():
@@ -313,12 +350,14 @@ class Layout:
             frame = frame.take(places)
         if implied:
             frame = _with_outside_rows(frame, rows, alternatives, column)
-        chosen = reader.chosen(whole, rows >= 0) if reader else None
-        if reader and chosen is not None and (implied or reader.form != "flags"):
-            flags = np.zeros(len(frame), np.int64)
-            flags[rows[chosen >= 0, chosen[chosen >= 0]]] = 1
-            frame = replace(frame, columns=frame.columns | {reader.column: pa.array(flags)})
-        return Cases(frame, rows, chosen, groups.numbers, wide=False)
+        picked = [reader.chosen(whole, rows >= 0) for reader in readers]
+        for reader, chosen in zip(readers, picked):
+            if implied or reader.form != "flags":
+                flags = np.zeros(len(frame), np.int64)
+                flags[rows[chosen >= 0, chosen[chosen >= 0]]] = 1
+                frame = replace(frame, columns=frame.columns | {reader.column: pa.array(flags)})
+        choice, worst, *_ = *picked, None, None
+        return Cases(frame, rows, choice, groups.numbers, wide=False, worst=worst)
 
     def _note_gaps(self, there: Array, outside: int | None, alternatives: Alternatives, filtered: bool) -> None:
         """Where a row's number may not be the one that the user has in mind."""
@@ -332,6 +371,14 @@ class Layout:
                 f"Some cases have no row number {alternatives.codes[outside]}, so the outside alternative is not on "
                 "offer in them. If it is their last row, add a column that names it, as data.alternative."
             )
+
+
+def _counted(cases: Cases, quantities: Array, choices: bool) -> Cases:
+    weights = np.c_[np.ones(len(cases)) if cases.weights is None else cases.weights[:, 0], quantities.sum(axis=1)]
+    if not choices:
+        return replace(cases, weights=weights)
+    most = np.where(np.isnan(weights[:, 1]), MISSING, np.where(cases.rows < 0, -1, quantities).argmax(axis=1))
+    return replace(cases, weights=weights, choice=most, quantities=quantities)
 
 
 def _kept(frame: Frame) -> Array:

@@ -8,7 +8,18 @@ import numpy as np
 from hulacli.data.cells.frames import MISSING, UNKNOWN, Frame
 from hulacli.data.cells.spelling import is_number, loose_form
 from hulacli.data.choices.alternatives import Alternatives
-from hulacli.data.choices.marks import BLANK, FLAG_FORMS, NO, OTHER, OUTSIDE_ADVICE, REFUSED, YES, Silence, read_marks
+from hulacli.data.choices.marks import (
+    BLANK,
+    BOTH_NEEDED,
+    FLAG_FORMS,
+    NO,
+    OTHER,
+    OUTSIDE_ADVICE,
+    REFUSED,
+    YES,
+    Silence,
+    read_marks,
+)
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError
 from hulacli.numerics.arrays import Array
@@ -57,20 +68,23 @@ class ChoiceColumn:
     An outside alternative that is `implied` has no rows, and is chosen where nothing else is.
     """
 
-    def __init__(self, table: Table, alternatives: Alternatives, implied: bool) -> None:
-        self.column, self.form = str(table.config.choice), ""
+    def __init__(self, table: Table, alternatives: Alternatives, implied: bool, column: str) -> None:
+        self.column, self.form = column, ""
         self._table, self._alternatives, self._silence = table, alternatives, Silence(table, alternatives)
-        self._implied = alternatives.outside if implied else None
+        self._implied = alternatives.outside if implied and not table.config.ranked_by else None
 
     def chosen(self, cases: CaseRows, offered: Array) -> Array:
         """[case]: its alternative, or -1 if the case is to be dropped. `offered` is [case, alternative]."""
         marks, config = read_marks(cases.frame, self.column), self._table.config
         self.form = self.form or self._form(cases, marks)
         chosen = self._by_label(cases, marks, offered) if self.form == "labels" else self._by_flag(cases, marks)
+        if config.ranked_by:  # either answer may have been skipped
+            chosen[chosen == _NOTHING] = MISSING
         if (chosen == MISSING).any():
             empty = cases.kept & ((marks == BLANK) | (marks == REFUSED))
             rows = (chosen == MISSING)[cases.member] & (empty | ~cases.any(empty)[cases.member])
-            self._table.check_missing(cases.frame, rows, f"the choice in column '{self.column}' is missing")
+            what = f"the choice in column '{self.column}' is missing"
+            self._table.check_missing(cases.frame, rows, what, BOTH_NEEDED * bool(config.best))
         if (chosen < MISSING).any() and not (self._table.where and config.missing == "drop"):
             message = f"has no choice in column '{self.column}'. Mark exactly one row of each case."
             if self._table.where:

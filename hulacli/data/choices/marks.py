@@ -1,17 +1,22 @@
 """What the cells of a choice column say, and when an empty one means that nothing on offer was chosen."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from hulacli.data.cells.frames import CODES, EMPTIED, Frame
 from hulacli.data.cells.spelling import DASHES, MISSING_MARKS, loose_form
 from hulacli.data.choices.alternatives import Alternatives
-from hulacli.data.tables.table import Table
 from hulacli.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from hulacli.data.tables.table import Table
 
 # REFUSED is one of data.missing_codes, which unlike a blank never means "not this one".
 NO, YES, BLANK, REFUSED, OTHER = range(5)
 FLAG_FORMS = "0/1, true/false, yes/no or x/blank"
 OUTSIDE_ADVICE = " If such cases chose none of these, name that alternative, as in model.outside: none."
+BOTH_NEEDED = " A case needs both its best and its worst."
 
 _MEANINGS = (
     dict.fromkeys(("1", "yes", "y", "x", "*", "×", "✓", "✔", "☑", "☒", "chosen", "selected", "checked"), YES)
@@ -43,9 +48,10 @@ class Silence:
     It is the outside alternative only if the table has no other way of saying so.
     """
 
-    def __init__(self, table: Table, alternatives: Alternatives) -> None:
+    def __init__(self, table: "Table", alternatives: Alternatives) -> None:
         self._table, self._alternatives = table, alternatives
-        self._spoken = self._taken = False
+        # A best, a worst, or a choice before "would you buy it?" cannot be left empty to say none.
+        self._spoken, self._taken = bool(table.config.ranked_by), False
 
     def means_outside(self, frame: Frame, spoken: Array, silent: bool) -> bool:
         """For a batch in which the rows `spoken` would have said so, and some cases are or are not `silent`."""

@@ -147,7 +147,7 @@ class Split:
 
     def held(self, cases: Cases) -> Array:
         if (people := self.people) is None or not self.columns:
-            return self.holdout.mask(cases.numbers)
+            return self.holdout.mask(cases.numbers // cases.spacing)
         numbers = people.numbers(cases)
         if not self._last:
             return self.holdout.mask(numbers)

@@ -104,8 +104,7 @@ def groupings(source: Source, used: Collection[str], rows: Array) -> dict[str, A
     `rows` [1 or 2, case] has each case's only row, or its first and its last. Columns that are named like a person are
     read whole. The others are read in the first rows, and on large data only if there is no such column.
     """
-    own, taken = Source(source.path), set(map(folded, used))  # a source of its own keeps its doubts to itself
-    own.configure(source.config)
+    own, taken = source.reopened(), set(map(folded, used))
     names = [name for name in own.columns if folded(name) not in taken and own.readable(name)]
     named = list(filter(names_a_person, names))[:_MOST_COLUMNS]
     others = [x for x in names if x not in named and not re.search(_NO_PERSON, _words(x))]

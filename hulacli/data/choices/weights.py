@@ -99,7 +99,7 @@ def weightless(table: Table, weights: Array | None, cases: int) -> Array:
 def check_weighed(table: Table, cases: int, coefficients: int = 0) -> None:
     """Blame the weights, and not the covariates, if they leave too few training cases for the coefficients."""
     if table.weightless and cases <= min(coefficients, table.weightless):
-        keys = " times ".join(f"data.{key}" for key in _LARGEST if getattr(table.config, key))
+        keys = " times ".join(f"data.{key}" for key in (*_LARGEST, "quantity") if getattr(table.config, key))
         which = f"all the training cases but {cases:,}" if cases else "every training case"
         raise InputError(f"{table.source.name}: {keys} is 0 for {which}. Check that it is the right column.")
 

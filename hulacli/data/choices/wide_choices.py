@@ -28,8 +28,8 @@ def flagged_labels(source: Source, pattern: str, key: str = "data.choice") -> li
 
 
 class LabelColumn:
-    def __init__(self, table: Table, alternatives: Alternatives) -> None:
-        self.columns, self._table, self._alternatives = [str(table.config.choice)], table, alternatives
+    def __init__(self, table: Table, alternatives: Alternatives, column: str) -> None:
+        self.columns, self._table, self._alternatives = [column], table, alternatives
         self._silence = Silence(table, alternatives)
 
     def chosen(self, frame: Frame) -> Array:
@@ -47,8 +47,9 @@ class LabelColumn:
 class FlagColumns:
     """The outside alternative needs no column."""
 
-    def __init__(self, table: Table, alternatives: Alternatives) -> None:
-        self._table, self._alternatives, self._pattern = table, alternatives, str(table.config.choice)
+    def __init__(self, table: Table, alternatives: Alternatives, pattern: str) -> None:
+        self._table, self._alternatives, self._pattern = table, alternatives, pattern
+        self._key = next(f"data.{key}" for key in ("choice", "best", "worst") if getattr(table.config, key) == pattern)
         self._silence, found = Silence(table, alternatives), {}
         for position, spellings in enumerate(zip(alternatives.names, alternatives.codes)):
             columns = [self._pattern.replace("{alt}", spelling) for spelling in spellings]
@@ -56,7 +57,7 @@ class FlagColumns:
                 found[position] = column or columns[0]
         self._positions, self.columns = np.array(list(found)), list(found.values())
         for column in self.columns:
-            table.source.require(column, "data.choice")
+            table.source.require(column, self._key)
 
     def _marks(self, frame: Frame, position: int, column: str) -> Array:
         marks = read_marks(frame, column)
@@ -65,7 +66,7 @@ class FlagColumns:
         if (odd := marks == OTHER).any():
             raise frame.fault(
                 odd,
-                f"{frame.cells([column], int(odd.argmax()))}, but the flags of data.choice have to be {FLAG_FORMS}. "
+                f"{frame.cells([column], int(odd.argmax()))}, but the flags of {self._key} have to be {FLAG_FORMS}. "
                 "If that column is no alternative's, list model.alternatives.",
             )
         return marks
@@ -76,7 +77,8 @@ class FlagColumns:
         times, outside = (marks == YES).sum(axis=0), self._alternatives.outside
         chosen = np.where(times == 1, self._positions[(marks == YES).argmax(axis=0)], MISSING)
         unmarked, denied = (times == 0) & (marks != REFUSED).all(axis=0), (marks == NO).any(axis=0)
-        if outside is not None and outside not in self._positions:
+        denied &= not self._table.config.ranked_by  # either answer may have been skipped
+        if outside is not None and outside not in self._positions and not self._table.config.ranked_by:
             silent = self._silence.means_outside(frame, denied, (unmarked & ~denied).any())
             chosen[unmarked & (denied | silent)] = outside
         if (wrong := (times > 1) | (unmarked & denied & (chosen < 0))).any():

@@ -26,7 +26,7 @@ KEYWORDS = ("and", "or", "not", "true", "false")
 
 _TOKEN = re.compile(
     r"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.{]))
-        |(?P<name>(?:[^\W\d]|\{alt\})(?:[\w.]|\{alt\})*)
+        |(?P<name>(?:[^\W\d]|\{alt\}|\{task\})(?:[\w.]|\{alt\}|\{task\})*)
         |`(?P<column>[^`]+)`|(?P<text>'[^']*'|"[^"]*")|(?P<symbol>\*\*|[<>=!]=|&&?|\|\|?|[-+*/%^<>(),[\]]))""",
     re.VERBOSE,
 )

@@ -25,6 +25,10 @@ OUTSIDE_NAME = re.compile(r"none|neither|nothing|no.?(choice|buy|purchase)|opt.?
 AMOUNT_NAME = re.compile(
     r"price|cost|fare|fee|time|dur|wait|dist|count|number_of|(?<![a-z])(p|tt|co)(?![a-z])", re.IGNORECASE
 )
+PURCHASE_NAME = re.compile(
+    r"(would|will|really|actually).*(buy|purchase|choose)|dual|(purchase|buy).?intent|\{task\}_(none|buy)$|^buy(_|$)",
+    re.IGNORECASE,
+)
 _ID_NAME = re.compile(r"(?i:(?<![a-z])id|hhid|(profile|concept|card|alt|item|product|option)id)$|(?<=[a-z])I[Dd]$")
 _MOST_LEVELS = 20
 # With fewer cases than this share unmarked, they are taken for slips and not for "none of these".
@@ -123,7 +127,8 @@ class Roles:
 
     They hold ranks if the data is `ranked`, or else name the alternative in each place if they are `placed`.
     `unseen` names an outside alternative that has no rows or flag. `doubts` say what the user has to check.
-    `near_miss` says how data that is taken as wide resembles long data.
+    `near_miss` says how data that is taken as wide resembles long data. `keys` are those of `data` that a survey's
+    form settles, and `shown` is an expression for the alternatives on offer.
     """
 
     choice: str
@@ -138,7 +143,13 @@ class Roles:
     near_miss: str | None = None
     ranked: bool = False
     placed: bool = False
+    keys: dict[str, Any] = field(default_factory=dict)
+    shown: str | None = None
     sample: Frame = field(init=False)
+
+    def note_unseen(self, label: str) -> None:
+        self.unseen = label
+        self.doubts = [f"'{label}' is chosen but has no rows, so it is taken to be \"none of these\"."]
 
     def note_unmarked(self, share: float) -> None:
         """For the share of the cases in which nothing is chosen."""

@@ -52,7 +52,7 @@ def _follows_position(column: Column, case: Column) -> bool:
     return count_pairs(column.codes, numbers_within(case.codes)) == column.distinct
 
 
-def _alternative_candidates(columns: list[Column], case: Column) -> Iterator[Column]:
+def alternative_candidates(columns: list[Column], case: Column) -> Iterator[Column]:
     """Those that tell a case's rows apart. A price that happens never to repeat within a case is not one."""
     distinct = [
         column
@@ -65,7 +65,7 @@ def _alternative_candidates(columns: list[Column], case: Column) -> Iterator[Col
     for column in named_first(sorted(distinct, key=lambda column: column.numeric), ALTERNATIVE_NAME):
         if column.distinct > 2 * np.bincount(case.codes).max() and _numbers_profiles(column, columns, case):
             continue
-        if ALTERNATIVE_NAME.search(column.name) or not column.numeric or _counts_rows(column, case):
+        if ALTERNATIVE_NAME.search(column.name) or not column.numeric or counts_rows(column, case):
             yield column
 
 
@@ -76,7 +76,7 @@ def _numbers_profiles(column: Column, columns: list[Column], case: Column) -> bo
     return identifies_profile(column, attributes)
 
 
-def _counts_rows(column: Column, case: Column) -> bool:
+def counts_rows(column: Column, case: Column) -> bool:
     """Whether its numbers go by a row's place in its case, or would once the rows were sorted."""
     consecutive = column.whole and column.distinct == np.bincount(case.codes).max() == np.ptp(_values(column)) + 1
     return consecutive or _follows_position(column, case)
@@ -99,7 +99,7 @@ def _by_flag(columns: list[Column], flag: Column, case: Column, named: bool, ent
     with_none = named and (entire or _together(case)) and ticks.max() == 1 and unmarked <= _MOST_UNMARKED
     if (ticks == 1).mean() < 0.9 and not with_none:
         return None
-    labels = [each for each in _alternative_candidates(columns, case) if each is not flag]
+    labels = [each for each in alternative_candidates(columns, case) if each is not flag]
     label = next((each for each in labels if each.pairs_with(flag) > each.distinct), None)
     roles = Roles(flag.name, True, case, label) if label else None if labels else _unnumbered(flag, case, named)
     if roles and with_none:
@@ -118,14 +118,13 @@ def _by_label(columns: list[Column], choice: Column, case: Column, entire: bool)
         return None
     chosen = {loose_form(labels.levels[code]): labels.levels[code] for code in np.unique(labels.codes[given])}
     numbers = [str(number + 1) for number in range(np.bincount(case.codes).max())]
-    for column in [*(each for each in _alternative_candidates(columns, case) if each is not choice), None]:
+    for column in [*(each for each in alternative_candidates(columns, case) if each is not choice), None]:
         offered = set(map(loose_form, column.labels if column else numbers))
         if len(extra := chosen.keys() - offered) > 1 or len(extra) == len(chosen):
             continue
         roles = Roles(choice.name, True, case, column) if column else _unnumbered(choice, case, named=True)
         if roles and extra:
-            roles.unseen = chosen[extra.pop()]
-            roles.doubts = [f"'{roles.unseen}' is chosen but has no rows, so it is taken to be \"none of these\"."]
+            roles.note_unseen(chosen[extra.pop()])
         elif roles and "0" not in offered:
             roles.note_unmarked(unmarked)
         return roles
@@ -152,7 +151,7 @@ def long_roles(columns: list[Column], choice: str | None, entire: bool) -> Roles
 def structure(columns: list[Column]) -> tuple[Column, Column] | None:
     """A case and an alternative, if the rows fall into small groups that are alike, whatever the choice may be."""
     for case in case_candidates(columns):
-        for label in _alternative_candidates(columns, case):
+        for label in alternative_candidates(columns, case):
             if label.distinct <= 10 and label.distinct * case.distinct <= 1.1 * len(case.codes):
                 return case, label
     return None
@@ -168,7 +167,7 @@ def ranking(columns: list[Column], choice: str | None) -> tuple[Column, Column, 
             counts = np.bincount(case.codes, values > 0)
             ordered = (np.bincount(case.codes, values) == counts * (counts + 1) / 2) & (counts > 1)
             if ordered.mean() >= 0.9 and not _follows_position(rank, case):
-                for label in _alternative_candidates(columns, case):
+                for label in alternative_candidates(columns, case):
                     if label.pairs_with(rank) > label.distinct:
                         return rank, case, label
     return None

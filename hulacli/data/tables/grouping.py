@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -11,8 +12,10 @@ import pyarrow.compute as pc
 
 from hulacli.data.cells.frames import REMOVED, Frame, as_text, batch_rows, joined, power_of_two_below
 from hulacli.data.checks.suspect_codes import APART, is_code
-from hulacli.data.tables.table import Table
 from hulacli.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from hulacli.data.tables.table import Table
 
 _BUCKET_ROWS, _BUCKET_CELLS = 262_144, 2**22
 
@@ -64,7 +67,7 @@ def among(keys: Array, known: Array) -> Array:
     return known.take(known.searchsorted(keys), mode="clip") == keys
 
 
-def doubt_id_code(table: Table, column: str, keys: Array) -> None:
+def doubt_id_code(table: "Table", column: str, keys: Array) -> None:
     """For the sorted keys of people or groups. A code for an unknown id would make strangers one."""
     for key in keys[[0, -1]].tolist() if len(keys) > 2 else []:
         if is_code(key) and (key < 0 <= keys[1] or key >= max(999, APART * int(keys[-2]))):
@@ -78,7 +81,7 @@ def doubt_id_code(table: Table, column: str, keys: Array) -> None:
 class GroupIndex:
     """The distinct ids that some columns of a table hold. It costs 24 bytes of memory for each."""
 
-    def __init__(self, table: Table, *columns: str) -> None:
+    def __init__(self, table: "Table", *columns: str) -> None:
         self.table, self.columns, self.rows = table, columns, 0
         keys, first_rows = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
 

@@ -145,12 +145,18 @@ def _ids(config: DataConfig) -> set[str]:
 
 
 def _holds_choices(name: str, config: DataConfig) -> bool:
-    pattern = ".+".join(map(re.escape, folded(config.choice or "").split("{alt}")))
-    return bool(re.fullmatch(pattern, folded(name)))
+    parts = (re.split(r"\{alt\}|\{task\}", folded(text)) for text in [*config.picks, config.quantity or ""])
+    return any(re.fullmatch(".+".join(map(re.escape, each)), folded(name)) for each in parts)
 
 
 class Source:
-    """A table in one or more files. They are opened when first needed, as `config` says."""
+    """A table in one or more files. They are opened when first needed, as `config` says.
+
+    One that is `reshaped` is no longer in a survey's form. `design` stands in for the file of data.design.
+    """
+
+    reshaped = False
+    design: "Source | None" = None
 
     def __init__(self, path: str, name: str | None = None) -> None:
         self.path, self.name, self.config = path, name or path, DataConfig()
@@ -165,6 +171,11 @@ class Source:
         if any(getattr(config, key) != getattr(self.config, key) for key in keys):
             vars(self).pop("_opened", None)
         self.config, self.notations = config, defaultdict(Notation)
+
+    def reopened(self) -> "Source":
+        """The same table, which keeps to itself what it meets in reading."""
+        (other := Source(self.path)).configure(self.config)
+        return other
 
     def take_as_id(self, column: str) -> None:
         """For an id that the model names: data.missing_codes does not apply to it."""

@@ -14,6 +14,7 @@ from hulacli.data.checks.compared_labels import SoughtLabels
 from hulacli.data.checks.ranges import Extrapolation
 from hulacli.data.checks.suspect_codes import SuspectCodes
 from hulacli.data.covariates.expressions import Expression
+from hulacli.data.surveys.forms import in_tidy_form
 from hulacli.data.tables.sources import Source
 from hulacli.errors import InputError, listing
 from hulacli.numerics.arrays import Array
@@ -31,7 +32,7 @@ class Table:
     """
 
     def __init__(self, source: Source, config: DataConfig, scratch: Path) -> None:
-        self.source, self.config, self.scratch = source, config, scratch
+        self.source, self.config, self.scratch = in_tidy_form(source, config), config.tidy(), scratch
         self.where = Expression(config.where, "data.where") if config.where else None
         self.filtered = self.dropped = self.weightless = 0
         self.notes: list[str] = []
@@ -43,7 +44,7 @@ class Table:
         self._watched: list[Expression] = []
         self._sought.watch(filter(None, [self.where]))
         self._in_filter.watch([self.where] if self.where and self.where.amounts else [])
-        source.configure(config)
+        self.source.configure(self.config)
 
     def watch(self, expressions: Iterable[Expression]) -> None:
         """Have `doubts` cover the labels that a model's expressions compare with, and the numbers that they use."""

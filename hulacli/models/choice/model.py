@@ -181,7 +181,8 @@ class ChoiceModel(Model):
             pieces = [{name: array[start : start + _PIECE] for name, array in block.items()} for start in starts]
             logs = np.vstack(spread(own.predictor.log_probabilities, pieces))
             if options.scores is not None:
-                totals += scorer.totals(logs, block)
+                for which, picks in values.picks():
+                    totals += scorer.totals(logs[which], block if picks is values else own.block(picks))
                 options.scores.update(scores_of(totals))
             columns = ids | self._columns(logs)
             if asked.intervals:

@@ -1,8 +1,8 @@
 """From blocks of cases to the arrays that the kernels read (see blocks.py), and the names of the coefficients."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -79,12 +79,25 @@ class ChoiceSets:
             design[:, : differences[0].size] = differences.reshape(cases, -1)
         bits = offer_bits(self.offered[:1]).repeat(cases, axis=0) if complete else offer_bits(self.offered)
         block = {"design": design.astype(np.float32, order="C"), "available": bits}
-        block, choice = block | stored_weights(self.cases.weights), self.cases.choice
+        block |= stored_weights(self.cases.weights)
         if self.modifiers.shape[1]:
             block["modifiers"] = self.modifiers
         if self.cases.ranks is not None:
             block["rank"] = places(self.cases.ranks, self.offered)
-        return block if choice is None else block | {"choice": choice.astype(np.min_scalar_type(alternatives - 1))}
+        picks = {"choice": self.cases.choice, "worst": None if self.cases.choice is None else self.cases.worst}
+        return block | {
+            name: x.astype(np.min_scalar_type(alternatives - 1)) for name, x in picks.items() if x is not None
+        }
+
+    def picks(self) -> Iterator[tuple[Array | slice, "ChoiceSets"]]:
+        """With one choice in each case, which takes quantities apart; and where in this block each comes from."""
+        if self.cases.quantities is None:
+            yield slice(None), self
+            return
+        every = np.nonzero(self.cases.quantities)
+        for start in range(0, len(every[0]), len(self.cases)):
+            which, chosen = (each[start : start + len(self.cases)] for each in every)
+            yield which, replace(subset(self, which), cases=self.cases.picks(which, chosen))
 
 
 class Design:
@@ -308,7 +321,12 @@ class Design:
         if cases.choice is None:
             return
         chosen, verb = cases.choice, "chosen"
-        if cases.ranks is not None and not offered.all():  # last place may be a filler for what is not on offer
+        if cases.worst is not None:
+            chosen = np.where(offered[np.arange(len(cases)), chosen], cases.worst, chosen)
+        elif cases.quantities is not None:
+            stray = ~offered & (cases.quantities > 0)
+            chosen = np.where(stray.any(axis=1), stray.argmax(axis=1), offered.argmax(axis=1))
+        elif cases.ranks is not None and not offered.all():  # last place may be a filler for what is not on offer
             last = np.where(offered, cases.ranks, -np.inf).max(axis=1, keepdims=True)
             stray = ~offered & (cases.ranks < last)
             chosen, verb = np.where(stray.any(axis=1), stray.argmax(axis=1), chosen), "ranked"

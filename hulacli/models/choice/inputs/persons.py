@@ -33,7 +33,7 @@ class Persons:
         self.columns = [people.column] if people else config.case_columns if self._tastes else []
         self.known_by = self.columns if people and self._tastes else []
         self.recognition: Recognition | None = None
-        self._switching = Switching(design, random * bool(config.choice), len(people.keys) if people else 0)
+        self._switching = Switching(design, random * (not config.ranked_by), len(people.keys) if people else 0)
         self._count, self._ids, self._rows = 0, list[dict[str, pa.Array]](), list[Array]()
         names = [
             *(self.columns or ["row"]),
@@ -67,8 +67,8 @@ class Persons:
         """If the config says nothing of people: constants for the store, with the columns that might name them."""
         if (config := self._config).person is not None:
             return {}
-        choices = [str(config.choice or config.rank).replace("{alt}", name) for name in self._design.listed]
-        used = [*choices, config.alternative, config.weight, config.count, *self._design.columns]
+        choices = [text.replace("{alt}", name) for text in config.answers for name in self._design.listed]
+        used = [*choices, config.would_buy, config.alternative, config.weight, config.count, *self._design.columns]
         return groupings(table.source, list(filter(None, used)), np.hstack(self._rows))
 
     def finish(self, folder: Path, warnings: list[str]) -> dict[str, Any]:

@@ -64,7 +64,7 @@ def weighing_blocks(design: Design, layout: Layout, extra: list[str]) -> Iterato
     for values in blocks(design, layout, True, extra, input_order=False):
         none = weightless(layout.table, values.cases.weights, len(values.cases))
         if not none.all():
-            yield subset(values, ~none) if none.any() else values
+            yield from (each for _, each in (subset(values, ~none) if none.any() else values).picks())
 
 
 def _quoted(spec: ChoiceSpec, table: Table) -> ChoiceSpec:
@@ -141,7 +141,7 @@ def _fill(spec: ChoiceSpec, layout: Layout) -> ChoiceSpec:
     if len(alternatives) < 2:
         found = f"only one alternative ({listing(alternatives)})" if alternatives else "no choices"
         raise InputError(f"{source.name} has {found}. A choice needs two: check data.choice and data.where.")
-    if not (spec.alternatives or layout.config.long or "{alt}" in str(layout.config.choice or layout.config.rank)):
+    if not (spec.alternatives or layout.config.long or "{alt}" in layout.config.answers[0]):
         _check_answers(spec, alternatives, layout.table)
     spec = spec.model_copy(update={"alternatives": alternatives}).filled()
     spec.check_limits()
@@ -266,19 +266,23 @@ def _used_levels(levels: list[str], uses: Array) -> list[str]:
 def read_state(spec: ChoiceSpec, train: Table, test: Table | None, folder: Path) -> dict[str, Any]:
     """Check the data and write the stores. The result is the part of a model's state that depends on the data."""
     config, layout = train.config, Layout(train)
-    if not (config.choice or config.rank):
-        raise InputError("data.choice: name the column that holds the choice, or give data.rank.")
+    if not config.answers:
+        raise InputError(
+            "data.choice: name the column that holds the choice, or give data.rank, data.best or data.quantity."
+        )
     for table in filter(None, (train, test)):
         needed: dict[str, Sequence[str | None]] = {"alternative": [config.alternative]}
-        needed |= {} if config.choice_pattern else {"choice": [config.choice]}
+        needed |= {key: [getattr(config, key)] for key in ("choice", "best", "worst") if not config.choice_pattern}
         needed |= {"case": config.case_columns} if table is train or config.long else {}
         needed |= {"person": [config.person or None]} if table is train or spec.has_tastes else {}
         for key, columns in needed.items():
             for column in filter(None, columns):
                 _require(table, column, f"data.{key}")
     asked, spec = spec, _fill(_quoted(spec, train), layout)
-    if config.rank and len(spec.alternatives or []) > FEW_ALTERNATIVES:
-        raise InputError(f"data.rank: it allows at most {FEW_ALTERNATIVES} alternatives. Use data.choice.")
+    if config.ranked_by and len(spec.alternatives or []) > FEW_ALTERNATIVES:
+        raise InputError(
+            f"data.{config.ranked_by}: it allows at most {FEW_ALTERNATIVES} alternatives. Use data.choice."
+        )
     plain = _checked_design(spec, {}, {}, [], named=False)
     _check_columns(plain, train, test)
     aliases, rows = _aliases(plain, train), partial(layout.described_rows, plain.alternatives)
@@ -307,7 +311,7 @@ def read_state(spec: ChoiceSpec, train: Table, test: Table | None, folder: Path)
             doubt_marks(train, design.categories_of(expression)[0], levels[covariate.name])
     written.cells.check()
     moments = written.moments
-    check_chosen(asked, design, moments.chosen + bool(config.rank))
+    check_chosen(asked, design, moments.chosen + bool(config.rank or config.best))
     written.inside.close({"products": moments.products} | written.persons.groupings(train))
     unseen = [
         name

@@ -29,8 +29,11 @@ class ChoiceLikelihood:
 
     def training_blocks(self, table: Table) -> Iterator[Block]:
         layout, person = Layout(table), table.config.person
-        if self.by_person and table.config.count:
-            raise InputError("hula has none for data.count with data.person and tastes of their own. Use data.holdout.")
+        if self.by_person and (table.config.count or table.config.quantity):
+            key = "count" if table.config.count else "quantity"
+            raise InputError(
+                f"hula has none for data.{key} with data.person and tastes of their own. Use data.holdout."
+            )
         split = Split(layout, self._units)
         for values in weighing_blocks(self._design, layout, [person] if person else []):
             if (held := split.held(values.cases)).all():

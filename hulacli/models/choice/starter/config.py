@@ -56,7 +56,8 @@ def _data(roles: Roles, given: DataConfig, source: Source, scratch: Path) -> tup
     )
     if roles.case:
         update["case"] = roles.case.parts if len(roles.case.parts) > 1 else roles.case.name
-    data = given.model_copy(update=update | ({"layout": "long"} if roles.long and not roles.alternative else {}))
+    update |= {"layout": "long"} if roles.long and not roles.alternative else {}
+    data = given.model_copy(update=update | roles.keys)
     if data.person and data.person not in data.case_columns and not _names_everyone(Table(source, data, scratch)):
         return data.model_copy(update={"person": None}), data.person
     return data, None
@@ -135,14 +136,16 @@ def _doubts(draft: Draft, roles: Roles) -> list[str]:
             f"Each row is taken as a yes-or-no choice, since no columns were found that make cases with one "
             f"'{roles.choice}' each. If each row is an alternative, name data.case and data.alternative."
         )
-    if draft.data.layout:
+    if draft.data.layout == "long":
         doubts.append("No column names the alternatives, so the rows of each case are numbered in their order.")
     if left_out := [name or "available" for name in draft.left_out]:
         doubts.append(f"Left out, for the reasons given beside them: {listing(left_out, 12)}.")
-    if not draft.attributes and not draft.unpaired:
+    if not (draft.attributes or draft.unpaired or draft.data.best):
         doubts.append("No attribute was found, so the model has only intercepts.")
     if draft.dropped:
-        advice = ' If an empty choice means "none of these", set model.outside: none.' * (not draft.outside)
+        advice = ' If an empty choice means "none of these", set model.outside: none.' * (
+            not (draft.outside or draft.data.best)
+        )
         doubts.append(f"Cases with a missing value are left out: {draft.dropped:,}.{advice}")
     return doubts + [
         f"'{name}' looks like a sampling weight or a count. This config does not use it, so every case counts once. "
@@ -152,19 +155,21 @@ def _doubts(draft: Draft, roles: Roles) -> list[str]:
     ]
 
 
-def starter_config(source: Source, path: str, given: DataConfig, scratch: Path) -> tuple[str, list[str]]:
-    """The config, and warnings. `path` is how it is to name the data, and `given` has what the user said about that."""
+def starter_config(source: Source, paths: list[str], given: DataConfig, scratch: Path) -> tuple[str, list[str]]:
+    """The config, and warnings. `paths` are its names for the data and any design. `given` is what the user said."""
     source.configure(given)
-    roles = guess_roles(source, given.choice)
-    data, doubtful = _data(roles, given, source, scratch)
+    source, form, roles = guess_roles(source, given)
+    data, doubtful = _data(roles, form, source, scratch)
     try:
         outside = roles.unseen or (outside_rows(roles) if roles.long else None)
+        outside = outside or ("none" if data.would_buy else None)
         layout = Layout(Table(source, data.model_copy(update={"missing": "drop"}), scratch))
         draft = Draft(data, layout.observed_alternatives(outside), outside)
         if len(draft.alternatives) < 2:
             raise InputError("A choice needs two alternatives, and there are fewer.")
         draft = draft if roles.long else with_names(draft, roles, source)
         draft, values = (with_long_columns if roles.long else with_wide_columns)(draft, roles, source)
+        draft = replace(draft, available=roles.shown or draft.available)
         draft = _with_categories(_without_ids(draft, values), values)
         values = {name: values[name] for name in draft.attributes}
         layout = Layout(Table(source, draft.data.model_copy(update={"missing": "drop"}), scratch))
@@ -177,4 +182,4 @@ def starter_config(source: Source, path: str, given: DataConfig, scratch: Path) 
         guessed = f"'{roles.choice}' was taken for the choice; if that is wrong, name the column with --choice."
         raise InputError(str(error) if given.choice else f"{error}\n{guessed}") from None
     draft = replace(draft, doubts=_doubts(draft, roles))
-    return config_text(draft, path, doubtful), list(dict.fromkeys([*source.notes(), *draft.warnings, *draft.doubts]))
+    return config_text(draft, paths, doubtful), list(dict.fromkeys([*source.notes(), *draft.warnings, *draft.doubts]))

@@ -26,7 +26,7 @@ class Draft:
     and `refusals` what a fit will ask about.
 
     Alternatives are `unlabelled` if they are only places on a screen, and so get no intercepts and no Sigma. They are
-    `unpaired` if it is not known which columns are whose.
+    `unpaired` if it is not known which columns are whose. `amounts` are the attributes that have one slope.
     """
 
     data: DataConfig
@@ -36,6 +36,7 @@ class Draft:
     unpaired: bool = False
     available: PerAlternative | None = None
     attributes: dict[str, PerAlternative] = field(default_factory=dict)
+    amounts: list[str] = field(default_factory=list)
     left_out: dict[str, tuple[PerAlternative, str]] = field(default_factory=dict)
     characteristics: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
@@ -54,10 +55,11 @@ def checked(draft: Draft, source: Source, scratch: Path) -> Draft:
     spec: Any = model_class(DEFAULT_TYPE).Spec.model_validate(keys)
     table = Table(source, draft.data.model_copy(update={"missing": "drop"}), scratch)
     with tempfile.TemporaryDirectory(dir=scratch) as folder:
-        cases = read_state(spec, table, None, Path(folder))["rows"]
+        state = read_state(spec, table, None, Path(folder))
+    cases, amounts = state["rows"], [name for name in draft.attributes if name not in state["levels"]]
     if draft.attributes and table.dropped - draft.dropped > _MOST_DROPPED * (cases + table.dropped):
         raise InputError(f"{table.dropped:,} cases lack it; if that marks an unavailable alternative, set `available`.")
-    return replace(draft, dropped=table.dropped, warnings=table.warnings(), refusals=table.doubts())
+    return replace(draft, amounts=amounts, dropped=table.dropped, warnings=table.warnings(), refusals=table.doubts())
 
 
 def pruned(draft: Draft, source: Source, scratch: Path) -> Draft:

@@ -6,10 +6,12 @@ from typing import Any
 
 import yaml
 
+from hulacli.config.data import DataConfig
 from hulacli.data.guessing.columns import AVAILABILITY_NAME
 from hulacli.models.choice.starter.draft import Draft
 
 _MOST_SUGGESTIONS = 30
+_PRICE_NAME = re.compile(r"price|cost|fare|(?<![a-z])(fee|p|co)(?![a-z])", re.IGNORECASE)
 _RESERVED = ("null", "yes", "no", "on", "off", "true", "false")
 
 
@@ -19,6 +21,8 @@ def _yaml(value: Any) -> str:
         return "{" + ", ".join(f"{_yaml(key)}: {_yaml(each)}" for key, each in value.items()) + "}"
     if isinstance(value, list):
         return "[" + ", ".join(map(_yaml, value)) + "]"
+    if isinstance(value, int):
+        return str(value)
     if re.fullmatch(r"[\w/][\w./-]*", value) and value.lower() not in _RESERVED:
         return value
     return yaml.safe_dump(value, default_style='"', allow_unicode=True, width=2**30).strip()
@@ -28,20 +32,36 @@ def _line(text: str, comment: str = "") -> str:
     return f"{text:<34}  # {''.join(filter(str.isprintable, comment))}" if comment else text
 
 
-def _data_lines(draft: Draft, path: str, doubtful: str | None) -> list[str]:
+def _answer_lines(data: DataConfig) -> list[str]:
+    choice = "a flag for each alternative" if data.choice_pattern else "the chosen alternative"
+    rows = "a respondent, and {task} the task's number" if data.by_task else "a case"
+    by_concept = data.long and not (data.by_task or data.design)
+    meanings = {
+        "choice": "says which row of each case is chosen" if by_concept else f"{choice}; each row is {rows}",
+        "rank": "the alternative in each place, the best first" if isinstance(data.rank, list) else "smallest is best",
+        "best": "with the worst, a ranking in which the others are tied",
+        "worst": "",
+        "would_buy": "on a no, `outside` stands above the choice",
+        "quantity": "so many choices of each row",
+        "tasks": "what {task} stands for in the first task, the second, ...",
+    }
+    return [_line(f"  {key}: {_yaml(value)}", text) for key, text in meanings.items() if (value := getattr(data, key))]
+
+
+def _data_lines(draft: Draft, paths: list[str], doubtful: str | None) -> list[str]:
     data, long = draft.data, draft.data.long
-    lines = ["data:", f"  path: {_yaml(path)}"]
-    meaning = "a flag for each alternative" if data.choice_pattern else "the chosen alternative"
-    meaning = "says which row of each case is chosen" if long else f"{meaning}; each row is a case"
-    key, meaning = ("rank", "smallest is best") if data.rank else ("choice", meaning)
-    meaning = "the alternative in each place, the best first" if isinstance(data.rank, list) else meaning
-    lines.append(_line(f"  {key}: {_yaml(data.choice or data.rank)}", meaning))
+    lines = ["data:", f"  path: {_yaml(paths[0])}", *_answer_lines(data)]
+    if data.design:
+        lines += [_line("  design:", "what each task showed"), f"    path: {_yaml(paths[1])}"]
+        lines.append(_line(f"    match: {_yaml(data.design.match)}", "this file's column, or `task`: the design's"))
     if data.case:
         lines.append(
             _line(f"  case: {_yaml(data.case)}", "the rows of one choice" if long else "copied to predictions")
         )
     if data.alternative:
         lines.append(_line(f"  alternative: {_yaml(data.alternative)}", "an absent row is an unavailable alternative"))
+    elif data.layout == "qualtrics":
+        lines.append(_line("  layout: qualtrics", "the attributes are in the fields F-1-1, F-1-1-1, ..."))
     elif long:
         lines.append(_line("  layout: long", "the rows of a case are alternatives 1, 2, ..."))
     if data.person:
@@ -69,6 +89,7 @@ def _data_lines(draft: Draft, path: str, doubtful: str | None) -> list[str]:
 def _model_lines(draft: Draft) -> list[str]:
     lines = [
         "model:",
+        _line("  # type: multinomial-logit", "in place of the probit; it takes no `covariance` key"),
         _line(
             f"  alternatives: {_yaml(draft.alternatives)}",
             "" if draft.unlabelled else "most chosen first; the first is the base",
@@ -93,6 +114,13 @@ def _model_lines(draft: Draft) -> list[str]:
         lines.append(_line('    # log_price: "log(price_{alt})"', "none was found, and Sigma needs one"))
     traits = [name for name in draft.characteristics if not AVAILABILITY_NAME.search(name)]
     suggested = _yaml(traits[:_MOST_SUGGESTIONS] or ["income"])
+    price = next(filter(_PRICE_NAME.search, draft.amounts), None)
+    tastes = [_line("  # random: all", "gives each person their own coefficients")]
+    tastes += (
+        [_line(f"  # sign: {_yaml({price: 'negative'})}", "with it, a log-normal one: nobody likes to pay")]
+        if price
+        else []
+    )
     return [
         *lines,
         "  # Characteristics vary by case, and get a coefficient for each alternative but the base:",
@@ -100,17 +128,17 @@ def _model_lines(draft: Draft) -> list[str]:
         _line("  covariance: independent", "for the same reason as `intercepts`")
         if draft.unlabelled
         else _line("  # covariance: full", "or {factors: 1}, the default above 4 alternatives"),
-        *[_line("  # random: all", "gives each person their own coefficients")] * bool(draft.data.person),
+        *tastes * bool(draft.data.person),
     ]
 
 
-def config_text(draft: Draft, path: str, doubtful: str | None) -> str:
+def config_text(draft: Draft, paths: list[str], doubtful: str | None) -> str:
     """`doubtful` is a column that is named like the person, but cannot be one."""
     doubts = ("".join(filter(str.isprintable, doubt)) for doubt in draft.doubts)
     lines = [
         "# A starting point, guessed from the columns. Check it with `hula fit --dry-run`.",
         *(textwrap.fill(doubt, 110, initial_indent="# CHECK: ", subsequent_indent="#   ") for doubt in doubts),
-        *_data_lines(draft, path, doubtful),
+        *_data_lines(draft, paths, doubtful),
         *_model_lines(draft),
         "# sampler:",
         _line("#   seed: 1", "for the same draws every time"),

@@ -8,12 +8,14 @@ from hulacli.data.covariates.terms import as_expression, in_order
 from hulacli.data.guessing.codes import pair_codes
 from hulacli.data.guessing.columns import AVAILABILITY_NAME, CHOICE_NAME, OUTSIDE_NAME, Column, Roles
 from hulacli.data.guessing.wide_data import families, mentions
+from hulacli.data.surveys.tasks import TASK_WORD
 from hulacli.data.tables.sources import Source
 from hulacli.errors import listing
 from hulacli.models.choice.inputs.alternatives import names_by_code
 from hulacli.models.choice.spec import PerAlternative
 from hulacli.models.choice.starter.draft import Draft
 
+_TASK_PART = re.compile(rf"({TASK_WORD})?\{{task\}}", re.IGNORECASE)
 _NO_ANSWER = re.compile(r"0|-\d+|9[789]+")
 # A code such as 0 or 99 that has no columns is "none of these" if it is commoner than this, and else no answer.
 _MOST_UNANSWERED = 0.02
@@ -81,6 +83,8 @@ def with_names(draft: Draft, roles: Roles, source: Source) -> Draft:
     choice, bare = Column(roles.choice, roles.sample), _bare(columns, labels)
     if roles.placed and bare == labels:
         return replace(draft, alternatives=_shortened(columns, labels) or labels)
+    if roles.shown:
+        return draft
     if roles.flags:
         return replace(draft, outside=bare[0]) if len(bare) == 1 and not draft.outside else draft
     if bare == labels and (short := _shortened(columns, labels)):
@@ -127,7 +131,7 @@ def with_wide_columns(draft: Draft, roles: Roles, source: Source) -> tuple[Draft
             continue
         used.update(members.values())
         members = {label: column for label, column in members.items() if not columns[column].is_empty} or members
-        name = re.sub(r"[\W_]+", "_", pattern.replace("{alt}", "_")).strip("_").lower() or "value"
+        name = re.sub(r"[\W_]+", "_", _TASK_PART.sub("_", pattern).replace("{alt}", "_")).strip("_").lower() or "value"
         while name in attributes:
             name += "_"
         each = {label: as_expression(column, source) for label, column in members.items()}
@@ -138,7 +142,7 @@ def with_wide_columns(draft: Draft, roles: Roles, source: Source) -> tuple[Draft
         if offers and draft.outside and (own := source.find(pattern.replace("{alt}", draft.outside))) in columns:
             each[draft.outside] = as_expression(str(own), source)
         elif complete and all(folded(pattern.replace("{alt}", label)) == folded(members[label]) for label in members):
-            value = pattern if re.fullmatch(r"([^\W\d]|\{alt\})([\w.]|\{alt\})*", pattern) else f"`{pattern}`"
+            value = pattern if re.fullmatch(r"([^\W\d]|\{\w+\})([\w.]|\{\w+\})*", pattern) else f"`{pattern}`"
         if offers:
             available = value
         elif flags and (CHOICE_NAME.search(name) or name == folded(roles.choice)):

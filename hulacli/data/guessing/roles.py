@@ -115,7 +115,7 @@ def _reshaped_roles(source: Source, columns: list[Column], choice: str | None, f
     if form.long:
         row = by_name[FILE_ROW]
         roles.long, roles.case = True, Within(TASK, row.frame, row) if form.by_task else row
-        roles.alternative = by_name[form.alternative_column]
+        roles.alternative = by_name[source.require(form.alternative_column)]
         offered = set(map(loose_form, roles.alternative.labels))
         extra = [x for x in by_name[roles.choice].labels if loose_form(x) not in offered and mark_of(x) != BLANK]
         if len(extra) == 1 and not is_code(float(extra[0]) if is_number(extra[0]) else 1):
@@ -160,6 +160,7 @@ def guess_roles(source: Source, given: DataConfig) -> tuple[Source, DataConfig, 
     asked = pair[0] if pair else form.choice
     if (source := in_tidy_form(source, form)).reshaped:
         columns, choice = _sampled(source, asked)
+    if form.by_task or form.alternative:
         roles = _reshaped_roles(source, columns, choice or asked, form)
     else:
         roles, columns = _layout_roles(source, columns, choice or asked)

@@ -105,14 +105,15 @@ def _by_task(source: Source, columns: list[Column], given: DataConfig) -> tuple[
         if given.choice or (len(members) > 1 and _recur(members) and (CHOICE_NAME.search(pattern) or not lone))
     ]
     others = {frozenset(each) for each in numbered(source.columns).values()}
+    flagged = numbered(column.name for column in columns if column.is_flag)
     for pattern, members in candidates[:_MOST_FAMILIES]:
         # Other questions may be numbered on from the tasks.
         fewer = sorted((sorted(x) for x in others if x < set(members) and 2 * len(x) >= len(members) > 2), key=len)
         for tasks in [None, *fewer[-1:]] * (not source.design):
             names = Tasks(source, given.model_copy(update={"choice": pattern, "tasks": tasks})).columns
-            found, own = _by_alternative(names), pattern
+            found, own, flags = _by_alternative(names), pattern, [name for name in names if name in flagged]
             if members and all(column.is_flag for column in members.values()):
-                own = next((each for each, parts in found.items() if pattern in parts.values()), pattern)
+                own = next((x for x, parts in _by_alternative(flags).items() if pattern in parts.values()), pattern)
             keys = _answers(own, source)
             if sizes := [
                 len(x) for each, x in found.items() if each not in keys.values() and pattern not in x.values()
@@ -137,6 +138,8 @@ def _design(source: Source, design: Source, form: DataConfig) -> tuple[dict[str,
         x for words in _DESIGN_CONCEPTS[:: -1 if form.best else 1] for x in design.columns if re.search(words, x, re.I)
     )
     concept = next((name for name in named if not re.search(r"\d", name)), None)
+    if not form.by_task and source.find(concept or ""):  # the answers have a row for each already
+        concept = None
     match = {}
     for theirs in (name for name in design.columns if name != concept):
         word = _DESIGN_VERSION.search(theirs) or _DESIGN_TASK.search(theirs)

@@ -10,12 +10,16 @@ from hulacli.data.choices.marks import YES
 from hulacli.data.choices.wide_choices import flagged_labels
 from hulacli.data.covariates.terms import in_order
 from hulacli.data.guessing.columns import ALTERNATIVE_NAME, CHOICE_NAME, Column, Roles, ranked_roles
+from hulacli.data.surveys.tasks import TASK_WORD
 from hulacli.data.tables.sources import Source
 from hulacli.errors import InputError, listing
 
 # Between words, between a word and a number, and before a capital in a name that is not all capitals.
 _BOUNDARY = re.compile(r"(?<=[\W_])(?=[^\W_])|(?<=[^\W\d_])(?=\d)|(?<=[a-z])(?=[A-Z])|(?<=^[A-Z])(?=[A-Z].*[a-z])")
 _SUFFIX = re.compile(r"(?<=[^\W_])(?=[\W_])|(?<=[a-z])(?=[A-Z])")
+_TASK_AT_AN_END = re.compile(
+    rf"((?:{TASK_WORD})?\{{task\}}[\W_]?)?(.+?)([\W_]?(?:{TASK_WORD})?\{{task\}})?", re.IGNORECASE
+)
 _ORDINALS = {
     word: str(place + 1)
     for words in ("first second third fourth fifth sixth", "1st 2nd 3rd 4th 5th 6th")
@@ -47,10 +51,11 @@ def patterns(names: Iterable[str]) -> dict[str, dict[str, str]]:
     """The same when the labels are not known: the columns that share a first or a last part, by their other part."""
     found: dict[str, dict[str, str]] = {}
     for name in names:
-        for cut in (match.start() for match in _BOUNDARY.finditer(name)):
-            found.setdefault(name[:cut] + "{alt}", {})[name[cut:]] = name
-        for cut in (match.start() for match in _SUFFIX.finditer(name)):
-            found.setdefault("{alt}" + name[cut:], {})[name[:cut]] = name
+        head, core, tail = match.groups("") if (match := _TASK_AT_AN_END.fullmatch(name)) else ("", name, "")
+        for cut in (match.start() for match in _BOUNDARY.finditer(core)):
+            found.setdefault(head + core[:cut] + "{alt}" + tail, {})[core[cut:]] = name
+        for cut in (match.start() for match in _SUFFIX.finditer(core)):
+            found.setdefault(head + "{alt}" + core[cut:] + tail, {})[core[:cut]] = name
     return {pattern: members for pattern, members in found.items() if len(members) > 1}
 
 

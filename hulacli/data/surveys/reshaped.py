@@ -17,12 +17,13 @@ from hulacli.data.covariates.expressions import Expression
 from hulacli.data.tables.sources import Source
 from hulacli.numerics.arrays import Array
 
-_PLACE = re.compile(r"(?:.*[^\d.,-])?(\d{1,3})|(?:.*[\W_])?([a-z])")
+_PLACE = re.compile(r"(?:[^\W\d]+ ){0,3}[^\W\d]*#?(\d{1,3})|(?:[^\W\d_]+[ _]){0,4}([a-z])")
+_NO_ONE_PLACE = re.compile(r"\b(none|neither|either|both|all|no|not|nor|or|and)\b")
 
 
 def place_in(label: str) -> int:
     """The number that a label such as 2, Candidate 2 or Option B ends in, or else 0."""
-    match = _PLACE.fullmatch(folded(label))
+    match = None if _NO_ONE_PLACE.search(text := folded(label)) else _PLACE.fullmatch(text)
     return 0 if not match else int(match[1]) if match[1] else ord(match[2]) - ord("a") + 1
 
 

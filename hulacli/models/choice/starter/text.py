@@ -35,7 +35,7 @@ def _line(text: str, comment: str = "") -> str:
 def _answer_lines(data: DataConfig) -> list[str]:
     choice = "a flag for each alternative" if data.choice_pattern else "the chosen alternative"
     rows = "a respondent, and {task} the task's number" if data.by_task else "a case"
-    by_concept = data.long and not (data.by_task or data.design)
+    by_concept = data.long and bool(data.case)
     meanings = {
         "choice": "says which row of each case is chosen" if by_concept else f"{choice}; each row is {rows}",
         "rank": "the alternative in each place, the best first" if isinstance(data.rank, list) else "smallest is best",

@@ -17,6 +17,7 @@ from hulacli.analysis.clustering import robust_draws
 from hulacli.analysis.convergence import robust_summary, summarise
 from hulacli.analysis.information import information_checks
 from hulacli.analysis.panels import undeclared_panel
+from hulacli.analysis.signs import sign_checks
 from hulacli.data.store.arrays import Store
 from hulacli.errors import InputError
 from hulacli.models.base import Integrated, Model
@@ -122,6 +123,7 @@ def finish(record: Record, model: Model, files: ChainFiles, stores: dict[str, St
         rows = files.read()
         theta, posterior = rows[:, :, :dimension], cast(Integrated, model.posterior(stores["in"]))
         summary, findings = summary_of(model, theta), information_checks(posterior, theta, model.coefficients)
+        findings += sign_checks(posterior, theta, model.signed, seed)
         if stores["in"].has("groupings"):
             panel = undeclared_panel(posterior, theta.mean(axis=(0, 1)), model.coefficients, seed)
             findings += [panel.check()] if panel else []

@@ -19,7 +19,7 @@ from hulacli.models.choice.demand import Demand
 from hulacli.models.choice.inputs.design import Design, subset
 from hulacli.models.choice.inputs.outside import offer_notes
 from hulacli.models.choice.inputs.reading import blocks, read_state
-from hulacli.models.choice.latents import MixedPosterior
+from hulacli.models.choice.latents import ClassPosterior, MixedPosterior
 from hulacli.models.choice.likelihood.mixed import MixedLikelihood
 from hulacli.models.choice.likelihood.people import ClassLikelihood, Likelihood
 from hulacli.models.choice.likelihood.terms import Terms
@@ -115,7 +115,7 @@ class ChoiceModel(Model):
     def posterior(self, store: Store) -> Any:
         if isinstance(likelihood := self._likelihood(), MixedLikelihood):
             return MixedPosterior(likelihood, store, self.state)
-        return ChoicePosterior(likelihood, store, self.state)
+        return (ClassPosterior if self.maps.tastes else ChoicePosterior)(likelihood, store, self.state)
 
     def relabelled(self, theta: Array) -> Array:
         if not self.spec.has_classes:

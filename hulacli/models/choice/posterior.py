@@ -23,7 +23,8 @@ from hulacli.numerics.threads import parallel_map
 _KEPT_BYTES = 40e6
 # A subsample is laid out in batches of about so many values, which threads share.
 _BATCH_VALUES = 1_000_000
-_MOST_REFERENCES = 3
+# Each region has its own reference, and small data keeps the stand-ins of the latest few.
+_MOST_REFERENCES, _SPARE_VALUES = 8, 4_000_000
 _on_worker: dict[int, tuple[bytes, "Batch"]] = {}
 
 
@@ -50,7 +51,8 @@ class Batch(NamedTuple):
     def totals(self, likelihood: Likelihood, point: Point, rule: Rule) -> Array:
         """The weighted sum of the log-likelihoods, and then those of the gradients' rows."""
         pieces = self.pieces(likelihood, likelihood.draws(rule))
-        return sum(weighted_totals(*likelihood.people(point, x.tiles, x.stand_ins, rule), x.weights) for x in pieces)
+        totals = [weighted_totals(*likelihood.people(point, x.tiles, x.stand_ins, rule), x.weights) for x in pieces]
+        return sum(totals[1:], totals[0])
 
 
 def _part_totals(block: Block, first: int, likelihood: Likelihood, point: Point, rule: Rule) -> Array:
@@ -86,7 +88,7 @@ class ChoicePosterior:
             )
             strata = (2 * np.log2(np.diff(store.starts))).astype(np.uint8) if self.size < store.cases else strata
         self.strata = split_by_weight(strata, self.weights)
-        reason = "it draws latent variables, and with these keys the likelihood is used without any"
+        reason = "it draws latent variables, and this model has none to draw"
         self.obstacles = dict.fromkeys(("hula", "mcmc", "vb", "ula", "mala"), reason)
         self._tables, self._lock = dict[bytes, tuple[Array, Array]](), threading.Lock()
         self._case_values = (self.maps.attributes + 1) * self.maps.size + len(self.maps.by_alternative) + 8
@@ -113,22 +115,21 @@ class ChoicePosterior:
         with self._lock:
             kept = self._tables.pop(name := reference.tobytes(), None)
             table, fitted = kept or (self.store.scratch((self.size, width), np.float32), np.zeros(self.size, bool))
-            self._tables = dict([*self._tables.items(), (name, (table, fitted))][-_MOST_REFERENCES:])
+            spare = min(_MOST_REFERENCES, _SPARE_VALUES // table.size)
+            self._tables = dict([*self._tables.items(), (name, (table, fitted))][-1 - spare :])
         if len(missing := np.unique(people[~fitted[people]])):
-            found = self.likelihood.stand_ins(self._batch(missing).tiles, reference)
+            found = self.likelihood.stand_ins(self.batch(missing).tiles, reference)
             table[missing], fitted[missing] = in_rows(found, len(missing)), True
         return batch._replace(stand_ins=in_lanes(self.store.take_from(table, people)))
 
-    def _batch(self, units: Array, weights: Array | float = 1.0) -> Batch:
+    def batch(self, units: Array, weights: Array | float = 1.0) -> Batch:
         if not self.maps.tastes:
             return Batch.of(self.likelihood, self.store.take(units), units, weights)
         rows, person = self.store.rows_of(units)
         return Batch.of(self.likelihood, {**self.store.take(rows), "person": person}, rows, weights)
 
-    def units_of(self, part: slice) -> Array:
-        return np.arange(
-            *(self.store.starts.searchsorted([part.start, part.stop]) if self.maps.tastes else (part.start, part.stop))
-        )
+    def _people_of(self, part: slice) -> Array:
+        return np.arange(*self.store.starts.searchsorted([part.start, part.stop]))
 
     def _read(self, part: slice) -> Batch:
         block = {name: array[part] for name, array in self.store.arrays.items()}
@@ -149,7 +150,7 @@ class ChoicePosterior:
         likelihood, point = self.likelihood, self.likelihood.at(theta)
 
         def visit(part: slice) -> Array:
-            people = self.units_of(part) if likelihood.stand_in_width else np.zeros(0)
+            people = self._people_of(part) if likelihood.stand_in_width else np.zeros(0)
             return self._with_stand_ins(self.part(part), people, rule.reference).totals(likelihood, point, rule)
 
         parts = (
@@ -168,7 +169,7 @@ class ChoicePosterior:
 
         def batch(start: int) -> Batch:
             units = cases[members := order[start : start + size]]
-            return self._with_stand_ins(self._batch(units, weights[members]), units, rule.reference)
+            return self._with_stand_ins(self.batch(units, weights[members]), units, rule.reference)
 
         own = None if self.weights is None else self.store.take_from(self.weights, cases)
         return ChoiceSubsample(self.likelihood, parallel_map(batch, range(0, len(cases), size)), rule, order, own)

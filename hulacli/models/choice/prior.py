@@ -11,20 +11,21 @@ from hulacli.numerics.arrays import Array
 
 # Of the log of a standardised coefficient, of a shift in that, and of the log of a scale: a factor of 50 either way.
 LOG_DEVIATION = 2.0
+MANY_ALTERNATIVES = 20
 
 
 class ChoicePrior:
     """The coefficients and shifts are normal.
 
-    Each alternative, the base too, has an intercept of its own with half the variance. Independent priors on the
-    differences would all pull at the base's, which among many alternatives moves every intercept.
+    Among many alternatives, independent priors on the intercepts would all pull at the base, which moves every one of
+    them. So there each alternative, the base too, has an intercept of its own with half the variance.
     """
 
     def __init__(self, maps: Parameters, kernel: Kernel, state: dict[str, Any]) -> None:
         self._maps, self.of_kernel, links = maps, kernel.prior(state), maps.links
         logs, variance = links.signs != 0, state["spec"]["prior"]["coefficient_variance"]
         precision = np.eye(maps.count) / PRIOR_DEVIATION**2
-        for own in maps.by_alternative:
+        for own in maps.by_alternative if maps.size + 1 >= MANY_ALTERNATIVES else []:
             precision[np.ix_(own, own)] = 2 * (np.eye(maps.size) - 1 / (maps.size + 1)) / PRIOR_DEVIATION**2
         if variance:
             precision = maps.to_user.T @ maps.to_user / variance

@@ -177,9 +177,8 @@ def _checked_design(
             f"{MOST_CASE_VALUES:,} values for a case. Use fewer attributes, category levels or alternatives."
         )
     design = Design(spec, levels, aliases, factors)
-    if not named:
-        return design
-    links = Links(design)
+    unnamed = spec.model_copy(update=dict.fromkeys(("random", "sign", "wtp_space", "shifts")))
+    links = Links(design if named else Design(unnamed, levels))
     spreads = spread_names([links.labels[k] for k in links.random], spec.correlated is not False)
     if (count := len(links.names + links.shift_names) * (spec.classes or 1) + own + len(spreads)) > MOST_PARAMETERS:
         raise InputError(

@@ -9,8 +9,8 @@ times its prior over its density is an unbiased estimate of the person's likelih
 less noisy the better that fits.
 
 No normal fits a likelihood that is flat on one side, as is that of a log-normal taste or of someone who never trades
-off, and the estimate then has a heavy tail. So some residuals are *wide*: those that give the population's tastes at the
-reference. Weighting every draw by the density of the mixture keeps the estimate unbiased, and bounds it.
+off, and the estimate then has a heavy tail. So some residuals are *wide*: those that give the population's tastes at
+the reference. Weighting every draw by the density of the mixture keeps the estimate unbiased, and bounds it.
 """
 
 import math
@@ -18,18 +18,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hulacli.models.choice.blocks import grid, lanes
+from hulacli.models.choice.blocks import lanes
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import brief, inlined, kernel, subroutine
-from hulacli.numerics.lanes import Lanes, absolute, as_lanes, splat, sqrt, where, zeros
+from hulacli.numerics.lanes import Lanes, as_lanes, splat, where, zeros
 from hulacli.numerics.normal import at_least, exp, log
 from hulacli.numerics.triangles import (
     cholesky_adjoint,
-    copy,
     dot,
     factorise,
     fill,
-    multiply,
     packed,
     solve_lower,
     solve_upper,
@@ -69,12 +67,12 @@ class Placed(NamedTuple):
 
 
 class Mixed(NamedTuple):
-    """`residuals`, the logs of their `densities`, the normals that would give them `as_wide`, and the `odds` of that."""
+    """`residuals`, the normals that would give them `as_wide`, their log `densities`, and the chance of being wide."""
 
     residuals: Array
     as_wide: Array
     densities: Array
-    odds: Array
+    chances: Array
 
 
 @brief
@@ -181,7 +179,7 @@ def defend(stand_ins: Array, reference: Population, normals: Array, wide: Array,
             peak = at_least(own, common)
             total = exp(own - peak) + exp(common - peak)
             as_lanes(mixed.densities)[draw, group] = peak + log(total)
-            as_lanes(mixed.odds)[draw, group] = exp(common - peak) / total
+            as_lanes(mixed.chances)[draw, group] = exp(common - peak) / total
 
 
 @inlined

@@ -99,9 +99,6 @@ class ResidualTarget:
     def start(self) -> Residuals:
         size, work = self._likelihood.size, self._store.cases * self._likelihood.terms.nanoseconds(_GHK_POINTS, False)
         count = max(draws for draws, (tastes, most) in _DRAWS.items() if size <= tastes and draws * work <= most)
-        import os
-
-        count = int(os.environ.get("DRAWS", count))
         draws = self._store.scratch((count, self._groups[-1], self._likelihood.size, WIDTH), np.float32)
         return Residuals(
             draws, 0 * draws[:, :, 0], np.zeros((count, self._tiles[-1] * self._simulated, WIDTH), np.uint32)
@@ -117,7 +114,7 @@ class ResidualTarget:
             return weighted_totals(logs, rows, tiles.live[tiles.starts[:-1]])
 
         parts = parallel_map(lambda part: sum(map(of_piece, self._pieces(part, len(residuals.keys)))), self._parts)
-        totals = sum(parts[1:], parts[0])
+        totals = np.sum(parts, axis=0)
         return float(totals[0]), likelihood.pull_back(point, totals[None, 1:], self._reference)[0]
 
     def _move(
@@ -161,7 +158,7 @@ class ResidualTarget:
                 likelihood.mixed(stand_ins, self._reference, own[None], 0, 1 / WIDE_EVERY),
                 lattice(count // 2, likelihood.size),
             )
-            slots = random.integers(1, WIDE_EVERY, slots.shape) * (random.random(slots.shape) >= found.odds[0])
+            slots = random.integers(1, WIDE_EVERY, slots.shape) * (random.random(slots.shape) >= found.chances[0])
             own = np.where(slots[:, None] == 0, found.as_wide[0], own)
             normals = mirrored_normals(points, np.ascontiguousarray(special.ndtr(own) - points[slots].swapaxes(1, 2)))
             for slot in range(WIDE_EVERY):  # float32 would round a tail off
@@ -188,7 +185,9 @@ class ResidualTarget:
             return tastes, keys, rows.T @ rows
 
         tastes, keys, sums = zip(*parallel_map(move, self._parts))
-        theta, shift = self._step.draw(point, likelihood.reference(self._reference)[0].root, sum(sums), streams[0])
+        theta, shift = self._step.draw(
+            point, likelihood.reference(self._reference)[0].root, np.sum(sums, axis=0), streams[0]
+        )
         after = likelihood.population(likelihood.at(theta), self._reference)
 
         def surround(part: int) -> None:

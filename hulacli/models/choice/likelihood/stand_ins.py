@@ -20,9 +20,13 @@ from hulacli.numerics.triangles import copy, dot, factorise, fill, multiply, pac
 if TYPE_CHECKING:
     from hulacli.models.choice.likelihood.mixed import MixedLikelihood
 
-_REFITS, _WARM_REFITS, _FEWEST_DRAWS, _GHK_POINTS = 5, 2, 32, 4
+# From afar, where any index is a log, and then to finish.
+_ROUGH_REFITS, _LOG_REFITS, _WARM_REFITS = 3, 5, 2
+_FEWEST_DRAWS, _GHK_POINTS = 32, 4
 # A refit's weights are raised to the last of these powers that leaves enough draws counting.
 _POWERS = (0.1, 0.3, 0.6, 1.0)
+# The first draws are from the middle of the population, since its tails can have huge gradients.
+_FIRST_CURVATURE = 8.0
 # Falls in the median log weight of a person's draws.
 _SETBACK, _ASTRAY = 1.5, 30.0
 # Each step of Newton and Schulz's iteration resolves eigenvalues that are 1.5 times smaller.
@@ -55,12 +59,13 @@ def _drop_negative(matrix: Lanes, sign: Lanes, square: Lanes, cube: Lanes) -> No
 
 @kernel
 def _refit(
-    population: Population, tastes: Array, scores: Array, shares: Array, logged: Array, stand_ins: Array
+    population: Population, tastes: Array, scores: Array, shares: Array, logged: Array, rough: bool, stand_ins: Array
 ) -> None:
     """At the reference, regress the draws' scores on their tastes, weighted by their `shares`.
 
     If those make the draws the person's posterior, the stand-in gives it the right mean and covariance (Stein's lemma).
-    `logged` [K] says which indices are logs.
+    `logged` [K] says which indices are logs. While the stand-in is `rough`, their exponentials' own curvature is left
+    out, as in Gauss and Newton's method: far from the mode it is large, and has either sign.
     """
     size, width = len(population.rows), len(population.moved)
     square = packed(size)
@@ -88,6 +93,9 @@ def _refit(
         for f in range(width):
             solve_lower(factor, inverse, slopes[f])
             solve_upper(factor, inverse, slopes[f])
+        for i in range(size):
+            for k in range(i + 1 if rough and logged[i] else 0):
+                slopes[population.rows[i], k] += average[population.rows[i]] * population.to_offsets[i, k]
         for i in range(size):
             for f in range(width):
                 own[size + square + i * width + f] = column[f] = slopes[f, i]
@@ -136,18 +144,21 @@ def _tempered(logs: Array, enough: float) -> Array:
 
 
 def fitted(likelihood: "MixedLikelihood", tiles: Tiles, reference: Array, care: int, start: Array | None) -> Array:
-    """Each person's depends on their own cases alone. With more `care`, the last refits take more draws.
+    """Each person's depends on their own cases alone. More `care` takes more refits, and more draws in the last.
 
-    They begin at the population, unless some `start` is nearly right.
+    They begin at the population's mean, unless some `start` is nearly right.
     """
     (point, population), size, terms = likelihood.reference(reference), likelihood.size, likelihood.terms
     fewest, logged = max(_FEWEST_DRAWS, 1 << (3 * size - 1).bit_length()), terms.layout.signs[population.rows] != 0
     found = empty_lanes(tiles.groups, likelihood.stand_in_width)
     found[:] = 0 if start is None else start
+    rough = 0 if start is not None else (_LOG_REFITS if logged.any() else _ROUGH_REFITS) * (2 if care > 1 else 1)
+    if start is None:
+        found[:, size + np.cumsum(np.arange(1, size + 1)) - 1] = _FIRST_CURVATURE
     for span, piece in tiles.pieces(terms.piece_tiles(fewest) * 4):
         own, best = found[span], np.full((piece.groups, 1, WIDTH), -np.inf)
         safe = own.copy()
-        for left in range(_REFITS if start is None else _WARM_REFITS, -1, -1):
+        for left in range(_WARM_REFITS + rough, -1, -1):
             count = fewest * (care if 0 < left <= _WARM_REFITS else 1)
             draws, design = (
                 (empty_lanes(count, piece.groups, size), empty_lanes(count, piece.groups)),
@@ -173,6 +184,7 @@ def fitted(likelihood: "MixedLikelihood", tiles: Tiles, reference: Array, care: 
                     scores,
                     _tempered(logs, np.clip(2.5 * size, count / 4, 0.75 * count)),
                     logged,
+                    left > _WARM_REFITS,
                     own,
                 )
             np.copyto(own, safe, where=~(height > best - (_ASTRAY if left else _SETBACK)))

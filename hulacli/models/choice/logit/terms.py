@@ -81,7 +81,7 @@ def _set_shares(utilities: Lanes, sign: float, nests: Nests, lambdas: Array, cho
 def _add_choice(
     utilities: Lanes, sign: float, nests: Nests, lambdas: Array, choice: _Choice, slopes: Lanes, in_lambdas: Lanes
 ) -> Lanes:
-    """The log probability, whose gradients are added to the last two, unless they are empty. A lane in which nothing is chosen gets 0."""
+    """The log probability, which is 0 where nothing is chosen. Its gradients are added to the last two."""
     _set_shares(utilities, sign, nests, lambdas, choice)
     found, made = splat(0.0), splat(0.0)
     for k in range(len(utilities)):

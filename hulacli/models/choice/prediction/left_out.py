@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from hulacli.models.choice.prediction.predictor import TastePredictor
 
 # The scores of a fit may take about so long, which sets the draws and the folds.
-_NANOSECONDS, _DRAWS, _FEWEST_FOLDS = 3e9, (64, 512), 2
+_NANOSECONDS, _DRAWS, _FEWEST_FOLDS = 5e8, (32, 256), 2
 _PIECE_VALUES = 2_000_000
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,13 +17,19 @@ from hulacli.models.choice.probit.covariance.angles import Independent, Sphere
 from hulacli.models.choice.probit.covariance.factor_prior import Prior, calibrate, restore_prior
 from hulacli.models.choice.probit.covariance.rivals import reversed_loadings
 from hulacli.models.choice.probit.likelihood.ghk_tiles import ghk_terms
-from hulacli.models.choice.probit.likelihood.independent import hermite_rule, independent_terms
+from hulacli.models.choice.probit.likelihood.independent import (
+    hermite_rule,
+    independent_log_probabilities,
+    independent_terms,
+)
 from hulacli.models.choice.probit.likelihood.panel.people import inequalities
 from hulacli.models.choice.probit.simulation import NormalErrors
-from hulacli.models.choice.spec import ChoiceSpec
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced
 from hulacli.numerics.lattice import lattice
+
+if TYPE_CHECKING:
+    from hulacli.models.choice.probit.model import ProbitSpec
 
 _MOST_INEQUALITIES, _CORRELATION_DRAWS = 128, 200
 
@@ -35,7 +41,7 @@ class _AnglePrior:
 
 
 class ProbitKernel:
-    def __init__(self, sphere: Sphere, others: list[str], spec: ChoiceSpec) -> None:
+    def __init__(self, sphere: Sphere, others: list[str], spec: "ProbitSpec") -> None:
         self.sphere, self._others, self._spec = sphere, others, spec
         self.coordinates = [f"angle[{a + 1}]" for a in range(sphere.angles - sphere.spreads)]
         self.coordinates += [f"log_spread[{k + 1}]" for k in range(sphere.spreads)]
@@ -46,14 +52,14 @@ class ProbitKernel:
         return reporting.sigma_names(self._others) if reporting.is_compact(self.sphere) else []
 
     def check(self, block: Block) -> None:
-        if self._spec.random and (most := inequalities(block, self.sphere.size)) > _MOST_INEQUALITIES:
+        if self._spec.propagated and (most := inequalities(block, self.sphere.size)) > _MOST_INEQUALITIES:
             raise InputError(
-                f"data.rank: with model.random, a case may say at most {_MOST_INEQUALITIES} times that one alternative "
-                f"is just above another, and ties make one say so {most:,} times. Remove model.random."
+                f"data.rank: with model.random and this covariance, a case may say at most {_MOST_INEQUALITIES} times "
+                f"that one alternative is just above another, and ties make one say so {most:,} times. Use the logit."
             )
 
     def calibrate(self) -> dict[str, Any]:
-        return {"angle_prior": calibrate(self.sphere).table.tolist()}
+        return {"angle_prior": calibrate(self.sphere).table.tolist(), "propagated": self._spec.propagated}
 
     def describe(self) -> dict[str, str]:
         kind = "independent" if isinstance(self.sphere, Independent) else "full"
@@ -98,7 +104,7 @@ class ProbitKernel:
     def nanoseconds(self, points: int, whole: bool) -> float:
         others = self.sphere.size
         each = others * (3 * points + others / 2 if self.sphere.angles else 12 if others > 1 else 3)
-        return each * (others + 1 if whole else 1)
+        return each * (1 if not whole else others + 1 if self.sphere.angles else 2)
 
     def _sigmas(self, values: Array) -> Array:
         size = self.sphere.size
@@ -124,6 +130,9 @@ class ProbitKernel:
 
     def log_probabilities(self, utilities: Array, tiles: Tiles, values: Array, simulator: Simulator | None) -> Array:
         logs = np.empty_like(utilities)
+        if simulator is None and self.sphere.size > 1:
+            independent_log_probabilities(utilities, tiles.offered, logs)
+            return logs
         for k in range(utilities.shape[2]):
             choice = np.where(tiles.offered[:, k] > 0, k, tiles.offered.argmax(axis=1))[:, None].astype(np.float32)
             own = replace(tiles, choice=choice, places=tiles.places[:, :0])

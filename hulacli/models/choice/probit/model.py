@@ -1,6 +1,5 @@
 """The multinomial probit's own keys of the `model` block."""
 
-import os
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -9,13 +8,15 @@ from pydantic import field_validator
 from hulacli.config.section import Count, Section
 from hulacli.data.store.arrays import Store
 from hulacli.errors import InputError
+from hulacli.models.choice.likelihood.mixed import MixedLikelihood
 from hulacli.models.choice.model import ChoiceModel
 from hulacli.models.choice.parameters import Parameters
 from hulacli.models.choice.prediction.base import Predictor
+from hulacli.models.choice.prior import MANY_ALTERNATIVES
 from hulacli.models.choice.probit.covariance.angles import Independent, Sphere
 from hulacli.models.choice.probit.kernel import ProbitKernel
 from hulacli.models.choice.probit.parameters import ProbitParameters
-from hulacli.models.choice.probit.people.posterior import PanelPosterior
+from hulacli.models.choice.probit.people.posterior import ExactPanelPosterior, PanelPosterior
 from hulacli.models.choice.probit.posterior import ProbitPosterior
 from hulacli.models.choice.probit.prediction.averaging import Averager
 from hulacli.models.choice.probit.prediction.predictor import ProbitPredictor
@@ -23,9 +24,9 @@ from hulacli.models.choice.spec import FEW_ALTERNATIVES, ChoiceSpec
 from hulacli.models.choice.tastes.known import Known
 from hulacli.numerics.arrays import Array
 
-_LARGEST_FULL_BY_DEFAULT, _MOST_FACTORS = 4, 3
+_LARGEST_FULL_BY_DEFAULT, _MOST_FACTORS, _FEWEST_PROPAGATED = 4, 3, 4
 # Among fewer alternatives each has its own rivals, and the pooled prior's reparameterisation does not suit them.
-_FEWEST_POOLED, _MANY_PRIORS = 20, 30
+_FEWEST_POOLED, _MANY_PRIORS = MANY_ALTERNATIVES, 30
 
 
 class Factors(Section):
@@ -53,6 +54,14 @@ class ProbitSpec(ChoiceSpec):
     @property
     def _poolable(self) -> bool:
         return len(self.alternatives or []) >= _FEWEST_POOLED and self.covariance != "full" and self.linear
+
+    @property
+    def propagated(self) -> bool:
+        """Whether expectation propagation integrates the tastes out, which is the quicker among many alternatives."""
+        many = len(self.alternatives or []) >= (
+            _FEWEST_PROPAGATED if isinstance(self.covariance, Factors) else _FEWEST_POOLED
+        )
+        return bool(self.random) and self.linear and many
 
     def filled(self) -> Self:
         free = "full" if len(self.alternatives or []) <= _LARGEST_FULL_BY_DEFAULT else Factors(factors=1)
@@ -115,21 +124,33 @@ class ProbitSpec(ChoiceSpec):
 
 
 class Probit(ChoiceModel):
-    """A linear one has its own posterior and predictor, which keep the latent utilities and make use of factors."""
+    """A linear one keeps its latent utilities for the methods that draw them.
+
+    With fixed coefficients, or with those that are `propagated`, it also has a likelihood and a predictor of its own.
+    """
 
     Spec = ProbitSpec
+    spec: ProbitSpec
     kernel: ProbitKernel
 
+    def _linear_parameters(self) -> ProbitParameters:
+        return ProbitParameters(self.design, self.kernel.sphere, self.state)
+
     def _parameters(self) -> Parameters:
-        linear = self.spec.linear and not os.environ.get("GENERAL")
-        return ProbitParameters(self.design, self.kernel.sphere, self.state) if linear else super()._parameters()
+        own = self.spec.linear and (not self.spec.random or self.state.get("propagated", self.spec.propagated))
+        return self._linear_parameters() if own else super()._parameters()
 
     def posterior(self, store: Store) -> Any:
-        if not isinstance(self.maps, ProbitParameters):
-            return super().posterior(store)
-        prior, counts = self.kernel.prior(self.state).angles, np.array([self.state["chosen"], self.state["offered"]])
-        fixed = ProbitPosterior(self.maps, store, prior, self.spec.prior.coefficient_variance, counts)
-        return PanelPosterior(fixed) if self.maps.tastes else fixed
+        if isinstance(self.maps, ProbitParameters):
+            prior, counts = (
+                self.kernel.prior(self.state).angles,
+                np.array([self.state["chosen"], self.state["offered"]]),
+            )
+            fixed = ProbitPosterior(self.maps, store, prior, self.spec.prior.coefficient_variance, counts)
+            return PanelPosterior(fixed) if self.maps.tastes else fixed
+        if self.spec.linear and isinstance(likelihood := self._likelihood(), MixedLikelihood):
+            return ExactPanelPosterior(likelihood, store, self.state, self._linear_parameters())
+        return super().posterior(store)
 
     def _predictor(self, draws: Array, known: Known | None) -> Predictor:
         if not isinstance(self.maps, ProbitParameters):

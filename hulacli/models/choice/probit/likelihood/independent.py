@@ -19,6 +19,8 @@ from hulacli.numerics.triangles import fill
 # Each error has a variance of a half. Beyond this gap, in its deviations, float32 cannot tell the nodes apart.
 _RATE, _WIDEST = math.sqrt(2), 300.0
 _NEWTON_STEPS = 2
+# The trapezoid rule's ends and its step, which is shorter among many, and the gap beyond which it is of no use.
+_LOWEST, _HIGHEST, _LONGEST_STEP, _FAINT = -5.5, 4.6, 1.0, 8.0
 
 
 @cache
@@ -88,3 +90,33 @@ def independent_terms(utilities: Array, offered: Array, choice: Array, rule: Arr
             for k in range(len(slope)):
                 rival = where(target > k, pulls[min(k, others - 1)], pulls[max(k - 1, 0)])
                 slope[k] = where(target == k, total, 0.0 - rival) * _RATE
+
+
+@kernel
+def independent_log_probabilities(utilities: Array, offered: Array, logs: Array) -> None:
+    """All of a case's at once, by the trapezoid rule over the highest utility, in deviations from the best mean.
+
+    The nodes reach the peak of an alternative that is far behind. One that is further still gets its chance of
+    beating the best, which is below 1e-8.
+    """
+    count = utilities.shape[2]
+    gaps, ratios, step = lanes(count), lanes(count), _LONGEST_STEP / (1 + math.log(count) / 3)
+    for draw in range(len(utilities)):
+        for tile in range(len(offered)):
+            mean, there, totals = as_lanes(utilities)[draw, tile], as_lanes(offered)[tile], as_lanes(logs)[draw, tile]
+            best = splat(-np.inf)
+            for k in range(count):
+                best = where(there[k] > 0.0, at_least(mean[k], best), best)
+            for k in range(count):
+                gaps[k] = where(there[k] > 0.0, at_most((best - mean[k]) * _RATE, _WIDEST), _WIDEST)
+            fill(totals, 0.0)
+            for node in range(int((_HIGHEST - _LOWEST) / step) + 1):
+                weight = splat(step)
+                for k in range(count):
+                    _, _, mass, ratios[k] = mass_below(gaps[k] + (_LOWEST + node * step))
+                    weight = at_least(weight * mass, 1e-12)
+                for k in range(count):
+                    totals[k] += weight * ratios[k]
+            for k in range(count):
+                scaled, depth, _, _ = mass_below(gaps[k] * (-1 / _RATE))
+                totals[k] = where(gaps[k] > _FAINT, log(scaled) - depth, log(totals[k]))

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 
 from hulacli.data.choices.weights import split_by_weight, weights_in
-from hulacli.data.store.arrays import Block
+from hulacli.data.store.arrays import Block, Store
 from hulacli.data.store.cluster import on_cluster
 from hulacli.models.base import Rule
+from hulacli.models.choice.latents import MixedPosterior
+from hulacli.models.choice.likelihood.mixed import MixedLikelihood
 from hulacli.models.choice.probit.covariance.reparameterisation import PartialReparam
 from hulacli.models.choice.probit.likelihood.integrator import Point
 from hulacli.models.choice.probit.likelihood.panel.kernel import BY_CASE, BY_INEQUALITY, BY_SAMPLING
 from hulacli.models.choice.probit.likelihood.panel.people import Effort, Histories, inequalities
+from hulacli.models.choice.probit.parameters import ProbitParameters
 from hulacli.models.choice.probit.people.latents import PanelLatents
 from hulacli.models.choice.probit.posterior import ProbitPosterior
 from hulacli.numerics.arrays import Array
@@ -26,6 +29,7 @@ _WALKS_PER_POINT = 8
 _PIECE_CASES, _MANY_PEOPLE = 16_384, 2000
 # Each region has its own start, and small data keeps the latest few.
 _MOST_STARTS, _CASES_OF_STARTS = 10, 200_000
+_OBSTACLES = dict.fromkeys(("vb", "ula", "mala"), "it does not handle model.random")
 _on_worker: dict[int, tuple[bytes, Array]] = {}
 
 
@@ -64,15 +68,24 @@ def part_estimates(block: Block, first: int, point: Point, start: Point | Array,
     return histories.estimates(point, sites, effort, weights_in(block)[histories.starts[:-1]])
 
 
+class ExactPanelPosterior(PanelLatents, MixedPosterior):
+    """Its latents are the utilities too, which makes their steps conjugate."""
+
+    def __init__(self, likelihood: MixedLikelihood, store: Store, state: dict[str, Any], maps: ProbitParameters):
+        MixedPosterior.__init__(self, likelihood, store, state)
+        PanelLatents.__init__(self, maps, store)
+        self.obstacles = _OBSTACLES
+
+
 class PanelPosterior(PanelLatents):
-    """`fixed` is the posterior with no random coefficient."""
+    """Its likelihood is that of expectation propagation. `fixed` is the posterior with no random coefficient."""
 
     exact, approximate = False, True
 
     def __init__(self, fixed: ProbitPosterior) -> None:
         super().__init__(fixed.parameters, fixed.store)
         self._fixed, self.hyper_widths, self._lock = fixed, fixed.hyper_widths, threading.Lock()
-        self.obstacles = fixed.obstacles | dict.fromkeys(("vb", "ula", "mala"), "it does not handle model.random")
+        self.obstacles = fixed.obstacles | _OBSTACLES
         self._starts: dict[bytes, _Start] = {}
         self.weights = None if fixed.weights is None else fixed.weights[self.store.starts[:-1]]
         self.strata = split_by_weight((2 * np.log2(np.diff(self.store.starts))).astype(np.uint8), self.weights)

@@ -2,17 +2,18 @@
 
 import threading
 import weakref
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hulacli.data.choices.weights import split_by_weight, weights_in
+from hulacli.data.choices.weights import split_by_weight
 from hulacli.data.store.arrays import Block, Store
 from hulacli.data.store.cluster import on_cluster
 from hulacli.models.base import Rule
 from hulacli.models.choice.likelihood.people import Likelihood, Point
-from hulacli.models.choice.likelihood.sums import weighted_totals
+from hulacli.models.choice.likelihood.sums import empty_lanes, weighted_totals
 from hulacli.models.choice.likelihood.tiles import Tiles, in_lanes, in_rows
 from hulacli.models.choice.prior import ChoicePrior
 from hulacli.numerics.arrays import Array
@@ -36,13 +37,15 @@ class Batch(NamedTuple):
     stand_ins: Array
 
     @classmethod
-    def of(cls, likelihood: Likelihood, block: Block, numbers: Array, weights: Array | float = 1.0) -> "Batch":
+    def of(cls, likelihood: Likelihood, block: Block, numbers: Array, weights: Array | None = None) -> "Batch":
         """Without stand-ins. The `weights` [unit] multiply the data's own."""
         tiles = Tiles.of(block, likelihood.maps, numbers, likelihood.maps.tastes is not None)
-        firsts = tiles.starts[:-1]
-        own = tiles.live[firsts] * weights_in(block)[tiles.rows[firsts]] if "weight" in block else tiles.live[firsts]
-        own = own * (in_lanes(weights[:, None])[:, 0] if isinstance(weights, np.ndarray) else weights)
-        return cls(tiles, own.astype(np.float32), np.zeros((tiles.groups, 0, WIDTH), np.float32))
+        own = tiles.live[firsts := tiles.starts[:-1]]
+        if "weight" in block:
+            own *= block["weight"][tiles.rows[firsts]]
+        if weights is not None:
+            own.reshape(-1)[: len(weights)] *= weights
+        return cls(tiles, own, empty_lanes(tiles.groups, 0))
 
     def pieces(self, likelihood: Likelihood, draws: int) -> list["Batch"]:
         spans = self.tiles.pieces(likelihood.terms.piece_tiles(draws))
@@ -51,8 +54,9 @@ class Batch(NamedTuple):
     def totals(self, likelihood: Likelihood, point: Point, rule: Rule) -> Array:
         """The weighted sum of the log-likelihoods, and then those of the gradients' rows."""
         pieces = self.pieces(likelihood, likelihood.draws(rule))
-        totals = [weighted_totals(*likelihood.people(point, x.tiles, x.stand_ins, rule), x.weights) for x in pieces]
-        return sum(totals[1:], totals[0])
+        return reduce(
+            add, (weighted_totals(*likelihood.people(point, x.tiles, x.stand_ins, rule), x.weights) for x in pieces)
+        )
 
 
 def _part_totals(block: Block, first: int, likelihood: Likelihood, point: Point, rule: Rule) -> Array:
@@ -122,7 +126,7 @@ class ChoicePosterior:
             table[missing], fitted[missing] = in_rows(found, len(missing)), True
         return batch._replace(stand_ins=in_lanes(self.store.take_from(table, people)))
 
-    def batch(self, units: Array, weights: Array | float = 1.0) -> Batch:
+    def batch(self, units: Array, weights: Array | None = None) -> Batch:
         if not self.maps.tastes:
             return Batch.of(self.likelihood, self.store.take(units), units, weights)
         rows, person = self.store.rows_of(units)
@@ -186,7 +190,7 @@ class ChoiceSubsample(NamedTuple):
 
     def log_likelihood(self, theta: Array) -> tuple[float, Array]:
         likelihood, point = self.likelihood, self.likelihood.at(theta)
-        totals = np.sum(parallel_map(lambda batch: batch.totals(likelihood, point, self.rule), self.batches), axis=0)
+        totals = reduce(add, parallel_map(lambda batch: batch.totals(likelihood, point, self.rule), self.batches))
         return float(totals[0]), likelihood.pull_back(point, totals[None, 1:], self.rule.reference)[0]
 
     def score_factors(self, theta: Array) -> tuple[Array, Array]:

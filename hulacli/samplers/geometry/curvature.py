@@ -12,7 +12,7 @@ import numpy as np
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 from hulacli.numerics.threads import parallel_map
-from hulacli.samplers.geometry.mode import Density, subsample_density
+from hulacli.samplers.geometry.mode import Density, score_root, subsample_density
 from hulacli.samplers.geometry.strata import Strata
 from hulacli.samplers.geometry.target import Target
 
@@ -21,6 +21,8 @@ MOST_ERROR = 0.12
 _LENGTH = 0.03
 # Where the mode is flatter than this share of what the scores say, the posterior seldom stays so for long.
 _FLATTEST = 0.3
+# With so many parameters, the products of this many scores for each are a cheaper guess, if the model is about right.
+_MANY_PARAMETERS, _SCORES_EACH = 40, 2000
 UNITS_PER_PARAMETER, _SUBSAMPLE_PASSES, _AGREEING_PASSES = 400, 3, 4
 
 
@@ -57,12 +59,17 @@ def measure_curvature(target: Target, care: float = 1.0) -> None:
     Full passes have to agree `care` times as closely as usual.
     """
     geometry, posterior, size = target.geometry, target.posterior, target.posterior.dimension
+    by_scores = posterior.exact and size >= _MANY_PARAMETERS and posterior.size >= UNITS_PER_PARAMETER * size
+    if by_scores:
+        geometry.root = score_root(posterior, Strata(posterior), geometry.mode, target.seed, each=_SCORES_EACH)
     target.linearise(geometry.root)
     variables, random = target.variables, generator(target.seed, "curvature")
     geometry.gradient = target.density(geometry.mode)[1]
     full = _product(variables.of(target.density), size)
     units = max(UNITS_PER_PARAMETER * size, posterior.size * min(_SUBSAMPLE_PASSES / size, 0.1))
-    if 3 * units <= posterior.size:
+    if by_scores:
+        slopes = mended(np.eye(size), full, random.standard_normal(size), care)
+    elif 3 * units <= posterior.size:
         strata = Strata(posterior)
         sample = target.corrected(
             subsample_density(posterior, *strata.draw(strata.allocate(units), random), target.rule())

@@ -123,9 +123,19 @@ def search_rule(seed: int, reference: Array) -> Rule:
     return Rule(SEARCH_POINTS, stream_key(seed, "lattice"), reference, roaming=True)
 
 
-def score_root(posterior: Integrated, strata: Strata, theta: Array, seed: int, share: float = 1.0) -> Array:
-    """The inverse root of the outer product of scores (BHHH) for a share of the data, with the prior's curvature."""
-    count = max(first_subsample(posterior), min(_SCORES_PER_PARAMETER * len(theta), share * posterior.size))
+def score_root(
+    posterior: Integrated,
+    strata: Strata,
+    theta: Array,
+    seed: int,
+    share: float = 1.0,
+    each: int = _SCORES_PER_PARAMETER,
+) -> Array:
+    """The inverse root of the outer product of scores (BHHH) for a share of the data, with the prior's curvature.
+
+    It takes so many units for `each` parameter.
+    """
+    count = max(first_subsample(posterior), min(each * len(theta), share * posterior.size))
     cases, weights = strata.draw(strata.allocate(count), generator(seed, "scores"))
     rule, size = search_rule(seed, theta), min(8192, _SCORE_VALUES // len(theta))
 

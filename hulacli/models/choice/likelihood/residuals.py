@@ -6,6 +6,8 @@ draws, picked by its share of the mean, is a draw from the person's posterior, a
 """
 
 from collections.abc import Callable, Iterator
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -113,8 +115,10 @@ class ResidualTarget:
             logs, rows = likelihood.given(point, population, tiles, piece.stand_ins, piece.draws(residuals), simulator)
             return weighted_totals(logs, rows, tiles.live[tiles.starts[:-1]])
 
-        parts = parallel_map(lambda part: sum(map(of_piece, self._pieces(part, len(residuals.keys)))), self._parts)
-        totals = np.sum(parts, axis=0)
+        parts = parallel_map(
+            lambda part: reduce(add, map(of_piece, self._pieces(part, len(residuals.keys)))), self._parts
+        )
+        totals = reduce(add, parts)
         return float(totals[0]), likelihood.pull_back(point, totals[None, 1:], self._reference)[0]
 
     def _move(

@@ -19,7 +19,8 @@ def _room(size: int) -> Array:
 
 def empty_lanes(*shape: int) -> Array:
     """[*shape, lane], aligned so that no vector straddles a cache line."""
-    return _room(math.prod(shape) * WIDTH).reshape(*shape, WIDTH)
+    size = math.prod(shape) * WIDTH
+    return _room(size).reshape(*shape, WIDTH) if size else np.empty((*shape, WIDTH), np.float32)
 
 
 @kernel

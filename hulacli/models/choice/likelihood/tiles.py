@@ -49,6 +49,17 @@ def in_rows(tiles: Array, count: int) -> Array:
     return tiles.swapaxes(-1, -2).reshape(*front, groups * lanes, columns)[..., :count, :]
 
 
+def _histories(person: Array) -> tuple[Array, Array, Array]:
+    """The `starts`, `rows` and `live` of tiles that take each person's cases in turn."""
+    firsts: Array = np.flatnonzero(np.diff(person, prepend=-1))
+    counts, spare = np.diff(firsts, append=len(person)), np.zeros(-len(firsts) % WIDTH, int)
+    firsts, counts = (np.append(each, spare).reshape(-1, WIDTH) for each in (firsts, counts))
+    starts = np.append(0, np.cumsum(lengths := counts.max(axis=1)))
+    turns = (np.arange(starts[-1]) - starts[:-1].repeat(lengths))[:, None]
+    live = turns < counts.repeat(lengths, axis=0)
+    return starts, firsts.repeat(lengths, axis=0) + live * turns, live
+
+
 @dataclass(frozen=True)
 class Tiles:
     """`starts` has each group's first tile, and then the number of tiles. The others are [tile, ..., lane].
@@ -75,16 +86,11 @@ class Tiles:
     def of(cls, block: Block, maps: Parameters, numbers: Array, by_person: bool = False) -> "Tiles":
         """Going `by_person` takes each `person`'s cases together, and wastes the least if the longest come first."""
         block, cases = in_full(block, maps.attributes, maps.size), len(numbers)
-        firsts: Array = np.flatnonzero(np.diff(block["person"], prepend=-1)) if by_person else np.arange(cases)
-        firsts, counts = (
-            np.append(each, np.zeros(-len(each) % WIDTH, int)).reshape(-1, WIDTH)
-            for each in (firsts, np.diff(firsts, append=cases))
-        )
-        starts, rows, live = np.arange(len(firsts) + 1), firsts, counts > 0
         if by_person:
-            starts = np.append(0, np.cumsum(lengths := counts.max(axis=1)))
-            turns, counts = np.arange(starts[-1]) - starts[:-1].repeat(lengths), counts.repeat(lengths, axis=0)
-            rows = firsts.repeat(lengths, axis=0) + (live := turns[:, None] < counts) * turns[:, None]
+            starts, rows, live = _histories(block["person"])
+        else:
+            rows = np.arange(-(-cases // WIDTH) * WIDTH).reshape(-1, WIDTH)
+            starts, rows, live = np.arange(len(rows) + 1), np.minimum(rows, cases - 1), rows < cases
         design, none = in_lanes(block["design"], rows), np.zeros((cases, 0))
         if maps.restored.any():
             design += maps.restored.astype(np.float32)[:, None]

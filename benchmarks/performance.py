@@ -141,7 +141,7 @@ class Benchmark:
             *rows,
         )
 
-    def camera(self) -> None:
+    def camera(self, *settings: str) -> None:
         data = peers.camera(self.folder / "camera.csv")
         draws, seconds = peers.hierarchical_logit(data, 5, PEER_ITERATIONS["hierarchical"])
         ess = summarise([draws[None]], list(map(str, range(draws.shape[1]))))["ess_bulk"].min()
@@ -159,7 +159,8 @@ class Benchmark:
             "sampler": {"seed": 1},
         }
         (path := self.folder / "camera.yaml").write_text(yaml.safe_dump(config))
-        run, measured = self.fit("camera", path)
+        self.fit("warm", path, *settings, "sampler.iterations=8")
+        run, measured = self.fit("camera", path, *settings)
         results = {"bayesm": (ess, seconds), "hula": (run.summary["ess_bulk"].min(), measured.seconds)}
         rows = (
             [

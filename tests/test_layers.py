@@ -38,10 +38,13 @@ def test_samplers_are_given_their_parts_and_keep_their_state_in_records():
         assert is_dataclass(method.Tuning) and is_dataclass(method.Chain)
 
 
-def test_geometry_knows_no_method_and_only_the_probit_knows_itself():
+def test_geometry_knows_no_method_and_only_a_kernel_knows_itself():
     def importers(module, folder):
         paths = (ROOT / "hulacli" / folder).rglob("*.py")
         return {path for path in paths if f"from hulacli.{module}" in path.read_text("utf-8")}
 
     assert importers("samplers.integrated", "samplers") and not importers("samplers.integrated", "samplers/geometry")
-    assert importers("models.choice.probit", "") == importers("models.choice.probit", "models/choice/probit")
+    for kernel in ("logit", "probit"):
+        assert importers(f"models.choice.{kernel}", "") == importers(
+            f"models.choice.{kernel}", f"models/choice/{kernel}"
+        )

@@ -63,7 +63,7 @@ class _Hula(click.Group):
 @click.group(cls=_Hula, commands=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="hula")
 def hula() -> None:
-    """Bayesian multinomial probit, and other latent variable models, on big data.
+    """Bayesian logits, probits and other latent variable models, on big data.
 
     \b
     Example:

@@ -114,13 +114,11 @@ class Sampler(ABC):
     def obstacle(cls, posterior: Posterior) -> str | None:
         """Why the method cannot sample this posterior, if it cannot."""
         lacking = None if isinstance(posterior, cls.needs) else "the model does not offer what it needs"
-        if not lacking and cls.needs is not Integrated:
+        if not lacking and cls.needs not in (Integrated, PseudoMarginal):
             unhandled = {
                 "weight": "data.weight or data.count or data.quantity",
                 "rank": "data.rank or data.best or data.would_buy",
             }
-            if cls.needs is PseudoMarginal:
-                del unhandled["rank"]
             lacking = next(
                 (f"it does not handle {x}" for k, x in unhandled.items() if k in posterior.store.arrays), None
             )

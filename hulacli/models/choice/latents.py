@@ -77,6 +77,8 @@ class MixedPosterior(_TastePosterior):
 
     def __init__(self, likelihood: MixedLikelihood, store: Store, state: dict[str, Any]) -> None:
         super().__init__(likelihood, store, state)
+        if self.weights is not None and (self.weights != 1).any():  # a power of an estimate is biased
+            self.obstacles["pm-hmc"] = "it does not handle data.weight, or data.count without data.person"
         self._step, self.centre = PopulationStep(likelihood, self.prior), self.maps.centre
         self._to_means = likelihood.terms.to_indices[likelihood.terms.layout.tastes] * likelihood.tastes.scale[:, None]
         self._target: tuple[Array, ResidualTarget] | None = None

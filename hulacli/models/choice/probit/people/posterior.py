@@ -74,7 +74,8 @@ class ExactPanelPosterior(PanelLatents, MixedPosterior):
     def __init__(self, likelihood: MixedLikelihood, store: Store, state: dict[str, Any], maps: ProbitParameters):
         MixedPosterior.__init__(self, likelihood, store, state)
         PanelLatents.__init__(self, maps, store)
-        self.obstacles = _OBSTACLES
+        self.obstacles |= _OBSTACLES
+        del self.obstacles["mcmc"]
 
 
 class PanelPosterior(PanelLatents):

@@ -1,5 +1,6 @@
 import pytest
 
+from hulacli.models.choice.probit.model import ProbitSpec
 from hulacli.numerics.threads import using_threads
 
 
@@ -8,3 +9,9 @@ def one_thread():
     """The tests run in a process for each core already. Those about threads ask for them."""
     with using_threads(1):
         yield
+
+
+@pytest.fixture
+def propagated(monkeypatch):
+    """Expectation propagation for every probit with random coefficients, so that small ones can test it."""
+    monkeypatch.setattr(ProbitSpec, "propagated", property(lambda self: bool(self.random)))

@@ -26,7 +26,7 @@ def upgraded_model(state: dict[str, Any]) -> dict[str, Any]:
     added: dict[str, Any] = {"ranges": {}, "weight": None, "widening": 1.0}
     if "chosen" in state:
         added |= {"factors": [], "rows": int(sum(state["chosen"])), "blank": None, "taste_scale": []}
-        added |= {"propagated": True} if state["spec"]["type"] == "multinomial-probit" else {}
+        added |= {"propagated": True} if "angle_prior" in state else {}
     return added | state
 
 

@@ -46,14 +46,18 @@ def write_runs(folder):
     for name, random in {"clustered": None, "panel": ["intercept", "log_price"]}.items():
         configs[name] = choice_config(table, SAMPLER, random=random)
         configs[name]["data"] |= {"person": "shop", "holdout": "last"}
+    logits = {"nested": {"nests": {"near": ["A", "B"]}}, "log-normal": {"random": ["log_price"]}}
+    for name, keys in logits.items():
+        configs[name] = choice_config(table, SAMPLER, type="multinomial-logit", sign={"log_price": "negative"}, **keys)
+        configs[name]["data"] |= {"person": "shop"} if "random" in keys else {}
     for name, config in configs.items():
         run = hulacli.fit(config, table, output=folder / "finished" / name)
         run.predict().to_parquet(run.path / "expected.parquet")
-    for method in METHODS:
+    for method in METHODS.keys() - {"pm-hmc"}:
         config = choice_config(table, SAMPLER | {"method": method})
         with stopped_half_way(method), suppress(KeyboardInterrupt):
             hulacli.fit(config, table, output=folder / "unfinished" / method)
-    with stopped_half_way("hmc"), suppress(KeyboardInterrupt):
+    with stopped_half_way("pm-hmc"), suppress(KeyboardInterrupt):
         hulacli.fit(configs["panel"], table, output=folder / "unfinished" / "panel")
 
 

@@ -146,7 +146,7 @@ def test_predictions_equal_the_mean_of_precise_integrals_over_every_draw(fitted)
     ("model", "words"),
     [
         ({"covariance": "full"}, "at most 64 alternatives"),
-        ({"random": ["log_price"]}, "model.random: it allows at most 64"),
+        ({"random": ["log_price"]}, "model.random: the probit allows it among at most 64"),
         ({"pooled_prior": False}, "it is always on"),
         ({"alternatives": [f"A{k}" for k in range(1001)]}, "the limit is 1,000"),
     ],

@@ -111,8 +111,11 @@ def test_the_in_score_predicts_each_case_from_the_persons_other_cases(fitted):
     assert flattering > run.scores["in"]["log_score"] + 0.05
 
 
-def test_the_in_score_is_not_flattered_where_tastes_differ_widely(tmp_path, monkeypatch):
+@pytest.mark.parametrize("method", ["exact", "ep"])
+def test_the_in_score_is_not_flattered_where_tastes_differ_widely(tmp_path, monkeypatch, request, method):
     """There the other cases' sites recall most of the choice that is left out."""
+    if method == "ep":
+        request.getfixturevalue("propagated")
     table = simulate_panel(250, 6, 2, deviations=(2.5, 2.5))
     run = fit(tmp_path / "all", table)
     mean, (nodes, weights) = run.summary["mean"], np.polynomial.hermite_e.hermegauss(120)
@@ -125,9 +128,10 @@ def test_the_in_score_is_not_flattered_where_tastes_differ_widely(tmp_path, monk
         each = special.log_ndtr(np.where(cases["brand"] == "B", 1, -1)[:, None] * utilities)
         logs += [*np.log(np.exp(each.sum(axis=0)) @ weights / (np.exp(each.sum(axis=0) - each) @ weights))]
     assert run.scores["in"]["log_score"] == pytest.approx(np.mean(logs), abs=0.003)
-    # As on large data, a third of the cases stand for all. Plain cavities are 0.013 too high.
-    monkeypatch.setattr(scoring, "_TURNS", (2, 2))
-    assert fit(tmp_path / "some", table).scores["in"]["log_score"] == pytest.approx(np.mean(logs), abs=0.007)
+    if method == "ep":
+        # As on large data, a third of the cases stand for all. Plain cavities are 0.013 too high.
+        monkeypatch.setattr(scoring, "_TURNS", (2, 2))
+        assert fit(tmp_path / "some", table).scores["in"]["log_score"] == pytest.approx(np.mean(logs), abs=0.007)
 
 
 @pytest.mark.parametrize("layout", ["wide", "long"])
@@ -170,7 +174,7 @@ def test_a_holdout_by_person_takes_whole_people(tmp_path):
     np.testing.assert_array_equal(chances(held), chances(run.predict(population=True)))
 
 
-def test_the_integration_check_fails_on_a_rule_that_is_too_rough(tmp_path, monkeypatch):
+def test_the_integration_check_fails_on_a_rule_that_is_too_rough(tmp_path, monkeypatch, propagated):
     def check(name):
         run = fit(tmp_path / name, simulate_panel(60, 10))
         return next(check for check in run.diagnose().checks if check.name == "integration_error")
@@ -228,7 +232,7 @@ def test_a_small_memory_budget_gives_the_same_draws_and_tastes(tmp_path, monkeyp
     assert released and tight.draws.equals(roomy.draws) and tight.people.equals(roomy.people)
 
 
-def test_hula_cv_takes_the_exact_likelihood_where_the_approximation_is_too_rough(tmp_path, monkeypatch):
+def test_hula_cv_takes_the_exact_likelihood_where_the_approximation_is_too_rough(tmp_path, monkeypatch, propagated):
     table, sampler = simulate_panel(100, 8, 2), {"seed": 1, "chains": 2, "iterations": 400}
     expected = fit(tmp_path / "hmc", table, sampler=sampler, correlated=False).summary
     monkeypatch.setattr(integration_error, "_APPROXIMATE_POINTS", ())
@@ -304,7 +308,7 @@ def test_the_report_and_the_exports_have_the_tastes(fitted, tmp_path):
         ({"random": ["income"], "characteristics": ["income"]}, "is a characteristic"),
         ({"intercepts": False}, "has no intercepts"),
         ({"random": None, "correlated": False}, "about random coefficients"),
-        ({"random": "all", "attributes": {f"x{k}": f"price_{{alt}} ** {k}" for k in range(1, 32)}}, "the limit is 32"),
+        ({"random": "all", "attributes": {f"x{k}": f"price_{{alt}} ** {k}" for k in range(1, 64)}}, "the limit is 64"),
         ({"data": {"person": None, "holdout": "last"}}, "needs data.person"),
         ({"data": {"person": None, "holdout": 0.2, "holdout_by": "person"}}, "needs data.person"),
         ({"data": {"holdout": "first"}}, "or `last`"),

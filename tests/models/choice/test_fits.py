@@ -94,7 +94,7 @@ def test_classes_are_recovered_largest_first_with_each_persons_probabilities(seg
 def test_compare_prefers_the_true_number_of_classes(segments, tmp_path):
     table, _, run = segments
     one = hulacli.fit(config_of({"classes": 1, "membership": ["age"]}), table, output=tmp_path / "one")
-    ranking = hulacli.compare([run, one]).ranking.set_index("run")
+    ranking = hulacli.compare([run, one]).set_index("run")
     assert (
         ranking["difference"].iloc[1] < -4 * ranking["difference_error"].iloc[1] and ranking["elpd"].idxmax() == "two"
     )
@@ -133,7 +133,7 @@ def skewed(tmp_path_factory):
 def test_the_posterior_of_a_log_normal_taste_is_that_on_a_grid(skewed, method, tmp_path):
     table, keys, run, (*grid, weights), _ = skewed
     if method == "hula":
-        sampler = SHORT | {"method": "hula", "noise": "corrected", "step_size": "auto", "iterations": 2500, "thin": 1}
+        sampler = SHORT | {"method": "hula", "noise": "corrected", "step_size": "auto", "iterations": 9000, "thin": 3}
         run = hulacli.fit(config_of(keys, sampler), table, output=tmp_path)
     assert run.record["method"] == method
     for values, (_, row) in zip(grid, run.summary.loc[["log[price]", "sd[log[price]]"]].iterrows()):

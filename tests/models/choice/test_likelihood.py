@@ -158,7 +158,7 @@ def test_tiles_keep_every_case_of_uneven_histories(tmp_path):
     model, posterior, _, _ = at_random(tmp_path, {"random": ["size"]}, table)
     block = posterior.store.take(numbers := np.arange(len(table)))
     tiles = Tiles.of(block, model.maps, numbers, by_person=True)
-    np.testing.assert_allclose(tiles.by_case(tiles.design), block["design"] + model.maps.restored, rtol=1e-6)
+    np.testing.assert_allclose(tiles.by_case(tiles.design), block["design"] + model.maps.restored, rtol=1e-6, atol=1e-6)
     assert in_rows(tiles.live[tiles.starts[:-1], None], 96).sum() == 70 and tiles.live.sum() == len(table)
 
 

@@ -11,6 +11,7 @@ from hulacli.models.choice.tastes.omega import PRIOR_SCALE, Omega
 from tests.models.probit.twins import TasteGrid
 from tests.support import differences, learn, panel_config, simulate_panel
 
+pytestmark = pytest.mark.usefixtures("propagated")
 VISITS = [70, 9, 5, 3, 2, 1, 1]
 
 

@@ -78,7 +78,7 @@ def test_a_long_ranking_of_equals_needs_few_points(count):
 
 
 @pytest.mark.parametrize("covariance", ["independent", "full"])
-def test_a_persons_rankings_equal_quadrature_over_their_taste(tmp_path, covariance):
+def test_a_persons_rankings_equal_quadrature_over_their_taste(tmp_path, covariance, propagated):
     """The integrand is the likelihood with fixed coefficients, which the tests above hold against SciPy."""
     table, random = simulate_rankings(24, 4, deviation=0.6, visits=6), np.random.default_rng(0)
     columns = [f"rank_{name}" for name in "ABCD"]

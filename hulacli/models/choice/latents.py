@@ -23,6 +23,8 @@ from hulacli.numerics.random import generator
 _BATCH_CASES, _GHK_POINTS, _SETTLING_SWEEPS, _PROPOSALS = 8192, 32, 20, 8
 # How much of a person's tastes their proposals keep, at random. The longer the history, the more they have to.
 _KEPT = np.array([0.5, 0.9, 0.97, 0.995], np.float32)
+# With few people the posterior reaches far larger deviations than its centre's, and a rule has to hold there too.
+_FEW_PEOPLE, _MOST_WIDENING = 600, 3
 
 
 class _TastePosterior(ChoicePosterior, ABC):
@@ -76,7 +78,9 @@ class MixedPosterior(_TastePosterior):
     likelihood: MixedLikelihood
 
     def __init__(self, likelihood: MixedLikelihood, store: Store, state: dict[str, Any]) -> None:
-        super().__init__(likelihood, store, state)
+        widening = 1 + min(_FEW_PEOPLE / (len(store.starts) - 1), _MOST_WIDENING)
+        super().__init__(MixedLikelihood(likelihood.terms, likelihood.tastes, widening), store, state)
+        self._plain = likelihood
         if self.weights is not None and (self.weights != 1).any():  # a power of an estimate is biased
             self.obstacles["pm-hmc"] = "it does not handle data.weight, or data.count without data.person"
         self._step, self.centre = PopulationStep(likelihood, self.prior), self.maps.centre
@@ -89,7 +93,7 @@ class MixedPosterior(_TastePosterior):
 
         with self._lock:
             if self._target is None or self._target[0] is not reference:
-                self._target = reference, ResidualTarget(self.likelihood, self.store, tiles, reference, self._step)
+                self._target = reference, ResidualTarget(self._plain, self.store, tiles, reference, self._step)
             return self._target[1]
 
     def _scores(self, point: Point, tiles: Tiles, latents: Array, random: np.random.Generator, sweeps: int) -> Array:

@@ -28,13 +28,15 @@ Draws = tuple[Array, Array]
 class MixedLikelihood(Likelihood):
     """A rule's points are draws of each person's tastes, in mirrored pairs.
 
-    A gradient's rows are in the indices, the kernel's values, and Lambda.
+    A gradient's rows are in the indices, the kernel's values, and Lambda. The frames suit an Omega that is `widening`
+    times the reference's: they serve a smaller one well, and miss the tails of a much larger one.
     """
 
     folds = 8
 
-    def __init__(self, terms: Terms, tastes: NormalTastes) -> None:
+    def __init__(self, terms: Terms, tastes: NormalTastes, widening: float = 1.0) -> None:
         super().__init__(terms)
+        self._widening = widening
         self.tastes, self.size = tastes, (size := tastes.omega.size)
         self._width = len(terms.origin) + len(self.kernel.jacobian(np.zeros(len(self.kernel.coordinates))))
         self.stand_in_width, self._twice = size * (size + 3 + 2 * self._width) // 2, 1 + np.eye(size)
@@ -53,7 +55,7 @@ class MixedLikelihood(Likelihood):
         """Omega is widened, since draws say nothing of a direction in which they hardly differ."""
         latest = self._latest
         if latest is None or latest[0] is not theta:
-            root, widened = self.at(theta).root, theta.copy()
+            root, widened = self.at(theta).root * self._widening**0.5, theta.copy()
             floor = np.diag(_LEAST_DEVIATION**2 + _LEAST_SHARE**2 * (root**2).sum(axis=1))
             widened[self.maps.of_tastes] = self.tastes.omega.coordinates(np.linalg.cholesky(root @ root.T + floor))
             point, unit, still = self.at(widened), np.eye(self.size, dtype="f4"), np.zeros(self._width, np.float32)

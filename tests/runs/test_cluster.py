@@ -25,10 +25,14 @@ def address():
         yield cluster.scheduler_address
 
 
-@pytest.mark.parametrize("panel", [False, True])
-def test_a_fit_and_its_predictions_equal_those_of_one_machine(tmp_path, address, panel):
+@pytest.mark.parametrize("kind", ["probit", "logit", "propagated panel", "log-normal panel"])
+def test_a_fit_and_its_predictions_equal_those_of_one_machine(tmp_path, address, kind, request):
+    panel, logit = "panel" in kind, {"type": "multinomial-logit", "sign": {"log_price": "negative"}}
     table, sampler = simulate_panel(3000, 6, 2) if panel else TABLE, {"method": "hula-cv", "iterations": 60, "seed": 1}
     config = panel_config(table, sampler, {"holdout": "last"}) if panel else choice_config(table, sampler)
+    config["model"] |= logit if kind.startswith("log") else {}
+    if "propagated" in kind:
+        request.getfixturevalue("propagated")
     config = write_case(tmp_path, table, config)
     assert hula("fit", config, "--scheduler", address).exit_code == 0
     spread, alone = hulacli.load(config), hulacli.fit(config, output=tmp_path / "alone")

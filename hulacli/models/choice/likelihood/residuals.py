@@ -156,16 +156,15 @@ class ResidualTarget:
     def _surround(self, part: int, own: Array, keys: Array, residuals: Residuals, random: np.random.Generator) -> None:
         """Give each person the lattice that has their `own` residual in a slot that could have drawn it."""
         likelihood, stand_ins, count = self._likelihood, self._stand_ins[part], len(residuals.draws)
-        slots, normals = np.zeros((len(own), WIDTH), int), np.array([own, -own])
-        if count > 2:
-            found, points = (
-                likelihood.mixed(stand_ins, self._reference, own[None], 0, 1 / WIDE_EVERY),
-                lattice(count // 2, likelihood.size),
-            )
+        slots, points = np.zeros((len(own), WIDTH), int), lattice(count // 2, likelihood.size)
+        if count >= 2 * WIDE_EVERY:
+            found = likelihood.mixed(stand_ins, self._reference, own[None], 0, 1 / WIDE_EVERY)
             slots = random.integers(1, WIDE_EVERY, slots.shape) * (random.random(slots.shape) >= found.chances[0])
             own = np.where(slots[:, None] == 0, found.as_wide[0], own)
+        normals = np.array([own, -own])
+        if count > 2:
             normals = mirrored_normals(points, np.ascontiguousarray(special.ndtr(own) - points[slots].swapaxes(1, 2)))
-            for slot in range(WIDE_EVERY):  # float32 would round a tail off
+            for slot in range(min(WIDE_EVERY, count // 2)):  # float32 would round a tail off
                 np.copyto(normals[2 * slot], own, where=slots[:, None] == slot)
         groups, cases = slice(*self._groups[part : part + 2]), slice(*self._tiles[part : part + 2])
         residuals.draws[:, groups], residuals.densities[:, groups] = likelihood.defended(

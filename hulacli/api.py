@@ -40,7 +40,8 @@ def _assignments(given: Texts | Mapping[Any, Any]) -> list[str]:
 class Run(OpenRun):
     """The results of a fit.
 
-    Public: `path`, `draws`, `summary`, `scores`, `people`, `diagnose`, `predict`, `effects`, `optimize` and `export`.
+    Public: `path`, `draws`, `summary`, `scores`, `people`, `diagnose`, `predict`, `effects`, `shares`, `optimize` and
+    `export`.
     """
 
     def _repr_html_(self) -> str:
@@ -79,6 +80,8 @@ class Run(OpenRun):
         between: tuple[float, float] | None = None,
         change: Texts = (),
         withdraw: Texts = (),
+        importance: bool = False,
+        by: str | None = None,
         cases: int | None = None,
         plot: str | Path | None = None,
         threads: int | None = None,
@@ -87,7 +90,27 @@ class Run(OpenRun):
         from hulacli.runs.effects import EffectsQuestion
 
         kinds = elasticities, marginal, as_texts(column), wtp, curve, as_texts(change), as_texts(withdraw)
-        return self._answer(EffectsQuestion(price, between, data, cases, plot, *kinds), threads)
+        return self._answer(EffectsQuestion(price, between, data, cases, plot, by, *kinds, importance), threads)
+
+    def shares(
+        self,
+        lineup: Any,
+        *,
+        search: str | None = None,
+        vary: Texts = (),
+        cost: float | str | None = None,
+        price: str | None = None,
+        by: str | None = None,
+        cases: int | None = None,
+        plot: str | Path | None = None,
+        threads: int | None = None,
+    ) -> pd.DataFrame:
+        """`hula shares` for a DataFrame or a path, with the same options. `attrs` has the title, notes and warnings."""
+        from hulacli.runs.effects import SharesQuestion
+
+        design = None if search is None else str(search), as_texts(vary), None if cost is None else str(cost)
+        with notebook_progress():
+            return self._answer(SharesQuestion(price, None, None, cases, plot, by, lineup, *design), threads)
 
     def optimize(
         self,
@@ -98,6 +121,8 @@ class Run(OpenRun):
         firm: str | Sequence[Texts] = (),
         between: tuple[float, float] | None = None,
         limit: Texts | Mapping[Any, tuple[float, float]] = (),
+        lineup: Any = None,
+        by: str | None = None,
         cases: int | None = None,
         plot: str | Path | None = None,
         threads: int | None = None,
@@ -109,8 +134,8 @@ class Run(OpenRun):
         from hulacli.runs.effects import PriceQuestion
 
         firms = [",".join(as_texts(each)) for each in ([firm] if isinstance(firm, str) else firm)]
-        question = PriceQuestion(price, between, data, cases, plot, _assignments(cost), firms, _assignments(limit))
-        return self._answer(question, threads)
+        own = _assignments(cost), firms, _assignments(limit), lineup
+        return self._answer(PriceQuestion(price, between, data, cases, plot, by, *own), threads)
 
     def export(
         self, output: str | Path | None = None, *, format: str | None = None, expand: bool = False

@@ -39,6 +39,36 @@ class Effects:
         return {"effect": self.kind, "population": self.population, "cases": self.cases, **words}
 
 
+@dataclass(frozen=True)
+class Segmented(Effects):
+    """`parts` has the answer for each value of the column `by`, and the table has all their rows."""
+
+    by: str = ""
+    parts: dict[str, Effects] = field(default_factory=dict)
+
+    def facts(self) -> dict[str, Any]:
+        segments = [{"value": value} | part.facts() for value, part in self.parts.items()]
+        return super().facts() | {"by": self.by, "segments": segments}
+
+
+def segmented(by: str, parts: dict[str, Effects]) -> Segmented:
+    first, table = next(iter(parts.values())), pd.concat([part.table for part in parts.values()], ignore_index=True)
+    values = [value for value, part in parts.items() for _ in range(len(part.table))]
+    table.insert(0, "segment" if by in table else by, values)
+
+    def merged(key: str) -> list[str]:
+        """What does not hold for all says whom it is about."""
+        texts = {value: getattr(part, key) for value, part in parts.items()}
+        common = [text for text in getattr(first, key) if all(text in own for own in texts.values())]
+        return common + [f"{by} = {value}: {x}" for value, own in texts.items() for x in own if x not in common]
+
+    cases, population = (sum(getattr(part, key) or 0 for part in parts.values()) for key in ("cases", "population"))
+    words = merged("notes"), merged("warnings")
+    return Segmented(
+        first.kind, f"{first.title}, by {by}", table, cases or None, *words, by, parts, population=population
+    )
+
+
 def _table(market: Market, key: str, labels: Sequence[str], found: Estimates) -> pd.DataFrame:
     """From estimates [label, alternative]."""
     figures = {"estimate": found.estimate, "lower": found.lower, "upper": found.upper, "sampling_error": found.error}

@@ -18,10 +18,10 @@ from hulacli.models.choice.prediction.scenario import assigned, holds_words, pos
 from hulacli.numerics.arrays import Array
 
 _STEP = 1e-7
-_MOST_CODES = 12
+_MOST_CODES, _MOST_SEGMENTS = 12, 50
 _PROBE_CASES = 512
 # The surest words first. Neither coffee nor welfare is a price.
-_MONEY = ("price|cost", "(?<!wel)fare|(?<!cof)fee(?![dlt])|toll|tariff|premium")
+MONEY = ("price|cost", "(?<!wel)fare|(?<!cof)fee(?![dlt])|toll|tariff|premium")
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,12 @@ class Market:
     def evaluate(self, cases: Cases, offered: Array | None = None) -> ChoiceSets:
         return self.demand.choice_sets(cases, self.table, offered=offered)
 
+    def lenient_table(self) -> Table:
+        """With it, a case that has a missing value or an unseen combination is dropped."""
+        table = copy.copy(self.table)
+        table.config, table.drops_unseen = table.config.model_copy(update={"missing": "drop"}), True
+        return table
+
     def switched(
         self, lever: Lever, sets: ChoiceSets, level: str, offered: Array | None = None
     ) -> tuple[ChoiceSets, Array]:
@@ -90,14 +96,37 @@ class Market:
 
         It is not if it makes a combination that training never showed, or needs a value that did not apply before.
         """
-        table = copy.copy(self.table)
-        table.config, table.drops_unseen = table.config.model_copy(update={"missing": "drop"}), True
-        found = self.demand.choice_sets(lever.moved(sets, level), table, offered=offered)
+        found = self.demand.choice_sets(lever.moved(sets, level), self.lenient_table(), offered=offered)
         possible = np.isin(sets.cases.numbers, found.cases.numbers)
         return found if possible.all() else self.evaluate(lever.moved(sets, level, possible), offered), possible
 
     def part(self, start: int, stop: int) -> ChoiceSets:
         return self.demand.subset(self.sets, np.arange(start, min(stop, len(self))))
+
+    def among(self, sets: ChoiceSets, population: int, origin: str) -> "Market":
+        """For some of its cases. What is a lever or a category is still decided on them all."""
+        for lever in self.levers():
+            self.levels(lever)
+        other = copy.copy(self)
+        other.sets, other.population, other.origin = sets, population, origin
+        return other
+
+    def segments(self, column: str) -> dict[str, "Market"]:
+        """For each value of a column that describes the case."""
+        cases, labels = self.sets.cases, self.sets.cases.frame.labels(column)
+        described = (cases.rows >= 0) & (np.arange(len(self.names)) != self.demand.alternatives.outside)
+        codes = np.where(described, labels.codes[cases.rows], -1)
+        if ((codes >= 0) & (codes != (own := codes.max(axis=1))[:, None])).any():
+            raise InputError(f"--by: '{column}' differs between the rows of a case. It has to describe the person.")
+        values = in_order(labels.levels[code] for code in np.unique(own[own >= 0]))
+        if len(values) > _MOST_SEGMENTS:
+            raise InputError(f"--by: '{column}' has {len(values):,} values; the limit is {_MOST_SEGMENTS}. Band them.")
+        places, found = replace(labels, codes=own).positions(values), {}
+        for place in sorted(set(places.tolist()), key=lambda place: (place < 0, place)):
+            chosen, value = np.flatnonzero(places == place), values[place] if place >= 0 else "(empty)"
+            size = round(self.population * len(chosen) / len(self))
+            found[value] = self.among(self.demand.subset(self.sets, chosen), size, self.origin)
+        return found
 
     def _varies_within_cases(self, lever: Lever) -> bool:
         cases = self.sets.cases
@@ -162,7 +191,7 @@ class Market:
             for term in self.demand.attributes
         }
         spellings = [(name, [name]) for name in own] + [(name, [x.column for x in own[name]]) for name in own]
-        for words in _MONEY:
+        for words in MONEY:
             for name, texts in spellings:
                 if own[name] and all(re.search(words, text, re.IGNORECASE) for text in texts):
                     return name

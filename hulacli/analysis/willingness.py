@@ -10,6 +10,7 @@ from hulacli.analysis.market import Lever, Market
 from hulacli.analysis.regressors import Regressors
 from hulacli.data.choices.people import NOBODY, person_keys
 from hulacli.errors import InputError, listing
+from hulacli.models.choice.demand import sign_remedy
 from hulacli.models.choice.prediction.intervals import QUANTILES
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced
@@ -19,6 +20,7 @@ _DOUBTFUL = 0.005
 _ACROSS_PEOPLE, _DRAWS, _PEOPLE, _MOST_VALUES = (5, 25, 75, 95), 400, 8192, 10_000_000
 # Stands for infinity, between which and a number a quantile cannot interpolate.
 _UNBOUNDED = 1e300
+_MEANS = ["mean", "mean_lower", "mean_upper"]
 
 
 def _price(market: Market, name: str | None) -> tuple[list[Lever], str | None]:
@@ -104,8 +106,11 @@ def _shares_of_people(market: Market, count: int) -> Array:
     return cases.factors / np.where(keys == NOBODY, 1, sizes[whose])
 
 
-def _figures(market: Market, shares: Array, value: Array, money: Array) -> tuple[Array, Array]:
-    """The median person's figure and its interval, then the quantiles across people; and [draw] the wrong signs."""
+def _figures(market: Market, shares: Array, value: Array, money: Array, most: int, size: int) -> tuple[Array, Array]:
+    """The median person's figure and its interval, the quantiles across people, and their mean and its interval.
+
+    Also [draw] the wrong signs. Where people differ, it takes at `most` so many draws of a population of this `size`.
+    """
     demand, each_case = market.demand, np.zeros((len(shares) if market.sets.modifiers.size else 1, 1))
     value, money, _ = np.broadcast_arrays(value, money, each_case)
     shares = shares[: len(value)] * (known := ~np.isnan(value + money).any(axis=1))
@@ -117,37 +122,42 @@ def _figures(market: Market, shares: Array, value: Array, money: Array) -> tuple
         and not any(names[place] in demand.varying for place in used)
     ):
         marginal = demand.coefficients[:, used] @ money[0]
-        quantiles = np.tile(_ratios(demand.coefficients[:, used] @ value[0], marginal), (1 + len(_ACROSS_PEOPLE), 1))
+        quantiles = np.tile(_ratios(demand.coefficients[:, used] @ value[0], marginal), (2 + len(_ACROSS_PEOPLE), 1))
         wrong = (marginal <= 0) * 1.0
     else:
         # Each case stands for pairs of people in proportion to its share. Sorted, like cases cover all the tastes.
         mean = demand.coefficients[:, used].mean(axis=0)
         order = np.argsort(np.arctan2(value @ mean, money @ mean), kind="stable")
-        places = (np.arange(_PEOPLE) // 2 + 0.5) * 2 / _PEOPLE * shares.sum()
+        places = (np.arange(size) // 2 + 0.5) * 2 / size * shares.sum()
         cases = order[np.cumsum(shares[order]).searchsorted(places)]
         value, money, count, found = value[cases], money[cases], len(demand.coefficients), []
-        ranks = np.array([50, *_ACROSS_PEOPLE]) * _PEOPLE // 100
-        draws = evenly_spaced(count, min(count, _DRAWS))
-        for people in demand.tastes(draws, _PEOPLE, used, market.sets.modifiers[cases]):
+        ranks = np.array([50, *_ACROSS_PEOPLE]) * size // 100
+        draws = evenly_spaced(count, min(count, most))
+        for people in demand.tastes(draws, size, used, market.sets.modifiers[cases]):
             values, marginal = (np.einsum("pc,pc->p", people, each) for each in (value, money))
             ratios = np.sort(_ratios(values, marginal))
-            found.append([*(ratios[ranks - 1] + ratios[ranks]) / 2, np.mean(marginal <= 0)])
+            found.append([*(ratios[ranks - 1] + ratios[ranks]) / 2, (ratios / size).sum(), np.mean(marginal <= 0)])
         quantiles, wrong = np.transpose(found)[:-1], np.transpose(found)[-1]
-    figures: Array = np.r_[np.quantile(quantiles[0], [0.5, *QUANTILES]), np.median(quantiles[1:], axis=1)]
+    median, mean = np.quantile(quantiles[[0, -1]], [0.5, *QUANTILES], axis=1).T
+    figures: Array = np.r_[median, np.median(quantiles[1:-1], axis=1), mean]
     return np.where(abs(figures) > _UNBOUNDED**0.5, np.copysign(np.inf, figures), figures), wrong
 
 
-def willingness_to_pay(market: Market, price: str | None = None) -> Effects:
+def willingness_to_pay(market: Market, price: str | None = None, draws: int = _DRAWS, people: int = _PEOPLE) -> Effects:
     """Posterior medians, since a ratio has no mean."""
     (levers, coded), demand = _price(market, price), market.demand
-    count = min(len(market), _PEOPLE // 2, max(_MOST_VALUES // len(market.names) // len(demand.owners), 500))
+    count = min(len(market), people // 2, max(_MOST_VALUES // len(market.names) // len(demand.owners), 500))
     regressors, shares = Regressors(market, count, [] if coded else levers), _shares_of_people(market, count)
     rows, doubts, own_cases = [], [], False
-    for name, payer, value, money in _rows(regressors, _money(regressors, levers, coded)):
+    moves = _money(regressors, levers, coded)
+    of_price = np.array(list(demand.owners))[
+        np.any([np.nan_to_num(x).any(axis=0) for x in moves.values()], axis=0)
+    ].tolist()
+    for name, payer, value, money in _rows(regressors, moves):
         if np.isnan(value + money).any(axis=1).all():  # on offer in none of these cases
             continue
-        figures, wrong = _figures(market, shares, value, money)
-        rows.append((name, payer, *figures, wrong.mean()))
+        figures, wrong = _figures(market, shares, value, money, draws, people)
+        rows.append((name, payer, *figures[:-3], wrong.mean(), *figures[-3:]))
         doubts.append(np.mean(wrong >= 0.5))
         own_cases |= max(len(value), len(money)) > 1
     if not rows:
@@ -160,7 +170,10 @@ def willingness_to_pay(market: Market, price: str | None = None) -> Effects:
         )
 
     columns = ["coefficient", "alternative", "estimate", "lower", "upper"]
-    table = pd.DataFrame(rows, columns=[*columns, *(f"q{q}" for q in _ACROSS_PEOPLE), "wrong_sign"])
+    table = pd.DataFrame(rows, columns=[*columns, *(f"q{q}" for q in _ACROSS_PEOPLE), "wrong_sign", *_MEANS])
+    # Where the marginal utility of money can be as near 0 as one likes, the ratio has no mean across people.
+    if not (has_mean := demand.classes > 1 or set(of_price) <= set(demand.signed)):
+        table = table.drop(columns=_MEANS)
     notes = [
         "A negative figure is a cost: people would pay that much for one unit less. The estimates are medians.",
         f"The figures are in the units of {prices}. Where utility is not linear in price, they hold for small changes "
@@ -178,6 +191,9 @@ def willingness_to_pay(market: Market, price: str | None = None) -> Effects:
             f"across people. wrong_sign is the share of people whose utility rises with {prices}: up to "
             f"{table['wrong_sign'].max():.1%}."
         )
+        notes += ["`mean` is the mean across people, which those who mind the price least weigh on most."] * has_mean
+        if table["wrong_sign"].max() > _DOUBTFUL and demand.classes == 1 and set(of_price) & set(demand.random):
+            notes.append(f"To rule that out, and to get a mean across people, {sign_remedy(demand, of_price)}.")
     if np.isinf(table[table.columns[2:]].to_numpy()).any():
         notes.append("Where utility rises with price no finite price offsets a change, so the figure is inf or -inf.")
     warnings = [

@@ -14,13 +14,15 @@ from hulacli.cli import options
 @options.repeatable("--column", "columns", "NAME", "Limit those two to a column, a pattern with {alt}, or a covariate.")
 @click.option("--wtp", is_flag=True, help="Willingness to pay for each covariate.")
 @click.option("--price", metavar="NAME", help="The price for --wtp. Default: the attribute named like a price or cost.")
+@click.option("--importance", is_flag=True, help="Each attribute's share of the ranges of a person's part-worths.")
 @click.option("--curve", metavar="NAME", help="Probabilities against this column, with the others at their mean.")
 @click.option("--between", type=(float, float), metavar="LOW HIGH", help="The range of --curve.")
 @options.change
 @options.withdraw
+@options.data
 @options.answering
 def effects(**given: Any) -> None:
-    """Elasticities, marginal effects, willingness to pay, curves or what-if shares, with 95% intervals.
+    """Elasticities, marginal effects, willingness to pay, importances, curves or what-if shares, with 95% intervals.
 
     Prints a table on a terminal and CSV in a pipe. RUN is a run folder or its config; by default, the newest under
     ./runs.
@@ -30,6 +32,7 @@ def effects(**given: Any) -> None:
       hula effects runs/purchases
       hula effects runs/purchases --change "price_A *= 1.1" --withdraw B
       hula effects runs/purchases --curve price_A --plot price.png
+      hula effects runs/survey --importance --by region
     """
     from hulacli.cli.printing import print_answer
     from hulacli.runs.effects import EffectsQuestion

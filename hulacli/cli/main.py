@@ -17,11 +17,12 @@ from hulacli.cli.init import init
 from hulacli.cli.optimize import optimize
 from hulacli.cli.predict import predict
 from hulacli.cli.prepare import prepare
+from hulacli.cli.shares import shares
 from hulacli.cli.simulate import simulate
 from hulacli.errors import HulaError
 from hulacli.runs.pipes import closed_pipe_noticed
 
-_COMMANDS = [fit, predict, diagnose, effects, optimize, compare, export, init, simulate, prepare]
+_COMMANDS = [fit, predict, diagnose, effects, shares, optimize, compare, export, init, simulate, prepare]
 
 
 class _StandardError(logging.Handler):

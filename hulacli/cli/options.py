@@ -39,13 +39,14 @@ _CHANGE = 'What if a raw column were changed: "price_A *= 0.9", or "cost[car] +=
 change = repeatable("--change", "changes", "ASSIGNMENT", _CHANGE)
 withdraw = repeatable("--withdraw", "withdrawn", "ALTERNATIVE", "What if it were not on offer. Repeatable.")
 _DATA = "Average over these cases, not the training cases."
-_CASES = "How many to average over. Default: up to 20,000."
+data = click.option("--data", type=click.Path(allow_dash=True), help=_DATA)
+_CASES = "How many to average over. Default: up to 20,000 cases, or 5,000 people."
 
 
 def answering(command: Any) -> Any:
-    """The options with which `hula effects` and `hula optimize` end."""
+    """The options with which `hula effects`, `hula optimize` and `hula shares` end."""
     shared = [
-        click.option("--data", type=click.Path(allow_dash=True), help=_DATA),
+        click.option("--by", metavar="COLUMN", help="An answer for each value of this column of the people."),
         click.option("--cases", type=click.IntRange(2), metavar="N", help=_CASES),
         click.option("--plot", type=click.Path(dir_okay=False), help="Also draw them, into a .png, .svg or .pdf file."),
         click.option("--table", "as_table", is_flag=True, help="Print the readable table even in a pipe."),

@@ -1,4 +1,4 @@
-"""The three forms in which `hula effects` and `hula optimize` print."""
+"""The three forms in which `hula effects`, `hula optimize` and `hula shares` print."""
 
 import logging
 import shutil

@@ -14,7 +14,8 @@ from hulacli.runs.writing import check_destination
 def answer(run: Run, question: Question, threads: int | None) -> Effects:
     if plot := question.plot:
         figure_format(plot)
-        check_destination(str(plot), inputs=[str(question.data)] * isinstance(question.data, str | Path))
+        inputs = question.data, getattr(question, "lineup", None)
+        check_destination(str(plot), inputs=[str(x) for x in inputs if isinstance(x, str | Path)])
     with using_threads(threads):
         result = question.answer(run)
         if plot:

@@ -15,6 +15,8 @@ from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced
 from hulacli.reports.html import COLOURS
 from hulacli.reports.svg import AXIS, GRID, LETTER, Chart, element, label, picture, span_of, ticks
+from hulacli.reports.worth_charts import class_rows, worth_sections
+from hulacli.runs.lineups import attributes_of, relabelling_of
 from hulacli.runs.results import read_table
 from hulacli.runs.run import Run
 from hulacli.runs.sample import demand_of, open_market
@@ -96,14 +98,16 @@ def _curve_chart(curve: pd.DataFrame) -> Markup:
     return chart.html()
 
 
-def _curves(market: Market, shares: pd.DataFrame) -> dict[str, Any] | None:
-    """Against the price or, if there is none, the first attribute that is a number."""
+def _curves(market: Market, shares: pd.DataFrame, labelled: bool) -> dict[str, Any] | None:
+    """Against the price or, if there is none, the first attribute that is a number. Unlabelled products share one."""
     price = market.price_term()
     for name in [price] if price else [term.name for term in market.demand.attributes]:
         levers = [x for x in market.own_levers(market.terms[name]) if np.nanstd(x.values(market.sets)) > 0]
+        levers = levers[: None if labelled else 1]
         popular = sorted(levers, key=lambda lever: -shares["observed"][market.names[lever.users[0]]])[:_MOST_CURVES]
         if popular:
             table = probability_curves(market, [x for x in levers if x in popular], own=True, seconds=0.15)
+            table = table if labelled else table.assign(alternative="a product, among typical ones", column=name)
             charts = [_curve_chart(curve) for _, curve in table.groupby("column", sort=False)]
             return {"title": "Price curves" if price else f"Curves for {name}", "charts": charts, "of": len(levers)}
     return None
@@ -124,12 +128,19 @@ def _taste_chart(name: str, population: Array, own: Array) -> Markup:
 
 
 def _tastes(run: Run, demand: Demand) -> list[Markup]:
-    if not demand.random:
+    if not demand.random or demand.classes > 1:
         return []
     count, places = len(demand.coefficients), np.array([list(demand.owners).index(name) for name in demand.random])
     population = np.vstack(list(demand.tastes(evenly_spaced(count, min(count, _TASTE_DRAWS)), _TASTE_PEOPLE, places)))
     people = read_table(run.folder / "people.parquet", demand.random)
     return [_taste_chart(name, each, people[name].to_numpy()) for name, each in zip(demand.random, population.T)]
+
+
+def _taste_correlations(run: Run) -> Markup | None:
+    means, maps = run.summary["mean"], run.choice_model("The report").maps
+    labels = [maps.links.labels[k] for k in maps.links.random]
+    matrix = np.array([[means.get(f"cor[{column},{row}]", np.nan) for column in labels] for row in labels])
+    return heat_map(labels, matrix) if np.isfinite(matrix).any() else None
 
 
 def _correlations(demand: Demand) -> Markup | None:
@@ -143,15 +154,20 @@ def _correlations(demand: Demand) -> Markup | None:
 def choice_sections(run: Run) -> dict[str, Any]:
     """What report.html needs for a choice model. `gap` says why some of it is missing."""
     demand = demand_of(run)
-    sections: dict[str, Any] = dict.fromkeys(("fit", "curves", "gap"))
+    sections: dict[str, Any] = dict.fromkeys(("importance", "worths", "willingness", "fit", "curves", "gap"))
     sections |= {"base": demand.alternatives.names[0], "correlations": _correlations(demand)}
     sections |= {"alternatives": len(demand.listed), "tastes": _tastes(run, demand)}
+    sections |= {"taste_correlations": _taste_correlations(run), "labelled": True}
+    sections["classes"] = demand.classes > 1 and class_rows(run.summary, demand.classes)
     try:
         market = open_market(run, demand=demand)
+        if demand.random or not relabelling_of(run).remedies:
+            attributes = attributes_of(run, market)
+            sections |= worth_sections(run, market, attributes) | {"labelled": attributes.labelled}
         found = calibration(market)
         charts = [share_chart(found.shares), calibration_chart(found.bins)]
         sections["fit"] = {"charts": charts, "cases": found.cases, "population": market.population}
-        sections["curves"] = _curves(market, found.shares)
+        sections["curves"] = _curves(market, found.shares, sections["labelled"])
     except InputError as error:  # the data has gone, or an expression is undefined at the mean
         sections["gap"] = str(error)
     return sections

@@ -85,6 +85,11 @@ def _willingness(figure: Any, table: pd.DataFrame) -> None:
     _intervals(_panels(figure, 1, 6, 0.8 + 0.22 * len(names))[0], table, names)
 
 
+def _listed(figure: Any, table: pd.DataFrame) -> None:
+    names = [", ".join(map(str, row)) for row in table.iloc[:, : list(table).index("estimate")].itertuples(False)]
+    _intervals(_panels(figure, 1, 6, 0.8 + 0.22 * len(names))[0], table, names)
+
+
 def _what_if(figure: Any, table: pd.DataFrame) -> None:
     names = list(table["alternative"].unique())
     by_position = table.set_index(table["alternative"].map(names.index).rename(None))
@@ -155,7 +160,7 @@ def plot_effects(effects: Effects, path: str | Path) -> None:
         if isinstance(effects, Optimum):
             _profit_curves(figure, effects)
         else:
-            _PLOTS[effects.kind](figure, effects.table)
+            _PLOTS.get(effects.kind, _listed)(figure, effects.table)
         bare = any(axes.images and not axes.texts for axes in figure.axes)  # a heat map too large for figures
         title = effects.title + ("" if bare else " (95%\N{NO-BREAK SPACE}intervals)")
         figure.suptitle(textwrap.fill(title, int(figure.get_figwidth() * 12)), size=10)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from hulacli.analysis.effects import Effects
+from hulacli.analysis.effects import Effects, Segmented
 from hulacli.analysis.pricing.optimum import GAINS, Optimum
 from hulacli.errors import listing
 from hulacli.reports import text
@@ -66,7 +66,7 @@ def _curves(table: pd.DataFrame, width: int) -> str:
 
 def _willingness(table: pd.DataFrame) -> str:
     keys = ["coefficient", "alternative"] if table["alternative"].any() else ["coefficient"]
-    across = [key for key in table if re.fullmatch(r"q\d+", key)]
+    across = [key for key in table if re.fullmatch(r"q\d+", key)] + ["mean"] * ("mean" in table)
     rows = [[*keys, "median", "2.5%", "97.5%", *across, *["wrong_sign"] * bool(across)]]
     for _, row in table.iterrows():
         figures = [
@@ -94,12 +94,30 @@ def _optimum(optimum: Optimum) -> str:
     return f"{text.table(rows, 2)}\n\n{text.table(sellers)}"
 
 
-def effects_text(effects: Effects, width: int) -> str:
+def _listed(table: pd.DataFrame) -> str:
+    """The columns before the estimate name a row."""
+    count, spread = list(table).index("estimate"), 10 * (table["upper"] - table["lower"]).median()
+    rows = [[{"lower": "2.5%", "upper": "97.5%"}.get(key, key) for key in table]]
+    for row in table.itertuples(index=False):
+        names = [f"{x:.10g}" if isinstance(x, float) else str(x) for x in row[:count]]
+        figures = [text.number(x, min(spread, table["estimate"].abs().max())) for x in row[count : count + 3]]
+        rows.append([*names, *figures, *(f"{x:.3f}" for x in row[count + 3 :])])
+    return text.table(rows, count)
+
+
+def _body(effects: Effects, width: int) -> str:
+    if isinstance(effects, Segmented):
+        return "\n\n".join(f"{effects.by} = {value}\n{_body(part, width)}" for value, part in effects.parts.items())
     if isinstance(effects, Optimum):
-        body, notes = _optimum(effects), effects.notes
-    elif effects.kind == "willingness_to_pay":
-        body, notes = _willingness(effects.table), effects.notes
-    else:
-        layout = {"what_if": _what_if, "curves": _curves}.get(effects.kind, _matrix)
-        body, notes = layout(effects.table, width), [_PLUS_OR_MINUS, *effects.notes]
-    return "\n\n".join([text.paragraph(effects.title), body, "\n".join(map(text.paragraph, notes))])
+        return _optimum(effects)
+    if effects.kind in _WITH_HALVES:
+        return _WITH_HALVES[effects.kind](effects.table, width)
+    return (_willingness if effects.kind == "willingness_to_pay" else _listed)(effects.table)
+
+
+_WITH_HALVES = {"what_if": _what_if, "curves": _curves, "elasticities": _matrix, "marginal_effects": _matrix}
+
+
+def effects_text(effects: Effects, width: int) -> str:
+    notes = [_PLUS_OR_MINUS] * (effects.kind in _WITH_HALVES) + effects.notes
+    return "\n\n".join([text.paragraph(effects.title), _body(effects, width), "\n".join(map(text.paragraph, notes))])

@@ -20,7 +20,17 @@ from hulacli.runs.run import Run
 
 _OPEN_ROWS, _MOST_ROWS = 70, 2100
 _SMALL_FAMILY, _LARGE_FAMILY, _MOST_BARS = 3, 12, 120
-_TERMS = ("outcome", "attributes", "characteristics", "covariates", "available", "group", "random")
+_TERMS: tuple[str, ...] = (
+    "outcome",
+    "attributes",
+    "characteristics",
+    "covariates",
+    "available",
+    "group",
+    "groups",
+    "random",
+)
+_TERMS += ("nests", "sign", "wtp_space", "shifts", "scale", "membership")
 
 
 def _words(value: Any, nested: bool = False) -> str:
@@ -66,7 +76,10 @@ def _facts(run: Run) -> dict[str, str]:
 
 
 def _family_rows(family: pd.DataFrame, markov: bool) -> list[list[Any]]:
-    """Parameters that differ only in their brackets have the same units, so their bars share a scale."""
+    """Parameters that differ only in their brackets have the same units, so their bars share a scale.
+
+    A lone one gets none, since it would be read against the bars of other units.
+    """
     rows: list[list[Any]] = []
     span = span_of(np.append(family[["q2.5", "q97.5"]], 0), 0)
     deviations = family["sd"][family["sd"] > 1e-12 * family["mean"].abs()]
@@ -75,7 +88,7 @@ def _family_rows(family: pd.DataFrame, markov: bool) -> list[list[Any]]:
     for name, row in zip(family.index, family.to_dict("records")):
         cells: list[Any] = [name if rows else element("span", name, class_="opening")]
         cells += [text.number(row[key], spread) for key in ("mean", "sd", "q2.5", "q97.5")]
-        drawn = len(family) <= _MOST_BARS
+        drawn = 1 < len(family) <= _MOST_BARS
         cells.append(interval_bar(row["q2.5"], row["mean"], row["q97.5"], span, COLOURS[0]) if drawn else "")
         checks = [
             (text.number(row["ess_bulk"], 100), row["ess_bulk"] < SMALLEST_ESS),
@@ -91,11 +104,11 @@ def _parameters(summary: pd.DataFrame, markov: bool, count: int) -> dict[str, An
     header = ["parameter", "mean", "sd", "2.5%", "97.5%", "", *["ESS", "R-hat"] * markov]
     listed, folded = summary[:_MOST_ROWS], {}
     shown: list[list[Any]] = [header]
-    families = list(listed.groupby(listed.index.str.replace(r"\[.*", "", regex=True), sort=False))
+    families = list(listed.groupby(listed.index.str.replace(r"[\[=].*", "", regex=True), sort=False))
     # A price coefficient should not be buried under dozens of intercepts.
     for name, family in sorted(families, key=lambda pair: len(pair[1]) > _LARGE_FAMILY):
         rows = _family_rows(family, markov)
-        if len(rows) <= _SMALL_FAMILY or len(shown) + len(rows) <= _OPEN_ROWS:
+        if len(rows) <= _SMALL_FAMILY or (len(shown) + len(rows) <= _OPEN_ROWS and name != "cor"):
             shown += rows
         else:
             folded[name] = [header, *rows]
@@ -117,7 +130,7 @@ def write_report(run: Run) -> None:
         "report.html",
         title=f"hula report: {run.path.resolve().name}",
         diagnosis=diagnosis,
-        mood="bad" if not diagnosis.trusted else "caution" if caveats else "good",
+        mood="bad" if not diagnosis.trusted else "caution" if caveats else "plain",
         notes=run.record["notes"],
         facts=_facts(run),
         parameters=_parameters(run.summary_of_draws, markov, len(run.summary)),

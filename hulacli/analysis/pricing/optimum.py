@@ -220,6 +220,11 @@ def _notes(solution: _Solution, prices: Estimates) -> Iterator[str]:
         yield f"The range cuts off the interval of the price of {listing(cut)}."
     if (most := solution.wrong_signs.max()) >= 0.0005:
         yield f"Up to {most:.1%} of the buyers like paying more. Far higher prices would profit from them alone."
+    if game.closed and not game.captive:
+        yield (
+            "The model has no outside alternative, so total demand cannot fall: a higher price only moves buyers to "
+            "other products. If people can buy nothing, the best prices are probably lower."
+        )
     if not solution.smooth:
         yield "Profit has a step or a kink, so the search used grids. Each price's interval holds the others fixed."
     if any(columns.intersection(product.cost.columns) for product in game.products):

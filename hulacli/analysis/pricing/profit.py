@@ -51,7 +51,15 @@ class Game:
     @property
     def captive(self) -> bool:
         """Whether one seller has every alternative."""
-        return len(self.firms) == 1 and len(self.products) == len(self.market.names)
+        return len(self.firms) == 1 and len(self.products) == self.market.sets.offered.any(axis=0).sum()
+
+    @property
+    def closed(self) -> bool:
+        """Whether every alternative has a price, so that none of them is buying nothing."""
+        market, column = self.market, self.products[0].lever.column
+        levers = next(market.own_levers(x) for x in market.terms.values() if any(y.column == column for y in x))
+        priced = {lever.users[0] for lever in levers if np.nan_to_num(lever.values(market.sets)).any()}
+        return priced >= set(np.flatnonzero(market.sets.offered.any(axis=0)).tolist())
 
     def costs(self, sets: ChoiceSets) -> Array:
         """[case, product]."""

@@ -5,6 +5,7 @@ import numpy as np
 from hulacli.analysis.pricing.profit import Game, Sales
 from hulacli.analysis.regressors import against_rival
 from hulacli.errors import InputError, listing
+from hulacli.models.choice.demand import sign_remedy
 from hulacli.numerics.arrays import Array
 
 # They raise the best margin by about their share of the buyers. The first is well inside a usual interval. The second
@@ -19,14 +20,16 @@ class _Buyers:
     shares   the share of the buyers who like paying more
     people   the same among everyone, buyer or not
     profits  its seller's profit from the other buyers
-    random   the names of the random coefficients that its price acts through
+    random   the names of the random coefficients of either sign that its price acts through
     """
 
     def __init__(self, game: Game, sales: Sales, prices: Array) -> None:
         market, demand, sets = game.market, game.market.demand, game.priced(sales.sets, prices)
         moves = [against_rival(market, sets, market.slopes(x.lever, sets), x.position) for x in game.products]
         moved = ([list(demand.owners)[k] for k in np.flatnonzero(np.nan_to_num(move).any(axis=0))] for move in moves)
-        self.random = [[name for name in names if name in demand.random] for names in moved]
+        self.random = [
+            [name for name in names if name in demand.random and name not in demand.signed] for names in moved
+        ]
         only, margins, found = np.isin(range(len(market.names)), game.positions), prices - game.costs(sets), []
         individuals = demand.individuals(sets, _POINTS, only)
         for key, draw in enumerate(demand.representatives(_DRAWS)):
@@ -63,8 +66,9 @@ def check_buyers(game: Game, sales: Sales, prices: Array) -> Array:
     if random and found.people[places].min() < 0.5:
         raise InputError(
             f"There is no best price: the coefficient of {listing(random)} varies across people, so some like "
-            f"paying more, and the profit from them has no bound. They would be {buyers}. Fit again without "
-            f"{listing(random)} in model.random, or try given prices with `hula effects --change`."
+            f"paying more, and the profit from them has no bound. They would be {buyers}. To rule them out, "
+            f"{sign_remedy(game.market.demand, random)} or without {listing(random)} in model.random. "
+            "Or try given prices with `hula effects --change`."
         )
     raise InputError(
         f"There is no best price: demand does not fall with price for {buyers}, over the posterior's draws, and for "

@@ -18,6 +18,7 @@ from hulacli.models.choice.kernel import Kernel
 from hulacli.models.choice.likelihood.sums import picked
 from hulacli.models.choice.parameters import Parameters
 from hulacli.models.choice.prediction.base import Predictor, Probabilities
+from hulacli.models.choice.prediction.people_draws import PeopleDraws
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.lattice import lattice
 
@@ -33,6 +34,7 @@ class Demand:
     places        for each attribute and characteristic by name, the positions of its coefficients
     random        the coefficients of which each person has their own, and `varying` those that shifters move too
     signed        those that cannot change their sign
+    classes       how many latent classes there are, or 1
     person        the column that names a training person, if cases that have it get that person's own tastes
     """
 
@@ -43,6 +45,7 @@ class Demand:
         self.alternatives, self.listed, self.centre = design.alternatives, design.listed, predictor.centre
         self.aliases, names, links = design.aliases, np.array(design.coefficient_names), maps.links
         self.varying = list(dict.fromkeys([*self.random, *names[links.reached(links.shifts[:, 0])].tolist()]))
+        self.classes = len(maps.of_classes)
         self.signed = names[links.signs != 0].tolist()
         middling = np.zeros(1, int), np.zeros((1, len(links.random))), maps.typical.mean(axis=0, keepdims=True)
         self.coefficients = maps.coefficients(draws, *middling, np.arange(maps.count))
@@ -95,6 +98,10 @@ class Demand:
         """
         numbers = sets.cases.numbers.astype(np.int64)
         return self.predictor.individuals(self.block(sets), sets.offered & only, numbers, points)
+
+    def people(self, sets: ChoiceSets) -> PeopleDraws:
+        """For sets that have one case for each person."""
+        return PeopleDraws(self._maps, self._kernel, self.predictor, self._draws, sets, self.block(sets))
 
     def doubts(self, sets: ChoiceSets, name: str) -> list[str]:
         """Warnings about the ids of the people in the new data called `name`."""
@@ -160,3 +167,11 @@ def readers(demand: Demand) -> dict[str, list[int]]:
 
 def categorical_columns(demand: Demand) -> set[str]:
     return {column for term in (*demand.attributes, *demand.characteristics) for column in term.categories}
+
+
+def sign_remedy(demand: Demand, coefficients: Sequence[str]) -> str:
+    """What keeps these coefficients of a price below 0."""
+    names = [
+        x.name for x in demand.attributes if {list(demand.owners)[k] for k in demand.places[x.name]} & {*coefficients}
+    ]
+    return f"fit again with `model.sign: {{{', '.join(f'{name}: negative' for name in names)}}}`"

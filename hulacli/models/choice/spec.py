@@ -44,6 +44,7 @@ class ChoiceSpec(Section):
     scale: Variables | None = None
     classes: Annotated[Count, Field(le=_MOST_CLASSES)] | None = None
     membership: Variables | None = None
+    groups: dict[str, list[str]] | None = None
     prior: Prior = Prior()
 
     _lists = field_validator("attributes", "characteristics", mode="before")(named)
@@ -161,6 +162,17 @@ class ChoiceSpec(Section):
                     )
                 if seen.setdefault(name, text) != text:
                     raise ValueError(f"{key}: '{name}' stands for `{seen[name]}` elsewhere. Give it another name")
+        return self
+
+    @model_validator(mode="after")
+    def _groups(self) -> Self:
+        check_distinct([name for members in (self.groups or {}).values() for name in members])
+        for group, members in (self.groups or {}).items():
+            if group in self.attributes or not members:
+                raise ValueError(f"groups: '{group}' needs some attributes, and a name that none of them has")
+            for name in (name for name in members if name not in self.attributes):
+                hint = suggestion(name, self.attributes)
+                raise ValueError(f"groups: '{name}' is not one of model.attributes.{hint}".rstrip("."))
         return self
 
     @model_validator(mode="after")

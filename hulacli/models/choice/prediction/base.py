@@ -48,6 +48,9 @@ class Predictor(Protocol):
     ) -> Callable[[Any, int], tuple[Array, Array]]:
         """As on `Demand`."""
 
+    def own_tastes(self, rows: Array) -> Array:
+        """[person, draw, K]: a power of two of draws of random tastes, whitened, from rows of tastes.npy."""
+
     def nanoseconds(self, points: int, slopes: bool) -> float:
         """The rough cost of one case's probabilities at one draw."""
 

@@ -170,6 +170,9 @@ class TastePredictor:
 
         return at
 
+    def own_tastes(self, rows: Array) -> Array:
+        return rows.reshape(len(rows), -1, self._random)
+
     def nanoseconds(self, points: int, slopes: bool) -> float:
         count, tastes = self.maps.size + 1, 2 * points if self._random else len(self.maps.of_classes)
         each = self.terms.nanoseconds(_POINTS if self._random else points, whole=True)

@@ -20,6 +20,8 @@ from hulacli.models.pointwise import CaseTerms
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator, stream_key
 
+_OWN_DRAWS = 128
+
 
 class ProbitPredictor:
     def __init__(self, averager: Averager, known: Known | None) -> None:
@@ -82,6 +84,11 @@ class ProbitPredictor:
             return coefficients, ProbitProbabilities(own, wanted, numbers, rule).log_probabilities(draw)
 
         return at
+
+    def own_tastes(self, rows: Array) -> Array:
+        mean, root = unpacked(rows, self._size)
+        normals = generator("own tastes").standard_normal((len(rows), _OWN_DRAWS // 2, self._size)) @ root.mT
+        return (mean[:, None] + np.concatenate([normals, -normals], axis=1)).astype(np.float32)
 
     def nanoseconds(self, points: int, slopes: bool) -> float:
         others, averager = self.centre.size, self.averager

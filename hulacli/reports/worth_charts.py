@@ -33,7 +33,9 @@ def _chart(blocks: dict[str, pd.DataFrame], title: str, form: str = "", bars: bo
         parts += [label(heading, 0, (y := y + 24 * bool(heading)) + 4, "start", _LONGEST_NAME, class_="heading")]
         for name, ends in zip(rows.index, rows[["lower", "estimate", "upper"]].to_numpy()):
             (low, middle, high), y = np.interp(ends, span, (left, right)), y + 20
-            figures = [format(x, form) if form else text.number(x, spread) for x in ends]
+            figures = [
+                format(x, form) if form else text.number(x * (abs(x) > 1e-6 * spread) + 0.0, spread) for x in ends
+            ]
             hint, bar = element("title", f"{name}: {figures[0]} to {figures[2]}"), f"M{left},{y}H{middle:.1f}"
             parts += [element("path", d=bar, stroke="#b9d7ea", stroke_width=14)] * bars + [
                 label(name, left - 8, y + 4, "end", _LONGEST_NAME),
@@ -65,7 +67,10 @@ def worth_sections(run: Run, market: Market, attributes: Attributes) -> dict[str
         worths = PartWorths(attributes, people_of(run, market, _PEOPLE), _DRAWS)
         found, levels = worths.importances(), worths.table().groupby("attribute")
         if len(table := found.table.set_index("attribute")[:_MOST_ROWS]) > 1:
-            sections["importance"] = {"chart": _chart({"": table}, "importances", ".0%", True), "notes": found.notes}
+            sections["importance"] = {
+                "chart": _chart({"": table}, "importances", ".0%", True),
+                "notes": found.notes + found.warnings,
+            }
         blocks = {name: _thinned(name, levels.get_group(name), attributes) for name in table.index}
         sections["worths"] = {"chart": _chart(blocks, "part-worths")}
     with suppress(InputError):

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from hulacli.models.choice.prediction.scenario import holds_words
 from hulacli.models.choice.relabelling import Relabelling
 from hulacli.numerics.arrays import Array
 
-_MOST_ROWS = 400_000
+_MOST_ROWS, _OFTEN = 400_000, 10
 # A number with more values than the first is continuous, and so many of its quantiles stand for it.
 _MOST_VALUES, _QUANTILES = 50, 21
 OTHER = "(other)"
@@ -129,6 +130,13 @@ class Attributes:
             ends = np.nanquantile(values[rows], np.linspace(0, 1, _QUANTILES), method="nearest")
             found = {label: row for label, row, kept in zip(found, known, np.isin(values[known], ends)) if kept}
         return {label: found[label] for label in in_order(found)}
+
+    def never_together(self, levels: dict[str, str], position: int | None) -> list[tuple[str, str]]:
+        """The pairs of attributes whose given levels were never in one product, though chance would often have it."""
+        shown = self.shown.take(self.rows_of(position))
+        has = {name: self.labels(name, shown) == level for name, level in levels.items()}
+        apart = ((x, y) for x, y in combinations(has, 2) if not (has[x] & has[y]).any())
+        return [(x, y) for x, y in apart if has[x].sum() * has[y].mean() > _OFTEN]
 
     def at_levels(self, frame: Frame, chosen: dict[str, Array]) -> Frame:
         """With some attributes as they are in these rows of `shown`."""

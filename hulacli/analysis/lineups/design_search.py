@@ -6,7 +6,6 @@ buying the product are a function of its utility alone. That is tabulated for ea
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -161,19 +160,9 @@ class Search:
     def _warnings(self, best: Array, value: float) -> list[str]:
         attributes, found = self._lineup.attributes, []
         design = attributes.at_levels(self._lineup.products.take(np.array([self._product])), self._rows(best[None]))
-        shown, levels = (
-            attributes.shown.take(attributes.rows_of(self._position)),
-            {x: attributes.labels(x, design)[0] for x in attributes.members},
-        )
-        alike = {name: attributes.labels(name, shown) == level for name, level in levels.items()}
-        # Only a pair that chance would have shown many times is ruled out by the study's design.
-        apart = [
-            f"{one}={levels[one]} with {other}={levels[other]}"
-            for one, other in combinations(alike, 2)
-            if {one, other} & set(self._levels)
-            and not (alike[one] & alike[other]).any()
-            and alike[one].sum() * alike[other].mean() > 10
-        ]
+        levels = {name: attributes.labels(name, design)[0] for name in attributes.members}
+        pairs = attributes.never_together(levels, self._position)
+        apart = [f"{x}={levels[x]} with {y}={levels[y]}" for x, y in pairs if {x, y} & set(self._levels)]
         if apart:
             found.append(
                 f"No product that was shown had {listing(apart, 3)}, as the best design has. If they are dummies of "
@@ -187,7 +176,7 @@ class Search:
         count, goal = math.prod(self._sizes.tolist()), "profit" if self._money else "share"
         if count * len(self._kinds) <= _EXHAUSTIVE or count <= _STARTS:
             designs, method = (
-                np.indices(self._sizes).reshape(len(self._sizes), -1).T,
+                np.indices(self._sizes.tolist()).reshape(len(self._sizes), -1).T,
                 f"All {count:,} designs were tried.",
             )
             values = (

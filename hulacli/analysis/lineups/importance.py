@@ -10,7 +10,7 @@ from hulacli.analysis.effects import Effects
 from hulacli.analysis.lineups.attributes import Attributes
 from hulacli.analysis.lineups.lineup import LineUp, by_person, summary
 from hulacli.analysis.market import Market
-from hulacli.errors import InputError
+from hulacli.errors import InputError, listing
 from hulacli.numerics.arrays import Array
 
 _MOST_ALTERNATIVES = 12
@@ -50,7 +50,8 @@ class PartWorths:
     def __init__(self, attributes: Attributes, people: Market, draws: int | None = None) -> None:
         self._lineup = lineup = _reference(attributes, people)
         self._count, self._inside = draws, [k for k in people.order if k != attributes.relabelling.none]
-        self._moves = {name: moves for name in attributes.members if (moves := list(_moves(lineup, name)))}
+        widest = {x: sorted(_moves(lineup, x), key=lambda move: -np.ptp(move[2])) for x in attributes.members}
+        self._moves = {name: moves for name, moves in widest.items() if moves}
         self._constants = bool(lineup.market.sets.characteristics.size) and len(self._inside) > 1
         self._levels = {ALTERNATIVE: [people.names[k] for k in self._inside]} if self._constants else {}
         self._levels |= {name: each[0][0] for name, each in self._moves.items()}
@@ -98,6 +99,10 @@ class PartWorths:
             notes.append("An attribute has its widest range among the alternatives.")
         if attributes.interact:
             notes.append("Where attributes interact, the others are held as in one product that was shown.")
+        dummies = {name: "1" for name, levels in self._levels.items() if levels == ["0", "1"] and name in self._moves}
+        apart = listing(dict.fromkeys(name for pair in attributes.never_together(dummies, None) for name in pair))
+        advice = "If they are the dummies of one attribute, say so in model.groups, or it counts several times."
+        warnings = [f"Some of {apart} never go together. {advice}"] * bool(apart)
         title = "Importance: each attribute's share of the summed ranges of a person's part-worths"
         table = table.sort_values("estimate", ascending=False, ignore_index=True)
-        return Effects("importance", title, table, len(people), notes, population=people.population)
+        return Effects("importance", title, table, len(people), notes, warnings, population=people.population)

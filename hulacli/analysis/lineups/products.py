@@ -59,6 +59,11 @@ class Products:
         if (bad := (labels.codes < 0) | (np.bincount(labels.codes + 1)[labels.codes + 1] > 1)).any():
             raise frame.fault(bad, f"each product needs a name of its own in column '{key}'.")
         self.names: list[str] = labels.by_row(labels.levels, "").tolist()
+        # Standard input is gone by the time that a later error asks where its rows are.
+        by_row = dict(zip(frame.rows.tolist(), self.names))
+        frame = replace(
+            frame, locate=lambda rows: f"{source.name}, product {listing(map(by_row.get, np.unique(rows)))}"
+        )
         self._labelled = self._alternatives(frame, key) if attributes.labelled else []
         self.frame = self._fields(frame, own, source.name)
         if none in relabelling.inside:
@@ -101,10 +106,10 @@ class Products:
                     raise InputError(f"{origin} has no column '{field}'. It needs {listing(attributes.members, 20)}.")
                 columns[field] = pa.nulls(len(frame), shown.columns[field].type)
                 continue
-            levels = [market.levels(x) for x in market.levers() if x.column in raw.values()]
+            known = [market.levels(x) for x in market.levers() if x.column in raw.values()]
             category = not categorical_columns(market.demand).isdisjoint(raw.values())
-            if None not in levels and not category:  # the design checks a category itself
-                _positions(frame, name, list(dict.fromkeys(x for each in levels for x in each or [])))
+            if None not in known and not category:  # the design checks a category itself
+                _positions(frame, name, list(dict.fromkeys(x for each in known for x in each or [])))
             columns[field] = frame.columns[name]
             if not (category or holds_words(shown, field)):
                 columns[field], seen = pa.array(frame.numbers(name)), shown.numbers(field)[attributes.rows_of(None)]

@@ -138,6 +138,12 @@ def _figures(market: Market, shares: Array, value: Array, money: Array, most: in
             ratios = np.sort(_ratios(values, marginal))
             found.append([*(ratios[ranks - 1] + ratios[ranks]) / 2, (ratios / size).sum(), np.mean(marginal <= 0)])
         quantiles, wrong = np.transpose(found)[:-1], np.transpose(found)[-1]
+        over = used[money.any(axis=0).argmax()]
+        if demand.random and demand.classes == 1 and names[over] in demand.signed:
+            for turn, people in enumerate(demand.ratio_tastes(draws, used, market.sets.modifiers[cases], over)):
+                quantiles[-1, turn] = (
+                    _ratios(*(np.einsum("pc,pc->p", people, x) for x in (value, money))) / size
+                ).sum()
     median, mean = np.quantile(quantiles[[0, -1]], [0.5, *QUANTILES], axis=1).T
     figures: Array = np.r_[median, np.median(quantiles[1:-1], axis=1), mean]
     return np.where(abs(figures) > _UNBOUNDED**0.5, np.copysign(np.inf, figures), figures), wrong
@@ -172,7 +178,8 @@ def willingness_to_pay(market: Market, price: str | None = None, draws: int = _D
     columns = ["coefficient", "alternative", "estimate", "lower", "upper"]
     table = pd.DataFrame(rows, columns=[*columns, *(f"q{q}" for q in _ACROSS_PEOPLE), "wrong_sign", *_MEANS])
     # Where the marginal utility of money can be as near 0 as one likes, the ratio has no mean across people.
-    if not (has_mean := demand.classes > 1 or set(of_price) <= set(demand.signed)):
+    alone = all(np.nan_to_num(x).any(axis=0).sum() == 1 for x in moves.values()) or not demand.random
+    if not (has_mean := demand.classes > 1 or (set(of_price) <= set(demand.signed) and alone)):
         table = table.drop(columns=_MEANS)
     notes = [
         "A negative figure is a cost: people would pay that much for one unit less. The estimates are medians.",
@@ -191,7 +198,9 @@ def willingness_to_pay(market: Market, price: str | None = None, draws: int = _D
             f"across people. wrong_sign is the share of people whose utility rises with {prices}: up to "
             f"{table['wrong_sign'].max():.1%}."
         )
-        notes += ["`mean` is the mean across people, which those who mind the price least weigh on most."] * has_mean
+        notes += [
+            "`mean` is the mean across people, on which those who hardly mind the price weigh heavily."
+        ] * has_mean
         if table["wrong_sign"].max() > _DOUBTFUL and demand.classes == 1 and set(of_price) & set(demand.random):
             notes.append(f"To rule that out, and to get a mean across people, {sign_remedy(demand, of_price)}.")
     if np.isinf(table[table.columns[2:]].to_numpy()).any():

@@ -56,5 +56,5 @@ def people_of(run: Run, market: Market, most: int | None = None) -> Market:
     chances = 1 - (1 - min(share, 1)) ** known["cases"].to_numpy()[order[ids.searchsorted(keys[firsts], sorter=order)]]
     sets, weights = market.demand.subset(market.sets, firsts), np.ones((len(firsts), 2))
     weights[:, 0] = (1 if cases.weights is None else cases.weights[firsts, 0]) / chances
-    sets = replace(sets, cases=replace(sets.cases, weights=weights))
+    sets = replace(sets, cases=replace(sets.cases, weights=None if (weights == 1).all() else weights))
     return market.among(sets, min(round(np.sum(1 / chances)), len(known)), "people of the fit")

@@ -177,19 +177,6 @@ def test_a_probit_takes_more_products_than_a_task_had_with_weights_and_incomes()
     assert_summarises(same, np.einsum("dip,i->dp", own, mix)[:, 1:2])
 
 
-def test_labelled_alternatives_are_the_products_and_each_person_has_their_class():
-    run = fit({"person": "id"}, intercepts=True, classes=2, attributes=["price"])
-    lineup = pd.DataFrame({"product": [3, 1], "price": [1.0, 2.0]})
-    cases = lineup.rename(columns={"product": "place"}).merge(pd.DataFrame({"id": range(PEOPLE), "task": 0}), "cross")
-    table = run.shares(lineup)
-    expected = run.predict(cases)[["p_3", "p_1", "p_none"]].mean()
-    assert (abs(table["estimate"] - expected.to_numpy()) < 0.1 * (table["upper"] - table["lower"])).all()
-    with pytest.raises(InputError, match="'P1' is not one of the alternatives.*set `intercepts: false`"):
-        run.shares(LINEUP)
-    page = (run.path / "report.html").read_text("utf-8")
-    assert "<h2>Classes</h2>" in page and f"{run.summary['mean']['share[class2]']:.0%} ±" in page
-
-
 def test_each_segment_gets_the_effects_of_its_own_cases():
     table = mixed().effects(change="price[1] += 1", by="region").query("region == 'north'")
     alone = mixed().effects(survey().query("region == 'north'"), change="price[1] += 1")

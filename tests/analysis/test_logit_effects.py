@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import special
 
+from hulacli.errors import InputError
 from tests.markets import fitted
 
 NAMES, PRICES, QUALITIES = list("ABC"), ["price_A", "price_B", "price_C"], ["good_A", "good_B", "good_C"]
@@ -128,3 +129,14 @@ def test_names_with_inner_brackets_are_exported(kind, variable, label, tmp_path)
     found = xarray.load_dataset(tmp_path / "draws.nc", group="posterior", engine="h5netcdf")[variable]
     np.testing.assert_array_equal(found.sel({f"{variable}_dim": label})[0], run.draws[f"{variable}[{label}]"])
     assert f"{variable}[{label}]" in run.export(format="latex").attrs["text"]
+
+
+def test_labelled_alternatives_are_the_only_products_and_the_advice_is_whole():
+    with pytest.raises(InputError, match="'new' is not one of the alt.*set `intercepts: false` and remove `nests`"):
+        run_of("nested").shares(pd.DataFrame({"product": ["A", "new"], "price": 2.0, "good": 1}))
+
+
+def test_the_report_has_each_class_and_the_keys_of_the_model():
+    run = run_of("classes")
+    page = (run.path / "report.html").read_text("utf-8")
+    assert f"<td>{run.summary['mean']['share[class2]']:.0%} ±" in page and "<th>membership</th>" in page

@@ -19,6 +19,7 @@ from hulacli.models.choice.likelihood.sums import picked
 from hulacli.models.choice.parameters import Parameters
 from hulacli.models.choice.prediction.base import Predictor, Probabilities
 from hulacli.models.choice.prediction.people_draws import PeopleDraws
+from hulacli.models.choice.tastes.normal import NormalTastes
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.lattice import lattice
 
@@ -133,6 +134,19 @@ class Demand:
                 mixture = maps.tastes.mixture(draw[:, maps.of_tastes], *people)
                 classes, offsets = picked(np.exp(mixture.log_weights[0, :, 0]), uniforms[0]), mixture.offsets[0, 0, 0]
             yield maps.coefficients(draw, classes, offsets.T, modifiers, places)
+
+    def ratio_tastes(self, draws: Array, places: Array, modifiers: Array, over: int) -> Iterator[Array]:
+        """Like `tastes`, but one person stands for all: their ratios to the signed coefficient `over` are the mean ones.
+
+        Those of a log-normal rest on a tail that no sample of people gets right.
+        """
+        maps, links, tastes = self._maps, self._maps.links, self._maps.tastes
+        assert isinstance(tastes, NormalTastes)
+        divisor = (links.random == over) * (links.price is None)
+        for draw in self._draws[draws, None]:
+            root = tastes.omega.roots(draw[:, maps.of_tastes])[0] / tastes.scale[:, None]
+            offsets = abs(links.signs[links.random]) * (root**2).sum(axis=1) / 2 - root @ (divisor @ root)
+            yield maps.coefficients(draw, np.zeros(1, int), offsets[None], modifiers, places)
 
     def nanoseconds(self, points: int, slopes: bool) -> float:
         """The rough cost of one case at one draw. It is a formula, so that results do not depend on the machine."""

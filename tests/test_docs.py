@@ -118,3 +118,22 @@ def test_the_shell_completes_commands_options_and_files(typed, offered):
 def test_each_shell_gets_a_completion_script(name):
     result = CliRunner().invoke(command, env={"_HULA_COMPLETE": f"{name}_source"}, prog_name="hula")
     assert result.exit_code == 0 and f"_HULA_COMPLETE={name}_complete" in result.stdout
+
+
+def test_the_conjoint_page_goes_from_an_export_to_a_best_design(shell, tmp_path, monkeypatch):
+    """hula runs in this process and with a shorter chain, which saves most of the time."""
+    monkeypatch.chdir(tmp_path)
+    short = [f"--set=sampler.{each}" for each in ("chains=1", "iterations=400", "burn_in=100")]
+    for script, shown in commands((ROOT / "docs" / "conjoint.md").read_text("utf-8")):
+        if not script.startswith("hula "):
+            assert shell(script) == shown
+            continue
+        name, *arguments = shlex.split(script)[1:]
+        result = hula(
+            name, *arguments, *{"simulate": [], "fit": [*short, "--threads=1"]}.get(name, ["--table", "--threads=1"])
+        )
+        assert result.exit_code == 0 or (name == "fit" and "R-hat" in result.output), result.stderr
+        for expected, line in zip(shown if name != "fit" else [], result.stdout.splitlines()):
+            assert NUMBER.sub("#", line).split() == NUMBER.sub("#", expected).split()
+            figures = [[float(number) for number in NUMBER.findall(text)] for text in (line, expected)]
+            assert figures[0] == pytest.approx(figures[1], rel=0.1, abs=4 if "--wtp" in script else 0.04)

@@ -109,6 +109,7 @@ class Market:
             self.levels(lever)
         other = copy.copy(self)
         other.sets, other.population, other.origin = sets, population, origin
+        other.training = self.training
         return other
 
     def segments(self, column: str) -> dict[str, "Market"]:

@@ -157,17 +157,16 @@ def choice_sections(run: Run) -> dict[str, Any]:
     sections: dict[str, Any] = dict.fromkeys(("importance", "worths", "willingness", "fit", "curves", "gap"))
     sections |= {"base": demand.alternatives.names[0], "correlations": _correlations(demand)}
     sections |= {"alternatives": len(demand.listed), "tastes": _tastes(run, demand)}
-    sections |= {"taste_correlations": _taste_correlations(run), "labelled": True}
+    sections |= {"taste_correlations": _taste_correlations(run), "labelled": bool(relabelling_of(run).remedies)}
     sections["classes"] = demand.classes > 1 and class_rows(run.summary, demand.classes)
     try:
         market = open_market(run, demand=demand)
-        if demand.random or not relabelling_of(run).remedies:
-            attributes = attributes_of(run, market)
-            sections |= worth_sections(run, market, attributes) | {"labelled": attributes.labelled}
         found = calibration(market)
         charts = [share_chart(found.shares), calibration_chart(found.bins)]
         sections["fit"] = {"charts": charts, "cases": found.cases, "population": market.population}
         sections["curves"] = _curves(market, found.shares, sections["labelled"])
+        if demand.random or not sections["labelled"]:
+            sections |= worth_sections(run, market, attributes_of(run, market))
     except InputError as error:  # the data has gone, or an expression is undefined at the mean
         sections["gap"] = str(error)
     return sections

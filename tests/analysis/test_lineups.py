@@ -10,7 +10,6 @@ import pytest
 from scipy import special
 
 from hulacli.analysis.lineups import design_search
-from hulacli.errors import InputError
 from hulacli.runs import sample
 from tests.markets import fitted
 from tests.support import hula
@@ -76,7 +75,7 @@ def logit(utilities, none):
 
 @cache
 def joint_draws():
-    """The intercept [draw, 1] and the coefficients [draw, person, 4], each person's picked from their exact posterior."""
+    """The intercept [draw, 1] and the coefficients [draw, person, 4], from each person's exact posterior."""
     draws, random, found = mixed().draws, np.random.default_rng(1), []
     design, flags = regressors(survey()).reshape(-1, 4), survey()["chosen"].to_numpy().reshape(-1, 3)
     for draw in draws[::2].to_dict("records"):
@@ -94,7 +93,7 @@ def joint_draws():
 
 
 def assert_summarises(table, draws):
-    """The mean of 200 draws has an error of 0.07 deviations, and a 95% interval's width one of 7%. There are two sets."""
+    """On either side, a mean has an error of about 0.07 deviations, and a 95% interval's width one of 7%."""
     deviations = draws.std(axis=0)
     assert (abs(table["estimate"] - draws.mean(axis=0)) < 0.35 * deviations).all()
     np.testing.assert_allclose(table["upper"] - table["lower"], 3.92 * deviations, rtol=0.3)
@@ -106,7 +105,7 @@ def test_shares_have_the_doubt_in_peoples_tastes_and_in_the_population():
     assert list(table["product"]) == [*LINEUP["product"], "none"]
     assert_summarises(table, own.mean(axis=1))
     for region, rows in mixed().shares(grouped(LINEUP), by="region").groupby("region"):
-        assert_summarises(rows, own[:, NORTH == (region == "north")].mean(axis=1))
+        assert_summarises(rows, own[:, NORTH ^ (region == "south")].mean(axis=1))
 
 
 def test_a_sample_of_the_people_widens_the_intervals():

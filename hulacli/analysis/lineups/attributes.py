@@ -1,6 +1,7 @@
 """Which raw columns describe a product rather than a person, and the levels of them that were shown."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
@@ -20,6 +21,10 @@ _MOST_ROWS, _OFTEN = 400_000, 10
 # A number with more values than the first is continuous, and so many of its quantiles stand for it.
 _MOST_VALUES, _QUANTILES = 50, 21
 OTHER = "(other)"
+
+
+def _joined(parts: Iterable[str]) -> str:
+    return "_".join(filter(None, (part.strip("_.- ") for part in parts)))
 
 
 class Attributes:
@@ -65,12 +70,15 @@ class Attributes:
     def _owners(self, lever: Lever) -> list[tuple[int, str]]:
         """The alternative that a column describes, if there is one, and its field."""
         market, column, alone = self.market, lever.column, len(lever.users) == 1
+        if column in self.relabelling.patterns:
+            k, pattern = self.relabelling.patterns[column]
+            return [(k, _joined(pattern.split("{alt}")) or column)]
         if not market.sets.cases.wide:
             return [(lever.users[0], column)] * alone
         for k in lever.users:
             name = re.escape(market.names[k])
             if parts := re.fullmatch(f"(.*){name}(.*)" if alone else f"(.*[\\W_]|){name}(?![a-z\\d])(.*)", column):
-                return [(k, "_".join(filter(None, (part.strip("_.- ") for part in parts.groups()))) or column)]
+                return [(k, _joined(parts.groups()) or column)]
         terms = [term.name for term in market.demand.attributes if term.columns.get(lever.users[0]) == [column]]
         return [(lever.users[0], name) for name in terms[:alone]]
 
@@ -97,8 +105,10 @@ class Attributes:
         if name not in self.relabelling.groups:
             return (labels := frame.labels(name)).by_row(labels.levels, "")
         fields = np.array(self.members[name])
-        flags = np.column_stack([np.nan_to_num(frame.numbers(field)) != 0 for field in fields])
-        patterns, which = np.unique(flags, axis=0, return_inverse=True)
+        flags = abs(np.nan_to_num(np.column_stack([frame.numbers(field) for field in fields])))
+        if not np.isin(flags, (0, 1)).all():
+            raise InputError(f"model.groups.{name}: a group is made of dummies, and some of its values are not 0 or 1.")
+        patterns, which = np.unique(flags > 0, axis=0, return_inverse=True)
         return np.array(["+".join(fields[each]) or OTHER for each in patterns])[which.ravel()]
 
     def values(self, name: str, rows: Array) -> Any:

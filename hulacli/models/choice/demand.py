@@ -136,7 +136,7 @@ class Demand:
             yield maps.coefficients(draw, classes, offsets.T, modifiers, places)
 
     def ratio_tastes(self, draws: Array, places: Array, modifiers: Array, over: int) -> Iterator[Array]:
-        """Like `tastes`, but one person stands for all: their ratios to the signed coefficient `over` are the mean ones.
+        """Like `tastes`, for the one person whose ratios to the signed coefficient `over` are the population's means.
 
         Those of a log-normal rest on a tail that no sample of people gets right.
         """

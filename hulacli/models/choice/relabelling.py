@@ -18,6 +18,7 @@ class Relabelling:
     inside     the positions of the alternatives but the outside one
     none       the position of "none of these", whether it is declared or only looks like it
     bare       the attributes that are a column as it stands
+    patterns   for each column that the config names with {alt}: whose it is, and that name
     remedies   what has to change in the config before the alternatives are mere places, that any product can take
     """
 
@@ -29,6 +30,13 @@ class Relabelling:
         self.groups, nests = spec.groups or {}, self._given.get("nests") or {}
         self.bare = [term.name for term, each in design.attributes if all(x.bare_column for x in each.values())]
         texts = [x for x in spec.attributes.values() if isinstance(x, str) and not re.search(r"['\"]\{alt}", x)]
+        self.patterns = {
+            column: (k, pattern)
+            for text in texts
+            for k, name in enumerate(design.alternatives.names)
+            for column, pattern in zip(*(Expression(text, "", x, design.aliases).columns for x in (name, "{alt}")))
+            if "{alt}" in pattern
+        }
         places = {x for k in self.inside for x in (design.alternatives.names[k], design.alternatives.codes[k])}
         faults = {
             "set `intercepts: false`": spec.intercepts,
@@ -61,10 +69,8 @@ class Relabelling:
         keys |= {"outside": none} if declared else {}
         keys |= {"nests": dict.fromkeys(self._given["nests"], products)} if self._given.get("nests") else {}
         keys |= {"covariance": "independent"} if "covariance" in self._given else {}
-        first, aliases = design.alternatives.names[self.inside[0]], dict(design.aliases)
-        for text in map(str, design.spec.attributes.values()):
-            columns = Expression(text, "", first, design.aliases).columns
-            aliases |= {x: own for name in products for x, own in zip(Expression(text, "", name).columns, columns)}
+        first = [(column, pattern) for column, (k, pattern) in self.patterns.items() if k == self.inside[0]]
+        aliases = design.aliases | {x.replace("{alt}", name): column for column, x in first for name in products}
 
         def origin(key: str) -> list[float]:
             """Only an intercept can absorb one, and only the outside alternative has that."""

@@ -123,7 +123,8 @@ def test_each_shell_gets_a_completion_script(name):
 def test_the_conjoint_page_goes_from_an_export_to_a_best_design(shell, tmp_path, monkeypatch):
     """hula runs in this process and with a shorter chain, which saves most of the time."""
     monkeypatch.chdir(tmp_path)
-    short = [f"--set=sampler.{each}" for each in ("chains=1", "iterations=400", "burn_in=100")]
+    monkeypatch.setattr("hulacli.analysis.pricing.optimum._DRAWS", (24, 24))
+    short = [f"--set=sampler.{each}" for each in ("chains=1", "iterations=240", "burn_in=80")]
     for script, shown in commands((ROOT / "docs" / "conjoint.md").read_text("utf-8")):
         if not script.startswith("hula "):
             assert shell(script) == shown

@@ -12,6 +12,7 @@ from hulacli.data.choices.people import NOBODY, person_keys
 from hulacli.errors import InputError, listing
 from hulacli.models.choice.demand import sign_remedy
 from hulacli.models.choice.prediction.intervals import QUANTILES
+from hulacli.models.choice.prediction.people_draws import PeopleDraws
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced
 
@@ -106,12 +107,15 @@ def _shares_of_people(market: Market, count: int) -> Array:
     return cases.factors / np.where(keys == NOBODY, 1, sizes[whose])
 
 
-def _figures(market: Market, shares: Array, value: Array, money: Array, most: int, size: int) -> tuple[Array, Array]:
+def _figures(
+    market: Market, shares: Array, value: Array, money: Array, most: int, size: int, own: PeopleDraws | None
+) -> tuple[Array, Array]:
     """The median person's figure and its interval, the quantiles across people, and their mean and its interval.
 
-    Also [draw] the wrong signs. Where people differ, it takes at `most` so many draws of a population of this `size`.
+    Also [draw] the wrong signs. Where people differ, it takes at `most` so many draws of `size` people: from the
+    population, or with the `own` tastes of the cases' people.
     """
-    demand, each_case = market.demand, np.zeros((len(shares) if market.sets.modifiers.size else 1, 1))
+    demand, each_case = market.demand, np.zeros((len(shares) if own or market.sets.modifiers.size else 1, 1))
     value, money, _ = np.broadcast_arrays(value, money, each_case)
     shares = shares[: len(value)] * (known := ~np.isnan(value + money).any(axis=1))
     used, names = np.flatnonzero((abs(value) + abs(money))[known].any(axis=0)), list(demand.owners)
@@ -133,13 +137,14 @@ def _figures(market: Market, shares: Array, value: Array, money: Array, most: in
         value, money, count, found = value[cases], money[cases], len(demand.coefficients), []
         ranks = np.array([50, *_ACROSS_PEOPLE]) * size // 100
         draws = evenly_spaced(count, min(count, most))
-        for people in demand.tastes(draws, size, used, market.sets.modifiers[cases]):
+        tastes = demand.tastes(draws, size, used, market.sets.modifiers[cases])
+        for people in (own.coefficients(k)[:, used][cases] for k in range(len(draws))) if own else tastes:
             values, marginal = (np.einsum("pc,pc->p", people, each) for each in (value, money))
             ratios = np.sort(_ratios(values, marginal))
             found.append([*(ratios[ranks - 1] + ratios[ranks]) / 2, (ratios / size).sum(), np.mean(marginal <= 0)])
         quantiles, wrong = np.transpose(found)[:-1], np.transpose(found)[-1]
         over = used[money.any(axis=0).argmax()]
-        if demand.random and demand.classes == 1 and names[over] in demand.signed:
+        if demand.random and demand.classes == 1 and not own and names[over] in demand.signed:
             for turn, people in enumerate(demand.ratio_tastes(draws, used, market.sets.modifiers[cases], over)):
                 quantiles[-1, turn] = (
                     _ratios(*(np.einsum("pc,pc->p", people, x) for x in (value, money))) / size
@@ -149,20 +154,22 @@ def _figures(market: Market, shares: Array, value: Array, money: Array, most: in
     return np.where(abs(figures) > _UNBOUNDED**0.5, np.copysign(np.inf, figures), figures), wrong
 
 
-def willingness_to_pay(market: Market, price: str | None = None, draws: int = _DRAWS, people: int = _PEOPLE) -> Effects:
-    """Posterior medians, since a ratio has no mean."""
+def willingness_to_pay(
+    market: Market, price: str | None = None, draws: int = _DRAWS, people: int = _PEOPLE, own: bool = False
+) -> Effects:
+    """Posterior medians, since a ratio has no mean. For their `own` tastes, the market has a case for each person."""
     (levers, coded), demand = _price(market, price), market.demand
     count = min(len(market), people // 2, max(_MOST_VALUES // len(market.names) // len(demand.owners), 500))
     regressors, shares = Regressors(market, count, [] if coded else levers), _shares_of_people(market, count)
     rows, doubts, own_cases = [], [], False
-    moves = _money(regressors, levers, coded)
+    moves, tastes = _money(regressors, levers, coded), demand.people(market.part(0, count)) if own else None
     of_price = np.array(list(demand.owners))[
         np.any([np.nan_to_num(x).any(axis=0) for x in moves.values()], axis=0)
     ].tolist()
     for name, payer, value, money in _rows(regressors, moves):
         if np.isnan(value + money).any(axis=1).all():  # on offer in none of these cases
             continue
-        figures, wrong = _figures(market, shares, value, money, draws, people)
+        figures, wrong = _figures(market, shares, value, money, draws, people, tastes)
         rows.append((name, payer, *figures[:-3], wrong.mean(), *figures[-3:]))
         doubts.append(np.mean(wrong >= 0.5))
         own_cases |= max(len(value), len(money)) > 1
@@ -186,6 +193,7 @@ def willingness_to_pay(market: Market, price: str | None = None, draws: int = _D
         f"The figures are in the units of {prices}. Where utility is not linear in price, they hold for small changes "
         "at the mean price.",
     ]
+    notes += ["These are the people of the fit, each with their own tastes."] * own
     if own_cases:
         notes.append(
             f"People have their own characteristics, from {count:,} cases. A covariate's figure includes its "

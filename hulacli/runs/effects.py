@@ -111,6 +111,11 @@ class EffectsQuestion(Question):
         if self.importance:
             attributes = attributes_of(run, market)
             return market, lambda segment: PartWorths(attributes, people_of(run, segment, self.cases)).importances()
+        if self.wtp and self.by and demand.person and self.data is None:
+            # In the population's tastes, segments differ only by what the model reads.
+            return market, lambda x: replace(
+                willingness_to_pay(people := people_of(run, x), self.price, own=True), population=people.population
+            )
         return market, lambda segment: self._found(segment, scenario)
 
     def _found(self, market: Market, scenario: Scenario) -> Effects:
@@ -119,10 +124,10 @@ class EffectsQuestion(Question):
         levers = list(dict.fromkeys(lever for name in names for lever in market.levers(name)))
         if scenario.touched:
             return what_if(market, scenario, every_case)
-        if self.curve:
-            return curves(market, self.curve, self.between)
-        if self.wtp:
-            return willingness_to_pay(market, self.price)
+        if self.curve or self.wtp:
+            found = curves(market, self.curve, self.between) if self.curve else willingness_to_pay(market, self.price)
+            alike = "This uses the population's tastes, so segments differ only in the columns that the model reads."
+            return replace(found, warnings=found.warnings + [alike] * bool(self.by and market.demand.random))
         if not levers:
             raise InputError("The model has only intercepts, so no column has an effect. --withdraw still works.")
         stepped = [lever for lever in levers if steps_in_data(market, lever)]

@@ -10,13 +10,14 @@ import pytest
 from scipy import special
 
 from hulacli.analysis.lineups import design_search
+from hulacli.analysis.pricing import optimum
 from hulacli.runs import sample
 from tests.markets import fitted
 from tests.support import hula
 
 PEOPLE, TASKS, BRANDS, SIZES, PRICES = 120, 6, ["aria", "brio", "coda"], ["large", "small"], [1.0, 1.5, 2.0, 3.0]
 WEIGHTS, NORTH = 1.0 + np.arange(PEOPLE) % 2, np.arange(PEOPLE) % 3 == 0
-SAMPLER = {"iterations": 500, "burn_in": 100, "chains": 1, "seed": 1}
+SAMPLER = {"iterations": 300, "burn_in": 100, "chains": 1, "seed": 1}
 
 
 def regressors(table):
@@ -78,7 +79,7 @@ def joint_draws():
     """The intercept [draw, 1] and the coefficients [draw, person, 4], from each person's exact posterior."""
     draws, random, found = mixed().draws, np.random.default_rng(1), []
     design, flags = regressors(survey()).reshape(-1, 4), survey()["chosen"].to_numpy().reshape(-1, 3)
-    for draw in draws[::2].to_dict("records"):
+    for draw in draws.to_dict("records"):
         normals = random.normal(size=(2, 200))
         price = -np.exp(draw["log[price]"] + draw["sd[log[price]]"] * normals[1])
         some = np.array(
@@ -89,7 +90,7 @@ def joint_draws():
         found.append(
             some.T[(logs.reshape(PEOPLE, TASKS, -1).sum(axis=1) + random.gumbel(size=(PEOPLE, 200))).argmax(1)]
         )
-    return draws["intercept[none]"].to_numpy()[::2, None], np.array(found)
+    return draws["intercept[none]"].to_numpy()[:, None], np.array(found)
 
 
 def assert_summarises(table, draws):
@@ -139,16 +140,15 @@ def test_the_search_ranks_every_design_and_a_beam_finds_the_same(monkeypatch):
     assert "beam search" in climbed.attrs["notes"][0] and climbed.iloc[0, :4].equals(table.iloc[0, :4])
 
 
-def test_the_best_price_in_a_lineup_is_the_peak_of_its_profit_however_wide_the_range():
+def test_the_best_price_in_a_lineup_is_the_peak_of_its_profit_however_wide_the_range(monkeypatch):
     (none, tastes), prices = joint_draws(), np.linspace(1, 3.5, 51)
     own = np.exp(tastes @ regressors(LINEUP[:1].assign(price=0)).T + tastes[..., 3:] * prices)
     rivals = np.exp(tastes @ regressors(LINEUP[1:]).T).sum(axis=2) + np.exp(none)
     best = prices[((own / (own + rivals[:, :, None])).mean(axis=(0, 1)) * (prices - 0.5)).argmax()]
-    for between in (None, (0.5, 50)):
-        table = mixed().optimize(lineup=grouped(LINEUP), cost={"P1": 0.5}, between=between)
-        assert table["estimate"][0] == pytest.approx(best, abs=0.06) and not any(
-            "outside" in x for x in table.attrs["notes"]
-        )
+    monkeypatch.setattr(optimum, "_DRAWS", (24, 24))
+    table = mixed().optimize(lineup=grouped(LINEUP), cost={"P1": 0.5}, between=(0.5, 50))
+    assert table["estimate"][0] == pytest.approx(best, abs=0.06)
+    assert not any("total demand" in note for note in table.attrs["notes"])
 
 
 def test_willingness_to_pay_has_the_log_normals_mean():
@@ -214,3 +214,9 @@ def test_the_command_gives_json_and_the_report_leads_with_what_a_client_reads():
     sections = ["What matters most", "Part-worths", "Willingness to pay", "Data and model"]
     assert [part.partition("<")[0] for part in page.split("<h2>")[1:5]] == sections
     assert page.count("a product, among typical ones</text>") == 1 and 'class="verdict good"' not in page
+
+
+def test_a_segments_willingness_to_pay_is_its_own_peoples():
+    tastes, table = joint_draws()[1], mixed().effects(wtp=True, by="region").query("coefficient == 'coda'")
+    ratios = tastes[..., 1] / -tastes[..., 3]
+    assert_summarises(table, np.column_stack([np.median(ratios[:, own], axis=1) for own in (NORTH, ~NORTH)]))

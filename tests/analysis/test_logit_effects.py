@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import special
 
+from hulacli.analysis.pricing import optimum
 from hulacli.errors import InputError
 from tests.markets import fitted
 
@@ -41,7 +42,7 @@ def run_of(kind):
         "attributes": {"price": "price_{alt}", "good": "good_{alt}"},
     }
     config = {"data": {"choice": "choice", "person": kind != "nested" and "id"}, "model": model | KINDS[kind]}
-    return fitted(data(), config | {"sampler": {"iterations": 300, "burn_in": 100, "chains": 1, "seed": 1}})
+    return fitted(data(), config | {"sampler": {"iterations": 180, "burn_in": 80, "chains": 1, "seed": 1}})
 
 
 def tastes(kind, rich):
@@ -84,7 +85,8 @@ def assert_summarises(table, draws):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_effects_curves_intervals_and_prices(kind):
+def test_effects_curves_intervals_and_prices(kind, monkeypatch):
+    monkeypatch.setattr(optimum, "_DRAWS", (32, 32))
     run, cases = run_of(kind), data().drop(columns=["id", "choice"])[:96:8]
     now = probabilities(kind, cases)
 

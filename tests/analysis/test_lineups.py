@@ -161,11 +161,12 @@ def test_willingness_to_pay_has_the_log_normals_mean():
 
 def test_a_probit_takes_more_products_than_a_task_had_with_weights_and_incomes():
     attributes = {"brand": "brand", "size": "size", "price": "price / income"}
-    run = fit({"weight": "weight"}, type="multinomial-probit", covariance="independent", attributes=attributes)
+    keys = {"type": "multinomial-probit", "covariance": "independent", "alternatives": [1, 2, 3, 4], "outside": 4}
+    run = fit({"weight": "weight"}, attributes=attributes, **keys)
     draws, (nodes, masses) = run.draws, np.polynomial.hermite_e.hermegauss(30)
     design = regressors(LINEUP) / np.array([[[1, 1, 1, income]] for income in (1, 2, 3)])
     utilities = np.einsum("ipk,dk->dip", design, draws[["brand=brio", "brand=coda", "size=small", "price"]])
-    utilities = np.concatenate([utilities, draws[["intercept[none]"] * 3].to_numpy()[:, :, None]], axis=2)
+    utilities = np.concatenate([utilities, draws[["intercept[4]"] * 3].to_numpy()[:, :, None]], axis=2)
     below = special.ndtr((utilities[..., None] - utilities[:, :, None])[..., None] * 2**0.5 + nodes)
     own = below.prod(axis=3) / special.ndtr(nodes) @ masses / masses.sum()
     mix = np.bincount(np.arange(PEOPLE) % 3, WEIGHTS) / WEIGHTS.sum()

@@ -30,6 +30,8 @@ def _joined(parts: Iterable[str]) -> str:
 class Attributes:
     """A *field* is a column of a line-up: one of long data, or those of wide data without the alternative's name.
 
+    One that is an attribute as it stands takes the attribute's name, and `spellings` has both.
+
     fields    for each, its raw column for each alternative that has it, by position
     members   the fields of each attribute: one, or those of a group
     shown     a row of fields for each product of the training cases, and `owners` [row] its alternative
@@ -47,6 +49,17 @@ class Attributes:
                 self.fields.setdefault(field, {})[position] = lever.column
                 self.crossed |= sets.cases.wide and len(lever.users) > 1
             self._of_term[term.name] = list(dict.fromkeys(field for *_, field in found))
+        self.spellings = {field: [field] for field in self.fields}
+        for name in relabelling.bare:
+            own = self._of_term[name]
+            if (
+                len(own) == 1
+                and name not in self.fields
+                and sum(own == self._of_term[x] for x in relabelling.bare) == 1
+            ):
+                self.fields = {name if x in own else x: each for x, each in self.fields.items()}
+                self._of_term = {term: [name if x in own else x for x in each] for term, each in self._of_term.items()}
+                self.spellings[name] = [*own, name]
         self.interact = any(len(fields) > 1 for fields in self._of_term.values())
         groups = {
             name: [x for term in terms for x in self._of_term[term]] for name, terms in relabelling.groups.items()
@@ -82,13 +95,9 @@ class Attributes:
         terms = [term.name for term in market.demand.attributes if term.columns.get(lever.users[0]) == [column]]
         return [(lever.users[0], name) for name in terms[:alone]]
 
-    def spellings(self, field: str) -> list[str]:
-        """What a line-up may call it: also an attribute that is that column as it stands."""
-        return [field, *(x for x, own in self._of_term.items() if own == [field] and x in self.relabelling.bare)]
-
     def named(self, name: str, option: str) -> str:
         """The attribute that has this name, or that a covariate of this name reads."""
-        fields = self._of_term.get(name, [name])
+        fields = self._of_term.get(name) or [x for x in self.fields if name in self.spellings[x]]
         homes = [home for home, own in self.members.items() if home == name or set(own) & set(fields)]
         if name in self.members or (len(homes) == 1 and homes[0] not in self.relabelling.groups):
             return name if name in self.members else homes[0]

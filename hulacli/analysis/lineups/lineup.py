@@ -101,7 +101,7 @@ class LineUp:
         rows, given = shown[(turns[:, None] + np.arange(len(self.positions))) % len(shown)], self.products.columns
         firsts = {name: given[name].take(np.zeros(len(attributes.shown), int)) for name in self._set}
         cases = self._cases(
-            turns % len(people), replace(attributes.shown, columns=attributes.shown.columns | firsts), rows
+            turns % len(people), replace(attributes.shown, columns=firsts | attributes.shown.columns), rows
         )
         return Market(self.demand, self.demand.choice_sets(cases, people.table), people.table, len(shown), "levels")
 
@@ -174,7 +174,7 @@ class LineUp:
         return found.reshape(len(kinds), count, -1)
 
     def note(self) -> str:
-        people = self.people
+        people, own = self.people, [x for x in self.own if x != self.people.table.config.alternative]
         count = (
             f"all {len(people):,}"
             if len(people) >= people.population
@@ -185,7 +185,7 @@ class LineUp:
             + ", each with their own tastes" * bool(self.demand.person)
             + "."
             + " They count by their weights." * bool(people.table.config.weight)
-            + f" They keep their own {listing(self.own)}." * bool(self.own)
+            + f" They keep their own {listing(own)}." * bool(own)
         )
 
 

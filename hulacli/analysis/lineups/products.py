@@ -43,7 +43,11 @@ class Products:
             raise InputError(
                 f"{source.name} has no column '{PRODUCT}'. A line-up has a row for each, with its name there."
             )
-        own = {field: next(filter(source.find, attributes.spellings(field)), "") for field in attributes.fields}
+        own = {field: next(filter(source.find, attributes.spellings[field]), "") for field in attributes.fields}
+        for both in (
+            each for each in attributes.spellings.values() if len(set(filter(None, map(source.find, each)))) > 1
+        ):
+            raise InputError(f"{source.name} has both {' and '.join(both)}, which are one attribute. Rename one.")
         others = [x for x in [*relabelling.groups, *readers(market.demand)] if source.find(x)]
         others += [
             x for x in source.columns if source.readable(x) and x not in map(source.find, [*own.values(), *others])
@@ -110,6 +114,7 @@ class Products:
             category = not categorical_columns(market.demand).isdisjoint(raw.values())
             if None not in known and not category:  # the design checks a category itself
                 _positions(frame, name, list(dict.fromkeys(x for each in known for x in each or [])))
+            columns.pop(name, None)  # under another spelling, it would not follow a search
             columns[field] = frame.columns[name]
             if not (category or holds_words(shown, field)):
                 columns[field], seen = pa.array(frame.numbers(name)), shown.numbers(field)[attributes.rows_of(None)]

@@ -52,10 +52,12 @@ class Relabelling:
     def _demand(self, keys: dict[str, Any], **state: Any) -> Demand:
         old = self._model
         new = type(old)(old.state | state | {"spec": self._given | keys})
-        new.folder, place = old.folder, {name: k for k, name in enumerate(old.coordinates)}
-        # A prior that is pooled over many alternatives has coordinates of its own, on which no probability depends.
-        padded = np.pad(self._draws, ((0, 0), (0, 1)))
-        return new.demand(padded[:, [place.get(name, -1) for name in new.coordinates]])
+        new.folder, draws = old.folder, np.zeros((len(self._draws), new.maps.dimension))
+        draws[:, np.delete(range(draws.shape[1]), new.maps.of_kernel)] = np.delete(self._draws, old.maps.of_kernel, 1)
+        # They differ only by those of a prior that is pooled over many alternatives, on which no probability depends.
+        if new.kernel.coordinates == old.kernel.coordinates:
+            draws[:, new.maps.of_kernel] = self._draws[:, old.maps.of_kernel]
+        return new.demand(draws)
 
     def offering(self, positions: Sequence[int]) -> Demand:
         """With only these alternatives and any outside one, which are on offer to everyone."""

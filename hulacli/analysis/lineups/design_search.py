@@ -96,15 +96,21 @@ class Search:
         first, knots = np.where(rivals, utilities, -np.inf).max(axis=1) - _SIDE * _STEP, np.arange(2 * _SIDE + 1)
         table = self._exact(turn, utilities, first + _STEP * knots[:, None])
         halves = np.log(table[:, :, position] / (table @ rivals[0].astype(table.dtype))).T / 2
-        rates = np.diff(halves).astype(np.float32)
-        heights, rates = (halves[:, :-1] - rates * knots[:-1]).astype(np.float32).ravel(), rates.ravel()
+        rates = np.diff(halves).astype(np.float32).ravel()
+        heights, straight = (
+            (halves[:, :-1] - np.diff(halves) * knots[:-1]).astype(np.float32).ravel(),
+            np.ptp(rates) < 1e-4,
+        )
         origins, total = ((utilities[:, position] - first) / _STEP).astype(np.float32), np.zeros(changes.shape[1])
         for kind, own in zip(self._kinds, changes):
             size, starts, tastes = max(_PIECE_VALUES // len(kind), 1), kind * 2 * _SIDE, slopes[kind].T.copy()
             for start in range(0, len(own), size):
-                places = own[start : start + size] @ tastes + origins[kind]
-                cells = places.clip(0, 2 * _SIDE - 1).astype(np.intp) + starts
-                total[start : start + size] += np.tanh(heights.take(cells) + rates.take(cells) * places) @ weights[kind]
+                places = own[start : start + size] @ tastes
+                places += origins[kind]
+                cells = starts if straight else places.clip(0, 2 * _SIDE - 1).astype(np.intp) + starts
+                places *= rates.take(cells)
+                places += heights.take(cells)
+                total[start : start + size] += np.tanh(places, out=places) @ weights[kind]
         return (1 + total) / 2
 
     def _values(self, designs: Array, count: int | None, done: float, part: float) -> Array:

@@ -18,6 +18,8 @@ from hulacli.models.choice.kernel import Kernel
 from hulacli.models.choice.likelihood.sums import picked
 from hulacli.models.choice.parameters import Parameters
 from hulacli.models.choice.prediction.base import Predictor, Probabilities
+from hulacli.models.choice.prediction.people_draws import PeopleDraws
+from hulacli.models.choice.tastes.normal import NormalTastes
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.lattice import lattice
 
@@ -33,6 +35,7 @@ class Demand:
     places        for each attribute and characteristic by name, the positions of its coefficients
     random        the coefficients of which each person has their own, and `varying` those that shifters move too
     signed        those that cannot change their sign
+    classes       how many latent classes there are, or 1
     person        the column that names a training person, if cases that have it get that person's own tastes
     """
 
@@ -43,6 +46,7 @@ class Demand:
         self.alternatives, self.listed, self.centre = design.alternatives, design.listed, predictor.centre
         self.aliases, names, links = design.aliases, np.array(design.coefficient_names), maps.links
         self.varying = list(dict.fromkeys([*self.random, *names[links.reached(links.shifts[:, 0])].tolist()]))
+        self.classes = len(maps.of_classes)
         self.signed = names[links.signs != 0].tolist()
         middling = np.zeros(1, int), np.zeros((1, len(links.random))), maps.typical.mean(axis=0, keepdims=True)
         self.coefficients = maps.coefficients(draws, *middling, np.arange(maps.count))
@@ -96,6 +100,10 @@ class Demand:
         numbers = sets.cases.numbers.astype(np.int64)
         return self.predictor.individuals(self.block(sets), sets.offered & only, numbers, points)
 
+    def people(self, sets: ChoiceSets) -> PeopleDraws:
+        """For sets that have one case for each person."""
+        return PeopleDraws(self._maps, self._kernel, self.predictor, self._draws, sets, self.block(sets))
+
     def doubts(self, sets: ChoiceSets, name: str) -> list[str]:
         """Warnings about the ids of the people in the new data called `name`."""
         if self.predictor.known is None:
@@ -126,6 +134,19 @@ class Demand:
                 mixture = maps.tastes.mixture(draw[:, maps.of_tastes], *people)
                 classes, offsets = picked(np.exp(mixture.log_weights[0, :, 0]), uniforms[0]), mixture.offsets[0, 0, 0]
             yield maps.coefficients(draw, classes, offsets.T, modifiers, places)
+
+    def ratio_tastes(self, draws: Array, places: Array, modifiers: Array, over: int) -> Iterator[Array]:
+        """Like `tastes`, for the one person whose ratios to the signed coefficient `over` are the population's means.
+
+        Those of a log-normal rest on a tail that no sample of people gets right.
+        """
+        maps, links, tastes = self._maps, self._maps.links, self._maps.tastes
+        assert isinstance(tastes, NormalTastes)
+        divisor = (links.random == over) * (links.price is None)
+        for draw in self._draws[draws, None]:
+            root = tastes.omega.roots(draw[:, maps.of_tastes])[0] / tastes.scale[:, None]
+            offsets = abs(links.signs[links.random]) * (root**2).sum(axis=1) / 2 - root @ (divisor @ root)
+            yield maps.coefficients(draw, np.zeros(1, int), offsets[None], modifiers, places)
 
     def nanoseconds(self, points: int, slopes: bool) -> float:
         """The rough cost of one case at one draw. It is a formula, so that results do not depend on the machine."""
@@ -160,3 +181,11 @@ def readers(demand: Demand) -> dict[str, list[int]]:
 
 def categorical_columns(demand: Demand) -> set[str]:
     return {column for term in (*demand.attributes, *demand.characteristics) for column in term.categories}
+
+
+def sign_remedy(demand: Demand, coefficients: Sequence[str]) -> str:
+    """What keeps these coefficients of a price below 0."""
+    names = [
+        x.name for x in demand.attributes if {list(demand.owners)[k] for k in demand.places[x.name]} & {*coefficients}
+    ]
+    return f"fit again with `model.sign: {{{', '.join(f'{name}: negative' for name in names)}}}`"

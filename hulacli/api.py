@@ -40,7 +40,8 @@ def _assignments(given: Texts | Mapping[Any, Any]) -> list[str]:
 class Run(OpenRun):
     """The results of a fit.
 
-    Public: `path`, `draws`, `summary`, `scores`, `people`, `diagnose`, `predict`, `effects`, `optimize` and `export`.
+    Public: `path`, `draws`, `summary`, `scores`, `people`, `diagnose`, `check`, `predict`, `effects`, `optimize`
+    and `export`.
     """
 
     def _repr_html_(self) -> str:
@@ -55,6 +56,18 @@ class Run(OpenRun):
         if not self.model.tastes:
             raise InputError(f"{self.path} has no people: that takes a choice model with model.random.")
         return read_table(self.folder / PEOPLE[0]).to_pandas()
+
+    def check(self, *, threads: int | None = None) -> pd.DataFrame:
+        """`hula check`: a row for each finding. The table's `attrs` have the verdict, what was tested, and notes."""
+        from hulacli.analysis.misfit.findings import Finding
+        from hulacli.runs.checking import check_run
+
+        finding.check_usable(self)
+        with using_threads(threads):
+            facts = check_run(self).as_json()
+        table = pd.DataFrame(facts.pop("findings"), columns=list(Finding.__annotations__))
+        table.attrs = facts
+        return table
 
     def _answer(self, question: "Question", threads: int | None) -> pd.DataFrame:
         from hulacli.reports.answering import answer

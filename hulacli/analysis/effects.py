@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from hulacli.analysis import long_run
 from hulacli.analysis.averaging import Estimates, Measure, estimate
 from hulacli.analysis.market import Lever, Market
 from hulacli.data.checks.ranges import Extrapolation
@@ -210,9 +211,16 @@ def what_if(market: Market, scenario: Scenario, every_case: bool = False) -> Eff
 
     found = estimate(market, Measure(prepare, statistic, *measure_size(market, 0, 2)), every_case)
     table = _table(market, "quantity", ["before", "after", "change", "diversion"], found)
-    shares = table["quantity"].isin(["before", "after"])
+    notes = [sampling_note(market, found)]
+    if market.demand.habit and len(market.names) <= long_run.MOST_ALTERNATIVES:
+        settled = long_run.long_run_shares(market, scenario, measure_size(market, 0, 2 * len(market.names)), every_case)
+        table = pd.concat([table, _table(market, "quantity", long_run.QUANTITIES, settled)], ignore_index=True)
+        notes.append(long_run.NOTE)
+    elif market.demand.habit:
+        notes.append(f"There are no long-run shares beyond {long_run.MOST_ALTERNATIVES} alternatives.")
+    shares = table["quantity"].str.endswith(("before", "after"))
     table.loc[shares, ["lower", "upper"]] = table.loc[shares, ["lower", "upper"]].clip(0, 1)
-    moves, notes = found.estimate[2, touched], [sampling_note(market, found)]
+    moves = found.estimate[2, touched]
     if touched.all() or not ((moves > 0).all() or (moves < 0).all()):
         table = table[table["quantity"] != "diversion"]
     else:

@@ -7,7 +7,7 @@ few integration points and, on large data, a subsample that favours the cases wh
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -48,6 +48,14 @@ class LeftOut:
     weights: Array
     counts: Array
 
+    def without(self, given: Array, keys: Array) -> "LeftOut":
+        """Without the cases that were `given` [case]. What they hold of their person's score goes to the others."""
+        person = np.unique(keys, return_inverse=True)[1]
+        held, rest = (np.bincount(person, self.weights * each) for each in (self.scores * given, ~given))
+        scores = self.scores[~given] + held[person[~given]] / rest[person[~given]]
+        smoothed = round(self.smoothed * len(scores) / len(given))
+        return replace(self, scores=scores, smoothed=smoothed, weights=self.weights[~given], counts=self.counts[~given])
+
     def total(self, values: Array, keys: Array | None) -> tuple[float, float]:
         """The weighted sum of values [case], and its standard error. Cases that share a key need not be independent."""
         total = float(self.weights @ values)
@@ -56,6 +64,41 @@ class LeftOut:
             times = np.ones(len(sums := np.bincount(np.unique(keys, return_inverse=True)[1], sums)))
         count = times.sum()
         return total, float(np.sqrt(sums @ (sums / times) * count / (count - 1))) if count > 1 else np.nan
+
+
+class Conditional:
+    """A `CaseLikelihood` given the cases with some `numbers`. If it goes by person, it has to go forward."""
+
+    def __init__(self, whole: CaseLikelihood, numbers: Array) -> None:
+        self._whole, self._numbers = whole, numbers
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._whole, name)
+
+    def _given(self, block: Block) -> tuple[Array, Block]:
+        given = np.isin(block["number"], self._numbers)
+        part = {name: array[given] for name, array in block.items()}
+        if "person" in part:
+            part["person"] = np.unique(part["person"], return_inverse=True)[1].astype(np.int32)
+        return given, part
+
+    def terms(self, block: Block) -> CaseTerms:
+        (given, part), whole = self._given(block), self._whole.terms(block)
+        if not given.any():
+            return whole
+        alone = self._whole.terms(part) if self._whole.by_person else None
+
+        def terms(draw: Any, points: int, key: int) -> Array:
+            found = whole(draw, points, key).astype(float)
+            found[given] -= alone(draw, points, key) if alone else found[given]
+            return found
+
+        return terms
+
+    def corrections(self, block: Block) -> Array:
+        (given, part), found = self._given(block), np.zeros(len(block["number"])) + self._whole.corrections(block)
+        found[given] -= self._whole.corrections(part) if given.any() else 0
+        return found
 
 
 def psis(logs: Array, powers: Array | float = 1.0) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import sys
 import click
 
 from hulacli import __version__
+from hulacli.cli.check import check
 from hulacli.cli.compare import compare
 from hulacli.cli.diagnose import diagnose
 from hulacli.cli.effects import effects
@@ -21,7 +22,7 @@ from hulacli.cli.simulate import simulate
 from hulacli.errors import HulaError
 from hulacli.runs.pipes import closed_pipe_noticed
 
-_COMMANDS = [fit, predict, diagnose, effects, optimize, compare, export, init, simulate, prepare]
+_COMMANDS = [fit, predict, diagnose, check, effects, optimize, compare, export, init, simulate, prepare]
 
 
 class _StandardError(logging.Handler):

@@ -33,6 +33,7 @@ class DataConfig(Section):
     tasks: Annotated[list[Whole], Field(min_length=1)] | None = None
     case: str | list[str] | None = None
     person: str | Literal[False] | None = None
+    order: str | None = None
     alternative: str | None = None
     weight: str | None = None
     count: str | None = None
@@ -105,6 +106,8 @@ class DataConfig(Section):
         if not self.person and (self.holdout == "last" or self.holdout_by == "person"):
             key = "holdout: last" if self.holdout == "last" else "holdout_by: person"
             raise ValueError(f"`{key}` needs data.person, the column that says who chose")
+        if self.order and not self.person:
+            raise ValueError("`order` orders a person's cases, so it needs data.person, the column that says who chose")
         if self.holdout == "last" and self.holdout_by == "person":
             raise ValueError(
                 "`holdout: last` holds out one case of each person. `holdout_by: person` goes with a share"

@@ -89,14 +89,15 @@ def _what_if(figure: Any, table: pd.DataFrame) -> None:
     names = list(table["alternative"].unique())
     by_position = table.set_index(table["alternative"].map(names.index).rename(None))
     rows = dict(iter(by_position.groupby("quantity", sort=False)))
-    shares, *others = _panels(figure, len(rows) - 1, 2.8, 1.2 + 0.26 * len(names), sharey=True)
+    keys = [key for key in ("change", "diversion", "long_run_change") if key in rows]
+    shares, *others = _panels(figure, 1 + len(keys), 2.8, 1.2 + 0.26 * len(names), sharey=True)
     marks = [
         _intervals(shares, rows["before"], names, -0.15, COLOURS[7]),
         _intervals(shares, rows["after"], names, 0.15),
     ]
     shares.set_title("share")
     figure.legend(marks, ["before", "after"], loc="outside lower left", ncols=2)
-    for axes, key in zip(others, ("change", "diversion")):
+    for axes, key in zip(others, keys):
         _intervals(axes, rows[key], names)
         axes.set_title(key)
 

@@ -12,6 +12,7 @@ from hulacli.reports import text
 from hulacli.reports.chain_charts import MOST_CHAINS, rank_chart, trace_chart, traced_parameters
 from hulacli.reports.choice_charts import choice_sections
 from hulacli.reports.html import COLOURS, render
+from hulacli.reports.misfit import check_section
 from hulacli.reports.privacy import last_name, shown_config, without_folders
 from hulacli.reports.svg import element, interval_bar, span_of
 from hulacli.runs.files import write_text
@@ -127,6 +128,7 @@ def write_report(run: Run) -> None:
         scores=text.score_rows(scores),
         score_names=list(scores["training"]),
         choices=choice_sections(run) if isinstance(run.model, ChoiceModel) else None,
+        misfit=check_section(run, diagnosis.trusted) if isinstance(run.model, ChoiceModel) else None,
         robust=run.model.robust_to,
         config=shown_config(run),
         private=lambda message: without_folders(message, [run]),

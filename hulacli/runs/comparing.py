@@ -35,9 +35,10 @@ def _data_facts(run: Run) -> dict[str, Any]:
         "data.holdout_seed": data["holdout_seed"] if data["holdout"] not in (None, 0, "last") else 0,
         "data.holdout_by": (data["holdout_by"] or "case") if data["holdout"] else None,
         "data.person": data["person"] if by_person else None,
+        "data.order": run.data_config.order if data["holdout"] == "last" else None,
         "model.outcome": record["config"]["model"].get("outcome"),
         "the number of cases dropped for missing values": record["dropped_cases"],
-        "the number of cases": sum(part["cases"] for part in run.scores.values()),
+        "the number of cases": sum(part["cases"] for part in run.scores.values()) + run.model.state.get("openings", 0),
     }
 
 
@@ -50,7 +51,7 @@ def _data_differences(run: Run, reference: Run) -> Iterator[str]:
         if mine[key] != theirs[key]:
             one, other = ("not set" if value is None else repr(value) for value in (mine[key], theirs[key]))
             yield f"{key} is {one} in the first and {other} in the second"
-    if type(run.model) is type(reference.model):
+    if type(run.model) is type(reference.model) and not any("openings" in x.model.state for x in (run, reference)):
         # The naive forecast depends on the outcomes alone, so it tells apart equally many, but different, cases.
         naive = (each.scores["in"]["naive_log_score"] for each in (run, reference))
         if not math.isclose(*naive, rel_tol=1e-9):

@@ -47,7 +47,8 @@ class Question(ABC):
 
     def answer(self, run: Run) -> Effects:
         found, market = self._found(run)
-        notes = [*found.notes, *filter(None, [run.model.interval_note])]
+        notes = [*found.notes, *market.demand.held_fixed * (found.kind != "willingness_to_pay")]
+        notes += [*filter(None, [run.model.interval_note])]
         return replace(found, notes=notes, population=market.population)
 
 

@@ -5,12 +5,13 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from hulacli.analysis.leave_one_out import FEWEST_DRAWS, LeftOut, leave_one_out, ranking
+from hulacli.analysis.leave_one_out import FEWEST_DRAWS, Conditional, LeftOut, leave_one_out, ranking
 from hulacli.config.schema import bytes_in
+from hulacli.data.choices.people import NOBODY
 from hulacli.data.choices.weights import normalise
 from hulacli.data.store.arrays import Store, StoreWriter
 from hulacli.data.tables.sources import Source, explained
@@ -38,18 +39,20 @@ def _source(runs: Sequence[Run]) -> Source:
 
 
 class _Entrant(NamedTuple):
-    """A run that can be scored, with its training cases."""
+    """A run that can be scored, with its training cases. A habit has left out so many `openings`, people's first."""
 
     likelihood: CaseLikelihood
     store: Store
     person: str | None
+    openings: int
 
     def keys(self, other: "_Entrant") -> Array:
         """[case]: its own people, or else those that the other has for the same cases."""
         if self.person:
             return self.store.arrays["key"]
-        order = np.argsort(numbers := other.store.arrays["number"])
-        return other.store.arrays["key"][order[numbers[order].searchsorted(self.store.arrays["number"])]]
+        order, own = np.argsort(numbers := other.store.arrays["number"]), self.store.arrays["number"]
+        places = order.take(numbers[order].searchsorted(own), mode="clip")
+        return np.where(numbers[places] == own, other.store.arrays["key"][places], NOBODY + own)
 
 
 def _entrant(run: Run, runs: Sequence[Run], scratch: Path) -> _Entrant:
@@ -70,11 +73,13 @@ def _entrant(run: Run, runs: Sequence[Run], scratch: Path) -> _Entrant:
     if writer.cases != (fitted := run.record["cases"]["in"]):
         raise InputError(f"its data now reads as {writer.cases:,} training cases, not {fitted:,}. Fit it again.")
     person = str(data.person) if writer.has("key") else None
-    return _Entrant(likelihood, Store(writer.folder, bytes_in(config["memory"])), person)
+    return _Entrant(
+        likelihood, Store(writer.folder, bytes_in(config["memory"])), person, model.state.get("openings", 0)
+    )
 
 
 def _obstacle(entrants: dict[str, _Entrant]) -> str | None:
-    (first, one), *others = entrants.items()
+    (first, one), *others = sorted(entrants.items(), key=lambda pair: -pair[1].openings)
     for name, other in others:
         if other.likelihood.scored != one.likelihood.scored:
             return f"{first} scores {one.likelihood.scored}, and {name} scores {other.likelihood.scored}."
@@ -82,6 +87,8 @@ def _obstacle(entrants: dict[str, _Entrant]) -> str | None:
             return (
                 f"{first} and {name} were fitted on different cases: {unshared:,} of the first's are not the second's. "
                 "Leave out the cases that either drops for missing values, with the same data.where."
+                + " Give both the same data.person and data.order."
+                * bool(other.openings)
             )
     return None
 
@@ -101,8 +108,23 @@ def _cautions(found: dict[str, LeftOut]) -> Iterator[str]:
         )
 
 
+def _score(entrant: _Entrant, panel: _Entrant | None, forward: bool, scored: Array) -> LeftOut:
+    """Of the cases with the numbers `scored`, given its others."""
+    likelihood, people, numbers = entrant.likelihood, None, entrant.store.arrays["number"]
+    if forward and panel and isinstance(likelihood, PanelLikelihood):
+        likelihood, people = likelihood.forward(), entrant.keys(panel)
+    if len(scored) == len(numbers):
+        return leave_one_out(likelihood, entrant.store, people)
+    given, order = ~np.isin(numbers, scored), np.argsort(numbers)
+    found = leave_one_out(cast(CaseLikelihood, Conditional(likelihood, numbers[given])), entrant.store, people)
+    return found.without(given[order], (numbers if people is None else people)[order])
+
+
 def _scores(entrants: dict[str, _Entrant], panel: _Entrant | None) -> tuple[dict[str, LeftOut], list[str]]:
-    """`panel` is one that knows the people. If one run has to go forward all do, since that is a harder forecast."""
+    """`panel` is one that knows the people, and all are scored on its cases.
+
+    If one run has to go forward all do, since that is a harder forecast.
+    """
     feedback = {
         name: x.likelihood.feedback(x.store, x.keys(panel))
         if panel and isinstance(x.likelihood, PanelLikelihood)
@@ -126,13 +148,15 @@ def _scores(entrants: dict[str, _Entrant], panel: _Entrant | None) -> tuple[dict
         )
     elif own_tastes:
         notes.append(f"In {listing(own_tastes)}, a known person's case is scored by their other cases.")
+    if panel and panel.openings:
+        notes.append(
+            f"With model.habit each person's first case is given, so elpd is of the {panel.store.cases:,} later ones "
+            "in every run. The `in` score of a run without it includes the first."
+        )
     found = {}
     for name, each in entrants.items():
         log.info("Scoring %s, leaving out each %s in turn.", name, "person" if own_tastes and lagged else "case")
-        if own_tastes and lagged and panel and isinstance(each.likelihood, PanelLikelihood):
-            found[name] = leave_one_out(each.likelihood.forward(), each.store, each.keys(panel))
-        else:
-            found[name] = leave_one_out(each.likelihood, each.store)
+        found[name] = _score(each, panel, bool(own_tastes and lagged), (panel or each).store.arrays["number"])
         if not np.isfinite(found[name].scores).all():
             notes.append(f"No leave-one-out score for {name}: some draws give a case no probability. Use data.holdout.")
             del found[name]
@@ -142,7 +166,7 @@ def _scores(entrants: dict[str, _Entrant], panel: _Entrant | None) -> tuple[dict
 def _ranked(entrants: dict[str, _Entrant]) -> tuple[dict[str, dict[str, float]], list[str]]:
     if entrants and (obstacle := _obstacle(entrants)):
         return {}, [f"The runs are not ranked, because {obstacle}"]
-    panel, keys = next((each for each in entrants.values() if each.person), None), None
+    panel, keys = max((x for x in entrants.values() if x.person), key=lambda x: x.openings, default=None), None
     found, notes = _scores(entrants, panel)
     if not found:
         return {}, notes

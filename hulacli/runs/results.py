@@ -16,17 +16,20 @@ from scipy import linalg
 from hulacli.analysis.clustering import robust_draws
 from hulacli.analysis.convergence import robust_summary, summarise
 from hulacli.analysis.information import information_checks
+from hulacli.analysis.instruments import instrument_checks, with_first_stage_error
 from hulacli.analysis.panels import undeclared_panel
 from hulacli.analysis.signs import sign_checks
 from hulacli.data.store.arrays import Store
 from hulacli.errors import InputError
 from hulacli.models.base import Integrated, Model
+from hulacli.models.choice.model import ChoiceModel
 from hulacli.numerics.arrays import Array
 from hulacli.runs.chains import ChainFiles
 from hulacli.runs.files import remove, replacing, write_json
 from hulacli.runs.folder import OWN_DRAWS, PEOPLE, lost
 from hulacli.runs.record import Record
 from hulacli.runs.writing import spreadsheet_text
+from hulacli.samplers.base import Check
 
 log = logging.getLogger("hulacli")
 
@@ -131,7 +134,11 @@ def finish(record: Record, model: Model, files: ChainFiles, stores: dict[str, St
             write_json(folder / "model.json", model.state)
         if model.robust_to:
             write_draws(folder / OWN_DRAWS, model, theta)
-            theta, checks = robust_draws(model, posterior, theta, seed, record["modes"])
+            checks: list[Check] = []
+            if model.clustered_by or model.weighted_by:
+                theta, checks = robust_draws(model, posterior, theta, seed, record["modes"])
+            if isinstance(model, ChoiceModel) and model.spec.instruments:
+                theta, checks = with_first_stage_error(model, theta, seed), checks + instrument_checks(model)
             summary, findings = robust_summary(summary, summary_of(model, theta)), findings + checks
         write_draws(folder / "draws.parquet", model, theta)
         statistics = ((chain, 0, each[:, dimension:]) for chain, each in enumerate(rows))

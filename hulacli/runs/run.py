@@ -240,6 +240,7 @@ class Run:
             if config.by_task and not all(map(source.find, set(config.case_columns) - {TASK})):
                 config = config.model_copy(update={"case": None})
             table = Table(source, config, Path(scratch))
+            table.earlier = self.folder / "model.npz" if data is not None or config.test else None
             table.extrapolation = Extrapolation(self.model.state["ranges"])
             if table.where and data is not None and config.where == own_filter:
                 table.filter_advice = "To predict without the run's filter, add --set data.where=null."

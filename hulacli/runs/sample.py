@@ -53,7 +53,7 @@ def _draw(
     split = None if held is None else Split(layout, held)
     person = [demand.person] if demand.person and table.source.find(demand.person) else []
     columns = list(dict.fromkeys([*readers(demand), *extra, *person, *(split.columns if split else [])]))
-    cases, seen = sample_cases(layout.cases(demand.alternatives, columns, choices, weights=True), most, split)
+    cases, seen = sample_cases(demand.cases(layout, columns, choices), most, split)
     if not seen:
         raise InputError(f"{table.source.name}: every case has a weight or a count of 0.")
     sets = demand.choice_sets(cases, table)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -26,6 +26,9 @@ from hulacli.data.tables.grouping import GroupIndex, Groups
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError
 from hulacli.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from hulacli.data.choices.history import History
 
 MOST_ALTERNATIVES = 1000
 # The fields of `Cases` that have an entry for each, besides its rows.
@@ -133,6 +136,7 @@ class Layout:
         if self.config.long and not self.config.case:
             raise InputError("data.case: long data needs the column that says which rows form a case.")
         self._implied: dict[str, bool] = {}
+        self.history: History | None = None  # kept by whoever first needs it, since it costs a pass
 
     @cached_property
     def index(self) -> GroupIndex:

@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 from hulacli.data.cells.frames import Frame, as_text, joined
 from hulacli.data.cells.spelling import MISSING_MARKS
 from hulacli.data.choices.layouts import Cases, Layout
+from hulacli.data.choices.order import times_of
 from hulacli.data.store.arrays import Store, StoreWriter
 from hulacli.data.tables.grouping import among, doubt_id_code, id_keys
 from hulacli.data.tables.holdout import Holdout
@@ -24,8 +25,8 @@ NOBODY = np.iinfo(np.int64).min
 _PIECE_BYTES = 1 << 24
 _NO_ID = f"(?i)^\\s*({'|'.join(map(re.escape, MISSING_MARKS))})?\\s*$"
 
-# For each person: the key, the number of cases, the first row, the last row and the id.
-_Tally = tuple[Array, Array, Array, Array, pa.Array]
+# For each person: the key, the number of cases, the first row, the row and the time of the last case, and the id.
+_Tally = tuple[Array, Array, Array, Array, Array, pa.Array]
 
 
 def _row_keys(frame: Frame, column: str, required: bool) -> Array:
@@ -105,25 +106,27 @@ class People:
     def __init__(self, layout: Layout, column: str) -> None:
         self.column, opening = column, np.sort(layout.index.first_rows) if layout.config.long else None
         pieces: list[_Tally] = []
-        for frame in layout.table.frames([column]):
+        order = layout.config.order if layout.config.holdout == "last" else None
+        for frame in layout.table.frames([column, *filter(None, [order])]):
             keys, kept = _row_keys(frame, column, required=True), np.arange(len(frame))
             if opening is not None:  # a case of long data stands where its first row does
                 kept = kept[among(frame.rows, opening)]
-            rows = frame.rows[kept]
-            pieces.append((keys[kept], np.ones(len(kept), int), rows, rows, frame.columns[column].take(kept)))
+            rows, times = frame.rows[kept], times_of(frame, order)[kept]
+            pieces.append((keys[kept], np.ones(len(kept), int), rows, rows, times, frame.columns[column].take(kept)))
             if sum(len(piece[0]) for piece in pieces[1:]) > max(len(pieces[0][0]), 1 << 18):
                 pieces = [self._merged(pieces)]
-        self.keys, self.cases, self.first_rows, self.last_rows, self.ids = self._merged(pieces)
+        self.keys, self.cases, self.first_rows, self.last_rows, _, self.ids = self._merged(pieces)
         doubt_id_code(layout.table, column, self.keys)
 
     @staticmethod
     def _merged(pieces: list[_Tally]) -> _Tally:
         *arrays, ids = zip(*pieces)
-        keys, cases, firsts, lasts = map(np.concatenate, arrays)
-        order = np.argsort(keys, kind="stable")
+        keys, cases, firsts, lasts, times = map(np.concatenate, arrays)
+        order = np.lexsort((lasts, times, keys))
         starts = np.flatnonzero(np.r_[True, keys[order[1:]] != keys[order[:-1]]])
-        counts, latest = np.add.reduceat(cases[order], starts), np.maximum.reduceat(lasts[order], starts)
-        return keys[order[starts]], counts, firsts[order[starts]], latest, joined(ids).take(order[starts])
+        counts, earliest = np.add.reduceat(cases[order], starts), np.minimum.reduceat(firsts[order], starts)
+        ends = order[np.append(starts[1:], len(order)) - 1]
+        return keys[ends], counts, earliest, lasts[ends], times[ends], joined(ids).take(order[starts])
 
     def numbers(self, cases: Cases) -> Array:
         """[case]: its person's position among the keys."""

@@ -39,6 +39,7 @@ class Table:
         self.filter_advice = ""
         self.drops_unseen = False  # whether a level that training lacked leaves its case out, or is an error
         self.extrapolation: Extrapolation | None = None
+        self.earlier: Path | None = None  # for data that follows a run's training data, the run's model.npz
         self._sought, self.suspects, self._in_filter = SoughtLabels(), SuspectCodes(), SuspectCodes()
         self._doubts: dict[str, Sequence[str]] = {}
         self._watched: list[Expression] = []

@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from hulacli.data.choices.layouts import Cases
+from hulacli.data.choices.layouts import Cases, Layout
 from hulacli.data.tables.table import Table
+from hulacli.models.choice.inputs.derived import earlier_choice
 from hulacli.models.choice.inputs.design import ChoiceSets, Design, Term, subset
+from hulacli.models.choice.inputs.reading import cases_of
 from hulacli.models.choice.kernel import Kernel
 from hulacli.models.choice.likelihood.sums import picked
 from hulacli.models.choice.parameters import Parameters
@@ -55,6 +57,21 @@ class Demand:
         self.places |= {each.name: [] for each, _ in design.modifiers}
         for each, _ in design.characteristics:
             self.places[each.name] = [place[f"{name}[{other}]"] for name in each.names for other in design.others]
+
+    @property
+    def habit(self) -> bool:
+        return bool(self._design.spec.habit)
+
+    @property
+    def held_fixed(self) -> list[str]:
+        """Notes on what does not respond when a column changes."""
+        notes = ["The figures are for the next purchase: each case keeps its last choice."] * self.habit
+        return notes + [f"The control of {name} is held fixed." for name in self._design.spec.instruments or {}]
+
+    def cases(self, layout: Layout, columns: list[str], choices: bool) -> Iterator[Cases]:
+        """With their weights, and the values of any derived attributes. With `choices`, none that opens a habit."""
+        for cases in cases_of(self._design, layout, columns, choices, weights=True):
+            yield cases.take(np.flatnonzero(earlier_choice(cases) >= 0)) if choices and self.habit else cases
 
     def representatives(self, count: int) -> Sequence[Any]:
         """Draws that stand for the posterior."""

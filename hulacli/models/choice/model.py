@@ -16,6 +16,7 @@ from hulacli.data.store.cluster import spread
 from hulacli.data.tables.table import Table
 from hulacli.models.base import ROW, Model, PredictOptions
 from hulacli.models.choice.demand import Demand
+from hulacli.models.choice.inputs.derived import earlier_choice
 from hulacli.models.choice.inputs.design import Design, subset
 from hulacli.models.choice.inputs.outside import offer_notes
 from hulacli.models.choice.inputs.reading import blocks, read_state
@@ -58,6 +59,7 @@ class ChoiceModel(Model):
         super().__init__(state)
         self.spec, self.chosen = self.Spec.model_validate(state["spec"]), np.array(state["chosen"])
         self.design = design = Design(self.spec, state["levels"], state["aliases"], state["factors"])
+        design.shares, design.stage = np.array(state.get("shares", design.shares)), state.get("first_stage", {})
         self.kernel = self.spec.kernel(design.others)
         self.maps = maps = self._parameters()
         self.coefficients, self.tastes = maps.of_classes.size, maps.tastes.names if maps.tastes else []
@@ -69,6 +71,10 @@ class ChoiceModel(Model):
             for k in np.flatnonzero(maps.links.signs)
             for place in maps.of_classes[:, k]
         }
+
+    @property
+    def robust_to(self) -> str:
+        return " and to ".join(filter(None, [super().robust_to, "the first stage's error" * bool(self.design.stage)]))
 
     def _parameters(self) -> Parameters:
         return Parameters(self.design, self.state, len(self.kernel.coordinates), own_last=False)
@@ -110,6 +116,8 @@ class ChoiceModel(Model):
             facts["people"] = f"{self.state['people']:,}, " + (
                 f"by {self.state['person']}" if "person" in self.state else "one a case"
             )
+        if self.spec.habit:
+            facts["habit"] = f"{self.state['openings']:,} first cases are conditioned on, and not counted"
         return facts | (self.maps.tastes.describe() if self.maps.tastes else {})
 
     def posterior(self, store: Store) -> Any:
@@ -162,7 +170,7 @@ class ChoiceModel(Model):
         case = config.case_columns if config.long or all(map(table.source.find, config.case_columns)) else []
         person = [config.person] if config.person and table.source.find(config.person) else []
         asked = options if isinstance(options, ChoicePredictOptions) else ChoicePredictOptions()
-        own, totals = self.demand(draws, asked.population), np.zeros(6)
+        own, totals, unknown = self.demand(draws, asked.population), np.zeros(6), 0
         recognition = own.predictor.known and own.predictor.known.recognition()
         scorer, robust = Scorer(self.chosen, self.state["rows"]), asked.robust_draws if asked.intervals else None
         demand = own if robust is None else self.demand(robust, asked.population)
@@ -175,6 +183,7 @@ class ChoiceModel(Model):
             if split and not len((values := subset(values, split.held(values.cases))).cases):
                 continue
             ids = values.cases.ids(case) | (values.cases.ids(person) if person else {})
+            unknown += int((earlier_choice(values.cases) < 0).sum()) if self.spec.habit else 0
             if recognition:
                 recognition.add(values.cases)
             if scenario.touched:
@@ -193,6 +202,10 @@ class ChoiceModel(Model):
                 columns |= self._bounds(*probability_intervals(demand, values, probabilities_of(logs)))
             yield pa.table(columns | {ROW: values.cases.frame.rows[values.cases.first_rows]})
         table.notes += scenario.extrapolation.warnings("The what-if")
+        if unknown:
+            table.notes.append(f"{unknown:,} cases follow no known choice, so their habit is at the training shares.")
+        for note in own.held_fixed if scenario.touched else []:
+            log.info("%s", note)
         if recognition:
             counts = f"{recognition.known:,} of {recognition.cases:,}"
             log.info("%s cases are by training people, who get their own tastes.", counts)

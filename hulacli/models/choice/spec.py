@@ -17,6 +17,8 @@ MOST_PARAMETERS, _MOST_CLASSES = 4000, 20
 FEW_ALTERNATIVES = 64
 _OWN_KEYS = ("alternatives", "intercepts", "attributes", "characteristics", "available", "covariance")
 
+HABIT, FIRST_CHOICE = "habit", "first_choice"
+
 PerAlternative = str | dict[str, str]
 Variables = Annotated[dict[str, str], BeforeValidator(named)]
 
@@ -44,6 +46,10 @@ class ChoiceSpec(Section):
     scale: Variables | None = None
     classes: Annotated[Count, Field(le=_MOST_CLASSES)] | None = None
     membership: Variables | None = None
+    habit: bool | None = None
+    instruments: dict[str, Annotated[dict[str, PerAlternative], BeforeValidator(named), Field(min_length=1)]] | None = (
+        None
+    )
     prior: Prior = Prior()
 
     _lists = field_validator("attributes", "characteristics", mode="before")(named)
@@ -161,6 +167,19 @@ class ChoiceSpec(Section):
                     )
                 if seen.setdefault(name, text) != text:
                     raise ValueError(f"{key}: '{name}' stands for `{seen[name]}` elsewhere. Give it another name")
+        return self
+
+    @model_validator(mode="after")
+    def _instruments(self) -> Self:
+        seen: dict[str, PerAlternative] = {}
+        for name, own in (self.instruments or {}).items():
+            if name not in self.attributes:
+                hint = suggestion(name, self.attributes)
+                raise ValueError(f"instruments: '{name}' is not one of model.attributes.{hint}".rstrip("."))
+            if clashes := [key for key, text in own.items() if seen.setdefault(key, text) != text]:
+                raise ValueError(f"instruments: '{clashes[0]}' stands for two things. Give each its own name")
+        if len(seen) < len(self.instruments or {}):
+            raise ValueError("instruments: there have to be as many of them as attributes that they are for")
         return self
 
     @model_validator(mode="after")

@@ -1,9 +1,11 @@
 """From blocks of cases to the arrays that the kernels read (see blocks.py), and the names of the coefficients."""
 
+import copy
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from hulacli.data.tables.table import Table
 from hulacli.errors import InputError
 from hulacli.models.choice.blocks import offer_bits
 from hulacli.models.choice.inputs.alternatives import AlternativeNames
+from hulacli.models.choice.inputs.derived import derived_names, derived_values
 from hulacli.models.choice.inputs.evaluation import Evaluator
 from hulacli.models.choice.spec import ChoiceSpec, PerAlternative
 from hulacli.numerics.arrays import Array
@@ -107,6 +110,7 @@ class Design:
     are as an `Expression` takes them. `factors` are the columns that are categories where a number multiplies them.
 
     If the outside alternative alone has an intercept, that is the first attribute, and `lone_intercept` says whose.
+    The `derived` attributes are the last. They need the training `shares` of the alternatives, and the first `stage`.
     """
 
     def __init__(
@@ -133,6 +137,16 @@ class Design:
                 x for x in self.listed if self.alternatives.names.index(x) in each and name in (spec.specific or [])
             ]
             self.attributes.append((_covariate(name, levels, each.values(), owners), each))
+        self.derived, self.shares = derived_names(spec), np.zeros(len(self.listed))
+        self._derived_from = sum(len(covariate.names) for covariate, _ in self.attributes)
+        self.attributes += [(Covariate(name), {}) for name in self.derived]
+        self.stage: dict[str, Any] = {}
+        self.instruments: dict[str, dict[int, Expression]] = {}
+        for attribute, own in (spec.instruments or {}).items():
+            owners_of = next(each for covariate, each in self.attributes if covariate.name == attribute)
+            for name, value in own.items():
+                each = self._expressions(value, f"model.instruments.{attribute}.{name}")
+                self.instruments.setdefault(name, {}).update({k: x for k, x in each.items() if k in owners_of})
         traits = {
             name: Expression(text, f"model.characteristics.{name}", None, aliases)
             for name, text in spec.characteristics.items()
@@ -159,6 +173,17 @@ class Design:
         # The kernels hold the attributes' coefficients first, and users see the intercepts first.
         self.reported_order = np.r_[count : count + intercepts, :count, count + intercepts : len(stored)].astype(int)
         self.coefficient_names = [stored[position] for position in self.reported_order]
+
+    def name_of(self, label: str) -> str:
+        """The alternative that the spec means by a name or a code."""
+        return self._naming.name(label, "model")
+
+    def with_instruments(self) -> "Design":
+        """One whose `values` have the instruments as further attributes."""
+        other = copy.copy(self)
+        other.attributes = self.attributes + [(Covariate(name), each) for name, each in self.instruments.items()]
+        other.attribute_names = self.attribute_names + list(self.instruments)
+        return other
 
     def _expressions(self, value: PerAlternative, key: str) -> dict[int, Expression]:
         """The expression of each alternative that has one, by position."""
@@ -207,8 +232,9 @@ class Design:
 
     @property
     def expressions(self) -> list[Expression]:
-        """Those of the covariates and of availability."""
-        attributes = [each for _, by_position in self.attributes for each in by_position.values()]
+        """Those of the covariates, the instruments and availability."""
+        every = [*(by_position for _, by_position in self.attributes), *self.instruments.values()]
+        attributes = [each for by_position in every for each in by_position.values()]
         return [*attributes, *(expression for _, expression in self.traits), *self.available.values()]
 
     @property
@@ -277,6 +303,8 @@ class Design:
                 if covariate.levels:
                     levels[covariate.name][:, position] = found
             start += len(covariate.names)
+        for place, derived in enumerate(derived_values(self.spec, cases, self.shares), self._derived_from):
+            attributes[:, place] = derived
         columns, described = {}, offered
         if (outside := self.alternatives.outside) is not None and not cases.wide and self.traits:
             described = offered & (np.arange(count) != outside)

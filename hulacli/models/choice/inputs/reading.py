@@ -12,10 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from hulacli.config.data import DataConfig
 from hulacli.data.cells.frames import power_of_two_below
 from hulacli.data.cells.spelling import MISSING_MARKS
 from hulacli.data.checks.suspect_codes import stray_codes
-from hulacli.data.choices.layouts import MOST_ALTERNATIVES, Layout
+from hulacli.data.choices.history import History
+from hulacli.data.choices.layouts import MOST_ALTERNATIVES, Cases, Layout
 from hulacli.data.choices.people import Split
 from hulacli.data.choices.weights import check_weighed, normalise, weightless
 from hulacli.data.covariates.expressions import Expression
@@ -26,7 +28,15 @@ from hulacli.data.store.arrays import Store, StoreWriter
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, listing
 from hulacli.models.choice.inputs.alternatives import AlternativeNames, name_for, names_by_code
+from hulacli.models.choice.inputs.derived import (
+    control_name,
+    derived_names,
+    earlier_choice,
+    hidden_columns,
+    with_derived,
+)
 from hulacli.models.choice.inputs.design import ChoiceSets, Design, subset
+from hulacli.models.choice.inputs.first_stage import first_stage, residuals
 from hulacli.models.choice.inputs.modifiers import modifier_state
 from hulacli.models.choice.inputs.moments import Moments
 from hulacli.models.choice.inputs.outside import (
@@ -38,7 +48,7 @@ from hulacli.models.choice.inputs.outside import (
 )
 from hulacli.models.choice.inputs.persons import Persons
 from hulacli.models.choice.packing import PackingWriter
-from hulacli.models.choice.spec import FEW_ALTERNATIVES, MOST_PARAMETERS, ChoiceSpec
+from hulacli.models.choice.spec import FEW_ALTERNATIVES, FIRST_CHOICE, HABIT, MOST_PARAMETERS, ChoiceSpec
 from hulacli.models.choice.tastes.links import Links, spread_names
 from hulacli.numerics.arrays import Array
 
@@ -46,17 +56,62 @@ MOST_CASE_VALUES = 4000
 _BLOCK_VALUES, _BLOCK_CASES, _SHIFT_CASES = 2**20, 16_384, 4096
 
 
-def blocks(design: Design, layout: Layout, choices: bool, extra: list[str], input_order: bool) -> Iterator[ChoiceSets]:
-    """The checked cases of a table, in blocks small enough to expand in memory. `extra` columns are read as well."""
+def _pieces(design: Design, batches: Iterable[Cases]) -> Iterator[Cases]:
+    """Small enough to expand in memory."""
     width = len(design.listed) * (len(design.attribute_names) + 1) + len(design.characteristic_names)
     # A power of two divides the batches of every format and layout, so blocks are the same in all of them.
     size = min(_BLOCK_CASES, power_of_two_below(_BLOCK_VALUES // width))
-    for cases in layout.cases(design.alternatives, design.columns + extra, choices, input_order):
+    for cases in batches:
         for start in range(0, len(cases), size):
-            piece = cases if len(cases) <= size else cases.between(start, start + size)
-            values = design.values(piece, layout.table)
-            if len(values.cases):
-                yield values
+            yield cases if len(cases) <= size else cases.between(start, start + size)
+
+
+def history_of(design: Design, layout: Layout) -> History:
+    layout.history = layout.history or History(layout, design.alternatives)
+    return layout.history
+
+
+def cases_of(
+    design: Design, layout: Layout, columns: list[str], choices: bool, input_order: bool = True, weights: bool = False
+) -> Iterator[Cases]:
+    """As `Layout.cases`, with the values of the derived attributes. A run's sample of cases has them already."""
+    hidden = [x for name in design.derived for x in hidden_columns(name, not layout.config.long, len(design.listed))]
+    if all(map(layout.table.source.find, hidden)):
+        for column in hidden:  # so that none of their values is taken for one of data.missing_codes
+            layout.table.source.take_as_id(column)
+        yield from layout.cases(design.alternatives, columns + hidden, choices, input_order, weights)
+        return
+    history = history_of(design, layout) if design.spec.habit else None
+    columns = list(dict.fromkeys(columns + design.columns))
+    for cases in _pieces(design, layout.cases(design.alternatives, columns, choices, input_order, weights)):
+        for name, earlier in {HABIT: history.last, FIRST_CHOICE: history.first}.items() if history else []:
+            cases = with_derived(cases, name, earlier[cases.numbers])
+        if design.stage:
+            if not len(cases := (values := design.with_instruments().values(cases, layout.table)).cases):
+                continue
+            controls = residuals(values, np.array(design.stage["slopes"])) * values.offered[:, None]
+            for place, name in enumerate(design.spec.instruments or {}):
+                cases = with_derived(cases, control_name(name), controls[:, place])
+        yield cases
+
+
+def blocks(design: Design, layout: Layout, choices: bool, extra: list[str], input_order: bool) -> Iterator[ChoiceSets]:
+    """The checked cases of a table, a block at a time. `extra` columns are read as well."""
+    for cases in _pieces(design, cases_of(design, layout, design.columns + extra, choices, input_order)):
+        if len((values := design.values(cases, layout.table)).cases):
+            yield values
+
+
+def _opening(design: Design, cases: Cases) -> Array:
+    """[case]: a habit leaves each person's first out of the likelihood, since the choice before it is not known."""
+    return earlier_choice(cases) < 0 if design.spec.habit else np.zeros(len(cases), bool)
+
+
+def training_blocks(design: Design, layout: Layout, split: Split, extra: list[str]) -> Iterator[ChoiceSets]:
+    """The cases of the likelihood."""
+    for values in weighing_blocks(design, layout, extra + split.columns):
+        if not (out := split.held(values.cases) | _opening(design, values.cases)).all():
+            yield subset(values, ~out) if out.any() else values
 
 
 def weighing_blocks(design: Design, layout: Layout, extra: list[str]) -> Iterator[ChoiceSets]:
@@ -81,8 +136,8 @@ def _quoted(spec: ChoiceSpec, table: Table) -> ChoiceSpec:
                 _require(table, column, key, _advice(text))
         return text
 
-    by_alternative = ("model.attributes", "model.available")
-    keys = ("attributes", "characteristics", "available", "shifts", "scale", "membership")
+    by_alternative = ("model.attributes", "model.available", "model.instruments")
+    keys = ("attributes", "characteristics", "available", "shifts", "scale", "membership", "instruments")
     return spec.model_copy(update={key: quoted(getattr(spec, key), f"model.{key}") for key in keys})
 
 
@@ -132,6 +187,18 @@ def _check_answers(spec: ChoiceSpec, labels: Iterable[str], table: Table) -> Non
             )
 
 
+def _check_habit(spec: ChoiceSpec, config: DataConfig) -> None:
+    if not config.person:
+        raise InputError("model.habit: it needs data.person, the column that says who chose.")
+    for key in filter(partial(getattr, config), ("count", "quantity")):
+        raise InputError(f"model.habit: it needs one choice after another, which data.{key} does not give.")
+    if spec.has_tastes and config.holdout_share and config.holdout_by != "person":
+        raise InputError(
+            "model.habit: a random data.holdout of cases would leave gaps in the histories from which tastes are "
+            "learnt. Use `holdout: last`, or add `holdout_by: person`."
+        )
+
+
 def _fill(spec: ChoiceSpec, layout: Layout) -> ChoiceSpec:
     """Fill in the defaults that depend on the data."""
     source, spec = layout.table.source, spec.model_copy(update={"outside": labelled_outside(spec, layout.table)})
@@ -165,6 +232,7 @@ def _checked_design(
         sum((len(levels[name]) - 1 if name in levels else 1) * owners.get(name, 1) for name in names)
         for names in (spec.attributes, spec.characteristics)
     )
+    attributes += len(derived_names(spec))
     attributes, traits = attributes + (naming.outside is not None and not spec.intercepts), traits + spec.intercepts
     if attributes + traits * others + own > MOST_PARAMETERS:
         raise InputError(
@@ -220,6 +288,7 @@ class _Pass:
     uses: dict[str, Array]
     persons: Persons
     cells: OutsideCells
+    openings: int
 
 
 def _write(design: Design, levels: dict[str, list[str]], layout: Layout, split: Split, folder: Path) -> _Pass:
@@ -230,10 +299,18 @@ def _write(design: Design, levels: dict[str, list[str]], layout: Layout, split: 
     )
     uses = {name: np.zeros((2, len(each)), int) for name, each in levels.items()}
     moments: Moments | None = None
+    if design.spec.habit:
+        design.shares = (chosen := history_of(design, layout).chosen) / max(chosen.sum(), 1)
+    if design.instruments:
+        design.stage = first_stage(design, lambda stage: training_blocks(stage, layout, split, []))
     persons, cells = Persons(design, layout.config, split.people), OutsideCells(design, layout.table)
-    kernel = design.spec.kernel(design.others)
+    kernel, openings = design.spec.kernel(design.others), 0
     for values in weighing_blocks(design, layout, persons.columns + cells.columns):
         cells.add(values)
+        openings += int((first := _opening(design, values.cases) & ~split.held(values.cases)).sum())
+        if first.all():
+            continue
+        values = subset(values, ~first) if first.any() else values
         moments = moments or Moments(design, _shift(values, design))
         held = split.held(values.cases)
         for name, positions in values.levels.items():
@@ -251,9 +328,10 @@ def _write(design: Design, levels: dict[str, list[str]], layout: Layout, split: 
     check_weighed(table := layout.table, inside.cases, len(design.coefficient_names))
     if moments is None or not inside.cases:
         causes = f"{table.dropped:,} have a missing value, and {outside.cases:,} are held out"
+        causes += f"; {openings:,} are a person's first, which model.habit leaves out" * bool(openings)
         raise InputError(f"{table.source.name}: no training case is left ({causes}).")
     moments.rescale(normalise(inside))
-    return _Pass(moments, inside, outside, uses, persons, cells)
+    return _Pass(moments, inside, outside, uses, persons, cells, openings)
 
 
 def _used_levels(levels: list[str], uses: Array) -> list[str]:
@@ -269,11 +347,14 @@ def read_state(spec: ChoiceSpec, train: Table, test: Table | None, folder: Path)
         raise InputError(
             "data.choice: name the column that holds the choice, or give data.rank, data.best or data.quantity."
         )
+    if spec.habit:
+        _check_habit(spec, config)
     for table in filter(None, (train, test)):
         needed: dict[str, Sequence[str | None]] = {"alternative": [config.alternative]}
         needed |= {key: [getattr(config, key)] for key in ("choice", "best", "worst") if not config.choice_pattern}
         needed |= {"case": config.case_columns} if table is train or config.long else {}
-        needed |= {"person": [config.person or None]} if table is train or spec.has_tastes else {}
+        needed |= {"person": [config.person or None]} if table is train or spec.has_tastes or spec.habit else {}
+        needed |= {"order": [config.order]} if table is train or spec.habit else {}
         for key, columns in needed.items():
             for column in filter(None, columns):
                 _require(table, column, f"data.{key}")
@@ -330,6 +411,10 @@ def read_state(spec: ChoiceSpec, train: Table, test: Table | None, folder: Path)
     widths = {covariate.name: train.suspects.ordinary_width(each.values()) for covariate, each in design.covariates}
     ordinary = moments.without_outliers(Store(folder / "in", memory=0), widths)
     people = written.persons.finish(folder, warnings)
+    if layout.history:
+        layout.history.save(folder / "model.npz")
+    if test:
+        test.earlier = folder / "model.npz"
     for values in weighing_blocks(design, Layout(test), written.persons.known_by) if test else []:
         written.outside.append(values.block(moments.shift) | written.persons.to_predict(values.cases))
     if test and written.persons.recognition:
@@ -341,6 +426,8 @@ def read_state(spec: ChoiceSpec, train: Table, test: Table | None, folder: Path)
     centre, scale = ordinary.centre_and_scale()
     return (
         people
+        | ({"shares": design.shares.tolist(), "openings": written.openings} if spec.habit else {})
+        | ({"first_stage": design.stage} if design.stage else {})
         | modifier_state(design, Store(folder / "in", memory=0))
         | {
             "taste_scale": ordinary.taste_scale([design.coefficient_names[k] for k in Links(design).sized]).tolist(),

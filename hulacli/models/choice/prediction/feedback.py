@@ -1,7 +1,7 @@
 """Finds covariates that are built from a person's own choices, such as the last choice or a loyalty index.
 
 Such a covariate carries a choice into the person's other cases, which then cannot be used to predict it. Both tests
-are linear regressions on the stored design. Neither needs the order of a person's cases, which hula does not know.
+are linear regressions on the stored design. Neither needs the order of a person's cases, which may not be known.
 """
 
 import numpy as np
@@ -11,6 +11,7 @@ from hulacli.data.store.arrays import Store
 from hulacli.models.choice.blocks import offers
 from hulacli.models.choice.inputs.design import Design
 from hulacli.models.choice.packing import in_full
+from hulacli.models.choice.spec import HABIT
 from hulacli.models.pointwise import Feedback
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
@@ -70,8 +71,9 @@ def feedback_in(design: Design, store: Store, keys: Array) -> Feedback:
     people = generator("feedback").permutation(np.flatnonzero(sizes > 1))
     room = min(_MOST_CASES, _MOST_VALUES // (count * len(names)))
     people = people[: max(np.cumsum(sizes[people]).searchsorted(room), _ENOUGH_PEOPLE)]
+    habit = [HABIT] * bool(design.spec.habit)
     if len(people) < 3:
-        return Feedback([], [])
+        return Feedback(habit, [])
     cases, attributes = np.flatnonzero(np.isin(person, people)), len(design.attribute_names)
     block, person = in_full(store.take(cases), attributes, count - 1), np.unique(person[cases], return_inverse=True)[1]
     rows, chosen = block["design"].astype(float), np.eye(count)[block["choice"]]
@@ -79,4 +81,5 @@ def feedback_in(design: Design, store: Store, keys: Array) -> Feedback:
     covariates = np.hstack([differences, traits.repeat(count - 1, axis=1)]).reshape(len(rows), -1, count - 1)
     surprises = _residuals(chosen[:, 1:], np.hstack([rows, offers(block, count)]))
     found = _follows_choices(covariates, surprises, person), _sums_up_choices(covariates, chosen, person)
-    return Feedback(*([name for name, flag in zip(names, flags) if flag] for flags in found))
+    other, whole = ([x for x, flag in zip(names, flags) if flag and x not in design.derived] for flags in found)
+    return Feedback(habit + other, whole)

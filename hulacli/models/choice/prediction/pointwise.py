@@ -10,8 +10,8 @@ from hulacli.data.store.arrays import Block, Store
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError
 from hulacli.models.choice.demand import Demand
-from hulacli.models.choice.inputs.design import Design, subset
-from hulacli.models.choice.inputs.reading import weighing_blocks
+from hulacli.models.choice.inputs.design import Design
+from hulacli.models.choice.inputs.reading import training_blocks
 from hulacli.models.choice.prediction.feedback import feedback_in
 from hulacli.models.pointwise import CaseTerms, Feedback
 from hulacli.numerics.arrays import Array
@@ -34,11 +34,7 @@ class ChoiceLikelihood:
             raise InputError(
                 f"hula has none for data.{key} with data.person and tastes of their own. Use data.holdout."
             )
-        split = Split(layout, self._units)
-        for values in weighing_blocks(self._design, layout, [person] if person else []):
-            if (held := split.held(values.cases)).all():
-                continue
-            values = subset(values, ~held) if held.any() else values
+        for values in training_blocks(self._design, layout, Split(layout, self._units), [person] if person else []):
             keys = {"key": person_keys(values.cases, person)} if person else {}
             if person:  # in a panel that the fit found, a case with no id is a person of its own
                 keys["key"] = keys["key"] + (keys["key"] == NOBODY) * values.cases.numbers

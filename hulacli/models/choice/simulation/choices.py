@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,8 @@ class Simulation:
             raise InputError("data.rank: `hula simulate` needs the plain name of the column that is to hold the ranks.")
         if data.count:
             raise InputError("data.count: `hula simulate` draws each case on its own. Add --set data.count=null.")
+        for key in filter(partial(getattr, spec), ("habit", "instruments")):
+            raise InputError(f"model.{key}: `hula simulate` draws no data with it. Add --set model.{key}=null.")
         self._outcome, self._weighing = outcome, Expression(data.weight, "data.weight").columns if data.weight else []
         if data.long and not data.case:
             raise InputError("data.case: long data needs the column that says which rows form a case.")
@@ -117,7 +120,7 @@ class Simulation:
         elif data.person in data.case_columns and data.long:
             raise InputError("data.case: the person alone cannot name a case. Add a column, as in [person, task].")
         person = {data.person: people + 1} if data.person else {}
-        return person | {name: numbers + 1 for name in data.case_columns if name != data.person}
+        return person | {name: numbers + 1 for name in (*data.case_columns, data.order) if name and name != data.person}
 
     def _behind(self, names: set[str]) -> set[str]:
         """These columns, and those from which they are computed."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.models.choice.inputs.design import Design
+from hulacli.models.choice.spec import HABIT
 from hulacli.numerics.arrays import Array
 
 MOST_RANDOM = 64
@@ -23,7 +24,7 @@ def _named(design: Design, asked: Iterable[str] | None, key: str, intercepts: bo
     spec = design.spec
     terms = {"intercept": design.coefficient_names[: len(design.others)]} if spec.intercepts else {}
     terms |= {covariate.name: covariate.names for covariate, _ in design.attributes}
-    terms = {name: each for name, each in terms.items() if intercepts or name in spec.attributes}
+    terms = {name: each for name, each in terms.items() if intercepts or name in (HABIT, *spec.attributes)}
     known = {name: [name] for names in terms.values() for name in names} | terms
     for name in asked or []:
         if name in spec.characteristics:
@@ -35,7 +36,8 @@ def _named(design: Design, asked: Iterable[str] | None, key: str, intercepts: bo
             hint = suggestion(name, known) or f" It can name {listing(terms, 12) or 'nothing here'}."
             what = "neither `intercept` nor" if intercepts else "not"
             raise InputError(f"model.{key}: '{name}' is {what} one of model.attributes.{hint}")
-    wanted = {each for name in (terms if asked is None else asked) for each in known[name]}
+    every = [name for name in terms if name in ("intercept", HABIT, *spec.attributes)]
+    wanted = {each for name in (every if asked is None else asked) for each in known[name]}
     return [name for name in design.coefficient_names if name in wanted]
 
 

@@ -1,0 +1,1 @@
+"""Score tests for terms that a fitted choice model lacks."""

@@ -86,5 +86,7 @@ def diagnose(summary: pd.DataFrame | None, stuck: list[int], record: dict[str, A
         return Diagnosis(True, "These draws have converged, with a caveat. " + " ".join(caveats), checks, warnings)
     verdict = "These draws can be trusted to be this model's posterior: every check of the sampling passed."
     robust = [check.finding for check in checks if check.name == "robust_intervals"]
+    choices = "alternatives" in record.get("config", {}).get("model", {})
     verdict = " ".join([verdict, *robust, "Whether the model suits the data was not checked."])
+    verdict += " `hula check` does that." * choices
     return Diagnosis(True, verdict, checks, warnings)

@@ -82,7 +82,7 @@ def first_stage(design: Design, blocks: Callable[[Design], Iterable[ChoiceSets]]
     instruments = np.flatnonzero((attributes <= regressors) & (regressors < count))
     gram = np.zeros((width, width))
     for rows, weights in _rows(blocks(stage), width):
-        gram += np.tensordot(rows * weights[:, None, None], rows, [(0, 1), (0, 1)])
+        gram += np.tensordot(rows * weights[:, None, None], rows, ((0, 1), (0, 1)))
     own = gram[np.ix_(regressors, regressors)]
     if gram.any() and (idle := (collinear(own) | (np.diag(own) <= 0))[instruments]).any():
         raise InputError(
@@ -91,7 +91,7 @@ def first_stage(design: Design, blocks: Callable[[Design], Iterable[ChoiceSets]]
             "between the cases, and may not be in the model itself."
         )
     slopes = np.eye(width)[:, prices]
-    slopes[regressors] = -(inverse := _inverse(own)) @ gram[np.ix_(regressors, prices)]
+    slopes[regressors] = -(inverse := _inverse(own)) @ gram[regressors][:, prices]
     if gram.any() and (exact := np.diag(slopes.T @ gram @ slopes) < 1e-10 * gram[prices, prices]).any():
         raise InputError(
             f"model.instruments: the instruments and the other covariates explain all of '{names[exact.argmax()]}', so "
@@ -107,7 +107,7 @@ def first_stage(design: Design, blocks: Callable[[Design], Iterable[ChoiceSets]]
         np.add.at(sums, market, scores.reshape(len(rows), -1))
         seen[market] = True
     markets = int(seen.sum())
-    root = np.linalg.qr(sums[seen], mode="r").T * np.sqrt(markets / max(markets - 1, 1))
+    root = np.transpose(np.linalg.qr(sums[seen], mode="r")) * np.sqrt(markets / max(markets - 1, 1))
     errors = np.tensordot(inverse, root.reshape(len(regressors), len(names), -1), 1)
 
     # An error in the slopes puts some of the regressors into the residual, which the model's covariates then take up.

@@ -63,7 +63,8 @@ class Residuals:
         self.slopes = self._by_case(slopes).reshape(cases, len(slopes), -1) * sample.offered[:, None]
         self.slopes[:, :, 0] = -self.slopes[:, :, 1:].sum(axis=2)
         logs = self._by_case(self._logs)
-        before = in_rows(tastes.log_weights.swapaxes(0, 1), len(self.units))[sample.block["person"]] if by_person else 0
+        weights = np.broadcast_to(tastes.log_weights, (len(slopes), tiles.groups, slopes.shape[-1]))
+        before = in_rows(weights.swapaxes(0, 1), len(self.units))[sample.block["person"]]
         self.shares = special.softmax(before + sample.totals(logs), axis=1)
         self._mean_slopes = np.einsum("cd,cdk->ck", self.shares, self.slopes)
 

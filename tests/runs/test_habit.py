@@ -30,7 +30,7 @@ def run(tmp_path_factory):
 @pytest.mark.parametrize("form", ["wide", "long", "dates", "ties"])
 def test_the_attribute_is_the_last_choice_in_order(tmp_path, form):
     table = TABLE.assign(week=TABLE["week"] // 2) if form == "ties" else TABLE
-    given = table.assign(week=pd.to_datetime(table["week"] * 9, unit="D").astype(str)) if form == "dates" else table
+    given = table.assign(week=pd.to_datetime(table["week"] * 9, unit="D")) if form == "dates" else table
     config = shoppers_config(LONG, attributes=["price"], habit=True) if form == "long" else shoppers_config(habit=True)
     model, posterior = learn(tmp_path, in_long_form(table) if form == "long" else given, config)
     stored = posterior.store.arrays["design"][:, :6] + model.maps.shift[:6]
@@ -60,6 +60,8 @@ def test_it_is_recovered_and_predicts_from_the_last_known_choice(run):
     )
     wanted = probabilities(run, steps, ["D"] * 250 + list(final["brand"]) + ["D"] * 250)
     np.testing.assert_allclose(run.predict(steps).filter(like="p_"), wanted, atol=0.01)
+    gap = run.predict(pd.concat([TABLE.query("week == 2"), final.assign(week=6, brand=None)]))[250:]
+    np.testing.assert_allclose(gap.filter(like="p_"), probabilities(run, final, final["brand"]), atol=0.01)
     pd.testing.assert_frame_equal(run.predict(TABLE), run.predict().set_axis(TABLE.index))
 
 

@@ -83,6 +83,12 @@ def test_a_missing_instrument_is_a_missing_value_in_either_layout(tmp_path):
     np.testing.assert_allclose(wide.state["scale"], long.state["scale"], rtol=1e-5)
 
 
+def test_what_is_built_on_the_price_stays_out_of_the_first_stage(run, tmp_path):
+    attributes = {"price": "price_{alt}", "low": "price_{alt} < 2"}
+    model, _ = learn(tmp_path, TABLE, shoppers_config(ALONE, attributes=attributes, instruments=COST))
+    assert model.design.stage["strengths"] == pytest.approx(run.model.design.stage["strengths"])
+
+
 @pytest.mark.parametrize(
     ("instruments", "words"),
     [

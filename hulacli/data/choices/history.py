@@ -65,9 +65,9 @@ class History:
         if table.earlier and (before := _saved_ends(table.earlier)).tobytes() != self.ends.tobytes():
             own = before[np.minimum(before["key"].searchsorted(keys), len(before) - 1)]
             # A choice made at the very time of the last known one may be that one.
-            sooner = (times < own["time"]) | ((times == own["time"]) & (choice >= 0)) if order else False
-            trained = own["key"] == keys
-            last = np.where(trained & ~follows & ~np.asarray(sooner), own["last"], last)
+            sooner = (times < own["time"]) | ((times == own["time"]) & (choice >= 0))
+            latest = ~sooner & (~follows | (times[previous] < own["time"])) if order else ~follows
+            last = np.where((trained := own["key"] == keys) & latest, own["last"], last)
             first = np.where(trained & (last >= 0), own["first"], first)
         self.first, self.last = np.full((2, numbers.max() + 1), -1, np.int16)
         self.turns = np.zeros(len(self.first), np.int32)

@@ -1,6 +1,6 @@
 """The first stage of a control function (Petrin and Train, 2010).
 
-Each instrumented attribute is regressed on all the instruments and the model's other covariates. Only differences
+Each instrumented attribute is regressed on all the instruments and the model's exogenous covariates. Only differences
 within a case move a choice, so all are centred within it, and an instrument that moves every price alike is no use.
 """
 
@@ -38,6 +38,15 @@ def _rows(blocks: Iterable[ChoiceSets], width: int) -> Iterator[tuple[Array, Arr
             traits = np.kron(values.characteristics[span, None], np.eye(count)[:, 1:]) * offered
             traits -= offered * traits.sum(axis=1, keepdims=True) / offered.sum(axis=1, keepdims=True)
             yield np.dstack([values.attributes[span].swapaxes(1, 2), traits]), values.cases.factors[span]
+
+
+def _endogenous(design: Design) -> list[int]:
+    """The positions of the instrumented attributes, and of those built on their columns, as a price's square is."""
+    columns = {x.name: {name for y in each.values() for name in y.columns} for x, each in design.attributes}
+    tainted = set[str]().union(*(columns[name] for name in design.spec.instruments or {}))
+    tainted -= {name for _, expression in design.traits for name in expression.columns}
+    own = [x for x, _ in design.attributes if columns[x.name] & tainted or x.name in (design.spec.instruments or {})]
+    return [design.attribute_names.index(name) for covariate in own for name in covariate.names]
 
 
 def _inverse(gram: Array) -> Array:
@@ -78,7 +87,7 @@ def first_stage(design: Design, blocks: Callable[[Design], Iterable[ChoiceSets]]
     prices, controls = (
         [design.attribute_names.index(x) for x in each] for each in (names, list(map(control_name, names)))
     )
-    regressors = np.setdiff1d(np.arange(width), prices + controls)
+    regressors = np.setdiff1d(np.arange(width), _endogenous(design) + controls)
     instruments = np.flatnonzero((attributes <= regressors) & (regressors < count))
     gram = np.zeros((width, width))
     for rows, weights in _rows(blocks(stage), width):

@@ -19,7 +19,7 @@ from tests.markets import binary, fitted, long, random_price, wide
 from tests.support import QUICK, choice_config, hula, simulate_choices
 
 SECTIONS = ["Data and model", "Coefficients", "Correlations", "Traces and ranks", "Scores"]
-SECTIONS += ["Predicted against observed", "Price curves", "Config"]
+SECTIONS += ["Does the model suit the data?", "Predicted against observed", "Price curves", "Config"]
 
 
 class Page(HTMLParser):

@@ -27,7 +27,10 @@ Groups = tuple[list[str], Array]
 
 @dataclass(frozen=True)
 class Candidate:
-    """`scores` are [case]. Those of a `variance` count only if positive. `across` says what the `groups` are."""
+    """`scores` are [case]. Those of a `variance` count only if positive. `across` says what the `groups` are.
+
+    If the remedy adds another term than the one that is tested, its scores are `added`.
+    """
 
     kind: str
     coefficient: str | None
@@ -38,6 +41,7 @@ class Candidate:
     groups: Callable[[], Groups]
     variance: bool = False
     merit: float = 1.0
+    added: Array | None = None
 
 
 def _binned(values: Array) -> Groups:
@@ -67,6 +71,7 @@ def _habit(design: Design, found: Residuals, own: dict[str, Any]) -> Iterator[Ca
         scores,
         "chosen last time",
         lambda: (names, np.where(last, np.arange(len(names)), -1)),
+        added=found.of_term(last),
     )
 
 

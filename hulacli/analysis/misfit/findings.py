@@ -113,7 +113,7 @@ def _findings(found: Residuals, every: list[Candidate]) -> list[Finding]:
         best = every[place := int(worth.argmax())]
         figures = float(abs(z[place])), float(gains[place]), best.across, _picture(found, best)
         findings.append(Finding(best.kind, best.coefficient, best.finding, best.remedy, *figures))
-        fitted = np.c_[fitted, scores[:, place]]
+        fitted = np.c_[fitted, np.add.reduceat(best.scores if best.added is None else best.added, found.units)]
         merits = merits * [(x.kind, x.coefficient) != (best.kind, best.coefficient) for x in every]
     return findings
 

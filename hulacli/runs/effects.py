@@ -67,7 +67,8 @@ class Question(ABC):
                 raise InputError(f"{self.by} = {value}: " * bool(self.by) + str(error)) from None
             parts[value] = replace(part, population=part.population or segment.population)
         found = segmented(self.by, parts) if self.by else parts[""]
-        return replace(found, notes=[*found.notes, *filter(None, [run.model.interval_note])])
+        notes = [*found.notes, *market.demand.held_fixed * (found.kind != "willingness_to_pay")]
+        return replace(found, notes=[*notes, *filter(None, [run.model.interval_note])])
 
 
 def _about(lineup: Products, people: Market, found: Effects) -> Effects:

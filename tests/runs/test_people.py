@@ -89,7 +89,7 @@ def test_strangers_get_the_population_and_new_rows_do_not_inform_each_other(fitt
     np.testing.assert_array_equal(chances(run.predict(new[7:9])), chances(run.predict(new))[7:9])
     np.testing.assert_array_equal(chances(run.predict(new.astype({"household": str}))), chances(run.predict(new)))
     flagged = pd.read_csv(io.StringIO(hula("predict", run.path, "--population").stdout))
-    np.testing.assert_allclose(chances(flagged)[:40], population, atol=1e-6)
+    np.testing.assert_allclose(chances(flagged), chances(run.predict(population=True)), atol=1e-6)
 
 
 def test_a_known_persons_interval_holds_the_doubt_about_their_tastes(fitted):

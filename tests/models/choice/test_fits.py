@@ -153,7 +153,9 @@ def test_people_and_their_left_out_cases_have_their_skewed_posteriors(skewed):
     none = dict.fromkeys(TRUTH, 0.0) | {"price": -1}
     every = logit(utilities(table, none, {"price": logs[:, None]}, ["price"]))
     expected = np.einsum("tc,tck->ck", own[:, table["person"]], every)
-    np.testing.assert_allclose(chances(run.predict(table)), expected, atol=0.01)
+    errors = np.sqrt(np.einsum("tc,tck->ck", own[:, table["person"]], (every - expected) ** 2) / 256)
+    gaps = chances(run.predict(table)) - expected
+    assert (abs(gaps) <= 4 * errors + 1 / 256).all() and np.mean(gaps**2) < np.mean(errors**2)
     centre = stats.norm.pdf(logs, *run.summary["mean"])[:, None] * likelihoods[:, table["person"]]
     left_out = np.log(centre.sum(axis=0) / (centre / np.maximum(chosen(table, every), 1e-300)).sum(axis=0))
     assert run.scores["in"]["log_score"] == pytest.approx(left_out.mean(), abs=0.003)

@@ -2,15 +2,18 @@
 
 Tastes d [K] are measured from the population's mean, in units that make them standard normal at a reference theta.
 Elsewhere they have the precision Lambda. A *stand-in* for a person's likelihood is exp((h - B p)'d - d'Hd / 2), where p
-is how far the indices and the kernel's values have moved from the reference. Its row has h [K], H packed, and B [K, F].
+is how far the indices and the kernel's values have moved from the reference. With C C' = Lambda + H, a residual e gives
+d = C'^-1 (C^-1 (h - B p) + e). The likelihood of d times its prior over its density is an unbiased estimate of the
+person's likelihood, whatever the stand-in.
 
-With C C' = Lambda + H, a residual e gives d = C'^-1 (C^-1 (h - B p) + e). For standard normal e, the likelihood of d
-times its prior over its density is an unbiased estimate of the person's likelihood, whatever the stand-in. It is the
-less noisy the better that fits.
+A person has two stand-ins, which differ where their likelihood is not normal. The *frame's* has the mean curvature,
+which makes the estimate the smoothest in theta: tastes that are near a cliff hardly move. The *proposal's* has their
+posterior's covariance, and draws the tastes at the reference that are then held as residuals. Their row has the frame's
+h [K], H packed and B [K, F], and then the proposal's h and H.
 
 No normal fits a likelihood that is flat on one side, as is that of a log-normal taste or of someone who never trades
-off, and the estimate then has a heavy tail. So some residuals are *wide*: those that give the population's tastes at
-the reference. Weighting every draw by the density of the mixture keeps the estimate unbiased, and bounds it.
+off, and the estimate then has a heavy tail. So some draws are *wide*: they are the population's tastes at the
+reference. Weighting every draw by the density of the mixture keeps the estimate unbiased, and bounds it.
 """
 
 import math
@@ -34,7 +37,7 @@ from hulacli.numerics.triangles import (
 )
 
 # Than the population at the reference, so that wide draws cover it at other values of theta too.
-_WIDER = 1.2
+WIDER = 1.2
 
 
 class Population(NamedTuple):
@@ -67,9 +70,10 @@ class Placed(NamedTuple):
 
 
 class Mixed(NamedTuple):
-    """`residuals`, the normals that would give them `as_wide`, their log `densities`, and the chance of being wide."""
+    """`residuals`, the normals that give them `as_own` or `as_wide`, log `densities`, and `chances` of being wide."""
 
     residuals: Array
+    as_own: Array
     as_wide: Array
     densities: Array
     chances: Array
@@ -99,7 +103,7 @@ def row_times(matrix: Array, row: int, vector: Lanes, count: int) -> Lanes:
 
 
 @subroutine
-def _set_frame(stand_in: Lanes, population: Population, factor: Lanes, inverse: Lanes, centre: Lanes) -> Lanes:
+def set_frame(stand_in: Lanes, population: Population, factor: Lanes, inverse: Lanes, centre: Lanes) -> Lanes:
     """Returns minus the log determinant of C."""
     size, moved = len(inverse), population.moved
     for i in range(size):
@@ -122,7 +126,7 @@ def place(stand_ins: Array, population: Population, residuals: Array, densities:
     for group in range(len(stand_ins)):
         frame = as_lanes(placed.frames)[group]
         factor, inverse, centre = frame[:square], frame[square : square + size], frame[square + size :]
-        level = _set_frame(as_lanes(stand_ins)[group], population, factor, inverse, centre) + common
+        level = set_frame(as_lanes(stand_ins)[group], population, factor, inverse, centre) + common
         for draw in range(len(residuals)):
             taste, pull = as_lanes(placed.tastes)[draw, group], as_lanes(placed.pulls)[draw, group]
             for k in range(size):
@@ -148,36 +152,41 @@ def set_residuals(stand_ins: Array, population: Population, tastes: Array, resid
     size = len(population.rows)
     factor, inverse, centre = lanes(packed(size)), lanes(size), lanes(size)
     for group in range(len(stand_ins)):
-        _set_frame(as_lanes(stand_ins)[group], population, factor, inverse, centre)
+        set_frame(as_lanes(stand_ins)[group], population, factor, inverse, centre)
         for k in range(size):
             as_lanes(residuals)[group, k] = _residual(factor, centre, as_lanes(tastes)[group], k)
 
 
 @kernel
 def defend(stand_ins: Array, reference: Population, normals: Array, wide: Array, share: Array, mixed: Mixed) -> None:
-    """Take `normals` [draw, group, K, lane] as they are or, where they are `wide` [draw, group, lane], as tastes.
+    """Draw with `normals` [draw, group, K, lane] from the proposal or, where `wide` [draw, group, lane], everyone's.
 
-    Their densities are those of a mixture with this `share` [group, lane] of wide draws.
+    Their densities are those of a mixture with this `share` [group, lane] of wide draws. The `reference` has no p.
     """
     size = len(reference.rows)
     factor, inverse, centre, taste = lanes(packed(size)), lanes(size), lanes(size), lanes(size)
+    frame, origin = lanes(packed(size)), lanes(size)
     for group in range(len(stand_ins)):
-        level = _set_frame(as_lanes(stand_ins)[group], reference, factor, inverse, centre) - size * math.log(_WIDER)
-        part = as_lanes(share)[group]
+        row, part = as_lanes(stand_ins)[group], as_lanes(share)[group]
+        level = set_frame(row, reference, frame, inverse, origin)
+        narrowing = level - set_frame(row[-size - len(factor) :], reference, factor, inverse, centre)
+        of_own = where(part < 1.0, log(1.0 - part) + narrowing, -np.inf)
+        of_wide = where(part > 0.0, log(part) + level - size * math.log(WIDER), -np.inf)
         for draw in range(len(normals)):
-            given, residual = as_lanes(normals)[draw, group], as_lanes(mixed.residuals)[draw, group]
+            given, own = as_lanes(normals)[draw, group], as_lanes(mixed.as_own)[draw, group]
+            flag, other = as_lanes(wide)[draw, group] > 0.0, as_lanes(mixed.as_wide)[draw, group]
             for k in range(size):
-                taste[k] = given[k] * _WIDER
+                taste[k] = centre[k] + given[k]
+            solve_upper(factor, inverse, taste)
             for k in range(size):
-                residual[k] = where(as_lanes(wide)[draw, group] > 0.0, _residual(factor, centre, taste, k), given[k])
-            other = as_lanes(mixed.as_wide)[draw, group]
+                taste[k] = where(flag, given[k] * WIDER, taste[k])
+                other[k] = taste[k] * (1 / WIDER)
             for k in range(size):
-                other[k] = (centre[k] + residual[k]) * (1 / _WIDER)
-            solve_upper(factor, inverse, other)
-            own = where(part < 1.0, log(1.0 - part) - 0.5 * dot(residual, residual), -np.inf)
-            common = where(part > 0.0, log(part) + level - 0.5 * dot(other, other), -np.inf)
-            peak = at_least(own, common)
-            total = exp(own - peak) + exp(common - peak)
+                own[k] = where(flag, _residual(factor, centre, taste, k), given[k])
+                as_lanes(mixed.residuals)[draw, group, k] = _residual(frame, origin, taste, k)
+            narrow, common = of_own - 0.5 * dot(own, own), of_wide - 0.5 * dot(other, other)
+            peak = at_least(narrow, common)
+            total = exp(narrow - peak) + exp(common - peak)
             as_lanes(mixed.densities)[draw, group] = peak + log(total)
             as_lanes(mixed.chances)[draw, group] = exp(common - peak) / total
 

@@ -39,7 +39,7 @@ class MixedLikelihood(Likelihood):
         self._widening = widening
         self.tastes, self.size = tastes, (size := tastes.omega.size)
         self._width = len(terms.origin) + len(self.kernel.jacobian(np.zeros(len(self.kernel.coordinates))))
-        self.stand_in_width, self._twice = size * (size + 3 + 2 * self._width) // 2, 1 + np.eye(size)
+        self.stand_in_width, self._twice = size * (size + 3 + self._width), 1 + np.eye(size)
         self._entries, lower = np.zeros((size, size), int), np.tril_indices(size)
         self._entries[lower] = self._entries.T[lower] = self._width + np.arange(len(lower[0]))
         self._latest: tuple[Array, Point, Population] | None = None
@@ -80,20 +80,25 @@ class MixedLikelihood(Likelihood):
         count, groups = normals.shape[:2]
         flags, vectors, logs = (
             empty_lanes(count + 1, groups),
-            empty_lanes(2, count, groups, self.size),
+            empty_lanes(3, count, groups, self.size),
             empty_lanes(2, count, groups),
         )
-        flags[:-1], flags[-1], found = wide, share, Mixed(vectors[0], vectors[1], logs[0], logs[1])
-        frames.defend(stand_ins, self.reference(reference)[1], normals, flags[:-1], flags[-1], found)
+        flags[:-1], flags[-1], found = wide, share, Mixed(vectors[0], vectors[1], vectors[2], logs[0], logs[1])
+        population = self.reference(reference)[1]
+        frames.defend(stand_ins, population._replace(moved=population.moved[:0]), normals, flags[:-1], flags[-1], found)
         return found
 
     def defended(self, stand_ins: Array, reference: Array, normals: Array) -> Draws:
-        """From a lattice's mirrored normals. Too few to spare any stay as they are."""
-        if len(normals) < 2 * WIDE_EVERY:
-            return normals, -0.5 * np.einsum("dgkw,dgkw->dgw", normals, normals)
-        wide = np.arange(len(normals))[:, None, None] // 2 % WIDE_EVERY == 0
-        found = self.mixed(stand_ins, reference, normals, wide, 1 / WIDE_EVERY)
+        """From a lattice's mirrored normals. Where they are too few to spare any, none is wide."""
+        share = (len(normals) >= 2 * WIDE_EVERY) / WIDE_EVERY
+        wide = share * (np.arange(len(normals))[:, None, None] // 2 % WIDE_EVERY == 0)
+        found = self.mixed(stand_ins, reference, normals, wide, share)
         return found.residuals, found.densities
+
+    def origins(self, stand_ins: Array, reference: Array, residuals: Array) -> Mixed:
+        """The reverse, for one of each person's [group, K, lane]."""
+        tastes = self.placed(*self.reference(reference), stand_ins, (residuals[None], residuals[None, :, 0] * 0))[0]
+        return self.mixed(stand_ins, reference, tastes.tastes / np.float32(frames.WIDER), 1, 1 / WIDE_EVERY)
 
     def placed(self, point: Point, population: Population, stand_ins: Array, draws: Draws) -> tuple[Placed, Components]:
         count, groups, size, _ = draws[0].shape

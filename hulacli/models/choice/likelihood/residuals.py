@@ -29,10 +29,13 @@ from hulacli.numerics.lattice import lattice
 from hulacli.numerics.random import generator, mirrored_normals
 from hulacli.numerics.threads import parallel_map
 
-_CARE, _GHK_POINTS, _PROPOSALS = 8, 4, 2
-# A lattice pays in few dimensions. For each number of draws: up to how many tastes, and nanoseconds for them all.
-_DRAWS = {2: (np.inf, np.inf), 8: (5, 2e6), 32: (2, 1e6)}
-# How much of a draw its proposals keep, at random, in the person's frame and then among the population's tastes.
+_CARE, _GHK_POINTS = 8, 2
+# Draws for each person: usually; where their likelihood may be skewed or is simulated; and where it has few dimensions
+# too, as long as they all take so many nanoseconds at most.
+_DRAWS, _SKEWED_DRAWS, _MOST_DRAWS, _NANOSECONDS = 4, 8, 32, 1e6
+_FEW_TASTES, _FEWEST_TASTES = 5, 2
+_LOG_PROPOSALS = 3
+# How much of a draw its proposal keeps, at random, in the person's frame and then among the population's tastes.
 _KEPT, _IN_FRAME = np.array([0, 0, 0, 0, 0.6, 0.9, 0.6, 0.95], np.float32), 6
 
 
@@ -99,8 +102,14 @@ class ResidualTarget:
         return self._likelihood.simulator_at(piece.tiles, piece.stand_ins, self._reference, _GHK_POINTS, keys)
 
     def start(self) -> Residuals:
-        size, work = self._likelihood.size, self._store.cases * self._likelihood.terms.nanoseconds(_GHK_POINTS, False)
-        count = max(draws for draws, (tastes, most) in _DRAWS.items() if size <= tastes and draws * work <= most)
+        size, terms = self._likelihood.size, self._likelihood.terms
+        logged, work = terms.layout.signs[terms.layout.tastes].any(), terms.nanoseconds(_GHK_POINTS, False)
+        count = _SKEWED_DRAWS if logged or self._simulated or size <= _FEW_TASTES else _DRAWS
+        if (
+            size <= (_FEW_TASTES if logged else _FEWEST_TASTES)
+            and _MOST_DRAWS * self._store.cases * work < _NANOSECONDS
+        ):
+            count = _MOST_DRAWS
         draws = self._store.scratch((count, self._groups[-1], self._likelihood.size, WIDTH), np.float32)
         return Residuals(
             draws, 0 * draws[:, :, 0], np.zeros((count, self._tiles[-1] * self._simulated, WIDTH), np.uint32)
@@ -136,12 +145,13 @@ class ResidualTarget:
         draws, keys = piece.draws(residuals), residuals.keys[:, piece.cases]
         own = taken(draws[0], picks := pick(draws, keys)[0])
         keys = piece.by_case(keys, picks) if self._simulated else keys[0]
-        # Crank and Nicolson's proposals are as far from a middle point as the draw is, so all are exchangeable.
+        # Crank and Nicolson's proposal is as far from a middle point as the draw is, so the two are exchangeable.
         kinds = random.integers(len(_KEPT), size=(len(own), 1, WIDTH))
         kept, wide = _KEPT[kinds], kinds >= _IN_FRAME
-        own = np.where(wide, likelihood.mixed(stand_ins, self._reference, own[None], 0, 0).as_wide[0], own)
-        noise = random.standard_normal((_PROPOSALS + 1, *own.shape), np.float32) * np.sqrt(1 - kept**2)
-        noise[1:] += kept * (kept * own + noise[0])
+        origins = likelihood.origins(stand_ins, self._reference, own)
+        own = np.where(wide, origins.as_wide[0], origins.as_own[0])
+        noise = random.standard_normal((2, *own.shape), np.float32) * np.sqrt(1 - kept**2)
+        noise[1] += kept * (kept * own + noise[0])
         noise[0] = own
         mixed = likelihood.mixed(stand_ins, self._reference, np.concatenate([noise, -noise]), wide[:, 0], wide[:, 0])
         picks, tastes, logs = pick((mixed.residuals, mixed.densities), keys[None].repeat(2 * len(noise), axis=0))
@@ -151,21 +161,45 @@ class ResidualTarget:
             others = _keys(random, 1, len(keys))
             gains = likelihood.terms.logs(tiles, at, self._simulator(piece, others))[0] - piece.by_case(logs, picks)
             keys = np.where(gains > -random.standard_exponential(gains.shape), others[0], keys)
-        return tastes, keys
+        return self._redraw_log(point, population, piece, tastes, keys, random), keys
+
+    def _redraw_log(
+        self,
+        point: Point,
+        population: Population,
+        piece: _Piece,
+        tastes: Array,
+        keys: Array,
+        random: np.random.Generator,
+    ) -> Array:
+        """A large coefficient makes a cliff in every direction but that of its log, so that has a move of its own."""
+        terms, tiles, count = self._likelihood.terms, piece.tiles, _LOG_PROPOSALS + 1
+        if not len(logged := np.flatnonzero(terms.layout.signs[population.rows])):
+            return tastes
+        along = np.linalg.inv(population.to_offsets)[:, random.choice(logged), None]
+        along /= np.sqrt(along.T @ population.precision @ along)
+        moves = random.standard_normal((count, len(tastes), 1, WIDTH), np.float32)
+        moves -= along.T @ population.precision @ tastes
+        moves[0] = 0
+        tried = tastes + along * moves
+        at = Components(
+            point.indices.repeat(count, axis=0), population.to_offsets @ tried, point.values, moves[:, :, 0]
+        )
+        logs = terms.logs(tiles, at, self._simulator(piece, keys[None].repeat(count, axis=0)))
+        shares = normalised(by_person(logs, tiles.live, tiles.starts))[1]
+        return taken(tried, picked(shares, random.random(shares.shape[1:])))
 
     def _surround(self, part: int, own: Array, keys: Array, residuals: Residuals, random: np.random.Generator) -> None:
         """Give each person the lattice that has their `own` residual in a slot that could have drawn it."""
         likelihood, stand_ins, count = self._likelihood, self._stand_ins[part], len(residuals.draws)
         slots, points = np.zeros((len(own), WIDTH), int), lattice(count // 2, likelihood.size)
+        own = (found := likelihood.origins(stand_ins, self._reference, own)).as_own[0]
         if count >= 2 * WIDE_EVERY:
-            found = likelihood.mixed(stand_ins, self._reference, own[None], 0, 1 / WIDE_EVERY)
             slots = random.integers(1, WIDE_EVERY, slots.shape) * (random.random(slots.shape) >= found.chances[0])
             own = np.where(slots[:, None] == 0, found.as_wide[0], own)
-        normals = np.array([own, -own])
-        if count > 2:
-            normals = mirrored_normals(points, np.ascontiguousarray(special.ndtr(own) - points[slots].swapaxes(1, 2)))
-            for slot in range(min(WIDE_EVERY, count // 2)):  # float32 would round a tail off
-                np.copyto(normals[2 * slot], own, where=slots[:, None] == slot)
+        normals = mirrored_normals(points, np.ascontiguousarray(special.ndtr(own) - points[slots].swapaxes(1, 2)))
+        for slot in range(min(WIDE_EVERY, count // 2)):  # float32 would round a tail off
+            np.copyto(normals[2 * slot], own, where=slots[:, None] == slot)
         groups, cases = slice(*self._groups[part : part + 2]), slice(*self._tiles[part : part + 2])
         residuals.draws[:, groups], residuals.densities[:, groups] = likelihood.defended(
             stand_ins, self._reference, normals
@@ -180,7 +214,7 @@ class ResidualTarget:
         before, streams = likelihood.population(point, self._reference), [generator(key, part) for part in self._parts]
 
         def move(part: int) -> tuple[Array, Array, Array]:
-            pieces = self._pieces(part, max(len(residuals.draws), _PROPOSALS))
+            pieces = self._pieces(part, len(residuals.draws))
             tastes, keys = map(
                 np.concatenate, zip(*(self._move(point, before, x, residuals, streams[part]) for x in pieces))
             )

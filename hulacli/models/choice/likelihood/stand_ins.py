@@ -7,12 +7,12 @@ import numpy as np
 
 from hulacli.models.base import Rule
 from hulacli.models.choice.blocks import grid, lanes
-from hulacli.models.choice.likelihood.frames import Population, in_taste, row_times
+from hulacli.models.choice.likelihood.frames import Population, in_taste, row_times, set_frame
 from hulacli.models.choice.likelihood.sums import empty_lanes, normalised
 from hulacli.models.choice.likelihood.tiles import Tiles
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.jit import kernel, subroutine
-from hulacli.numerics.lanes import WIDTH, Lanes, absolute, as_lanes, splat, sqrt
+from hulacli.numerics.lanes import WIDTH, Lanes, absolute, as_lanes, splat, sqrt, where
 from hulacli.numerics.normal import at_least
 from hulacli.numerics.random import generator, stream_key
 from hulacli.numerics.triangles import copy, dot, factorise, fill, multiply, packed, solve_lower, solve_upper
@@ -33,6 +33,10 @@ _SETBACK, _ASTRAY = 1.5, 30.0
 _SIGN_STEPS = 18
 # How far a refit's last step may go: in the population's deviations, and in a log.
 _LONGEST_MOVE, _LONGEST_LOG_MOVE = 1.0, 0.75
+# More curvature than this would hold the tastes no stiller, and float32 could not factorise it.
+_MOST_ADDED = 500.0
+# A single draw is best off with 1. Mirrored ones cancel more of the noise that is left in a stiffer frame.
+_STIFFNESS = 2.0
 
 
 @subroutine
@@ -128,6 +132,49 @@ def _refit(
             own[k] = mean[k] + dot(mean, curvature[k])
 
 
+@kernel
+def _stiffen(population: Population, tastes: Array, scores: Array, shares: Array, stand_ins: Array) -> None:
+    """Keep the fitted stand-in as the proposal's, and add to its curvature what the regression leaves unexplained.
+
+    The mean curvature is the variance of the scores, so that is what it lacks. The mean stays where it is.
+    """
+    size, width = len(population.rows), len(population.moved)
+    square = packed(size)
+    mean, average, left, own_left = lanes(size), lanes(width), lanes(width), lanes(size)
+    factor, inverse, added = lanes(square), lanes(size), grid(size, width)
+    for group in range(len(stand_ins)):
+        own, weights = as_lanes(stand_ins)[group], as_lanes(shares)[:, group]
+        copy(own[: size + square], own[-size - square :])
+        for k in range(size):
+            mean[k] = dot(weights, as_lanes(tastes)[:, group, k])
+            fill(added[k], 0.0)
+        for f in range(width):
+            average[f] = dot(weights, as_lanes(scores)[:, group, f])
+        total = splat(0.0)
+        for draw in range(len(weights)):
+            for f in range(width):
+                left[f] = as_lanes(scores)[draw, group, f] - average[f]
+                for k in range(size):
+                    left[f] += own[size + square + k * width + f] * (as_lanes(tastes)[draw, group, k] - mean[k])
+            for k in range(size):
+                own_left[k] = in_taste(left, population, k)
+                for f in range(width):
+                    added[k, f] += weights[draw] * own_left[k] * left[f]
+            total += weights[draw] * dot(own_left, own_left)
+        rate, usable = _STIFFNESS / at_least(total * (1 / _MOST_ADDED), 1.0), total < 1e30
+        set_frame(own, population, factor, inverse, mean)
+        solve_upper(factor, inverse, mean)
+        for i in range(size):
+            for f in range(width):
+                added[i, f] = where(usable, added[i, f] * rate, 0.0)
+                own[size + square + i * width + f] += added[i, f]
+            for k in range(size):
+                entry = in_taste(added[i], population, k)
+                own[i] += entry * mean[k]
+                if k <= i:
+                    own[size + packed(i) + k] += entry
+
+
 @cache
 def _design(count: int, size: int, turn: int) -> Array:
     """Mirrored normals [draw, 1, K, 1] whose covariance is exactly the identity, which keeps a regression steady."""
@@ -151,10 +198,12 @@ def fitted(likelihood: "MixedLikelihood", tiles: Tiles, reference: Array, care: 
     (point, population), size, terms = likelihood.reference(reference), likelihood.size, likelihood.terms
     fewest, logged = max(_FEWEST_DRAWS, 1 << (3 * size - 1).bit_length()), terms.layout.signs[population.rows] != 0
     found = empty_lanes(tiles.groups, likelihood.stand_in_width)
-    found[:] = 0 if start is None else start
+    found[:], proposal = 0, size + size * (size + 1) // 2
     rough = 0 if start is not None else (_LOG_REFITS if logged.any() else _ROUGH_REFITS) * (2 if care > 1 else 1)
     if start is None:
         found[:, size + np.cumsum(np.arange(1, size + 1)) - 1] = _FIRST_CURVATURE
+    else:
+        found[:, :proposal] = start[:, -proposal:]
     for span, piece in tiles.pieces(terms.piece_tiles(fewest) * 4):
         own, best = found[span], np.full((piece.groups, 1, WIDTH), -np.inf)
         safe = own.copy()
@@ -178,14 +227,8 @@ def fitted(likelihood: "MixedLikelihood", tiles: Tiles, reference: Array, care: 
             np.copyto(safe, own, where=height > best - _SETBACK)
             best = np.fmax(best, height)
             if left:
-                _refit(
-                    population,
-                    placed.tastes,
-                    scores,
-                    _tempered(logs, np.clip(2.5 * size, count / 4, 0.75 * count)),
-                    logged,
-                    left > _WARM_REFITS,
-                    own,
-                )
+                last = placed.tastes, scores, _tempered(logs, np.clip(2.5 * size, count / 4, 0.75 * count))
+                _refit(population, *last, logged, left > _WARM_REFITS, own)
             np.copyto(own, safe, where=~(height > best - (_ASTRAY if left else _SETBACK)))
+        _stiffen(population, *last, own)
     return found

@@ -1,5 +1,6 @@
 """The `hula` command. Each command imports what it needs when it runs, so that `--help` is instant."""
 
+import gc
 import io
 import logging
 import os
@@ -24,6 +25,8 @@ from hulacli.errors import HulaError
 from hulacli.runs.pipes import closed_pipe_noticed
 
 _COMMANDS = [fit, predict, diagnose, check, effects, shares, optimize, compare, export, init, simulate, prepare]
+# The imports make a million objects and no garbage. At Python's 700, collecting takes a fifth of their time.
+_OBJECTS_PER_COLLECTION = 50_000
 
 
 class _StandardError(logging.Handler):
@@ -87,6 +90,7 @@ def _print_any_text() -> None:
 
 
 def main() -> None:
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     _print_any_text()
     # On Windows, click would expand the * and $ of a user's expression or label, even in quotes.
     hula(prog_name="hula", windows_expand_args=False)

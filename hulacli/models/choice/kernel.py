@@ -40,6 +40,10 @@ class Simulator(NamedTuple):
     values: Array
 
 
+# In place of none, it tells a kernel that is not simulated that its terms need only be roughly right.
+ROUGHLY = Simulator(0, np.zeros(0), np.zeros(0), np.zeros(0))
+
+
 def new_terms(utilities: Array, values: Array, sloped: bool) -> tuple[Array, Array, Array]:
     """Room for a kernel's terms. Gradients that are not wanted have no rows."""
     draws, tiles, count, _ = utilities.shape

@@ -19,7 +19,8 @@ from hulacli.samplers.integrated.control_variates import ControlVariates, Noise
 from hulacli.samplers.integrated.gradients import LONGEST_STEP, SUBSAMPLE_NOISE, Estimate, Gradients
 from hulacli.samplers.preconditioner import STABILITY_LIMIT, square_root, step_value, stiffness
 
-_LONGEST_PERSISTENT_STEP, _FRICTIONS = 0.3, (0.9, 0.55)
+# For a posterior that is nearly a standard normal, and for one with a small misfit or more.
+_PERSISTENT_STEPS, _FRICTIONS = (0.5, 0.3), (0.9, 0.55)
 # `SUBSAMPLE_NOISE` where friction takes the noise's heat out. A direction with more than 1 is only slowed.
 _DAMPED_NOISE = (0.3, 3.0)
 # Against full passes, in posterior deviations. The width is measured with subsamples, so it cannot see this.
@@ -158,7 +159,8 @@ class Subsampled(Gradients):
         size, tuning = self.posterior.size, self.tuning
         if free:
             misfit = tuning.misfit or 0
-            tuning.step = _LONGEST_PERSISTENT_STEP / max(1, misfit / _LARGE_MISFIT)
+            longest = np.interp(misfit, [_SMALL_MISFIT / 4, _SMALL_MISFIT / 2], _PERSISTENT_STEPS)
+            tuning.step = float(longest) / max(1, misfit / _LARGE_MISFIT)
             # A misfit leaves some directions wider than the map has them, and those need the longer trajectories.
             friction = np.interp(misfit, [_SMALL_MISFIT / 2, _LARGE_MISFIT], _FRICTIONS)
             tuning.persistence = float(np.exp(-friction * np.sqrt(2 * tuning.step)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from hulacli.models.base import Rule
 from hulacli.models.choice.blocks import grid, lanes
+from hulacli.models.choice.kernel import ROUGHLY
 from hulacli.models.choice.likelihood.frames import Population, in_taste, row_times, set_frame
 from hulacli.models.choice.likelihood.sums import empty_lanes, normalised
 from hulacli.models.choice.likelihood.tiles import Tiles
@@ -220,7 +221,7 @@ def fitted(likelihood: "MixedLikelihood", tiles: Tiles, reference: Array, care: 
                 simulator = simulator._replace(
                     points=_GHK_POINTS, keys=np.tile(simulator.keys, (count // fewest, 1, 1))
                 )
-            logs, scores = terms.scores(piece, tastes, simulator)
+            logs, scores = terms.scores(piece, tastes, simulator or ROUGHLY)
             logs += placed.logs + np.float32(np.log(count))
             # A refit may overshoot. The next one mends that, unless there is none or it has gone far astray.
             height = np.median(logs, axis=0)[:, None]

@@ -114,7 +114,7 @@ class Terms:
         size = max(1, 2 * self.piece_tiles(1) // len(tiles.live))
         for start in range(0, len(tastes.indices), size):
             some = tastes.some(span := slice(start, start + size))
-            own = simulator and simulator._replace(keys=simulator.keys[span])
+            own = simulator._replace(keys=simulator.keys[span]) if simulator and simulator.points else simulator
             yield span, some, own, self.utilities(tiles, some.indices, some.offsets)
 
     def logs(self, tiles: Tiles, tastes: Components, simulator: Simulator | None) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from hulacli.config.simulate import SimulateConfig
 from hulacli.data.store.arrays import Block
 from hulacli.errors import InputError
-from hulacli.models.choice.kernel import Simulator, new_terms
+from hulacli.models.choice.kernel import ROUGHLY, Simulator, new_terms
 from hulacli.models.choice.likelihood.tiles import Tiles
 from hulacli.models.choice.probit.covariance import reporting
 from hulacli.models.choice.probit.covariance.angles import Independent, Sphere
@@ -116,15 +116,16 @@ class ProbitKernel:
         self, utilities: Array, tiles: Tiles, values: Array, simulator: Simulator | None, sloped: bool
     ) -> tuple[Array, Array, Array]:
         terms = new_terms(utilities, values, sloped)
-        if simulator is None:
-            independent_terms(utilities, tiles.offered, tiles.choice, hermite_rule(utilities.shape[2]), *terms[:2])
+        if simulator is None or simulator is ROUGHLY:
+            rule = hermite_rule(utilities.shape[2], rough=simulator is ROUGHLY)
+            independent_terms(utilities, tiles.offered, tiles.choice, rule, *terms[:2])
         else:
             padded = np.pad(sigma := self._sigmas(simulator.values)[0], (1, 0))
             sharpness = np.maximum(padded.diagonal() + padded.diagonal()[:, None] - 2 * padded, 1e-12) ** -0.5
-            rule = lattice(simulator.points, max(tiles.most_offered - 1, 1)), simulator.keys
+            points = lattice(simulator.points, max(tiles.most_offered - 1, 1)), simulator.keys
             cases, places = (tiles.offered, tiles.choice), tiles.places if tiles.ranked else None
             ghk_terms(
-                utilities, self._sigmas(values), cases, places, (simulator.utilities, sigma, sharpness), rule, terms
+                utilities, self._sigmas(values), cases, places, (simulator.utilities, sigma, sharpness), points, terms
             )
         return terms
 

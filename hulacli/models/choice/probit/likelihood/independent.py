@@ -24,9 +24,10 @@ _LOWEST, _HIGHEST, _LONGEST_STEP, _FAINT = -5.5, 4.6, 1.0, 8.0
 
 
 @cache
-def hermite_rule(alternatives: int) -> Array:
+def hermite_rule(alternatives: int, rough: bool) -> Array:
     """[node, 2]: its place, and the log of its weight over the normal density. Among many, the integrand is skewed."""
-    places, weights = np.polynomial.hermite_e.hermegauss(8 if alternatives <= 5 else 10 if alternatives <= 16 else 14)
+    nodes = 2 if rough else 8 if alternatives <= 5 else 10 if alternatives <= 16 else 14
+    places, weights = np.polynomial.hermite_e.hermegauss(nodes)
     return np.column_stack([places, np.log(weights / weights.sum()) + places**2 / 2]).astype(np.float32)
 
 

@@ -1,5 +1,6 @@
 """The `hula` command. Each command imports what it needs when it runs, so that `--help` is instant."""
 
+import atexit
 import gc
 import io
 import logging
@@ -91,6 +92,8 @@ def _print_any_text() -> None:
 
 def main() -> None:
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)  # which spares a last collection
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # its own would keep 50 MB after the reading
     _print_any_text()
     # On Windows, click would expand the * and $ of a user's expression or label, even in quotes.
     hula(prog_name="hula", windows_expand_args=False)

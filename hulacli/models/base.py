@@ -204,8 +204,8 @@ class PseudoMarginal(Integrated, Protocol):
     def centre(self, draws: Array) -> Array:
         """A theta that stands for these."""
 
-    def residual_target(self, reference: Array) -> ResidualTarget:
-        """One whose estimates are least noisy near this theta."""
+    def residual_target(self, reference: Array, lasting: bool) -> ResidualTarget:
+        """One whose estimates are least noisy near this theta. A `lasting` one is worth making with care."""
 
 
 class Subsample(Protocol):

@@ -20,7 +20,7 @@ from hulacli.numerics.arrays import Array
 from hulacli.numerics.lanes import WIDTH
 from hulacli.numerics.random import generator
 
-_BATCH_CASES, _GHK_POINTS, _SETTLING_SWEEPS, _PROPOSALS = 8192, 32, 20, 8
+_BATCH_CASES, _GHK_POINTS, _SETTLING_SWEEPS, _PROPOSALS, _CARE = 8192, 32, 20, 8, 8
 # How much of a person's tastes their proposals keep, at random. The longer the history, the more they have to.
 _KEPT = np.array([0.5, 0.9, 0.97, 0.995], np.float32)
 # With few people the posterior reaches far larger deviations than its centre's, and a rule has to hold there too.
@@ -87,13 +87,14 @@ class MixedPosterior(_TastePosterior):
         self._to_means = likelihood.terms.to_indices[likelihood.terms.layout.tastes] * likelihood.tastes.scale[:, None]
         self._target: tuple[Array, ResidualTarget] | None = None
 
-    def residual_target(self, reference: Array) -> ResidualTarget:
+    def residual_target(self, reference: Array, lasting: bool) -> ResidualTarget:
         def tiles(part: slice) -> Tiles:
             return self.part(part).tiles
 
         with self._lock:
             if self._target is None or self._target[0] is not reference:
-                self._target = reference, ResidualTarget(self._plain, self.store, tiles, reference, self._step)
+                care = _CARE if lasting else 1
+                self._target = reference, ResidualTarget(self._plain, self.store, tiles, reference, self._step, care)
             return self._target[1]
 
     def _scores(self, point: Point, tiles: Tiles, latents: Array, random: np.random.Generator, sweeps: int) -> Array:

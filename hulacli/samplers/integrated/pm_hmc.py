@@ -29,11 +29,12 @@ _REFRAMED, _SETTLING_SWEEPS = 0.6, 3
 
 @dataclass
 class PmHmcTuning:
-    """theta moves along `axes`, and the residuals are in the frames of the theta `reference`."""
+    """theta moves along `axes`. The residuals are in the frames of the theta `reference`, which may be `lasting`."""
 
     reference: Array = unset()
     axes: Array = unset()
     step: float = 0.0
+    lasting: bool = False
 
 
 @dataclass
@@ -69,7 +70,7 @@ class PmHmc(Sampler):
         tuning.reference, tuning.axes, tuning.step = geometry.mode, geometry.root, 0.4 * len(first) ** -0.25
 
     def _settled(self, theta: Array, *stream: int) -> PmHmcChain:
-        target = self.posterior.residual_target(self.tuning.reference)
+        target = self.posterior.residual_target(self.tuning.reference, self.tuning.lasting)
         residuals = target.start()
         for sweep in range(_SETTLING_SWEEPS):
             moved = target.refresh(theta, residuals, stream_key(self.seed, "settling", sweep, *stream))
@@ -82,7 +83,7 @@ class PmHmc(Sampler):
 
     def step(self, state: PmHmcChain, chain: int, iteration: int) -> tuple[float, ...]:
         random, axes = generator(self.seed, "pm-hmc", chain, iteration), self.tuning.axes
-        target = self.posterior.residual_target(self.tuning.reference)
+        target = self.posterior.residual_target(self.tuning.reference, self.tuning.lasting)
         origin = target.refresh(state.theta, state.residuals, int(random.integers(2**63)))
         density = with_prior(self.posterior, lambda theta: target.log_likelihood(theta, state.residuals))
 
@@ -113,7 +114,9 @@ class PmHmc(Sampler):
         tuning.step = float(np.exp(np.median([np.log(state.step) for state in states])))
         if iteration < self.burn_in:
             tuning.axes = balanced_axes(tuning.axes, moves[:, 0].T, moves[:, 1].T, 1.0)
-        if reframed := iteration < _REFRAMED * self.burn_in:
+        reframings = [end for end in self.barriers() if end < _REFRAMED * self.burn_in]
+        if reframed := iteration in reframings:
+            tuning.lasting = iteration == reframings[-1]
             tuning.reference = self.posterior.centre(np.vstack([x.path[len(x.path) // 3 :] for x in states]))
         for chain, state in enumerate(states):
             states[chain] = (

@@ -29,7 +29,7 @@ from hulacli.numerics.lattice import lattice
 from hulacli.numerics.random import generator, mirrored_normals
 from hulacli.numerics.threads import parallel_map
 
-_CARE, _GHK_POINTS = 8, 2
+_GHK_POINTS = 2
 # Draws for each person: usually; where their likelihood may be skewed or is simulated; and where it has few dimensions
 # too, as long as they all take so many nanoseconds at most.
 _DRAWS, _SKEWED_DRAWS, _MOST_DRAWS, _NANOSECONDS = 4, 8, 32, 1e6
@@ -71,17 +71,13 @@ class ResidualTarget:
         read: Callable[[slice], Tiles],
         reference: Array,
         step: PopulationStep,
+        care: int,
     ) -> None:
-        self._likelihood, self._store, self._read, self._reference, self._step = (
-            likelihood,
-            store,
-            read,
-            reference,
-            step,
-        )
+        self._likelihood, self._store, self._read = likelihood, store, read
+        self._reference, self._step = reference, step
 
         def fit(part: slice) -> tuple[Array, int, int, Array]:
-            found = likelihood.stand_ins(tiles := read(part), reference, _CARE)
+            found = likelihood.stand_ins(tiles := read(part), reference, care)
             (kept := store.scratch(found.shape, np.float32))[:] = found
             return kept, int(tiles.live[tiles.starts[:-1]].sum()), tiles.groups, np.diff(tiles.starts)
 

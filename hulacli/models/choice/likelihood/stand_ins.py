@@ -16,6 +16,7 @@ from hulacli.numerics.jit import kernel, subroutine
 from hulacli.numerics.lanes import WIDTH, Lanes, absolute, as_lanes, splat, sqrt, where
 from hulacli.numerics.normal import at_least
 from hulacli.numerics.random import generator, stream_key
+from hulacli.numerics.threads import parallel_map
 from hulacli.numerics.triangles import copy, dot, factorise, fill, multiply, packed, solve_lower, solve_upper
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 # From afar, where any index is a log, and then to finish.
 _ROUGH_REFITS, _LOG_REFITS, _WARM_REFITS = 3, 5, 2
-_FEWEST_DRAWS, _GHK_POINTS = 32, 4
+_FEWEST_DRAWS, _GHK_POINTS = 32, 2
 # A refit's weights are raised to the last of these powers that leaves enough draws counting.
 _POWERS = (0.1, 0.3, 0.6, 1.0)
 # The first draws are from the middle of the population, since its tails can have huge gradients.
@@ -205,9 +206,9 @@ def fitted(likelihood: "MixedLikelihood", tiles: Tiles, reference: Array, care: 
         found[:, size + np.cumsum(np.arange(1, size + 1)) - 1] = _FIRST_CURVATURE
     else:
         found[:, :proposal] = start[:, -proposal:]
-    for span, piece in tiles.pieces(terms.piece_tiles(fewest) * 4):
-        own, best = found[span], np.full((piece.groups, 1, WIDTH), -np.inf)
-        safe = own.copy()
+
+    def fit(own: Array, piece: Tiles) -> None:
+        safe, best = own.copy(), np.full((piece.groups, 1, WIDTH), -np.inf)
         for left in range(_WARM_REFITS + rough, -1, -1):
             count = fewest * (care if 0 < left <= _WARM_REFITS else 1)
             draws, design = (
@@ -232,4 +233,6 @@ def fitted(likelihood: "MixedLikelihood", tiles: Tiles, reference: Array, care: 
                 _refit(population, *last, logged, left > _WARM_REFITS, own)
             np.copyto(own, safe, where=~(height > best - (_ASTRAY if left else _SETBACK)))
         _stiffen(population, *last, own)
+
+    parallel_map(lambda each: fit(found[each[0]], each[1]), tiles.pieces(terms.piece_tiles(fewest * care) * 4))
     return found

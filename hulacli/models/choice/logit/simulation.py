@@ -15,6 +15,8 @@ class GumbelErrors:
     def __init__(self, nests: dict[str, list[int]], count: int, config: SimulateConfig) -> None:
         self.names, self.scale, self._nests, self._count = list(nests), 1.0, nests, count
         self._lambdas = {name: config.parameters.get(name, _USUAL_LAMBDA) for name in nests}
+        if config.loadings:
+            raise InputError("simulate.loadings: they are the probit's. Remove them, and simulate.deviations.")
         for name, value in self._lambdas.items():
             if not 0 < value <= 1:
                 raise InputError(f"simulate.parameters.{name}: it has to be above 0 and at most 1.")

@@ -3,16 +3,19 @@
 from itertools import zip_longest
 
 import numpy as np
+from scipy import special
 
 from hulacli.config.simulate import SimulateConfig
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.models.choice.inputs.design import Design
+from hulacli.models.choice.likelihood.sums import picked
 from hulacli.models.choice.tastes.classes import class_labels
 from hulacli.models.choice.tastes.links import Links, spread_names
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator
 
 DRAWN_DEVIATION = 0.5
+_MOST_MATCHING_STEPS = 200
 
 
 def _correlations(given: dict[str, float], pairs: dict[str, tuple[int, int]], size: int) -> Array:
@@ -37,7 +40,7 @@ class Truth:
         classes = class_labels(spec.classes or 1)
         self._values = np.array([self._of_class(f"{each}[{{}}]" if spec.has_classes else "{}") for each in classes])
         self._scales = np.array([self._value(name) for name in links.scale_names])
-        self._odds = np.zeros((len(classes), 1 + len(links.membership)))
+        self._odds, self._people = np.zeros((len(classes), 1 + len(links.membership))), 0
         if spec.has_classes:
             self._set_odds(classes, [design.modifier_names[z] for z in links.membership])
 
@@ -76,22 +79,44 @@ class Truth:
         return values
 
     def _set_odds(self, classes: list[str], variables: list[str]) -> None:
-        """The shares are those where the variables of membership are 0. Classes without one split what is left."""
-        names = [f"share[{each}]" for each in classes]
-        shares = np.array([self._given.get(name, np.nan) for name in names])
-        shares[np.isnan(shares)] = (1 - np.nansum(shares)) / max(np.isnan(shares).sum(), 1)
-        if shares.min() <= 0 or abs(shares.sum() - 1) > 0.001:
-            raise InputError("simulate.parameters: the classes' shares have to be positive, and add up to 1.")
-        self.reported |= zip(names, shares.tolist())
+        """A fit puts the largest class first, so those without a share split what is left in falling amounts."""
+        self._shares = [f"share[{each}]" for each in classes]
+        shares = np.array([self._given.get(name, np.nan) for name in self._shares])
+        parts = np.arange(len(classes), 0, -1)[np.isnan(shares)]
+        shares[np.isnan(shares)] = (1 - np.nansum(shares)) * parts / max(parts.sum(), 1)
+        if shares.min() <= 0 or abs(shares.sum() - 1) > 0.001 or (np.diff(shares) > 1e-9).any():
+            raise InputError(
+                "simulate.parameters: the classes' shares have to be positive and add up to 1, with the largest first, "
+                f"as a fit reports them. They would be {listing(f'{share:.3g}' for share in shares)}."
+            )
+        self.reported |= zip(self._shares, shares.tolist())
         self._odds[:, 0] = np.log(shares)
         self._odds[1:, 1:] = [[self._value(f"membership[{each},{x}]") for x in variables] for each in classes[1:]]
+
+    def _chances(self, variables: Array) -> Array:
+        """[person, class]. The first people set the odds' intercepts, so that their mean chances are the shares."""
+        pulls, shares = variables @ self._odds[:, 1:].T, np.array([self.reported[name] for name in self._shares])
+        if not self._people:
+            self._odds[:, 0] -= pulls.mean(axis=0)
+        for _ in range(_MOST_MATCHING_STEPS * (not self._people)):
+            found = special.softmax(self._odds[:, 0] + pulls, axis=1).mean(axis=0)
+            self._odds[:, 0] += (steps := np.log(shares / shares.sum() / np.maximum(found, 1e-9)))
+            if abs(steps).max() < 1e-6:
+                break
+        chances = special.softmax(self._odds[:, 0] + pulls, axis=1)
+        shares = (shares * self._people + chances.sum(axis=0)) / (self._people + len(chances))
+        self._people += len(chances)
+        self.reported |= zip(self._shares, shares.round(5).tolist())
+        return chances
 
     def coefficients(self, people: Array, modifiers: Array, random: np.random.Generator) -> Array:
         """[case, coefficient], with the scale. `people` [case] count from 0."""
         links, count, classes = self._links, people[-1] + 1, np.zeros(1, int)
         tastes = (random.standard_normal((count, len(self._root))) @ self._root.T)[people]
         if len(self._odds) > 1:
-            odds = self._odds[:, 0] + modifiers[:, links.membership] @ self._odds[:, 1:].T
-            classes = (odds + random.gumbel(size=(count, len(self._odds)))[people]).argmax(axis=1)
+            _, firsts, owners = np.unique(people, return_index=True, return_inverse=True)
+            classes = picked(self._chances(modifiers[firsts][:, links.membership]).T, random.random(len(firsts)))[
+                owners
+            ]
         found = links.coefficients(self._values[classes], tastes, modifiers, np.arange(len(links.signs)))
         return found * np.exp(modifiers[:, links.scale] @ self._scales)[:, None]

@@ -40,12 +40,19 @@ def add_logs(logs: Array, log_weights: Array, totals: Array) -> None:
 
 @brief
 def by_person(logs: Array, live: Array, starts: Array) -> Array:
-    """[draw, group, lane]: the sums of [draw, tile, lane] over each person's cases."""
+    """[draw, group, lane]: the sums of [draw, tile, lane] over each person's cases.
+
+    They are Kahan's, since plain float32 sums of a long history have errors that would stall a sampler.
+    """
     totals = zeros((len(logs), len(starts) - 1, WIDTH), np.float32)
     for draw in range(len(logs)):
         for group in range(len(starts) - 1):
+            total, lost = splat(0.0), splat(0.0)
             for tile in range(starts[group], starts[group + 1]):
-                as_lanes(totals)[draw, group] += as_lanes(logs)[draw, tile] * as_lanes(live)[tile]
+                term = as_lanes(logs)[draw, tile] * as_lanes(live)[tile] - lost
+                before, total = total, total + term
+                lost = (total - before) - term
+            as_lanes(totals)[draw, group] = total
     return totals
 
 

@@ -24,7 +24,9 @@ from hulacli.models.choice.latents import ClassPosterior, MixedPosterior
 from hulacli.models.choice.likelihood.mixed import MixedLikelihood
 from hulacli.models.choice.likelihood.people import ClassLikelihood, Likelihood
 from hulacli.models.choice.likelihood.terms import Terms
+from hulacli.models.choice.packing import in_small_parts
 from hulacli.models.choice.parameters import PRIOR_DEVIATION, Parameters
+from hulacli.models.choice.pooling import estimated_spreads, offered_centre
 from hulacli.models.choice.posterior import ChoicePosterior
 from hulacli.models.choice.prediction.base import Predictor
 from hulacli.models.choice.prediction.intervals import probability_intervals
@@ -32,10 +34,12 @@ from hulacli.models.choice.prediction.pointwise import ChoiceLikelihood
 from hulacli.models.choice.prediction.predictor import TastePredictor
 from hulacli.models.choice.prediction.scenario import ChoicePredictOptions, Scenario
 from hulacli.models.choice.prediction.scoring import Scorer, scores_of, store_scores
+from hulacli.models.choice.prior import MANY_ALTERNATIVES
 from hulacli.models.choice.spec import ChoiceSpec
 from hulacli.models.choice.tastes.class_search import class_state, relabelled
 from hulacli.models.choice.tastes.classes import Classes
 from hulacli.models.choice.tastes.known import Known, write_people
+from hulacli.models.choice.tastes.money import check_price
 from hulacli.models.choice.tastes.normal import NormalTastes
 from hulacli.numerics.arrays import Array
 
@@ -79,6 +83,13 @@ class ChoiceModel(Model):
     def _parameters(self) -> Parameters:
         return Parameters(self.design, self.state, len(self.kernel.coordinates), own_last=False)
 
+    @property
+    def _pooled(self) -> bool:
+        """Whether its prior is `ChoicePrior`, with spreads that are to be estimated."""
+        many = self.maps.size + 1 >= MANY_ALTERNATIVES and len(self.maps.by_alternative) > 0
+        fixed = self.spec.has_classes or self.spec.prior.coefficient_variance
+        return many and not fixed and type(self.maps) is Parameters
+
     @cached_property
     def _terms(self) -> Terms:
         return Terms(self.maps, self.kernel)
@@ -92,8 +103,16 @@ class ChoiceModel(Model):
     def learn(cls, spec: Any, train: Table, test: Table | None, folder: Path) -> Self:
         model = cls(read_state(spec, train, test, folder))
         model.state |= model.kernel.calibrate()
+        store = Store(folder / "in", memory=0)
+        if model.maps.in_money:
+            check_price(model.design, model.kernel, store, model.state)
+        if model._pooled:
+            if model.spec.intercepts and min(model.state["offered"]) < 0.999 * model.chosen.sum():
+                centre = offered_centre(model.maps, store).tolist()
+                model = cls(model.state | {"centre": centre + model.state["centre"][len(centre) :]})
+            model.state["spreads"] = estimated_spreads(model.posterior(store), model.state).tolist()
         if model.spec.has_classes:
-            model.state |= class_state(model.posterior(Store(folder / "in", memory=0)))
+            model.state |= class_state(model.posterior(store))
         return model
 
     def describe(self) -> dict[str, Any]:
@@ -109,7 +128,7 @@ class ChoiceModel(Model):
             **self.kernel.describe(),
         }
         usual = f"N(0, {variance:g})" if variance else f"N(0, {PRIOR_DEVIATION:g}^2) on standardised covariates"
-        facts.setdefault("coefficient prior", usual)
+        facts.setdefault("coefficient prior", usual + ", and pooled over the alternatives" * ("spreads" in self.state))
         if (outside := self.design.alternatives.outside) is not None:
             facts["outside"] = self.design.alternatives.names[outside]
         if "people" in self.state:
@@ -160,10 +179,13 @@ class ChoiceModel(Model):
         return ChoiceLikelihood(self.design, self.demand(draws, population=True), self.state)
 
     def write_people(self, store: Store, draws: Array, people: Path, tastes: Path) -> None:
-        write_people(store, self.predictor(draws, population=True).people, len(self.tastes), people, tastes)
+        summarise = self.predictor(draws, population=True).people
+        write_people(store, summarise, len(self.tastes), self.maps.case_values, people, tastes)
 
     def score(self, store: Store, draws: Array) -> dict[str, Any]:
-        return store_scores(store, self.predictor(draws), Scorer(self.chosen, self.state["rows"]), self.design)
+        if isinstance(predictor := self.predictor(draws), TastePredictor):
+            store = in_small_parts(store, self.maps.case_values)
+        return store_scores(store, predictor, Scorer(self.chosen, self.state["rows"]), self.design)
 
     def predict(self, table: Table, draws: Array, options: PredictOptions) -> Iterator[pa.Table]:
         design, config, layout = self.design, table.config, Layout(table)

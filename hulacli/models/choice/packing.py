@@ -4,7 +4,9 @@ A packed block has `slots` [case, S]: the alternatives on offer but for the base
 has each attribute for those S, in place of all J. An attribute is 0 for what is not on offer, so nothing is lost.
 """
 
+import copy
 import shutil
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +19,8 @@ from hulacli.numerics.arrays import Array
 # Packed cases go into lanes one value at a time, which is slower, so fuller ones than this stay as they are.
 _FULLEST = 0.4
 _ROOM, _PIECE_CASES = 1.25, 1024
+# A thread lays out so many values at a time.
+_PART_VALUES = 5_000_000
 
 
 def packed(block: Block, attributes: int, others: int, width: int) -> Block:
@@ -41,6 +45,16 @@ def in_full(block: Block, attributes: int, others: int) -> Block:
     )
     whole = np.hstack([values[:, :, 1:].reshape(len(design), -1), design[:, split:]])
     return {name: array for name, array in block.items() if name != "slots"} | {"design": whole}
+
+
+def in_small_parts(store: Store, width: int) -> Store:
+    """The same store, in parts that fit in memory once each case takes `width` values."""
+    size, finer = max(_PART_VALUES // width, _PIECE_CASES), copy.copy(store)
+    if any(part.stop - part.start > size for part in store.parts):
+        edges = np.array([*(x for part in store.parts for x in range(part.start, part.stop, size)), store.cases])
+        edges = np.unique(store.starts[store.starts.searchsorted(edges)]) if store.has("starts") else edges
+        finer.parts = [slice(*span) for span in pairwise(edges.tolist())]
+    return finer
 
 
 def full_design(store: Store, attributes: int, others: int) -> Array:

@@ -21,10 +21,15 @@ class Parameters:
 
     Both hold where the modifiers are at their mean, and those are standardised too.
 
-    to_user     [r, r]: to the indices in the user's units, in reported order
+    in_money    whether theta has willingness to pay. Without random tastes it has the coefficients in utility, whose
+                prior does not pull at a weak price, and only what is reported is divided by the price's
+    to_user     [r, r]: to the indices in the user's units, in reported order, but for what `_values` adds
     to_stored   [r, r]: to those of the stored design, which has `shift` taken off, in the kernels' order
-    restored    [W]: the part of `shift` to put back, if it is to `restore` what a varying coefficient multiplies
+    restored    [W]: what to add to the stored design. It can `restore` what a varying coefficient multiplies, and
+                centres the covariate of a log that is the same for everyone
+    uncentred   [r, log]: what the intercepts have to offset for a standardised unit of each other log's coefficient
     by_alternative  [kind, J]: where the intercepts, and each characteristic's coefficients, are among the r
+    case_values about how many numbers a case takes when it is laid out in full
     sizes       [r]: the size of a covariate's differences, in money if it is; 1 unless it is random or has a sign
     tastes      the random coefficients or the classes, if there are any
     of_classes  [class, value]: where in theta each one's coefficients and shifts are
@@ -38,16 +43,25 @@ class Parameters:
         self.attributes, self.count = len(design.attribute_names), len(design.coefficient_names)
         self.intercepts, self._lone_intercept = design.spec.intercepts, design.lone_intercept
         self.by_alternative = np.argsort(self.order)[self.attributes :].reshape(-1, self.size)
+        self.case_values = (self.attributes + 1) * self.size + len(self.by_alternative) + 8
         logs, self.sizes = np.flatnonzero(links.signs), np.ones(self.count)
         self.sizes[links.sized] = state["taste_scale"]
-        money = 1.0 if links.price is None else self.sizes[links.price]
+        self.in_money = links.price is not None and len(links.random) > 0
+        money = self.sizes[links.price] if self.in_money else 1.0
         self.sizes /= np.where(np.arange(self.count) == links.price, 1, money)
 
         scales = np.r_[scale[: self.attributes], np.repeat(scale[self.attributes :], self.size)] / money
-        scales[self.order[logs]], centre[self._columns(logs)] = 1, 0
-        self.restored = shift * restore * self._columns(np.r_[logs, links.random, links.shifts[:, 0]])
+        # What shifts the price of money space moves all the utility, and not its coefficient alone.
+        varying = np.array([*links.random, *(k for k in links.shifts[:, 0] if k != links.price)], int)
+        own_logs = np.array([k for k in logs if not (self.in_money and k == links.price)], int)
+        self._steady, moving = np.setdiff1d(own_logs, varying), own_logs[np.isin(own_logs, varying)]
+        offsets, units = self._moved(centre)[np.ix_(self.order, self.order)] - np.eye(self.count), scales[self.order]
+        self._absorbed, self.uncentred = offsets[:, self._steady], units[:, None] * offsets[:, moving] / units[moving]
+        self.sizes[self._steady], scales[self.order[logs]] = units[self._steady], 1
+        kept = shift * restore * self._columns(np.r_[logs, varying])
+        self.restored, centre = kept - centre * self._columns(self._steady), centre * ~self._columns(logs)
         self.to_user = (self._moved(-centre) / scales)[np.ix_(self.order, self.order)]
-        self.to_stored = (self._moved(shift - self.restored - centre) / scales)[:, self.order]
+        self.to_stored = (self._moved(shift - kept - centre) / scales)[:, self.order]
         units = state.get("modifiers", {"centre": [], "unit": [], "typical": [[]]})
         self._centre, self.modifier_units, self.typical = (
             np.array(units[key]) for key in ("centre", "unit", "typical")
@@ -76,6 +90,10 @@ class Parameters:
         owners = np.r_[: self.count, targets]
         self._multiplied = (links.signs[owners] == 0) & (links.price is None)
         self._raised = np.isin(range(width), logs if links.price is None else links.price)
+        # The same for the division by the price's coefficient, if theta is not in money and the report is.
+        priced = links.price is not None and not self.in_money
+        self._divided = (links.signs[owners] == 0) & priced
+        self._lowered = np.isin(range(width), logs) & ~self._raised & priced
 
     def _columns(self, positions: Array) -> Array:
         """[W]: which of the stored design's columns are those of the attributes among these coefficients."""
@@ -114,7 +132,9 @@ class Parameters:
     def coordinates(self, of_kernel: list[str]) -> tuple[list[str], Array]:
         """As on `Model`, with the matrix that leads to them."""
         links, moved = self.links, (self._multiplied | self._raised) & bool(len(self.links.scale))
-        own = [f"centred[{name}]" if flag else name for name, flag in zip(links.labels + links.shift_names, moved)]
+        moved[: self.count] |= self._absorbed.any(axis=1)
+        words = np.select([self._divided | self._lowered, moved], ["utility", "centred"], "")
+        own = [f"{word}[{name}]" if word else name for name, word in zip(links.labels + links.shift_names, words)]
         names = self._of_each_class(own) + links.scale_names + of_kernel
         names[self.of_tastes.start : self.of_tastes.start] = self.tastes.coordinates if self.tastes else []
         rest = np.r_[1 / self.modifier_units[links.scale], np.ones(self.dimension - self.of_scale.stop)]
@@ -133,7 +153,13 @@ class Parameters:
         scales = draws[:, self.of_scale] / self.modifier_units[self.links.scale]
         level = -scales @ self._centre[self.links.scale, None]
         factors = np.exp(level * self._multiplied)
-        values = np.stack([draws[:, own[0] : own[-1] + 1] @ self._to_values.T for own in self.of_classes], axis=1)
+        own = draws[:, : self.of_classes.size].reshape(len(draws), *self.of_classes.shape)
+        values = np.stack([each @ self._to_values.T for each in own.swapaxes(0, 1)], axis=1)
+        if len(steady := self._steady):
+            values[:, :, : self.count] -= self.links.signs[steady] * np.exp(own[:, :, steady]) @ self._absorbed.T
+        if self._divided.any() or self._lowered.any():
+            price = own[:, :, self.links.price, None]
+            values = values * np.exp(-price * self._divided) - price * self._lowered
         return values * factors[:, None] + (level * self._raised)[:, None], factors, scales
 
     def report(self, draws: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import threading
 import weakref
+from collections.abc import Callable
 from functools import cached_property, reduce
 from operator import add
 from typing import Any, NamedTuple
@@ -15,15 +16,17 @@ from hulacli.models.base import Rule
 from hulacli.models.choice.likelihood.people import Likelihood, Point
 from hulacli.models.choice.likelihood.sums import empty_lanes, weighted_totals
 from hulacli.models.choice.likelihood.tiles import Tiles, in_lanes, in_rows
+from hulacli.models.choice.packing import in_small_parts
 from hulacli.models.choice.prior import ChoicePrior
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.lanes import WIDTH
+from hulacli.numerics.quasi_newton import Density
 from hulacli.numerics.threads import parallel_map
 
 # Data whose tiles take fewer bytes than this is laid out once.
 _KEPT_BYTES = 40e6
-# A subsample is laid out in batches of about so many values, which threads share.
-_BATCH_VALUES = 1_000_000
+# A subsample is laid out in batches of about so many values, which threads share. It keeps so many in all.
+_BATCH_VALUES, _SUBSAMPLE_VALUES = 1_000_000, 50_000_000
 # Each region has its own reference, and small data keeps the stand-ins of the latest few.
 _MOST_REFERENCES, _SPARE_VALUES = 8, 4_000_000
 _on_worker: dict[int, tuple[bytes, "Batch"]] = {}
@@ -79,7 +82,8 @@ class ChoicePosterior:
     approximate = False
 
     def __init__(self, likelihood: Likelihood, store: Store, state: dict[str, Any]) -> None:
-        self.likelihood, self.maps, self.store = likelihood, likelihood.maps, store
+        self.likelihood, self.maps = likelihood, likelihood.maps
+        self.store = in_small_parts(store, self.maps.case_values)
         self.prior, self._modes = ChoicePrior(self.maps, likelihood.kernel, state), np.array(state.get("modes", []))
         self.log_prior, self.dimension = self.prior.log_density, self.maps.dimension
         self.exact = not (likelihood.stand_in_width or likelihood.kernel.simulated("rank" in store.arrays))
@@ -95,7 +99,6 @@ class ChoicePosterior:
         reason = "it draws latent variables, and this model has none to draw"
         self.obstacles = dict.fromkeys(("hula", "mcmc", "vb", "ula", "mala"), reason)
         self._tables, self._lock = dict[bytes, tuple[Array, Array]](), threading.Lock()
-        self._case_values = (self.maps.attributes + 1) * self.maps.size + len(self.maps.by_alternative) + 8
 
     def initial(self) -> Array:
         return self._modes[0] if len(self._modes) else self.prior.initial()
@@ -143,7 +146,7 @@ class ChoicePosterior:
 
     @cached_property
     def _kept(self) -> dict[int, Batch]:
-        small = 4 * self.store.cases * self._case_values < _KEPT_BYTES
+        small = 4 * self.store.cases * self.maps.case_values < _KEPT_BYTES
         return {part.start: self._read(part) for part in self.store.parts} if small else {}
 
     def part(self, part: slice) -> Batch:
@@ -165,42 +168,55 @@ class ChoicePosterior:
         totals = np.sum(parts, axis=0)
         return float(totals[0]), likelihood.pull_back(point, totals[None, 1:], rule.reference)[0]
 
+    def density(self, sample: "ChoiceSubsample") -> Density:
+        """The log posterior, were that all the data."""
+
+        def at(theta: Array) -> tuple[float, Array]:
+            with np.errstate(all="ignore"):
+                (value, gradient), (prior, slope) = sample.log_likelihood(theta), self.log_prior(theta)
+            return value + prior, gradient + slope
+
+        return at
+
     def subsample(self, cases: Array, weights: Array, rule: Rule) -> "ChoiceSubsample":
         # The store has the longest histories first, and in that order they keep the lanes full.
         order = np.argsort(cases, kind="stable") if self.size < self.store.cases else np.arange(len(cases))
-        each = self._case_values * self.store.cases / self.size * self.likelihood.draws(rule) ** 0.5
-        size = max(WIDTH, int(_BATCH_VALUES / each) // WIDTH * WIDTH)
+        each = self.maps.case_values * self.store.cases / self.size
+        size = max(WIDTH, int(_BATCH_VALUES / each / self.likelihood.draws(rule) ** 0.5) // WIDTH * WIDTH)
 
         def batch(start: int) -> Batch:
             units = cases[members := order[start : start + size]]
             return self._with_stand_ins(self.batch(units, weights[members]), units, rule.reference)
 
         own = None if self.weights is None else self.store.take_from(self.weights, cases)
-        return ChoiceSubsample(self.likelihood, parallel_map(batch, range(0, len(cases), size)), rule, order, own)
+        starts = range(0, len(cases), size)
+        kept = dict(zip(starts, parallel_map(batch, starts[: int(_SUBSAMPLE_VALUES / each / size)])))
+        return ChoiceSubsample(self.likelihood, lambda start: kept.get(start) or batch(start), starts, rule, order, own)
 
 
 class ChoiceSubsample(NamedTuple):
-    """The units are in `order`, and `own` has any weights that the data gives them."""
+    """The units are in `order`, with a `batch` from each of the `starts`. `own` has any weights of the data's."""
 
     likelihood: Likelihood
-    batches: list[Batch]
+    batch: Callable[[int], Batch]
+    starts: range
     rule: Rule
     order: Array
     own: Array | None
 
     def log_likelihood(self, theta: Array) -> tuple[float, Array]:
         likelihood, point = self.likelihood, self.likelihood.at(theta)
-        totals = reduce(add, parallel_map(lambda batch: batch.totals(likelihood, point, self.rule), self.batches))
+        totals = reduce(add, parallel_map(lambda x: self.batch(x).totals(likelihood, point, self.rule), self.starts))
         return float(totals[0]), likelihood.pull_back(point, totals[None, 1:], self.rule.reference)[0]
 
     def score_factors(self, theta: Array) -> tuple[Array, Array]:
         likelihood, point, rule = self.likelihood, self.likelihood.at(theta), self.rule
 
-        def of_batch(batch: Batch) -> Array:
-            pieces = batch.pieces(likelihood, likelihood.draws(rule))
+        def of_batch(start: int) -> Array:
+            pieces = self.batch(start).pieces(likelihood, likelihood.draws(rule))
             return np.concatenate([likelihood.people(point, x.tiles, x.stand_ins, rule)[1] for x in pieces])
 
-        found = in_rows(np.concatenate(parallel_map(of_batch, self.batches)), len(self.order))
+        found = in_rows(np.concatenate(parallel_map(of_batch, self.starts)), len(self.order))
         rows = np.empty_like(found, order="C")
         rows[self.order] = found
         rows = rows if self.own is None else rows * self.own[:, None]

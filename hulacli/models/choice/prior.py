@@ -18,15 +18,20 @@ class ChoicePrior:
     """The coefficients and shifts are normal.
 
     Among many alternatives, independent priors on the intercepts would all pull at the base, which moves every one of
-    them. So there each alternative, the base too, has an intercept of its own with half the variance.
+    them. So there they have a common centre, and about it the `spreads` of pooling.py or else half the variance.
+    Where a covariate cannot be centred, the intercepts have to offset its mean, so their prior is as much wider.
     """
 
     def __init__(self, maps: Parameters, kernel: Kernel, state: dict[str, Any]) -> None:
         self._maps, self.of_kernel, links = maps, kernel.prior(state), maps.links
         logs, variance = links.signs != 0, state["spec"]["prior"]["coefficient_variance"]
         precision = np.eye(maps.count) / PRIOR_DEVIATION**2
-        for own in maps.by_alternative if maps.size + 1 >= MANY_ALTERNATIVES else []:
-            precision[np.ix_(own, own)] = 2 * (np.eye(maps.size) - 1 / (maps.size + 1)) / PRIOR_DEVIATION**2
+        spreads = state.get("spreads", np.full(len(maps.by_alternative), PRIOR_DEVIATION / 2**0.5))
+        for own, spread in zip(maps.by_alternative, spreads) if maps.size + 1 >= MANY_ALTERNATIVES else []:
+            common = 1 / (maps.size + 2 * (spread / PRIOR_DEVIATION) ** 2)
+            precision[np.ix_(own, own)] = (np.eye(maps.size) - common) / spread**2
+        if maps.uncentred.any():
+            precision = np.linalg.inv(np.linalg.inv(precision) + PRIOR_DEVIATION**2 * maps.uncentred @ maps.uncentred.T)
         if variance:
             precision = maps.to_user.T @ maps.to_user / variance
         precision[logs, logs] = LOG_DEVIATION**-2

@@ -118,6 +118,13 @@ class ChoiceSpec(Section):
         check_distinct(names)
         return [str(name).strip("`") for name in names] or None
 
+    @field_validator("classes", mode="before")
+    @classmethod
+    def _a_number(cls, value: Any) -> Any:
+        if isinstance(value, bool):
+            raise ValueError("should be the number of classes, such as 3")
+        return value
+
     @field_validator("outside", mode="before")
     @classmethod
     def _one_label(cls, value: Any) -> Any:
@@ -168,6 +175,11 @@ class ChoiceSpec(Section):
                     )
                 if seen.setdefault(name, text) != text:
                     raise ValueError(f"{key}: '{name}' stands for `{seen[name]}` elsewhere. Give it another name")
+        twins = {"intercept": ("characteristics", self.characteristics), self.wtp_space: ("scale", self.scale or {})}
+        for shifted, variables in (self.shifts or {}).items():
+            key, others = twins.get(shifted, ("", {}))
+            for name in (name for name, text in variables.items() if text in others.values()):
+                raise ValueError(f"shifts.{shifted}: '{name}' has the same effect in `{key}`. Keep one of the two")
         return self
 
     @model_validator(mode="after")

@@ -7,15 +7,15 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import hulacli
 from hulacli.data.store import arrays
 from hulacli.datasets.simulating import simulate
 from hulacli.errors import InputError
-from hulacli.models.choice import posterior
+from hulacli.models.base import Rule
 from hulacli.samplers.integrated.pm_hmc import PmHmc
-from tests.models.choice.twin import MODEL, NAMES, by_person, chosen, logit, market, pick, utilities
+from tests.models.choice.twin import MODEL, NAMES, by_person, chosen, logit, market, pick, shelves, utilities
 from tests.support import learn
 
 TRUTH = {"intercept[B]": 1.5, "intercept[C]": 2.0, "intercept[D]": 3.5, "price": -0.5, "size": 0.6}
@@ -38,6 +38,16 @@ def chances(predictions):
 def assert_covers(run, truth):
     summary = run.summary.loc[list(truth)]
     assert ((summary["mean"] - pd.Series(truth)).abs() < 4 * summary["sd"]).all(), summary
+
+
+def modal_price(model, posterior, with_prior=True):
+    def cost(theta):
+        (value, slope), prior = posterior.log_likelihood(theta, Rule(8, 1, theta)), posterior.log_prior(theta)
+        return -value - with_prior * prior[0], -slope - with_prior * prior[1]
+
+    method = "BFGS" if posterior.dimension < 100 else "L-BFGS-B"
+    found = optimize.minimize(cost, posterior.initial(), jac=True, method=method).x
+    return model.report(found[None])[0, model.parameters.index("price")]
 
 
 def log_normal_panel(people, visits):
@@ -68,6 +78,41 @@ def test_a_sign_that_the_data_contradicts_fails_the_verdict(tmp_path):
         run = hulacli.fit(config_of({"sign": {name: "negative"}}, person=False), table, output=tmp_path / name)
         failed = [check for check in run.diagnose().checks if check.name == "signs" and not check.passed]
         assert not failed if passed else "contradicts the sign of size" in failed[0].finding
+    with pytest.raises(InputError, match=r"model\.wtp_space: the data contradicts the sign of size"):
+        learn(tmp_path, table, config_of({"wtp_space": "size", "random": ["price"]}, person=False))
+
+
+@pytest.mark.parametrize("keys", [{}, {"shifts": {"price": ["rush"]}}])
+def test_a_sign_does_not_make_the_intercepts_prior_pull_at_an_uncentred_price(tmp_path, keys):
+    table = choosing(table := market(1000, 1), utilities(table, TRUTH))
+    table["price_D"] += 300
+    keys = {"sign": {"price": "negative"}} | keys
+    fit = learn(tmp_path, table, config_of(keys, person=False))
+    assert modal_price(*fit) == pytest.approx(modal_price(*fit, with_prior=False), abs=0.01)  # its error is 0.025
+
+
+def test_intercepts_of_alternatives_that_are_seldom_chosen_do_not_inflate_the_price(tmp_path):
+    model, posterior = learn(tmp_path, *shelves(300, 1000, 4))
+    del model.state["spreads"]
+    pooled, vague = (modal_price(model, each) for each in (posterior, model.posterior(posterior.store)))
+    assert abs(pooled + 1) < 3 * 0.055 < abs(vague + 1)  # its standard error
+
+
+def test_simulated_classes_have_the_shares_that_a_fit_reports(tmp_path):
+    """The first class always takes the cheapest, and the second the dearest."""
+    given = {"class1[price]": -1e4, "class2[price]": 1e4, "membership[class2,age]": 0.1}
+    block = {"cases": 4000, "seed": 1, "parameters": given, "columns": {"age": "normal(45, 10)"}}
+    config = config_of({"classes": 2, "membership": ["age"], "available": None}, person=False) | {"simulate": block}
+    share = simulate(config, tmp_path / "data.parquet")["parameters"]["share[class2]"]
+    table = pd.read_parquet(tmp_path / "data.parquet")
+    dearest = pick(table[[f"price_{name}" for name in NAMES]].to_numpy()) == table["choice"]
+    assert share == pytest.approx(1 / 3, abs=1e-4) and abs(dearest.mean() - share) < 4 * (2 / 9 / 4000) ** 0.5
+    for more, words in (
+        ({"parameters": {"share[class1]": 0.3}}, "with the largest first"),
+        ({"loadings": {"B": 1}, "deviations": {"B": 1}}, "simulate.loadings"),
+    ):
+        with pytest.raises(InputError, match=words):
+            simulate(config | {"simulate": block | more}, tmp_path / "other.parquet")
 
 
 @pytest.fixture(scope="module")
@@ -188,10 +233,16 @@ def test_the_exact_sampler_gives_the_same_draws_resumed_on_threads_and_short_of_
     with mock.patch.object(PmHmc, "step", stopping), suppress(KeyboardInterrupt):
         hulacli.fit(config, table, output=tmp_path / "resumed")
     monkeypatch.setattr(arrays, "_OVERHEAD", np.inf)
-    monkeypatch.setattr(posterior, "_KEPT_BYTES", 0)
+    monkeypatch.setattr("hulacli.models.choice.posterior._KEPT_BYTES", 0)
     resumed = hulacli.fit(config, table, output=tmp_path / "resumed", threads=2)
     pd.testing.assert_frame_equal(resumed.draws, whole.draws, check_exact=True)
     assert (resumed.path / "tastes.npy").read_bytes() == (whole.path / "tastes.npy").read_bytes()
+
+
+def test_a_nest_whose_alternatives_are_never_offered_together_is_refused(tmp_path):
+    table = market(20, 4).assign(on_A=lambda x: (x["choice"] == "A") * 1, on_C=lambda x: 1 - x["on_A"])
+    with pytest.raises(InputError, match=r"model\.nests\.near: no training case offers two"):
+        learn(tmp_path, table, config_of({"nests": {"near": ["A", "C"]}}))
 
 
 def test_a_class_that_stays_empty_is_refused(tmp_path):
@@ -212,6 +263,10 @@ def test_a_class_that_stays_empty_is_refused(tmp_path):
         ({"scale": {"old": "age > 0"}}, "model.scale: old is the same in all the training cases"),
         ({"scale": {"busy": "rush", "calm": "1 - rush"}}, "model.scale: busy, calm add up to a constant"),
         ({"shifts": {"price": {"big": "size_{alt}"}}}, "shifts.price: 'big' varies by alternative"),
+        ({"scale": {"year": "2020 + rush"}}, "model.scale: coefficients are reported where 'year' is 0"),
+        ({"sign": {"price": "negative"}, "shifts": {"price": {"year": "2020 + rush"}}}, "model.shifts: coefficients"),
+        ({"shifts": {"intercept": ["age"]}, "characteristics": ["age"]}, "same effect in `characteristics`"),
+        ({"wtp_space": "price", "shifts": {"price": ["age"]}, "scale": ["age"]}, "shifts.price: 'age' has the same"),
         ({"shifts": {"prize": ["age"]}}, "model.shifts: 'prize' is neither"),
         ({"shifts": {"price": ["wage"]}}, "model.shifts.price.wage: "),
         ({"sign": {"intercept": "negative"}}, "model.sign: 'intercept' is not one of model.attributes"),
@@ -220,6 +275,7 @@ def test_a_class_that_stays_empty_is_refused(tmp_path):
         ({"wtp_space": "price", "specific": ["price"]}, "has to be a number with one coefficient"),
         ({"classes": 2, "random": "all"}, "`classes` cannot go with `random`"),
         ({"classes": 2, "membership": ["rush"]}, "model.membership: 'rush' varies between the cases of one person"),
+        ({"classes": True}, "should be the number of classes"),
         ({"membership": ["age"]}, "`membership` is about latent classes"),
     ],
 )

@@ -1,13 +1,16 @@
 """Each kernel with each kind of tastes, against its twin at the parameters that the model reports."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
 from hulacli.models.base import Rule
+from hulacli.models.choice.likelihood import sums
 from hulacli.models.choice.likelihood.tiles import Tiles, in_rows
 from hulacli.models.choice.tastes.class_search import relabelled
 from hulacli.models.choice.tastes.omega import PRIOR_SCALE, Omega
+from hulacli.numerics.lanes import WIDTH
 from tests.models.choice import twin
 from tests.models.choice.twin import MODEL, NAMES, by_person, chosen, logit, market, utilities
 from tests.support import differences, learn
@@ -49,7 +52,8 @@ def assert_agrees(posterior, theta, expected, points=8, tolerance=2e-3):
         {"nests": {"near": ["C", "A"]}, "base": "A"},
         {"shifts": SHIFTS},
         NEGATIVE | {"shifts": SHIFTS, "scale": ["age", "rush"]},
-        {"wtp_space": "price", "shifts": SHIFTS, "scale": ["age"]},
+        NEGATIVE | {"shifts": {"size": ["age"], "intercept": ["rush"]}, "scale": ["age"]},
+        {"wtp_space": "price", "shifts": {"price": ["rush"], "size": ["age"]}, "scale": ["age"]},
         PROBIT | NEGATIVE | {"scale": ["rush"]},
     ],
 )
@@ -60,6 +64,43 @@ def test_fixed_tastes(tmp_path, keys):
     assert_agrees(posterior, theta, np.log(chosen(TABLE, expected)).sum(), tolerance=0.01)
     logs = model.predictor(theta[None]).log_probabilities(posterior.store.take(np.arange(200)))
     np.testing.assert_allclose(np.exp(logs), expected[TABLE["person"].argsort(kind="stable")], atol=1e-4)
+
+
+def test_fixed_money_space_is_the_signed_model_in_ratios(tmp_path):
+    """So a weak price does not meet a prior on willingness to pay."""
+    found, signs = [], {"sign": {"price": "negative", "size": "positive"}}
+    for keys in (signs, signs | {"wtp_space": "price"}):
+        (folder := tmp_path / str(len(keys))).mkdir()
+        _, posterior, theta, given = at_random(folder, keys)
+        found.append((posterior.log_likelihood(theta, Rule(8, 1, theta))[0] + posterior.log_prior(theta)[0], given))
+    (signed, plain), (in_money, ratios) = found
+    assert signed == pytest.approx(in_money)
+    for name in ("size", "intercept[B]"):
+        assert ratios[f"wtp[{name}]"] == pytest.approx(plain[name] / -plain["price"])
+
+
+def test_a_long_history_is_summed_to_the_last_digit():
+    logs = -np.random.default_rng(0).exponential(size=(1, 50_000, WIDTH)).astype(np.float32)
+    found = sums.by_person(logs, np.ones_like(logs[0]), np.array([0, 50_000]))
+    np.testing.assert_allclose(found[:, 0], logs.sum(axis=1, dtype=float), rtol=2**-23)
+
+
+def test_many_alternatives_are_pooled_about_their_means_and_laid_out_a_little_at_a_time(tmp_path, monkeypatch):
+    table, config = twin.shelves(80, 1200, 4)
+    model, posterior = learn(tmp_path, table, config)
+    theta = np.random.default_rng(1).normal(0, 0.3, posterior.dimension)
+    given = pd.Series(model.report(theta[None])[0], model.parameters)
+    values = given.reindex("intercept[" + table["item"] + "]").fillna(0).to_numpy() + given["price"] * table["price"]
+    expected = special.log_softmax(values.to_numpy().reshape(-1, 4), axis=1).ravel() @ table["choice"]
+    leads = (table["price"] - table.groupby("case")["price"].transform("mean")).groupby(table["item"]).mean()
+    leads = leads[model.design.alternatives.names].to_numpy()
+    np.testing.assert_allclose(model.state["centre"][:79], leads[1:] - leads[0], atol=1e-5)
+
+    monkeypatch.setattr("hulacli.models.choice.packing._PART_VALUES", 0)
+    monkeypatch.setattr("hulacli.models.choice.posterior._SUBSAMPLE_VALUES", 0)
+    posterior = model.posterior(posterior.store)
+    assert "slots" in posterior.store.arrays and len(posterior.store.parts) == 2
+    assert_agrees(posterior, theta, expected, tolerance=0.01)
 
 
 def test_weights_are_powers_of_the_likelihood(tmp_path):

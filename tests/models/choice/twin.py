@@ -28,6 +28,18 @@ def market(people, visits, seed=0):
     return pd.DataFrame(table).assign(rush=lambda x: x["rush"] * 1, choice=pick(random.random((cases, 4)) + offered))
 
 
+def shelves(items, cases, offered):
+    """Long data and its config: a few of many items in each case, alike but for a price whose coefficient is -1."""
+    random = np.random.default_rng(0)
+    shown = random.random((cases, items)).argsort(axis=1)[:, :offered]
+    price = random.normal(5, 0.3, items)[shown] + random.normal(size=shown.shape)
+    taken = np.arange(offered) == (random.gumbel(size=shown.shape) - price).argmax(axis=1)[:, None]
+    table = {"case": np.arange(cases).repeat(offered), "item": [f"i{k}" for k in shown.ravel()], "price": price.ravel()}
+    data = {"choice": "choice", "case": "case", "alternative": "item", "person": False}
+    model = {"type": "multinomial-logit", "attributes": ["price"]}
+    return pd.DataFrame(table).assign(choice=taken.ravel() * 1), {"data": data, "model": model}
+
+
 def pick(utilities):
     return np.array(NAMES)[utilities.argmax(axis=1)]
 

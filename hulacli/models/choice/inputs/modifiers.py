@@ -9,11 +9,14 @@ from hulacli.data.covariates.terms import collinear
 from hulacli.data.store.arrays import Store
 from hulacli.errors import InputError, listing
 from hulacli.models.choice.inputs.design import Design
+from hulacli.models.choice.tastes.links import Links
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.herding import evenly_spaced
 
 # So many rows stand for the population in class shares and pictures of tastes.
 _TYPICAL = 1024
+# In a variable's units. An exponential that is reported further from the data than this is 0 or overflows.
+_FURTHEST_ORIGIN = 50
 
 
 def _typical(values: Array, weights: Array) -> list[list[float]]:
@@ -32,6 +35,17 @@ def _check_membership(design: Design, store: Store) -> None:
             raise InputError(
                 f"model.membership: '{design.modifier_names[columns[varies.argmax()]]}' varies between the cases of "
                 "one person, who belongs to one class. Use one value for each person, or move it to model.shifts."
+            )
+
+
+def _check_origins(design: Design, centre: Array, unit: Array) -> None:
+    links = Links(design)
+    exponentiated = links.shifts[(links.signs * ~links.in_logs)[links.shifts[:, 0]] != 0, 1]
+    for key, columns in (("scale", links.scale), ("shifts", exponentiated)):
+        for z in columns[abs(centre[columns]) > _FURTHEST_ORIGIN * unit[columns]]:
+            raise InputError(
+                f"model.{key}: coefficients are reported where '{design.modifier_names[z]}' is 0, which is too far "
+                f"from its values. Subtract a typical one, such as {centre[z]:.6g}, in its expression."
             )
 
 
@@ -58,6 +72,7 @@ def modifier_state(design: Design, store: Store) -> dict[str, Any]:
     _check_membership(design, store)
     variance = np.diag(covariance)
     unit = np.where(variance > 0.999 * (high - centre) * (centre - low), high - low, np.sqrt(variance))
+    _check_origins(design, centre, unit)
     firsts = store.starts[:-1] if design.spec.membership else slice(None)
     typical = _typical(values[firsts], weights[firsts])
     return {"modifiers": {"centre": centre.tolist(), "unit": unit.tolist(), "typical": typical}}

@@ -60,8 +60,9 @@ class Terms:
         self.origin[count] = 1 - signs[count]
         if links.price is not None:
             price, rows[links.price] = rows[links.price], count
-            self.to_indices[[price, count]] = self.to_indices[[count, price]]
-            self.origin[price], signs[price] = -1, 0
+            if maps.in_money:
+                self.to_indices[[price, count]] = self.to_indices[[count, price]]
+                self.origin[price], signs[price] = -1, 0
         targets, sources = (
             np.r_[rows[links.shifts[:, 0]], np.full(len(scale), count)],
             np.r_[links.shifts[:, 1], links.scale],

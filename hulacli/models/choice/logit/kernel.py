@@ -11,8 +11,9 @@ from scipy import special
 
 from hulacli.config.simulate import SimulateConfig
 from hulacli.data.choices.ranks import NO_PLACE
-from hulacli.data.store.arrays import Block
+from hulacli.data.store.arrays import Block, Store
 from hulacli.errors import InputError
+from hulacli.models.choice.blocks import offers
 from hulacli.models.choice.kernel import Simulator, new_terms
 from hulacli.models.choice.likelihood.sums import empty_lanes
 from hulacli.models.choice.likelihood.tiles import Tiles
@@ -51,6 +52,15 @@ class LogitKernel:
             if ((places[:, 1:] == places[:, :-1]) & (places[:, 1:] < last)).any():
                 raise InputError(
                     "data.rank: with model.nests, only the last place of a ranking may be tied. Remove model.nests."
+                )
+
+    def check_nests(self, store: Store) -> None:
+        for name, members in self._named.items():
+            masks = (offers({"available": store.arrays["available"][part]}, self._count) for part in store.parts)
+            if not any(mask[:, members].sum(axis=1).max() > 1 for mask in masks):
+                raise InputError(
+                    f"model.nests.{name}: no training case offers two of its alternatives, so its lambda cannot be "
+                    "estimated. Remove it."
                 )
 
     def calibrate(self) -> dict[str, Any]:

@@ -1,9 +1,12 @@
 """The multinomial logit's own keys of the `model` block."""
 
+from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import field_validator, model_validator
 
+from hulacli.data.store.arrays import Store
+from hulacli.data.tables.table import Table
 from hulacli.errors import InputError
 from hulacli.models.choice.inputs.alternatives import AlternativeNames
 from hulacli.models.choice.logit.kernel import LogitKernel
@@ -64,3 +67,10 @@ class LogitSpec(ChoiceSpec):
 
 class Logit(ChoiceModel):
     Spec = LogitSpec
+    kernel: LogitKernel
+
+    @classmethod
+    def learn(cls, spec: Any, train: Table, test: Table | None, folder: Path) -> Self:
+        model = super().learn(spec, train, test, folder)
+        model.kernel.check_nests(Store(folder / "in", memory=0))
+        return model

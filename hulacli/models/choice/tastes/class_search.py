@@ -49,7 +49,7 @@ def _check_classes(likelihood: ClassLikelihood, sample: ChoiceSubsample, theta: 
     """`share` is the sample's of all the people."""
     count = len(likelihood.classes.labels)
     members, contrasts = np.zeros(count), np.zeros((count, count))
-    for tiles, weights, stand_ins in sample.batches:
+    for tiles, weights, stand_ins in map(sample.batch, sample.starts):
         tastes = likelihood.components(likelihood.at(theta), tiles, stand_ins, sample.rule)
         logs = likelihood.terms.logs(tiles, tastes, likelihood.simulator(tiles, stand_ins, sample.rule))
         logs = by_person(logs, tiles.live, tiles.starts)
@@ -70,11 +70,7 @@ def class_state(posterior: ChoicePosterior) -> dict[str, Any]:
     count = min(posterior.size, max(_MOST_CASES * posterior.size // posterior.store.cases, _FEWEST_PEOPLE))
     people, pooled = np.sort(random.choice(posterior.size, count, replace=False)), posterior.initial()
     sample = posterior.subsample(people, np.ones(count), Rule(_POINTS, stream_key("classes"), pooled))
-
-    def density(theta: Array) -> tuple[float, Array]:
-        with np.errstate(all="ignore"):
-            (value, gradient), (prior, slope) = sample.log_likelihood(theta), posterior.log_prior(theta)
-        return value + prior, gradient + slope
+    density = posterior.density(sample)
 
     def climbed(theta: Array, steps: int) -> tuple[float, Array]:
         scores = sample.scores(theta)

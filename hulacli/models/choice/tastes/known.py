@@ -21,19 +21,20 @@ from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import thread_count
 
 _WORK, _DRAWS = 1e6, (2, 128)
-_PIECE_VALUES = 1_000_000
+_PIECE_CASES, _USUAL_WIDTH = 31_250, 256
+
+Summarise = Callable[..., tuple[Array, dict[str, Array]]]
 
 
-def write_people(
-    store: Store, summarise: Callable[..., tuple[Array, dict[str, Array]]], size: int, people: Path, tastes: Path
-) -> None:
-    """`summarise` is a predictor's `people`, for so many coefficients.
+def write_people(store: Store, summarise: Summarise, size: int, width: int, people: Path, tastes: Path) -> None:
+    """`summarise` is a predictor's `people`, for `size` coefficients. A case takes `width` values.
 
     Each draw costs a pass, and on more data they differ less.
     """
     ids, counts = pq.read_table(store.folder / "ids.parquet"), np.diff(store.starts)
     draws = int(np.clip(_WORK / store.cases, *_DRAWS))
-    cuts = np.flatnonzero(np.diff(np.cumsum(counts + size * size // 8) // (_PIECE_VALUES // 32), prepend=-1, append=-1))
+    costs = counts * (1 + width // _USUAL_WIDTH) + size * size // 8
+    cuts = np.flatnonzero(np.diff(np.cumsum(costs) // _PIECE_CASES, prepend=-1, append=-1))
     spans = list(zip(cuts, cuts[1:]))
     with tastes.open("wb") as file:
         for start in range(0, len(spans), step := 2 * thread_count()):

@@ -17,6 +17,8 @@ from hulacli.numerics.arrays import Array
 MOST_RANDOM = 64
 # No index that a posterior reaches is as large, and float32 can still multiply two of its exponentials.
 LARGEST_LOG = 25.0
+# One that is reported holds where the scale's variables are 0, which may be far from the data.
+_LARGEST_REPORTED_LOG = 150.0
 
 
 def _named(design: Design, asked: Iterable[str] | None, key: str, intercepts: bool = True) -> list[str]:
@@ -128,7 +130,7 @@ class Links:
         indices = values[:, wanted] + tastes @ (self.random[:, None] == wanted)
         indices = indices + (values[:, count:] * modifiers[:, self.shifts[:, 1]]) @ (self.shifts[:, :1] == wanted)
         logs = np.flatnonzero(signs := self.signs[wanted])
-        indices[:, logs] = signs[logs] * np.exp(np.minimum(indices[:, logs], LARGEST_LOG))
+        indices[:, logs] = signs[logs] * np.exp(np.minimum(indices[:, logs], _LARGEST_REPORTED_LOG))
         if self.price is None:
             return indices
         return np.where(places == self.price, -1, indices[:, :-1]) * -indices[:, -1:]

@@ -226,8 +226,12 @@ def fit(
     own = file and file.name == "config.yaml" and RunFolder(file.parent).exists()
     redirected = any(setting.startswith("output=") for setting in overrides)
     path = output or (file.parent if file and own and not redirected else request.config.output or default_output(file))
+    if (folder := RunFolder(Path(path))).exists() and not overwrite:
+        from hulacli.runs.lineups import regroup
+
+        regroup(folder, request)
     with using_threads(threads), using_cluster(scheduler), notebook_progress():
-        fit_into(RunFolder(Path(path)), request, (data, test, design), overwrite, _write_report)
+        fit_into(folder, request, (data, test, design), overwrite, _write_report)
     return Run(path)
 
 

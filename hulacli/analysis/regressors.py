@@ -92,8 +92,11 @@ class Regressors:
         return {place: move for place, move in found.items() if place in places[term]}
 
     def of_intercept(self, place: int, position: int) -> Array:
-        """An alternative's intercept, with what the case's characteristics add to it."""
+        """An alternative's intercept, with what the case's characteristics and first choice add to it."""
         demand, design = self.market.demand, self.sets.design()
         own, base = (demand.regressors(design, np.full(len(design), k)) for k in (position, int(position == 0)))
         traits = [place for term in demand.characteristics for place in demand.places[term.name]]
-        return np.isin(columns := np.arange(own.shape[1]), traits) * (own - base) + (columns == place)
+        moves = np.isin(columns := np.arange(own.shape[1]), traits) * (own - base) + (columns == place)
+        places, firsts = demand.first_choices(self.sets.cases)
+        moves[:, places] = firsts[:, [position]] - firsts[:, [int(position == 0)]]
+        return moves

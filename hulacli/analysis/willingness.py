@@ -83,7 +83,7 @@ def _rows(regressors: Regressors, money: dict[int, Array]) -> Iterator[tuple[str
         values = {k: moves.get((place, k), np.eye(1, len(of_price), place)) for k in market.order if k in owners}
         if of_price[place] or not values:
             continue
-        if demand.characteristics and name.startswith("intercept["):
+        if (demand.characteristics or demand.habit) and name.startswith("intercept["):
             values = {k: regressors.of_intercept(place, k) for k in values}
         if common is not None and (value := _common(list(values.values()))) is not None:
             yield name, "", value, common

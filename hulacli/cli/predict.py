@@ -42,7 +42,7 @@ def predict(
     """Posterior predictive probabilities, a row for each case of DATA.
 
     RUN is a run folder or its config; by default, the newest under ./runs. DATA is a file, a folder, or - for standard
-    input; by default, the run's held-out data, or else its training data.
+    input; by default, the run's held-out data, or else its training data. For a line-up of products, see `hula shares`.
 
     \b
     Example:

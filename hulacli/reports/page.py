@@ -31,7 +31,7 @@ _TERMS: tuple[str, ...] = (
     "groups",
     "random",
 )
-_TERMS += ("nests", "sign", "wtp_space", "shifts", "scale", "membership")
+_TERMS += ("nests", "sign", "wtp_space", "shifts", "scale", "membership", "instruments")
 
 
 def _words(value: Any, nested: bool = False) -> str:

@@ -67,8 +67,8 @@ class Question(ABC):
                 raise InputError(f"{self.by} = {value}: " * bool(self.by) + str(error)) from None
             parts[value] = replace(part, population=part.population or segment.population)
         found = segmented(self.by, parts) if self.by else parts[""]
-        notes = [*found.notes, *market.demand.held_fixed * (found.kind != "willingness_to_pay")]
-        return replace(found, notes=[*notes, *filter(None, [run.model.interval_note])])
+        held = market.demand.held_fixed * (found.kind not in ("willingness_to_pay", "importance", "curves"))
+        return replace(found, notes=[*found.notes, *held, *filter(None, [run.model.interval_note])])
 
 
 def _about(lineup: Products, people: Market, found: Effects) -> Effects:

@@ -107,7 +107,9 @@ def open_market(
     if data is None:
         with tempfile.TemporaryDirectory() as scratch:
             sets, table = _training(run, demand, extra, most, Path(scratch))
-        return Market(demand, sets, table, run.model.state["rows"], "training cases")
+        # The fit has a case for each alternative with a quantity.
+        picks = len(sets.cases) if sets.cases.quantities is None else np.count_nonzero(sets.cases.quantities)
+        return Market(demand, sets, table, round(run.model.state["rows"] * len(sets.cases) / picks), "training cases")
     with run.table(data) as table:
         Layout(table).check_blank(demand.alternatives, run.model.state["blank"])
         sets, population = _draw(demand, table, extra, most, choices=False)

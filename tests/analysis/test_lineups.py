@@ -9,8 +9,10 @@ import pandas as pd
 import pytest
 from scipy import special
 
+import hulacli
 from hulacli.analysis.lineups import design_search
 from hulacli.analysis.pricing import optimum
+from hulacli.errors import InputError
 from hulacli.runs import sample
 from tests.markets import fitted
 from tests.support import hula
@@ -195,7 +197,8 @@ def test_people_with_many_cases_count_once_in_a_sample(monkeypatch):
         (LINEUP.replace({"coda": "duo"}), [], "column 'brand' holds 'duo'"),
         (LINEUP.drop(columns="price"), [], "has no column 'price'"),
         (LINEUP.drop(columns="product"), [], "has no column 'product'"),
-        (LINEUP.assign(product="A"), [], "a name of its own"),
+        (LINEUP.assign(product="A"), [], "a name of its own (product is 'A')"),
+        (LINEUP.assign(price=None), [], "Give each product a value"),
         (LINEUP, ["--search", "P9"], "'P9' is not one of the line-up's products"),
         (LINEUP, ["--search", "P1", "--vary", "coda"], "It is part of brand"),
         (LINEUP, ["--search", "P1", "--cost", "parts"], "the line-up has no column 'parts'"),
@@ -206,6 +209,32 @@ def test_people_with_many_cases_count_once_in_a_sample(monkeypatch):
 def test_mistakes_are_refused_by_name(lineup, options, message):
     result = hula("shares", mixed().path, "-", *options, stdin=grouped(lineup).to_csv(index=False))
     assert result.exit_code == 2 and message in result.stderr
+
+
+def test_a_lineup_may_come_from_excel_and_predict_points_to_it(tmp_path):
+    text = grouped(LINEUP).replace({"P7": "Total"}).set_index("product").to_csv(sep=";", decimal=",")
+    (tmp_path / "lineup.csv").write_text(text + ";;;\n", "utf-8-sig", newline="\r\n")
+    assert mixed().shares(tmp_path / "lineup.csv")["estimate"].equals(mixed().shares(grouped(LINEUP))["estimate"])
+    with pytest.raises(InputError, match="give a line-up to `hula shares`"):
+        mixed().predict(survey()[:7].assign(task=0, place=range(1, 8)))
+
+
+def test_groups_are_added_to_a_finished_run_without_sampling():
+    run, groups = (
+        fit({"missing_codes": [-99]}, attributes=["brio", "coda", "price"]),
+        "model.groups={make: [brio, coda]}",
+    )
+    assert "model.groups" in run.effects(importance=True).attrs["warnings"][0]
+    with pytest.raises(InputError, match="holds a different run"):
+        hulacli.fit(run.path / "config.yaml", overrides=[groups, "sampler.seed=2"])
+    written = (run.path / "draws.parquet").stat().st_mtime_ns
+    hulacli.fit(run.path / "config.yaml", overrides=groups)
+    again = hulacli.fit(run.path / "config.yaml")
+    assert set(again.effects(importance=True)["attribute"]) == {"make", "price"}
+    assert ">make<" in (run.path / "report.html").read_text("utf-8")
+    assert (run.path / "draws.parquet").stat().st_mtime_ns == written
+    with pytest.raises(InputError, match="`price` is missing"):
+        again.shares(pd.DataFrame({"product": ["a"], "make": "coda", "price": -99}))
 
 
 def test_the_command_gives_json_and_the_report_leads_with_what_a_client_reads():

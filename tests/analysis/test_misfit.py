@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special
 
@@ -10,7 +11,7 @@ from hulacli.analysis.misfit.sample import sample_of
 from hulacli.data.tables.sources import open_source
 from hulacli.data.tables.table import Table
 from hulacli.runs.request import Request
-from tests.panels import shoppers_config, simulate_shoppers
+from tests.panels import SHORT, shoppers_config, simulate_shoppers
 from tests.support import hula, learn
 
 
@@ -69,3 +70,22 @@ def test_scores_with_a_random_taste_are_those_of_quadrature(tmp_path):
     exact = logs([1e-4, -1e-4]) @ [1, -1] / 2e-4
     errors = found.of_term(term.reshape(-1, 4)).reshape(64, 5).sum(axis=1) - exact
     assert errors.std() < 0.03 * exact.std() and abs(errors.mean()) < 4 * errors.std() / 8
+
+
+def test_with_tastes_a_held_out_choice_is_nobodys_last(tmp_path):
+    table, config = simulate_shoppers(40, 6), shoppers_config({"holdout": 0.4}, random=["intercept"])
+    source, data = open_source(table, tmp_path / "copy"), Request.read(config, []).config.data
+    sample = sample_of(learn(tmp_path, table, config)[0], Table(source, data, tmp_path), 999)
+    known = np.flatnonzero(sample.last >= 0)
+    assert len(known) > 40 and (sample.last[known] == sample.block["choice"][known - 1]).all()
+
+
+def test_among_many_alternatives_prices_that_are_never_chosen_are_no_step(tmp_path):
+    random, (case, product) = np.random.default_rng(0), np.indices((500, 70))
+    price = random.uniform(1, 3, case.shape).round(2)
+    utility = -2 * price + 1.5 * (price < 1.5) + random.gumbel(size=case.shape)
+    columns = {"case": case, "product": product, "price": price, "chosen": 1 * (utility.max(axis=1) == utility.T).T}
+    data = {"choice": "chosen", "case": "case", "alternative": "product", "person": False, "order": None}
+    config = shoppers_config(data, SHORT | {"chains": 1}, alternatives=None, attributes=["price"], intercepts=False)
+    run = hulacli.fit(config, pd.DataFrame({name: x.ravel() for name, x in columns.items()}), output=tmp_path)
+    assert run.check()["remedy"].tolist() == [{"model.attributes.price_step": "price < 1.5"}]

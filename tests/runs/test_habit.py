@@ -5,7 +5,7 @@ from scipy import special
 
 import hulacli
 from hulacli.errors import InputError
-from tests.panels import BRANDS, LONG, in_long_form, shoppers_config, simulate_shoppers
+from tests.panels import BRANDS, LONG, SHORT, in_long_form, shoppers_config, simulate_shoppers
 from tests.support import learn
 
 TABLE = simulate_shoppers(250, 6, habit=1.0)
@@ -105,3 +105,32 @@ def test_compare_scores_every_run_on_the_later_cases(run, tmp_path):
 def test_what_cannot_work_is_refused(tmp_path, data, model, words):
     with pytest.raises(InputError, match=words):
         learn(tmp_path, TABLE, shoppers_config(data, habit=True, **model))
+
+
+def test_a_lineup_keeps_each_cases_last_choice(run):
+    later, prices = TABLE[lasts(TABLE).notna()], [1.8, 2.0, 2.1]
+    offered = later.assign(**{f"price_{x}": price for x, price in zip(BRANDS, [*prices, 99])})
+    table = run.shares(pd.DataFrame({"product": BRANDS[:3], "price": prices}))
+    wanted = probabilities(run, offered, lasts(TABLE).dropna()).mean(axis=0)
+    np.testing.assert_allclose(table["estimate"], wanted[:3], atol=0.002)
+    with pytest.raises(InputError, match="remove `habit`"):
+        run.shares(pd.DataFrame({"product": ["A", "new"], "price": 2}))
+
+
+def test_people_bring_their_first_and_last_choices_to_a_lineup_and_the_report(tmp_path):
+    table, prices = simulate_shoppers(150, 6, habit=1.0, spread=1.0), [1.8, 2.0, 2.1, 2.2]
+    # Only the price varies, so that a person's intercepts are known but for the parameters.
+    config = shoppers_config(LONG, SHORT | {"chains": 1}, attributes=["price"], habit=True, random=["price"])
+    run, ends = hulacli.fit(config, in_long_form(table), output=tmp_path), table.sort_values(["week", "person"])
+    first, last = (ends.query(f"week == {week}")["brand"].to_numpy(str)[:, None] == BRANDS for week in (0, 5))
+    mean, slopes = run.summary["mean"], run.people.sort_values("person")[["price"]].to_numpy()
+    intercepts = np.r_[0, mean[:3]] + mean["first_choice"] * first
+    wanted = special.softmax(intercepts + mean["habit"] * last + slopes * prices, axis=1).mean(axis=0)
+    found = run.shares(pd.DataFrame({"product": BRANDS, "price": prices}))
+    np.testing.assert_allclose(found["estimate"], wanted, atol=0.005)
+    brand, price = np.ptp(intercepts, axis=1), abs(slopes[:, 0]) * np.ptp(table.filter(like="price_"))
+    assert run.effects(importance=True)["estimate"][1] == pytest.approx(np.mean(brand / (brand + price)), abs=0.03)
+    assert "What matters most" in (tmp_path / "report.html").read_text("utf-8")
+    # Some of them began with B, which is worth so much more to them.
+    paid = run.effects(wtp=True).iloc[0]
+    assert paid["q95"] > (mean["intercept[B]"] + mean["first_choice"] / 2) / -mean["price"]

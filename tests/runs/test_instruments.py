@@ -64,6 +64,13 @@ def test_what_ifs_and_prices_hold_the_residual_fixed(run):
     assert run.optimize(cost={"A": 1.3}, cases=4000)["estimate"][0] == pytest.approx(best, abs=0.01)
 
 
+def test_a_lineup_keeps_each_cases_residuals(run):
+    (residuals, slopes, _), prices = first_stage(), np.array([1.7, 2.0, 2.1, 2.3])
+    utility = np.dstack([OWN, 0 * PRICES + prices, residuals(slopes)]) @ run.summary["mean"].to_numpy()
+    found = run.shares(pd.DataFrame({"product": BRANDS[:3], "price": prices[:3]}))
+    np.testing.assert_allclose(found["estimate"], special.softmax(utility[:, :3], axis=1).mean(axis=0), atol=0.003)
+
+
 def test_weak_instruments_fail_the_verdict(tmp_path):
     table = simulate_shoppers(1000, 1, foresight=1.0, markets=60, pull=0.0)
     diagnosis = hulacli.fit(shoppers_config(ALONE, instruments=COST), table, output=tmp_path).diagnose()

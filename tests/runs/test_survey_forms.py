@@ -54,12 +54,19 @@ def test_quantities_are_scored_by_their_picks_and_ranked_only_with_their_like(tm
     assert sum(map(len, run.predictions(table, options))) == 160
     assert options.scores["cases"] == run.scores["in"]["cases"] == STUDY.units.sum()
     assert options.scores["log_score"] == pytest.approx(run.scores["in"]["log_score"], abs=1e-3)
+    assert run.effects(withdraw="1").attrs["population"] == (STUDY.groupby(["resp", "task"]).units.sum() > 0).sum()
     assert hulacli.compare(run, other)["difference_error"].max() < 2
     best_worst = exports.best_worst()
     runs = [fitted(tmp_path / "3", best_worst, FORMS["best-worst"][1])]
     runs.append(fitted(tmp_path / "4", best_worst, CASES | {"best": "worst", "worst": "best"}))
     with pytest.raises(InputError, match=r"data\.best is"):
         hulacli.compare(runs)
+
+
+def test_a_habit_predicts_respondents_without_answers(tmp_path):
+    table = exports.respondents()
+    run = fitted(tmp_path, table, {"choice": "choice_t{task}"}, {"attributes": BY_TASK, "habit": True})
+    assert len(run.predict(table.filter(regex="^(?!choice)"))) == 160
 
 
 def test_a_design_is_part_of_the_data_and_may_move(tmp_path):

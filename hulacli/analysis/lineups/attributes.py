@@ -21,6 +21,7 @@ _MOST_ROWS, _OFTEN = 400_000, 10
 # A number with more values than the first is continuous, and so many of its quantiles stand for it.
 _MOST_VALUES, _QUANTILES = 50, 21
 OTHER = "(other)"
+GROUPS_ADVICE = "say so in model.groups and repeat `hula fit`, which keeps the draws."
 
 
 def _joined(parts: Iterable[str]) -> str:

@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from hulacli.analysis.effects import Effects
+from hulacli.analysis.lineups.attributes import GROUPS_ADVICE
 from hulacli.analysis.lineups.lineup import LineUp, by_person, summary
 from hulacli.data.covariates.expressions import Expression
 from hulacli.errors import InputError, listing, suggestion
@@ -172,7 +173,7 @@ class Search:
         if apart:
             found.append(
                 f"No product that was shown had {listing(apart, 3)}, as the best design has. If they are dummies of "
-                "one attribute, say so in model.groups."
+                f"one attribute, {GROUPS_ADVICE}"
             )
         return found + ["Even the best design makes a loss. Check that --cost is in the price's units."] * bool(
             value < 0

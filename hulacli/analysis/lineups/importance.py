@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hulacli.analysis.effects import Effects
-from hulacli.analysis.lineups.attributes import Attributes
+from hulacli.analysis.lineups.attributes import GROUPS_ADVICE, Attributes
 from hulacli.analysis.lineups.lineup import LineUp, by_person, summary
 from hulacli.analysis.market import Market
 from hulacli.errors import InputError, listing
@@ -52,6 +52,7 @@ class PartWorths:
         self._count, self._inside = draws, [k for k in people.order if k != attributes.relabelling.none]
         widest = {x: sorted(_moves(lineup, x), key=lambda move: -np.ptp(move[2])) for x in attributes.members}
         self._moves = {name: moves for name, moves in widest.items() if moves}
+        self._firsts = lineup.demand.first_choices(people.sets.cases)
         self._constants = bool(lineup.market.sets.characteristics.size) and len(self._inside) > 1
         self._levels = {ALTERNATIVE: [people.names[k] for k in self._inside]} if self._constants else {}
         self._levels |= {name: each[0][0] for name, each in self._moves.items()}
@@ -60,7 +61,8 @@ class PartWorths:
 
     def _at(self, turn: int, coefficients: Array) -> Array:
         """The importances, then the part-worths."""
-        of_attributes, constants = self._lineup.draws.parts(coefficients)
+        (of_attributes, constants), (places, firsts) = self._lineup.draws.parts(coefficients), self._firsts
+        constants += coefficients[:, places].sum(axis=1, keepdims=True) * firsts
         worths = [[constants[:, self._inside].T]] if self._constants else []
         worths += [
             [
@@ -101,7 +103,7 @@ class PartWorths:
             notes.append("Where attributes interact, the others are held as in one product that was shown.")
         dummies = {name: "1" for name, levels in self._levels.items() if levels == ["0", "1"] and name in self._moves}
         apart = listing(dict.fromkeys(name for pair in attributes.never_together(dummies, None) for name in pair))
-        advice = "If they are the dummies of one attribute, say so in model.groups, or it counts several times."
+        advice = f"If they are the dummies of one attribute, it counts several times: {GROUPS_ADVICE}"
         warnings = [f"Some of {apart} never go together. {advice}"] * bool(apart)
         title = "Importance: each attribute's share of the summed ranges of a person's part-worths"
         table = table.sort_values("estimate", ascending=False, ignore_index=True)

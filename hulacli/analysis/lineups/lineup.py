@@ -1,5 +1,6 @@
 """Some products, offered to each person of a fit."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -16,6 +17,7 @@ from hulacli.data.cells.frames import CODES, Frame, join_frames
 from hulacli.data.choices.layouts import Cases
 from hulacli.errors import InputError, listing
 from hulacli.models.choice.demand import Demand, readers
+from hulacli.models.choice.inputs.derived import with_derived_from
 from hulacli.models.choice.prediction.intervals import QUANTILES
 from hulacli.models.choice.prediction.people_draws import PeopleDraws
 from hulacli.numerics.arrays import Array
@@ -89,7 +91,8 @@ class LineUp:
             }
         frame = replace(products, columns=columns, rows=products.rows[every], notations=cases.frame.notations)
         weights = None if cases.weights is None else cases.weights[whose]
-        return Cases(frame, grid, None, np.arange(len(whose)), self._wide, weights)
+        offers = Cases(frame, grid, None, np.arange(len(whose)), self._wide, weights)
+        return with_derived_from(offers, self.demand.derived, cases, whose)
 
     def _training(self) -> Market:
         """Where no product has training cases of its own, each has every level that was shown."""
@@ -108,7 +111,8 @@ class LineUp:
     @cached_property
     def market(self) -> Market:
         people, rows = self.people, np.tile(np.arange(len(self.positions)), (len(self.people), 1))
-        sets = self.demand.choice_sets(self._cases(np.arange(len(people)), self.products, rows), people.table)
+        (table := copy.copy(people.table)).missing_advice = 'Give each product a value. "None" needs no row.'
+        sets = self.demand.choice_sets(self._cases(np.arange(len(people)), self.products, rows), table)
         return Market(self.demand, sets, people.table, people.population, people.origin, self._training)
 
     @cached_property

@@ -61,7 +61,7 @@ class Products:
             frame = frame.take(np.flatnonzero(frame.labels(key).positions([self._none]) != 0))
         labels = frame.labels(key)
         if (bad := (labels.codes < 0) | (np.bincount(labels.codes + 1)[labels.codes + 1] > 1)).any():
-            raise frame.fault(bad, f"each product needs a name of its own in column '{key}'.")
+            raise frame.fault(bad, f"each product needs a name of its own ({frame.cells([key], int(bad.argmax()))}).")
         self.names: list[str] = labels.by_row(labels.levels, "").tolist()
         # Standard input is gone by the time that a later error asks where its rows are.
         by_row = dict(zip(frame.rows.tolist(), self.names))

@@ -29,7 +29,8 @@ Groups = tuple[list[str], Array]
 class Candidate:
     """`scores` are [case]. Those of a `variance` count only if positive. `across` says what the `groups` are.
 
-    If the remedy adds another term than the one that is tested, its scores are `added`.
+    If the remedy adds another term than the one that is tested, its scores are `added`. Their variance is divided by the
+    `evidence`, as `Residuals` gives it.
     """
 
     kind: str
@@ -42,6 +43,7 @@ class Candidate:
     variance: bool = False
     merit: float = 1.0
     added: Array | None = None
+    evidence: float = 1.0
 
 
 def _binned(values: Array) -> Groups:
@@ -72,6 +74,7 @@ def _habit(design: Design, found: Residuals, own: dict[str, Any]) -> Iterator[Ca
         "chosen last time",
         lambda: (names, np.where(last, np.arange(len(names)), -1)),
         added=found.of_term(last),
+        evidence=found.evidence(last),
     )
 
 
@@ -106,10 +109,11 @@ def _shapes(design: Design, found: Residuals) -> Iterator[Candidate]:
                 name,
                 f"Utility is not a straight line in {name}: it {words}.",
                 {f"model.attributes.{new}": _rewritten(design.spec.attributes[name], form)},
-                found.of_term(np.nan_to_num(term * 1.0)),
+                found.of_term(own := np.nan_to_num(term * 1.0)),
                 name,
                 partial(_binned, values),
                 merit=_STEP_MERIT if label == "step" else 1.0,
+                evidence=found.evidence(own, np.nan_to_num(values)),
             )
 
 

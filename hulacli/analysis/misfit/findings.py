@@ -26,7 +26,7 @@ KINDS = ("habit", "shape", "tastes", "substitution")
 _FALSE_ALARMS = 0.01
 # In log-score a case. A term that gains so much moves an even chance by about two points.
 _LEAST_GAIN = 0.001
-_MOST_ALTERNATIVES, _MOST_PARAMETERS, _MOST_FINDINGS = 40, 300, 6
+_MOST_ALTERNATIVES, _MOST_IN_PROBIT, _MOST_PARAMETERS, _MOST_FINDINGS = 200, 40, 400, 6
 _SPARE_UNITS, _FEW_PEOPLE = 20, 50
 # The share of a score's variance that rounding and integration leave, where the model has that term already.
 _NOTHING_NEW = 1e-4
@@ -104,9 +104,10 @@ def _findings(found: Residuals, every: list[Candidate]) -> list[Finding]:
     scores, fitted = np.add.reduceat(np.array([x.scores for x in every]).T, found.units), found.fitted
     tried, findings = Counter(x.kind for x in every), list[Finding]()
     bars = np.array([-special.ndtri(_FALSE_ALARMS / tried[x.kind] / (1 if x.variance else 2)) for x in every])
-    signed, merits = np.array([x.variance for x in every]), np.array([x.merit for x in every])
+    signed, merits, evidence = np.transpose([(x.variance, x.merit, x.evidence) for x in every])
     while len(findings) < _MOST_FINDINGS:
         z, gains = _statistics(found, scores, fitted)
+        z, gains = z * np.sqrt(evidence), gains * evidence
         worth = merits * gains * (np.where(signed, z, abs(z)) > bars) * (gains >= _LEAST_GAIN)
         if not worth.any():
             break
@@ -120,8 +121,12 @@ def _findings(found: Residuals, every: list[Candidate]) -> list[Finding]:
 
 def check_model(model: ChoiceModel, draws: Array, table: Table, declared: bool) -> ModelCheck:
     """At the mean of the `draws`, on the training `table`, whose people may not have been `declared` in the config."""
-    if len(model.design.listed) > _MOST_ALTERNATIVES or model.maps.dimension > _MOST_PARAMETERS:
-        raise InputError(f"A check allows {_MOST_ALTERNATIVES} alternatives and {_MOST_PARAMETERS} parameters.")
+    count, most = len(model.design.listed), _MOST_ALTERNATIVES if "logit" in model.spec.type else _MOST_IN_PROBIT
+    if count > most or model.maps.dimension > _MOST_PARAMETERS:
+        raise InputError(
+            f"A check of a {model.spec.type} allows {most} alternatives and {_MOST_PARAMETERS} parameters, and this "
+            f"one has {count:,} and {model.maps.dimension:,}. Check a smaller model first."
+        )
     sample = sample_of(model, table, affordable_cases(model))
     if len(sample.starts if model.tastes else sample.offered) < model.maps.dimension + _SPARE_UNITS:
         units = "people" if model.tastes and sample.person else "distinct cases"

@@ -84,6 +84,17 @@ class Residuals:
         """[case]: the score of a coefficient on a further attribute [case, alternative]."""
         return np.einsum("ck,ck->c", self._mean_slopes, term)
 
+    def evidence(self, term: Array, fitted: Array | float = 0.0) -> float:
+        """The mean square of a term in the choices, beyond a `fitted` one, as a share of that expected; at most 1.
+
+        If it bears on choices so rare that the sample has none, its scores all agree, and understate their variance.
+        """
+        weights, chances = self.sample.weights[:, None], self.predicted
+        term, other = (x - (chances * x).sum(axis=1, keepdims=True) for x in (term, fitted))
+        term -= other * np.sum(weights * chances * term * other) / max(np.sum(weights * chances * other**2), 1e-300)
+        found, expected = (float(np.sum(weights * each * term**2)) for each in (self.sample.chosen, chances))
+        return found / max(found, expected, 1e-300)
+
     def of_taste(self, term: Array) -> Array:
         """That of the variance across people of such a coefficient, from how a person's cases agree with each other."""
         own = np.einsum("cdk,ck->cd", self.slopes, term)

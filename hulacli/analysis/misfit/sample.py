@@ -116,4 +116,6 @@ def sample_of(model: ChoiceModel, table: Table, most: int) -> Sample:
         {name: np.concatenate([x[name] for x in each])[rows[kept]] for name in each[0]} for each in (blocks, numeric)
     )
     rows, block["person"] = rows[kept], people[kept]
+    if model.tastes:  # a choice that is not in the sample, such as a held-out one, would tell of them as a habit does
+        last[rows[np.diff(turns[rows], prepend=-1) != 1]] = -1
     return Sample(block, attributes[rows], offered[rows], numeric, last[rows] if history else None, person, order)

@@ -36,10 +36,13 @@ class Alternatives:
             raise self.unknown(frame, column, unknown)
         return found
 
-    def unknown(self, frame: Frame, column: str, rows: Array) -> InputError:
+    def unknown(self, frame: Frame, column: str, rows: Array, fitted: bool = False) -> InputError:
+        """Once they are `fitted`, the config cannot add one."""
         label = frame.labels(column).first(rows, frame.rows)
         advice = "Correct it, add it to model.alternatives, or filter with data.where."
-        if is_number(label) and not any(map(is_number, self.codes)):
+        if fitted:
+            advice = "Correct it. For other products, or more than a case had, give a line-up to `hula shares`."
+        elif is_number(label) and not any(map(is_number, self.codes)):
             advice = f"If the column holds codes, name them: model.alternatives: {{1: {self.names[0]}, 2: ...}}."
         return frame.fault(
             rows,

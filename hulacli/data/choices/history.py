@@ -62,7 +62,7 @@ class History:
         first[follows] = self.ends["first"][people.searchsorted(keys[follows])]
 
         # The training data itself, given again, does not come after its own end.
-        if table.earlier and (before := _saved_ends(table.earlier)).tobytes() != self.ends.tobytes():
+        if table.earlier and (before := saved_ends(table.earlier)).tobytes() != self.ends.tobytes():
             own = before[np.minimum(before["key"].searchsorted(keys), len(before) - 1)]
             # A choice made at the very time of the last known one may be that one.
             sooner = (times < own["time"]) | ((times == own["time"]) & (choice >= 0))
@@ -82,7 +82,7 @@ class History:
         np.savez(path, ends=self.ends, **arrays)
 
 
-def _saved_ends(path: Path) -> Array:
+def saved_ends(path: Path) -> Array:
     try:
         with np.load(path) as saved:
             return saved["ends"]

@@ -337,7 +337,7 @@ class Layout:
         frame, column, kept = groups.frame, self.config.alternative_column, _kept(groups.frame)
         which = alternatives.find(frame, column)
         if (unknown := (which == UNKNOWN) & kept).any():
-            raise alternatives.unknown(frame, column, unknown)
+            raise alternatives.unknown(frame, column, unknown, fitted=self.table.earlier is not None)
         if (empty := (which == MISSING) & kept).any():
             raise frame.fault(empty, f"column '{column}' is empty. Fill it in or remove the rows.")
         whole = CaseRows(frame, groups.member, which, kept, len(groups.numbers), self.config.case_columns)

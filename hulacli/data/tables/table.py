@@ -37,6 +37,7 @@ class Table:
         self.filtered = self.dropped = self.weightless = 0
         self.notes: list[str] = []
         self.filter_advice = ""
+        self.missing_advice = "Correct the data, or set `data.missing: drop` to leave such cases out."
         self.drops_unseen = False  # whether a level that training lacked leaves its case out, or is an error
         self.extrapolation: Extrapolation | None = None
         self.earlier: Path | None = None  # for data that follows a run's training data, the run's model.npz
@@ -163,6 +164,5 @@ class Table:
     def check_missing(self, frame: Frame, rows: Array, what: str, more: str = "") -> None:
         """Refuse missing values in these rows (positions or a mask), unless the config says to drop them."""
         if self.config.missing == "error" and len(frame.rows[rows]):
-            advice = "Correct the data, or set `data.missing: drop` to leave such cases out."
-            advice += " A cell with one of data.missing_codes counts as empty." * bool(self.config.missing_codes)
-            raise frame.fault(rows, f"{what}. {advice}{more}")
+            codes = " A cell with one of data.missing_codes counts as empty." * bool(self.config.missing_codes)
+            raise frame.fault(rows, f"{what}. {self.missing_advice}{codes}{more}")

@@ -13,7 +13,7 @@ from scipy import special
 
 from hulacli.data.choices.layouts import Cases, Layout
 from hulacli.data.tables.table import Table
-from hulacli.models.choice.inputs.derived import earlier_choice
+from hulacli.models.choice.inputs.derived import derived_values, earlier_choice
 from hulacli.models.choice.inputs.design import ChoiceSets, Design, Term, subset
 from hulacli.models.choice.inputs.reading import cases_of
 from hulacli.models.choice.kernel import Kernel
@@ -21,6 +21,7 @@ from hulacli.models.choice.likelihood.sums import picked
 from hulacli.models.choice.parameters import Parameters
 from hulacli.models.choice.prediction.base import Predictor, Probabilities
 from hulacli.models.choice.prediction.people_draws import PeopleDraws
+from hulacli.models.choice.spec import FIRST_CHOICE
 from hulacli.models.choice.tastes.normal import NormalTastes
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.lattice import lattice
@@ -33,6 +34,7 @@ class Demand:
     centre        the draw at the posterior mean
     compared      the raw columns of expressions that may jump
     coefficients  [draw, coefficient] in the user's units; those that vary are a middling person's, of the first class
+    derived       the attributes that hula makes itself, and `habit` whether the last choice is one
     owners        for each coefficient by name, the alternatives in whose utilities it appears
     places        for each attribute and characteristic by name, the positions of its coefficients
     random        the coefficients of which each person has their own, and `varying` those that shifters move too
@@ -48,7 +50,7 @@ class Demand:
         self.alternatives, self.listed, self.centre = design.alternatives, design.listed, predictor.centre
         self.aliases, names, links = design.aliases, np.array(design.coefficient_names), maps.links
         self.varying = list(dict.fromkeys([*self.random, *names[links.reached(links.shifts[:, 0])].tolist()]))
-        self.classes = len(maps.of_classes)
+        self.classes, self.derived, self.habit = len(maps.of_classes), design.derived, bool(design.spec.habit)
         self.signed = names[links.signs != 0].tolist()
         middling = np.zeros(1, int), np.zeros((1, len(links.random))), maps.typical.mean(axis=0, keepdims=True)
         self.coefficients = maps.coefficients(draws, *middling, np.arange(maps.count))
@@ -62,9 +64,10 @@ class Demand:
         for each, _ in design.characteristics:
             self.places[each.name] = [place[f"{name}[{other}]"] for name in each.names for other in design.others]
 
-    @property
-    def habit(self) -> bool:
-        return bool(self._design.spec.habit)
+    def first_choices(self, cases: Cases) -> tuple[list[int], Array]:
+        """The place of any coefficient of the first choice, which is part of a person's intercepts, and its values."""
+        places = self.places[FIRST_CHOICE] if FIRST_CHOICE in self.derived else []
+        return places, derived_values(FIRST_CHOICE, cases, self._design.shares)
 
     @property
     def held_fixed(self) -> list[str]:

@@ -28,7 +28,7 @@ class Relabelling:
         self.inside = [k for k in range(len(design.listed)) if k != self._outside]
         self.none = model.state["blank"] if self._outside is None else self._outside
         self.groups, nests = spec.groups or {}, self._given.get("nests") or {}
-        self.bare = [term.name for term, each in design.attributes if all(x.bare_column for x in each.values())]
+        self.bare = [x.name for x, each in design.attributes if each and all(y.bare_column for y in each.values())]
         texts = [x for x in spec.attributes.values() if isinstance(x, str) and not re.search(r"['\"]\{alt}", x)]
         self.patterns = {
             column: (k, pattern)
@@ -40,8 +40,9 @@ class Relabelling:
         places = {x for k in self.inside for x in (design.alternatives.names[k], design.alternatives.codes[k])}
         faults = {
             "set `intercepts: false`": spec.intercepts,
-            "remove `characteristics`": spec.characteristics,
-            "remove `specific`": spec.specific,
+            **{
+                f"remove `{key}`": getattr(spec, key) for key in ("characteristics", "specific", "habit", "instruments")
+            },
             "give each attribute one expression for all": len(texts) < len(spec.attributes) or column in design.columns,
             "set `covariance: independent`": len(design.listed) > 2
             and self._given.get("covariance", "independent") != "independent",

@@ -4,7 +4,6 @@ Their values go into hidden columns of the cases as those are read. So they stay
 does to the other columns, and a sample of cases takes them along.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -46,15 +45,25 @@ def earlier_choice(cases: Cases, name: str = HABIT) -> Array:
     return np.full(len(cases), -1) if column is None else column.to_numpy()[cases.first_rows]
 
 
-def derived_values(spec: ChoiceSpec, cases: Cases, shares: Array) -> Iterator[Array]:
-    """[case, alternative] for each name. What is not known is at its mean: the `shares`, or 0 for a control."""
-    count, columns = cases.rows.shape[1], cases.frame.columns
-    for name in derived_names(spec):
-        if name in (HABIT, FIRST_CHOICE):
-            choice = earlier_choice(cases, name)[:, None]
-            yield np.where(choice < 0, shares, choice == np.arange(count))
-        elif (hidden := hidden_columns(name, cases.wide, count))[0] in columns:
-            values = np.column_stack([columns[column].to_numpy() for column in hidden])
-            yield values if cases.wide else values[cases.rows, 0]
-        else:
-            yield np.zeros(cases.rows.shape)
+def _control(cases: Cases, name: str) -> Array:
+    """[case, alternative], and 0 where it is not known."""
+    if (hidden := hidden_columns(name, cases.wide, cases.rows.shape[1]))[0] not in cases.frame.columns:
+        return np.zeros(cases.rows.shape)
+    values = np.column_stack([cases.frame.columns[column].to_numpy() for column in hidden])
+    return values if cases.wide else np.append(values, 0)[cases.rows]
+
+
+def derived_values(name: str, cases: Cases, shares: Array) -> Array:
+    """[case, alternative]. A choice that is not known is at the `shares`."""
+    if name not in (HABIT, FIRST_CHOICE):
+        return _control(cases, name)
+    choice = earlier_choice(cases, name)[:, None]
+    return np.where(choice < 0, shares, choice == np.arange(len(shares)))
+
+
+def with_derived_from(cases: Cases, names: list[str], others: Cases, whose: Array) -> Cases:
+    """Each case has the values of that one of the `others`, which are among the same alternatives."""
+    for name in names:
+        read = earlier_choice if name in (HABIT, FIRST_CHOICE) else _control
+        cases = with_derived(cases, name, read(others, name)[whose])
+    return cases

@@ -138,7 +138,6 @@ class Design:
             ]
             self.attributes.append((_covariate(name, levels, each.values(), owners), each))
         self.derived, self.shares = derived_names(spec), np.zeros(len(self.listed))
-        self._derived_from = sum(len(covariate.names) for covariate, _ in self.attributes)
         self.attributes += [(Covariate(name), {}) for name in self.derived]
         self.stage: dict[str, Any] = {}
         self.instruments: dict[str, dict[int, Expression]] = {}
@@ -303,8 +302,8 @@ class Design:
                 if covariate.levels:
                     levels[covariate.name][:, position] = found
             start += len(covariate.names)
-        for place, derived in enumerate(derived_values(self.spec, cases, self.shares), self._derived_from):
-            attributes[:, place] = derived
+        for name in self.derived:
+            attributes[:, self.attribute_names.index(name)] = derived_values(name, cases, self.shares)
         columns, described = {}, offered
         if (outside := self.alternatives.outside) is not None and not cases.wide and self.traits:
             described = offered & (np.arange(count) != outside)

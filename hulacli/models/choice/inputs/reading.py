@@ -67,6 +67,8 @@ def _pieces(design: Design, batches: Iterable[Cases]) -> Iterator[Cases]:
 
 
 def history_of(design: Design, layout: Layout) -> History:
+    for column in design.columns:  # in a survey without answers, only these show what {task} stands for
+        layout.table.source.find(column)
     layout.history = layout.history or History(layout, design.alternatives)
     return layout.history
 

@@ -29,8 +29,8 @@ Groups = tuple[list[str], Array]
 class Candidate:
     """`scores` are [case]. Those of a `variance` count only if positive. `across` says what the `groups` are.
 
-    If the remedy adds another term than the one that is tested, its scores are `added`. Their variance is divided by the
-    `evidence`, as `Residuals` gives it.
+    If the remedy adds another term than the one that is tested, its scores are `added`. Their variance is divided by
+    the `evidence`, as `Residuals` gives it.
     """
 
     kind: str

@@ -23,8 +23,9 @@ from hulacli.samplers.preconditioner import STABILITY_LIMIT, square_root, step_v
 _PERSISTENT_STEPS, _FRICTIONS = (0.5, 0.3), (0.9, 0.55)
 # `SUBSAMPLE_NOISE` where friction takes the noise's heat out. A direction with more than 1 is only slowed.
 _DAMPED_NOISE = (0.3, 3.0)
-# Against full passes, in posterior deviations. The width is measured with subsamples, so it cannot see this.
-_GRADIENT_BIAS = 0.2
+# Against full passes: in posterior deviations, and as a share of their pull to the centre, half of which would be
+# missing from the deviations. The width is measured with subsamples, so it cannot see this.
+_GRADIENT_BIAS, _WRONG_PULL = 0.2, 0.1
 _FEWEST_CASES, _FEWEST_UNITS = 1024, 160
 # Cases x parameters x points. A smaller subsample would save next to nothing of an iteration's time.
 _LEAST_WORK = 240_000
@@ -223,16 +224,19 @@ class Subsampled(Gradients):
     def checks(self, kept: Kept) -> list[Check]:
         """The width is measured with the estimated gradients, so those are held against full passes."""
         random, variables, squares = generator(self.seed, "bias"), self.target.variables, []
+        pull, excess = 0.0, np.zeros(16)
         for theta in self.target.probes(kept.theta)[:4]:
-            x = variables.x(theta)
-            errors = np.array([self.estimate(x, 0, random)[0] for _ in range(16)])
-            errors -= variables.pull_back(x, self.target.density(theta)[1])[1]
+            exact = variables.pull_back(x := variables.x(theta), self.target.density(theta)[1])[1]
+            errors = np.array([self.estimate(x, 0, random)[0] for _ in excess]) - exact
+            pull, excess = pull + exact @ x, excess + errors @ x
             if self.settings.preconditioner is not None:
                 errors = errors @ np.linalg.solve(variables.transport.axes, self.geometry.root)
             squares.append(np.mean(errors.mean(axis=0) ** 2 - errors.var(axis=0, ddof=1) / len(errors)))
         bias = float(np.sqrt(max(np.median(squares), 0)))
         finding = f"Subsampled gradients are within about {max(bias, 0.01):.2f} posterior deviations of full passes."
-        passed = bias <= _GRADIENT_BIAS
+        if wrong_pull := abs(excess.mean()) - 3 * excess.std() / np.sqrt(len(excess)) > _WRONG_PULL * abs(pull):
+            finding += f" They pull to the centre {1 + excess.mean() / pull:.2f} times as hard."
+        passed = bias <= _GRADIENT_BIAS and not wrong_pull
         if not passed and self.sampler.may_restart:
             if self.tuning.curvature_care < _GREAT_CARE:
                 self.tuning.curvature_care = _GREAT_CARE

@@ -8,7 +8,8 @@ from hulacli.numerics.arrays import Array
 from hulacli.numerics.threads import parallel_map
 
 QUANTILES = (0.025, 0.975)
-_DRAWS, _POINTS = 400, 16
+# More points than the first are for a model that costs so little at a case and a draw.
+_DRAWS, _POINTS, _NANOSECONDS = 400, (16, 32, 64, 128), 2000
 _PIECE_VALUES = 4_000_000
 _EDGE = 1e-15
 
@@ -25,9 +26,10 @@ def probability_intervals(demand: Demand, sets: ChoiceSets, probabilities: Array
     """
     draws, bounds = demand.representatives(_DRAWS), np.zeros((2, *probabilities.shape))
     size = max(1, _PIECE_VALUES // (len(draws) * probabilities.shape[1]))
+    points = max((x for x in _POINTS if demand.nanoseconds(x, False) < _NANOSECONDS), default=_POINTS[0])
     for start in range(0, len(probabilities), size):
         span = np.arange(start, min(start + size, len(probabilities)))
-        integrator = demand.integrator(demand.subset(sets, span), _POINTS, alike=True)
+        integrator = demand.integrator(demand.subset(sets, span), points, alike=True)
         rough = special.softmax(np.array(parallel_map(integrator.log_probabilities, draws)), axis=2)
         shift = _log_odds(probabilities[span]) - _log_odds(rough.mean(axis=0))
         bounds[:, span] = special.expit(_log_odds(np.quantile(rough, QUANTILES, axis=0)) + shift)

@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, special
 
 from hulacli.errors import InputError
+from hulacli.numerics.herding import evenly_spaced
 from tests import markets
 from tests.support import choice_config, hula, simulate_choices
 
@@ -24,9 +25,10 @@ def test_each_person_has_their_own_income_and_those_who_like_paying_more_rank_be
             lambda x: special.ndtr((values / x + draw["price"]) / draw["sd[price]"]).mean() - share, -1e3, -1e-6
         )
 
-    medians = [quantile(draw, 0.5) for draw in run.draws.to_dict("records")]
+    taken = run.draws.iloc[evenly_spaced(len(run.draws), 400)]  # as hula does, so that only the integrals differ
+    medians = [quantile(draw, 0.5) for draw in taken.to_dict("records")]
     expected = np.quantile(medians, [0.5, 0.025, 0.975])
-    np.testing.assert_allclose(row[ENDS].to_numpy(float), expected, atol=0.15 * np.std(medians))
+    np.testing.assert_allclose(row[ENDS].to_numpy(float), expected, atol=0.1 * np.std(medians))
     assert row["q75"] == pytest.approx(np.median([quantile(x, 0.75) for x in run.draws.to_dict("records")]), rel=0.02)
     assert row["wrong_sign"] > 0.05 and row["q5"] == -np.inf
     assert "-inf" in hula("effects", run.path, "--wtp", "--table").stdout

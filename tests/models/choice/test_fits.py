@@ -92,10 +92,10 @@ def test_a_sign_does_not_make_the_intercepts_prior_pull_at_an_uncentred_price(tm
 
 
 def test_intercepts_of_alternatives_that_are_seldom_chosen_do_not_inflate_the_price(tmp_path):
-    model, posterior = learn(tmp_path, *shelves(300, 1000, 4))
+    model, posterior = learn(tmp_path, *shelves(400, 1000, 4))
     del model.state["spreads"]
     pooled, vague = (modal_price(model, each) for each in (posterior, model.posterior(posterior.store)))
-    assert abs(pooled + 1) < 3 * 0.055 < abs(vague + 1)  # its standard error
+    assert abs(pooled + 1) < 3 * 0.055 and pooled - vague > 2 * 0.055  # its standard error
 
 
 def test_simulated_classes_have_the_shares_that_a_fit_reports(tmp_path):

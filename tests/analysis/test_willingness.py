@@ -6,7 +6,6 @@ import pytest
 from scipy import optimize, special
 
 from hulacli.errors import InputError
-from hulacli.numerics.herding import evenly_spaced
 from tests import markets
 from tests.support import choice_config, hula, simulate_choices
 
@@ -19,14 +18,15 @@ def test_each_person_has_their_own_income_and_those_who_like_paying_more_rank_be
     incomes = table.groupby("household")["income"].first().to_numpy()
 
     def quantile(draw, share):
-        """Time is a cost, so whoever minds the price less than value / figure is below that figure."""
+        """Where time is a cost, whoever minds the price less than value / figure is below that figure."""
         values = draw["time"] + draw["time_income"] * incomes
-        return optimize.brentq(
-            lambda x: special.ndtr((values / x + draw["price"]) / draw["sd[price]"]).mean() - share, -1e3, -1e-6
-        )
 
-    taken = run.draws.iloc[evenly_spaced(len(run.draws), 400)]  # as hula does, so that only the integrals differ
-    medians = [quantile(draw, 0.5) for draw in taken.to_dict("records")]
+        def below(figure):
+            return np.mean((values < 0) * special.ndtr((values / figure + draw["price"]) / draw["sd[price]"]))
+
+        return optimize.brentq(lambda x: below(x) - share, -1e3, -1e-6)
+
+    medians = [quantile(draw, 0.5) for draw in run.draws.to_dict("records")]
     expected = np.quantile(medians, [0.5, 0.025, 0.975])
     np.testing.assert_allclose(row[ENDS].to_numpy(float), expected, atol=0.1 * np.std(medians))
     assert row["q75"] == pytest.approx(np.median([quantile(x, 0.75) for x in run.draws.to_dict("records")]), rel=0.02)

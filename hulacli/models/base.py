@@ -192,11 +192,11 @@ class ResidualTarget(Protocol):
     def start(self) -> Residuals:
         """Some that a refresh makes valid."""
 
-    def refresh(self, theta: Array, residuals: Residuals, key: int) -> Array:
-        """A Gibbs sweep that keeps their joint posterior: move them in place, and return the new theta."""
+    def log_likelihood(self, theta: Array, residuals: Residuals) -> tuple[float, Array, Array]:
+        """The log of the estimate, its gradient, and the draws' shares in it."""
 
-    def log_likelihood(self, theta: Array, residuals: Residuals) -> tuple[float, Array]:
-        """The log of the estimate, and its gradient."""
+    def refresh(self, theta: Array, residuals: Residuals, shares: Array, key: int) -> Array:
+        """A Gibbs sweep that keeps their joint posterior: move them in place, and return the new theta."""
 
 
 @runtime_checkable

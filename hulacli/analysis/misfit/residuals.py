@@ -15,6 +15,7 @@ from hulacli.models.choice.tastes.classes import Classes
 from hulacli.models.choice.tastes.normal import NormalTastes
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import stream_key
+from hulacli.numerics.threads import parallel_map
 
 # Draws of a person's tastes, or else points of a simulated probability.
 _POINTS = 64
@@ -104,5 +105,5 @@ class Residuals:
         """The same for one that is drawn anew in each case (McFadden and Train, 2000), by a second difference."""
         size = np.sqrt(np.mean(np.ptp(term, axis=1) ** 2)) or 1.0
         move = in_lanes(np.clip(term * _TRIAL_ERROR / size, -1, 1), self._tiles.rows)
-        sides = (np.exp(self._terms(self._utilities + x, False)[0] - self._logs) for x in (move, -move))
+        sides = parallel_map(lambda x: np.exp(self._terms(self._utilities + x, False)[0] - self._logs), [move, -move])
         return np.einsum("cd,cd->c", self.shares, self._by_case(np.add(*sides) - 2))

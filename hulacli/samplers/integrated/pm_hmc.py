@@ -1,6 +1,6 @@
 """`pm-hmc`: pseudo-marginal Hamiltonian Monte Carlo, which is exact where the likelihood can only be estimated.
 
-An iteration refreshes the residuals behind the estimate, and then moves theta along a trajectory with those held. The
+An iteration moves theta along a trajectory with the residuals behind the estimate held, and then refreshes those. The
 model sees to it that the two hardly depend on each other.
 """
 
@@ -14,7 +14,7 @@ from hulacli.models.base import PseudoMarginal, Residuals
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.random import generator, stream_key
 from hulacli.samplers.base import Check, Kept, Phase, Sampler
-from hulacli.samplers.geometry.mode import find_modes, with_prior
+from hulacli.samplers.geometry.mode import find_modes
 from hulacli.samplers.geometry.other_modes import missed_modes
 from hulacli.samplers.geometry.record import unset
 from hulacli.samplers.geometry.transport_fit import balanced_axes
@@ -73,7 +73,8 @@ class PmHmc(Sampler):
         target = self.posterior.residual_target(self.tuning.reference, self.tuning.lasting)
         residuals = target.start()
         for sweep in range(_SETTLING_SWEEPS):
-            moved = target.refresh(theta, residuals, stream_key(self.seed, "settling", sweep, *stream))
+            shares = target.log_likelihood(theta, residuals)[2]
+            moved = target.refresh(theta, residuals, shares, stream_key(self.seed, "settling", sweep, *stream))
         return PmHmcChain(moved, residuals, self.tuning.step)
 
     def init(self, chain: int) -> PmHmcChain:
@@ -84,17 +85,18 @@ class PmHmc(Sampler):
     def step(self, state: PmHmcChain, chain: int, iteration: int) -> tuple[float, ...]:
         random, axes = generator(self.seed, "pm-hmc", chain, iteration), self.tuning.axes
         target = self.posterior.residual_target(self.tuning.reference, self.tuning.lasting)
-        origin = target.refresh(state.theta, state.residuals, int(random.integers(2**63)))
-        density = with_prior(self.posterior, lambda theta: target.log_likelihood(theta, state.residuals))
+        origin = state.theta
 
         def position(x: Array) -> Position:
-            value, gradient = density(theta := origin + axes @ x)
-            return Position(x, value, gradient @ axes, theta)
+            value, gradient, shares = target.log_likelihood(theta := origin + axes @ x, state.residuals)
+            prior, slope = self.posterior.log_prior(theta)
+            return Position(x, value + prior, (gradient + slope) @ axes, shares)
 
         length = min(_SHORTEST + len(origin) / _PARAMETERS_PER_LENGTH, _LONGEST) * random.uniform(0.7, 1.3)
         steps = int(np.clip(length / (step := state.step * random.uniform(0.7, 1.2)) + random.random(), 1, _MOST_STEPS))
         made = transition(position, start := position(0 * origin), step, steps, random)
-        state.theta = made.end.payload
+        end, key = made.end, int(random.integers(2**63))
+        state.theta = target.refresh(origin + axes @ end.point, state.residuals, end.payload, key)
         if iteration < self.burn_in:
             miss = made.acceptance - (self.settings.target_acceptance or 0)
             state.step *= math.exp(2 * miss / (len(state.path) + 4) ** 0.75)

@@ -137,18 +137,18 @@ class MixedLikelihood(Likelihood):
         stand_ins: Array,
         draws: Draws,
         simulator: Simulator | None,
-    ) -> tuple[Array, Array]:
-        """`people`, for these draws."""
+    ) -> tuple[Array, Array, Array]:
+        """`people` for these draws, and their shares [draw, group, lane] in each one's estimate."""
         placed, tastes = self.placed(point, population, stand_ins, draws)
         logs, scores = self.terms.scores(tiles, tastes, simulator)
         logs, shares = normalised(logs + tastes.log_weights)
         rows = empty_lanes(tiles.groups, self._entries[-1, -1] + 1)
         frames.pull_back(stand_ins, population, placed, scores, shares, rows)
-        return logs, rows
+        return logs, rows, shares
 
     def people(self, point: Point, tiles: Tiles, stand_ins: Array, rule: Rule) -> tuple[Array, Array]:
         population, draws = self.population(point, rule.reference), self._drawn(tiles, stand_ins, rule)
-        return self.given(point, population, tiles, stand_ins, draws, self.simulator(tiles, stand_ins, rule))
+        return self.given(point, population, tiles, stand_ins, draws, self.simulator(tiles, stand_ins, rule))[:2]
 
     def pull_back(self, point: Point, rows: Array, reference: Array) -> Array:
         gradients, places = super().pull_back(point, rows[:, : self._width], reference), self.maps.of_tastes

@@ -111,35 +111,33 @@ class ResidualTarget:
             draws, 0 * draws[:, :, 0], np.zeros((count, self._tiles[-1] * self._simulated, WIDTH), np.uint32)
         )
 
-    def log_likelihood(self, theta: Array, residuals: Residuals) -> tuple[float, Array]:
+    def log_likelihood(self, theta: Array, residuals: Residuals) -> tuple[float, Array, Array]:
         likelihood, point = self._likelihood, self._likelihood.at(theta)
-        population = likelihood.population(point, self._reference)
+        population, shares = likelihood.population(point, self._reference), np.empty_like(residuals.densities)
 
         def of_piece(piece: _Piece) -> Array:
             tiles, simulator = piece.tiles, self._simulator(piece, residuals.keys[:, piece.cases])
-            logs, rows = likelihood.given(point, population, tiles, piece.stand_ins, piece.draws(residuals), simulator)
+            logs, rows, shares[:, piece.groups] = likelihood.given(
+                point, population, tiles, piece.stand_ins, piece.draws(residuals), simulator
+            )
             return weighted_totals(logs, rows, tiles.live[tiles.starts[:-1]])
 
-        parts = parallel_map(
-            lambda part: reduce(add, map(of_piece, self._pieces(part, len(residuals.keys)))), self._parts
-        )
+        parts = parallel_map(lambda part: reduce(add, map(of_piece, self._pieces(part, len(shares)))), self._parts)
         totals = reduce(add, parts)
-        return float(totals[0]), likelihood.pull_back(point, totals[None, 1:], self._reference)[0]
+        return float(totals[0]), likelihood.pull_back(point, totals[None, 1:], self._reference)[0], shares
 
     def _move(
-        self, point: Point, population: Population, piece: _Piece, residuals: Residuals, random: np.random.Generator
+        self,
+        point: Point,
+        population: Population,
+        piece: _Piece,
+        held: tuple[Residuals, Array],
+        random: np.random.Generator,
     ) -> tuple[Array, Array]:
-        """Pick each person's own draw, and move it. Returns its tastes [group, K, lane] and keys [tile, lane]."""
-        likelihood, tiles, stand_ins = self._likelihood, piece.tiles, piece.stand_ins
-
-        def pick(draws: Draws, keys: Array) -> tuple[Array, Array, Array]:
-            placed, tastes = likelihood.placed(point, population, stand_ins, draws)
-            logs = likelihood.terms.logs(tiles, tastes, self._simulator(piece, keys))
-            shares = normalised(tastes.log_weights + by_person(logs, tiles.live, tiles.starts))[1]
-            return picked(shares, random.random(shares.shape[1:])), placed.tastes, logs
-
-        draws, keys = piece.draws(residuals), residuals.keys[:, piece.cases]
-        own = taken(draws[0], picks := pick(draws, keys)[0])
+        """Pick each person's own draw by the shares, and move it: its tastes [group, K, lane] and keys [tile, lane]."""
+        likelihood, tiles, stand_ins, (residuals, shares) = self._likelihood, piece.tiles, piece.stand_ins, held
+        picks = picked(np.ascontiguousarray(shares[:, piece.groups]), random.random((tiles.groups, WIDTH)))
+        own, keys = taken(piece.draws(residuals)[0], picks), residuals.keys[:, piece.cases]
         keys = piece.by_case(keys, picks) if self._simulated else keys[0]
         # Crank and Nicolson's proposal is as far from a middle point as the draw is, so the two are exchangeable.
         kinds = random.integers(len(_KEPT), size=(len(own), 1, WIDTH))
@@ -150,8 +148,10 @@ class ResidualTarget:
         noise[1] += kept * (kept * own + noise[0])
         noise[0] = own
         mixed = likelihood.mixed(stand_ins, self._reference, np.concatenate([noise, -noise]), wide[:, 0], wide[:, 0])
-        picks, tastes, logs = pick((mixed.residuals, mixed.densities), keys[None].repeat(2 * len(noise), axis=0))
-        tastes = taken(tastes, picks)
+        placed, at = likelihood.placed(point, population, stand_ins, (mixed.residuals, mixed.densities))
+        logs = likelihood.terms.logs(tiles, at, self._simulator(piece, keys[None].repeat(2 * len(noise), axis=0)))
+        shares = normalised(at.log_weights + by_person(logs, tiles.live, tiles.starts))[1]
+        tastes = taken(placed.tastes, picks := picked(shares, random.random(shares.shape[1:])))
         if self._simulated:  # given the tastes, each case's key has a Metropolis step of its own
             at = Components(point.indices, population.to_offsets @ tastes[None], point.values, np.zeros((1, 1, 1)))
             others = _keys(random, 1, len(keys))
@@ -204,16 +204,15 @@ class ResidualTarget:
             mine = np.arange(count)[:, None, None] == 2 * slots.repeat(self._lengths[part], axis=0)
             residuals.keys[:, cases] = np.where(mine, keys, _keys(random, count, len(keys)))
 
-    def refresh(self, theta: Array, residuals: Residuals, key: int) -> Array:
+    def refresh(self, theta: Array, residuals: Residuals, shares: Array, key: int) -> Array:
         """Each person's tastes, and then the population's means and Omega given those."""
         likelihood, point = self._likelihood, self._likelihood.at(theta)
         before, streams = likelihood.population(point, self._reference), [generator(key, part) for part in self._parts]
 
         def move(part: int) -> tuple[Array, Array, Array]:
-            pieces = self._pieces(part, len(residuals.draws))
-            tastes, keys = map(
-                np.concatenate, zip(*(self._move(point, before, x, residuals, streams[part]) for x in pieces))
-            )
+            pieces, held = self._pieces(part, len(shares)), (residuals, shares)
+            moved = [self._move(point, before, piece, held, streams[part]) for piece in pieces]
+            tastes, keys = map(np.concatenate, zip(*moved))
             rows = np.column_stack([np.ones(self._people[part]), in_rows(tastes, self._people[part])])
             return tastes, keys, rows.T @ rows
 

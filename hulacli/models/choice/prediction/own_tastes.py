@@ -1,7 +1,5 @@
 """What their choices say of each training person's tastes: their row of tastes.npy, and that of people.parquet."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from hulacli.data.store.arrays import Block
@@ -14,6 +12,7 @@ from hulacli.models.choice.likelihood.tiles import Tiles, in_rows
 from hulacli.numerics.arrays import Array
 from hulacli.numerics.lanes import WIDTH
 from hulacli.numerics.random import generator, stream_key
+from hulacli.numerics.threads import parallel_map
 
 # tastes.npy keeps so many draws for each person, within a limit on its values, picked from so many times more.
 _KEPT, _MOST_VALUES, _CANDIDATES = (16, 256), 2e7, 8
@@ -22,14 +21,17 @@ _FEWEST_POINTS, _PIECE_VALUES = 64, 4_000_000
 
 def _posteriors(
     likelihood: Likelihood, tiles: Tiles, centre: Array, draws: Array, points: int
-) -> Iterator[tuple[Components, Array]]:
+) -> list[tuple[Components, Array]]:
     """At each draw: some tastes, and their shares of the person's posterior [component, group, lane]."""
     stand_ins = likelihood.stand_ins(tiles, centre)
-    for place, draw in enumerate(draws):
+
+    def at(place: int) -> tuple[Components, Array]:
         rule = Rule(points, stream_key("people", place), centre)
-        tastes = likelihood.components(likelihood.at(draw), tiles, stand_ins, rule)
+        tastes = likelihood.components(likelihood.at(draws[place]), tiles, stand_ins, rule)
         logs = likelihood.terms.logs(tiles, tastes, likelihood.simulator(tiles, stand_ins, rule))
-        yield tastes, normalised(tastes.log_weights + by_person(logs, tiles.live, tiles.starts))[1]
+        return tastes, normalised(tastes.log_weights + by_person(logs, tiles.live, tiles.starts))[1]
+
+    return parallel_map(at, range(len(draws)))
 
 
 def _moments(names: list[str], values: Array, weights: Array) -> dict[str, Array]:
@@ -77,7 +79,7 @@ def _of_random(
     for _, piece in tiles.pieces(
         _PIECE_VALUES * len(tiles.live) // (tiles.groups * WIDTH * _CANDIDATES * count * len(rows))
     ):
-        each = list(_posteriors(likelihood, piece, centre, draws, _CANDIDATES * count // len(draws)))
+        each = _posteriors(likelihood, piece, centre, draws, _CANDIDATES * count // len(draws))
         offsets = np.concatenate([x.offsets + (x.indices[:, rows] - middle)[:, None, :, None] for x, _ in each])
         shares = np.concatenate([shares for _, shares in each]).reshape(len(offsets), -1) / len(draws)
         found.append(_resampled(in_rows(offsets, shares.shape[1]).swapaxes(0, 1), shares.T, count))

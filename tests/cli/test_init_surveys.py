@@ -97,3 +97,16 @@ def test_the_offered_logit_and_log_normal_price_can_be_taken_up(started):
         return text.replace("  covariance:", "  # covariance:")
 
     assert "# sign: {price: negative}" in started(exports.TIDY, edit=edit)[2]
+
+
+def test_best_and_worst_as_one_column_of_scores(started):
+    table = exports.best_worst()
+    data, _, _, cases = started(table.assign(score=table.pop("best") - table.pop("worst")))
+    assert (data["rank"], data["alternative"], cases) == ("-`score`", "alt", 160)
+
+
+@pytest.mark.parametrize(("first", "screener", "wording"), [(11, "Q5", "{}"), (2, "Q1", "Offer {}")])
+def test_a_screener_is_not_taken_for_a_qualtrics_task(started, first, screener, wording):
+    table, tasks = exports.qualtrics(), list(range(first, first + 4))
+    answers = {f"Q{new}": table.pop(f"Q{old}").map(wording.format) for old, new in enumerate(tasks, 1)}
+    assert started(table.assign(**answers, **{screener: 1 + np.arange(40) % 2}))[0]["tasks"] == tasks

@@ -14,7 +14,15 @@ from hulacli.data.choices.person_columns import names_a_person
 from hulacli.data.guessing.codes import first_place_fit
 from hulacli.data.guessing.columns import CASE_NAME, CHOICE_NAME, Column, Roles, Within, ranked_roles
 from hulacli.data.guessing.long_data import long_roles, ranking, structure
-from hulacli.data.guessing.survey_answers import best_and_worst, quantity_roles, shown_items, with_purchase, with_worst
+from hulacli.data.guessing.survey_answers import (
+    best_and_worst,
+    quantity_roles,
+    scored_best_worst,
+    shown_items,
+    with_purchase,
+    with_worst,
+    without_places,
+)
 from hulacli.data.guessing.survey_forms import guess_form
 from hulacli.data.guessing.wide_data import wide_roles
 from hulacli.data.surveys.forms import in_tidy_form
@@ -138,7 +146,7 @@ def _layout_roles(source: Source, columns: list[Column], choice: str | None) -> 
         rank, case, alternative = found
         roles = ranked_roles(rank.name, long=True, case=case, alternative=alternative)
     if not roles and (column or not choice):
-        roles = quantity_roles(columns, column)
+        roles = quantity_roles(columns, column) or scored_best_worst(columns, column)
     if not roles:
         roles = wide_roles(source, columns, column or choice)
         roles = _ranks_or_places(roles, columns) if roles.ranked else roles
@@ -172,6 +180,9 @@ def guess_roles(source: Source, given: DataConfig) -> tuple[Source, DataConfig, 
     if pair:
         with_worst(roles, pair[1])
         roles.shown = None if roles.long or roles.flags else shown_items(roles, source)
+        roles.near_miss = None if roles.shown else roles.near_miss
+    elif roles.keys.get("rank"):
+        without_places(roles)
     elif not (roles.ranked or roles.keys.get("quantity")):
         with_purchase(roles, source)
     roles.doubts = doubts + roles.doubts

@@ -39,12 +39,17 @@ def best_and_worst(columns: list[Column]) -> tuple[str, str] | None:
 
 
 def with_worst(roles: Roles, worst: str) -> None:
-    """The roles were found for the best. Its alternatives are the items, and not their places on the screen."""
+    """The roles were found for the best."""
     own = re.compile(".+".join(map(re.escape, worst.split("{alt}"))), re.IGNORECASE)
     roles.keys |= {"choice": None, "best": roles.choice, "worst": worst}
     roles.others = [column for column in roles.others if not own.fullmatch(column.name)]
     if roles.unseen:  # those cases were skipped
         roles.unseen, roles.doubts = None, []
+    without_places(roles)
+
+
+def without_places(roles: Roles) -> None:
+    """The alternatives of a best and a worst are the items, and not their places on the screen."""
     if roles.long and (case := roles.case):
         told = list(alternative_candidates([*filter(None, [roles.alternative]), *roles.others], case))
         places = [x for x in told if _POSITION_NAME.search(x.name) and counts_rows(x, case)]
@@ -52,6 +57,23 @@ def with_worst(roles: Roles, worst: str) -> None:
         if items and roles.alternative in (None, *places) and "alternative" not in roles.keys:
             roles.alternative = items[0]
         roles.others = [column for column in roles.others if column not in (*places, roles.alternative)]
+
+
+def scored_best_worst(columns: list[Column], choice: str | None) -> Roles | None:
+    """If a column of long data has one 1 and one -1 in each case, and otherwise 0."""
+    for column in (
+        x for x in columns if choice in (None, x.name) and set(map(loose_form, x.labels)) == {"-1", "0", "1"}
+    ):
+        values = column.frame.numbers(column.name)
+        for case in case_candidates(columns):
+            once = [np.bincount(case.codes, values == score) == 1 for score in (1, -1)]
+            items = [x for x in alternative_candidates(columns, case) if x is not column]
+            if items and np.all(once, axis=0).mean() > 0.9:
+                doubt = f"'{column.name}' is taken to be 1 for the best and -1 for the worst."
+                return Roles(
+                    column.name, True, case, items[0], doubts=[doubt], ranked=True, keys={"rank": f"-`{column.name}`"}
+                )
+    return None
 
 
 def shown_items(roles: Roles, source: Source) -> str | None:

@@ -68,7 +68,15 @@ def _qualtrics(source: Source, columns: list[Column], choice: str | None) -> tup
         if fitting == tasks or (choice and len(fitting) < len(tasks)):
             return keys, []
         if len(fitting) >= len(tasks):
-            own = tasks if set(tasks) <= set(fitting) else fitting[: len(tasks)]
+            # The tasks' answers are worded alike, and tend to be numbered in a run.
+            runs = [fitting[k : k + len(tasks)] for k in range(len(fitting) - len(tasks) + 1)]
+            own = min(
+                [tasks] * (set(tasks) <= set(fitting)) + runs,
+                key=lambda x: (
+                    len({y for k in x for y in members[k].labels if 0 < place_in(y) <= profiles}),
+                    x[-1] - x[0],
+                ),
+            )
             doubt = (
                 f"{listing(members[k].name for k in own)} are taken for the answers to tasks {listing(tasks)}. If "
                 "others are, list their numbers in data.tasks."

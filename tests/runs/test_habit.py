@@ -27,10 +27,11 @@ def run(tmp_path_factory):
     return hulacli.fit(shoppers_config(habit=True), TABLE, output=tmp_path_factory.mktemp("habit") / "run")
 
 
-@pytest.mark.parametrize("form", ["wide", "long", "dates", "ties"])
+@pytest.mark.parametrize("form", ["wide", "long", "dates", "%m/%d/%Y", "%d.%m.%Y %H:%M", "ties"])
 def test_the_attribute_is_the_last_choice_in_order(tmp_path, form):
     table = TABLE.assign(week=TABLE["week"] // 2) if form == "ties" else TABLE
-    given = table.assign(week=pd.to_datetime(table["week"] * 9, unit="D")) if form == "dates" else table
+    dates = pd.to_datetime(table["week"] * 9, unit="D")
+    given = table.assign(week=dates.dt.strftime(form) if "%" in form else dates if form == "dates" else table["week"])
     config = shoppers_config(LONG, attributes=["price"], habit=True) if form == "long" else shoppers_config(habit=True)
     model, posterior = learn(tmp_path, in_long_form(table) if form == "long" else given, config)
     stored = posterior.store.arrays["design"][:, :6] + model.maps.shift[:6]
@@ -38,6 +39,15 @@ def test_the_attribute_is_the_last_choice_in_order(tmp_path, form):
     flags, prices = later["last"].to_numpy(str)[:, None] == BRANDS, later.filter(like="price_").to_numpy()
     wanted = np.c_[prices[:, 1:] - prices[:, :1], flags[:, 1:] * 1.0 - flags[:, :1]]
     assert sorted(map(tuple, stored.round(3) + 0.0)) == sorted(map(tuple, wanted.round(3) + 0.0))
+
+
+def test_dates_that_can_be_read_both_ways_are_refused(tmp_path):
+    with pytest.raises(InputError, match="the day or the month"):
+        learn(tmp_path, TABLE.assign(week=(TABLE["week"] % 9 + 1).map("{}/2/2024".format)), shoppers_config(habit=True))
+
+
+def test_a_habit_without_tastes_gets_a_warning(run):
+    assert any("random: [intercept]" in warning for warning in run.model.state["warnings"])
 
 
 def test_the_last_case_in_order_is_held_out(tmp_path):

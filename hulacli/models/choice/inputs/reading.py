@@ -406,6 +406,8 @@ def read_state(spec: ChoiceSpec, train: Table, test: Table | None, folder: Path)
         warnings = moments.check(Store(folder / "in", memory=0), set(unseen)) + spec.doubts()
     except InputError as error:
         raise InputError(f"{train.source.name}: {error}") from None
+    if spec.habit and not spec.has_tastes:
+        warnings.append("model.habit: a lasting taste passes for habit and inflates it. Add `random: [intercept]`.")
     if unseen:
         warnings.append(
             f"Only held-out cases have {listing(unseen)}, so its coefficients follow the prior. Merge rare levels."

@@ -88,4 +88,5 @@ def test_among_many_alternatives_prices_that_are_never_chosen_are_no_step(tmp_pa
     data = {"choice": "chosen", "case": "case", "alternative": "product", "person": False, "order": None}
     config = shoppers_config(data, SHORT | {"chains": 1}, alternatives=None, attributes=["price"], intercepts=False)
     run = hulacli.fit(config, pd.DataFrame({name: x.ravel() for name, x in columns.items()}), output=tmp_path)
-    assert run.check()["remedy"].tolist() == [{"model.attributes.price_step": "price < 1.5"}]
+    # A list of attributes takes no key.
+    assert run.check()["remedy"].tolist() == [{"model.attributes": {"price": "price", "price_step": "price < 1.5"}}]

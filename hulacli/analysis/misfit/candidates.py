@@ -84,6 +84,14 @@ def _rewritten(given: PerAlternative, form: str) -> PerAlternative:
     return (form.replace("({})", "{}") if _ONE_VALUE.fullmatch(given) else form).format(given)
 
 
+def _added(attributes: dict[str, PerAlternative], name: str, value: PerAlternative) -> dict[str, Any]:
+    """All of them anew, if they may have been given as a list, which takes no key, or the name would split a key."""
+    listed = all(isinstance(text, str) and text.strip("`") == key for key, text in attributes.items())
+    if listed or "." in name:
+        return {"model.attributes": attributes | {name: value}}
+    return {f"model.attributes.{name}": value}
+
+
 def _rounded(values: Array, quantiles: Any) -> list[float]:
     """Round numbers near some quantiles, with values on both sides."""
     spread = np.ptp(np.quantile(values, [0.05, 0.95])) or np.ptp(values)
@@ -108,7 +116,7 @@ def _shapes(design: Design, found: Residuals) -> Iterator[Candidate]:
                 "shape",
                 name,
                 f"Utility is not a straight line in {name}: it {words}.",
-                {f"model.attributes.{new}": _rewritten(design.spec.attributes[name], form)},
+                _added(design.spec.attributes, new, _rewritten(design.spec.attributes[name], form)),
                 found.of_term(own := np.nan_to_num(term * 1.0)),
                 name,
                 partial(_binned, values),
@@ -125,7 +133,7 @@ def _leaning(found: Residuals, terms: list[Array], panel: bool) -> Groups:
         term /= term.std() or 1.0
         index += term * sample.earlier((term * sample.chosen).sum(axis=1))[:, None] if panel else term**2
     later = sample.earlier(np.ones(len(index)))[:, None] > 0 if panel else True
-    return _binned(np.where(sample.offered & later, index, np.nan))
+    return _binned(np.where(sample.offered & later, index.round(9), np.nan))
 
 
 def _tastes(design: Design, found: Residuals, own: dict[str, Any], random: list[str]) -> Iterator[Candidate]:

@@ -20,8 +20,10 @@ from hulacli.analysis.pricing.products import firms_of, price_levers, products_o
 from hulacli.analysis.pricing.profit import Game
 from hulacli.analysis.steps import steps_in_data
 from hulacli.analysis.willingness import willingness_to_pay
+from hulacli.data.cells.spelling import folded
 from hulacli.data.covariates.expressions import Expression
 from hulacli.errors import InputError, listing
+from hulacli.models.choice.demand import readers
 from hulacli.models.choice.prediction.scenario import Scenario
 from hulacli.runs.lineups import attributes_of, people_of, read_products
 from hulacli.runs.progress import Progress
@@ -67,6 +69,17 @@ class Question(ABC):
                 raise InputError(f"{self.by} = {value}: " * bool(self.by) + str(error)) from None
             parts[value] = replace(part, population=part.population or segment.population)
         found = segmented(self.by, parts) if self.by else parts[""]
+        pooled = found.kind == "curves" or (found.kind == "willingness_to_pay" and self.data is not None)
+        if (
+            self.by
+            and (pooled or not market.demand.person)
+            and folded(self.by) not in map(folded, readers(market.demand))
+        ):
+            alike = (
+                "This uses the population's tastes, so segments differ only in the columns that the model reads. To "
+                f"let tastes differ by {self.by}, put it in model.shifts."
+            )
+            found = replace(found, warnings=[*found.warnings, alike])
         held = market.demand.held_fixed * (found.kind not in ("willingness_to_pay", "importance", "curves"))
         return replace(found, notes=[*found.notes, *held, *filter(None, [run.model.interval_note])])
 
@@ -126,9 +139,7 @@ class EffectsQuestion(Question):
         if scenario.touched:
             return what_if(market, scenario, every_case)
         if self.curve or self.wtp:
-            found = curves(market, self.curve, self.between) if self.curve else willingness_to_pay(market, self.price)
-            alike = "This uses the population's tastes, so segments differ only in the columns that the model reads."
-            return replace(found, warnings=found.warnings + [alike] * bool(self.by and market.demand.random))
+            return curves(market, self.curve, self.between) if self.curve else willingness_to_pay(market, self.price)
         if not levers:
             raise InputError("The model has only intercepts, so no column has an effect. --withdraw still works.")
         stepped = [lever for lever in levers if steps_in_data(market, lever)]

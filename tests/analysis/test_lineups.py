@@ -185,6 +185,11 @@ def test_each_segment_gets_the_effects_of_its_own_cases():
     np.testing.assert_allclose(table["estimate"], alone["estimate"], atol=0.005)
 
 
+def test_segments_that_cannot_differ_in_taste_get_a_warning():
+    assert "model.shifts" in fit().shares(LINEUP, by="region").attrs["warnings"][0]
+    assert not mixed().shares(grouped(LINEUP), by="region").attrs["warnings"]
+
+
 def test_people_with_many_cases_count_once_in_a_sample(monkeypatch):
     monkeypatch.setattr(sample, "_SAMPLE_CASES", 150)
     assert mixed().shares(grouped(LINEUP)).attrs["population"] == pytest.approx(PEOPLE, abs=20)
@@ -195,6 +200,8 @@ def test_people_with_many_cases_count_once_in_a_sample(monkeypatch):
     [
         (LINEUP.replace({"small": "tiny"}), [], "column 'size' holds 'tiny', a level that the training data did not"),
         (LINEUP.replace({"coda": "duo"}), [], "column 'brand' holds 'duo'"),
+        (LINEUP.assign(coda=1), [], "columns 'brand' and 'coda' disagree"),
+        (LINEUP.drop(columns="brand").assign(brio=1, coda=1), [], "the dummies make brand 'brio+coda', a level that"),
         (LINEUP.drop(columns="price"), [], "has no column 'price'"),
         (LINEUP.drop(columns="product"), [], "has no column 'product'"),
         (LINEUP.assign(product="A"), [], "a name of its own (product is 'A')"),

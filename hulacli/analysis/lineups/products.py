@@ -70,6 +70,7 @@ class Products:
         )
         self._labelled = self._alternatives(frame, key) if attributes.labelled else []
         self.frame = self._fields(frame, own, source.name)
+        self._check_groups()
         if none in relabelling.inside:
             self._add_blank(none)
         if not (none is None) < len(self.names) < MOST_ALTERNATIVES:
@@ -99,11 +100,17 @@ class Products:
         attributes, market, shown = self.attributes, self.attributes.market, self.attributes.shown
         columns, ranges = {x: frame.columns[x] for x in frame.columns if x != market.table.config.alternative}, {}
         for name in filter(frame.columns.__contains__, attributes.relabelling.groups):
-            if not all(spelt[field] for field in attributes.members[name]):
-                levels = attributes.levels(name, None)
-                rows = np.array(list(levels.values()))[_positions(frame, name, list(levels), empty=False)]
-                frame = attributes.at_levels(frame, {name: rows})
-                spelt |= {field: field for field in attributes.members[name]}
+            levels, dummies = attributes.levels(name, None), attributes.members[name]
+            whole = all(map(spelt.get, dummies))
+            places = (
+                frame.labels(name).positions(list(levels)) if whole else _positions(frame, name, list(levels), False)
+            )
+            named = attributes.at_levels(frame, {name: np.array(list(levels.values()))[places.clip(0)]})
+            for field in filter(spelt.get, dummies):
+                if (wrong := (places >= 0) & (abs(frame.numbers(spelt[field]) - named.numbers(field)) > 0)).any():
+                    raise frame.fault(wrong, f"columns '{name}' and '{spelt[field]}' disagree. Keep one of them.")
+            if not whole:
+                frame, spelt = named, spelt | {field: field for field in dummies}
         for field, raw in attributes.fields.items():
             if not (name := spelt[field]):
                 if not self._labelled or set(raw) & set(self._labelled):
@@ -125,14 +132,29 @@ class Products:
         self.warnings += beyond.warnings(origin)
         return frame
 
+    def _blanks(self) -> np.ndarray:
+        """[product]: whether it has the attributes of a "none" that was not declared `outside`."""
+        attributes = self.attributes
+        blank = attributes.shown.take(np.flatnonzero(attributes.owners == attributes.relabelling.none)[:1])
+        alike = [self.frame.labels(x).positions(blank.labels(x).levels) != UNKNOWN for x in attributes.fields]
+        return np.all(alike, axis=0) & bool(len(blank))
+
+    def _check_groups(self) -> None:
+        """Dummies may spell a level that was never shown: two brands at once, or none."""
+        for name in self.attributes.relabelling.groups:
+            labels, known = self.attributes.labels(name, self.frame), list(self.attributes.levels(name, None))
+            if (unseen := ~np.isin(labels, known) & ~self._blanks()).any():
+                raise self.frame.fault(
+                    unseen,
+                    f"the dummies make {name} '{labels[unseen][0]}', a level that the training data did not have. It "
+                    f"had {listing(known, 12)}.",
+                )
+
     def _add_blank(self, position: int) -> None:
         """An alternative that was not declared `outside` has attributes, so it is one more product."""
         attributes = self.attributes
         blank = attributes.shown.take(np.flatnonzero(attributes.owners == position)[:1])
-        alike = [self.frame.labels(x).positions(blank.labels(x).levels) != UNKNOWN for x in attributes.fields]
-        if position in self._labelled or (
-            not self._labelled and (self._none in self.names or np.all(alike, axis=0).any())
-        ):
+        if position in self._labelled or (not self._labelled and (self._none in self.names or self._blanks().any())):
             return
         first = self.frame.take(slice(1))
         self.frame = join_frames([self.frame, replace(first, columns=first.columns | blank.columns)])

@@ -86,7 +86,8 @@ def _willingness(figure: Any, table: pd.DataFrame) -> None:
 
 
 def _listed(figure: Any, table: pd.DataFrame) -> None:
-    names = [", ".join(map(str, row)) for row in table.iloc[:, : list(table).index("estimate")].itertuples(False)]
+    keys = table.iloc[:, : list(table).index("estimate")].astype(object).fillna("-")
+    names = [", ".join(map(str, row)) for row in keys.itertuples(False)]
     _intervals(_panels(figure, 1, 6, 0.8 + 0.22 * len(names))[0], table, names)
 
 

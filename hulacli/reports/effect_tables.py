@@ -99,7 +99,7 @@ def _listed(table: pd.DataFrame) -> str:
     count, spread = list(table).index("estimate"), 10 * (table["upper"] - table["lower"]).median()
     rows = [[{"lower": "2.5%", "upper": "97.5%"}.get(key, key) for key in table]]
     for row in table.itertuples(index=False):
-        names = [f"{x:.10g}" if isinstance(x, float) else str(x) for x in row[:count]]
+        names = ["-" if pd.isna(x) else f"{x:.10g}" if isinstance(x, float) else str(x) for x in row[:count]]
         figures = [text.number(x, min(spread, table["estimate"].abs().max())) for x in row[count : count + 3]]
         rows.append([*names, *figures, *(f"{x:.3f}" for x in row[count + 3 :])])
     return text.table(rows, count)

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hulacli.analysis.curves import curves
 from hulacli.analysis.effects import Effects, elasticities, marginal_effects, segmented, what_if
 from hulacli.analysis.lineups.design_search import Search
@@ -59,6 +61,24 @@ class Question(ABC):
     def _opened(self, run: Run, extra: list[str]) -> tuple[Market, Callable[[Market], Effects]]:
         """The cases, with these columns too, and what answers for any segment of them."""
 
+    def _with_caveats(self, market: Market, by: str, found: Effects) -> Effects:
+        """About what the segments can show."""
+        person, cases = market.demand.person, market.sets.cases
+        if person in cases.frame.columns:
+            pairs = np.stack([cases.frame.labels(x).codes for x in (str(person), by)])
+            if len(people := np.unique(pairs[:, pairs.min(axis=0) >= 0], axis=1)[0]) > len(set(people)):
+                found = replace(
+                    found, notes=[*found.notes, f"{by} varies within people, so some are in several segments."]
+                )
+        pooled = found.kind == "curves" or (found.kind == "willingness_to_pay" and self.data is not None)
+        if (person and not pooled) or folded(by) in map(folded, readers(market.demand)):
+            return found
+        alike = (
+            "This uses the population's tastes, so segments differ only in the columns that the model reads. To let "
+            f"tastes differ by {by}, put it in model.shifts."
+        )
+        return replace(found, warnings=[*found.warnings, alike])
+
     def answer(self, run: Run) -> Effects:
         market, ask = self._opened(run, [self.by] if self.by else [])
         parts = {}
@@ -68,18 +88,7 @@ class Question(ABC):
             except InputError as error:
                 raise InputError(f"{self.by} = {value}: " * bool(self.by) + str(error)) from None
             parts[value] = replace(part, population=part.population or segment.population)
-        found = segmented(self.by, parts) if self.by else parts[""]
-        pooled = found.kind == "curves" or (found.kind == "willingness_to_pay" and self.data is not None)
-        if (
-            self.by
-            and (pooled or not market.demand.person)
-            and folded(self.by) not in map(folded, readers(market.demand))
-        ):
-            alike = (
-                "This uses the population's tastes, so segments differ only in the columns that the model reads. To "
-                f"let tastes differ by {self.by}, put it in model.shifts."
-            )
-            found = replace(found, warnings=[*found.warnings, alike])
+        found = self._with_caveats(market, self.by, segmented(self.by, parts)) if self.by else parts[""]
         held = market.demand.held_fixed * (found.kind not in ("willingness_to_pay", "importance", "curves"))
         return replace(found, notes=[*found.notes, *held, *filter(None, [run.model.interval_note])])
 

@@ -208,7 +208,7 @@ class Run:
     def source(self, key: str) -> Source:
         """The "path" or "test" data with any design, or the "design" alone, if it is still as it was."""
         copy, path, design = self.folder / COPIES[key], self.record["config"]["data"][key], self.data_config.design
-        what, advice = "data", "Name the data to use instead."
+        what, advice = "data", "If it has moved, repeat `hula fit` with its new path. Or name other data to use."
         if key == "design":
             path, what = path["path"], "design"
             advice = "If it has moved, repeat `hula fit` with its new path. New data takes --set data.design.path=FILE."

@@ -54,11 +54,13 @@ def survey():
     )
 
 
-def fit(data=None, **model):
+def fit(data=None, table=None, **model):
     layout = {"case": ["id", "task"], "alternative": "place", "choice": "chosen", "person": False}
     usual = {"type": "multinomial-logit", "alternatives": [1, 2, 3, "none"], "outside": "none", "intercepts": False}
     model = usual | {"attributes": ["brand", "size", "price"]} | model
-    return fitted(survey(), {"data": layout | (data or {}), "model": model, "sampler": SAMPLER})
+    return fitted(
+        survey() if table is None else table, {"data": layout | (data or {}), "model": model, "sampler": SAMPLER}
+    )
 
 
 @cache
@@ -188,6 +190,7 @@ def test_each_segment_gets_the_effects_of_its_own_cases():
 def test_segments_that_cannot_differ_in_taste_get_a_warning():
     assert "model.shifts" in fit().shares(LINEUP, by="region").attrs["warnings"][0]
     assert not mixed().shares(grouped(LINEUP), by="region").attrs["warnings"]
+    assert "in several segments" in mixed().shares(grouped(LINEUP), by="task").attrs["notes"][-1]
 
 
 def test_people_with_many_cases_count_once_in_a_sample(monkeypatch):
@@ -257,3 +260,10 @@ def test_a_segments_willingness_to_pay_is_its_own_peoples():
     tastes, table = joint_draws()[1], mixed().effects(wtp=True, by="region").query("coefficient == 'coda'")
     ratios = tastes[..., 1] / -tastes[..., 3]
     assert_summarises(table, np.column_stack([np.median(ratios[:, own], axis=1) for own in (NORTH, ~NORTH)]))
+
+
+def test_a_search_leaves_an_attribute_empty_just_where_it_does_not_apply():
+    table = survey().assign(extra=lambda x: x["price"].where(x["size"] == "small"))
+    run = fit(table=table, attributes={"size": "size", "extra": "fill(extra, 0)"})
+    found = run.shares(LINEUP.assign(extra=1.0), search="P1")
+    assert len(found) == 1 + len(PRICES) and (found["extra"].isna() == (found["size"] == "large")).all()

@@ -1,7 +1,7 @@
 """Which raw columns describe a product rather than a person, and the levels of them that were shown."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
@@ -157,6 +157,28 @@ class Attributes:
         has = {name: self.labels(name, shown) == level for name, level in levels.items()}
         apart = ((x, y) for x, y in combinations(has, 2) if not (has[x] & has[y]).any())
         return [(x, y) for x, y in apart if has[x].sum() * has[y].mean() > _OFTEN]
+
+    def options(self, name: str, position: int | None) -> dict[str, int]:
+        """Its levels, and "" if it did not always apply."""
+        rows, levels = self.rows_of(position), self.levels(name, position)
+        empty = rows[self.labels(name, self.shown.take(rows)) == ""]
+        return levels | {"": int(empty[0])} if levels and len(empty) else levels
+
+    def misapplied(self, products: Frame, varied: Collection[str], position: int | None) -> Array:
+        """[product]: whether it has an attribute where that never applied, or lacks it where it always did.
+
+        A fee applies only with its add-on. One of the two has to be `varied`.
+        """
+        shown, wrong = self.shown.take(self.rows_of(position)), np.zeros(len(products), bool)
+        for name in (name for name in self.members if "" in self.options(name, position)):
+            empty, lacking = (self.labels(name, each) == "" for each in (shown, products))
+            for other in (x for x in self.members if x != name and (x in varied or name in varied)):
+                levels, which = np.unique(self.labels(other, shown), return_inverse=True)
+                for state in (True, False):
+                    expected = np.bincount(which) * (empty == state).mean()
+                    never = levels[(np.bincount(which, empty == state) == 0) & (expected > _OFTEN)]
+                    wrong |= (lacking == state) & np.isin(self.labels(other, products), never)
+        return wrong
 
     def at_levels(self, frame: Frame, chosen: dict[str, Array]) -> Frame:
         """With some attributes as they are in these rows of `shown`."""

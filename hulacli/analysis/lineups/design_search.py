@@ -14,6 +14,7 @@ import pyarrow as pa
 from hulacli.analysis.effects import Effects
 from hulacli.analysis.lineups.attributes import GROUPS_ADVICE
 from hulacli.analysis.lineups.lineup import LineUp, by_person, summary
+from hulacli.data.cells.frames import Frame
 from hulacli.data.covariates.expressions import Expression
 from hulacli.errors import InputError, listing, suggestion
 from hulacli.numerics.arrays import Array
@@ -46,7 +47,7 @@ class Search:
         self._name, self._product = product, names.index(product)
         self._position = lineup.positions[self._product]
         asked = [attributes.named(name, "--vary") for name in varied]
-        self._levels = {name: attributes.levels(name, self._position) for name in asked or attributes.members}
+        self._levels = {name: attributes.options(name, self._position) for name in asked or attributes.members}
         if bare := [name for name in asked if not self._levels[name]]:
             raise InputError(f"--vary: {product} has no {listing(bare)}.")
         self._levels = {name: levels for name, levels in self._levels.items() if levels}
@@ -65,21 +66,23 @@ class Search:
     def _rows(self, designs: Array) -> dict[str, Array]:
         return {name: np.array(list(x.values()))[own] for (name, x), own in zip(self._levels.items(), designs.T)}
 
+    def _products(self, designs: Array) -> Frame:
+        same = self._lineup.products.take(np.full(len(designs), self._product))
+        return self._lineup.attributes.at_levels(same, self._rows(designs))
+
     def _margins(self, designs: Array) -> Array:
         """[design]: what a sale counts for."""
         if self._money is None:
             return np.ones(len(designs))
-        (price, cost), lineup = self._money, self._lineup
-        frame = lineup.attributes.at_levels(
-            lineup.products.take(np.full(len(designs), self._product)), self._rows(designs)
-        )
+        (price, cost), lineup, frame = self._money, self._lineup, self._products(designs)
         groups = {
             x: lineup.attributes.labels(x, frame) for x in cost.columns if x in lineup.attributes.relabelling.groups
         }
         frame.columns.update({name: pa.array(labels) for name, labels in groups.items()})
         if not np.isfinite(margins := frame.numbers(price) - cost.numbers(frame)).all():
             raise InputError(
-                f"--cost: `{cost}` or the price is missing or not finite for some designs of {self._name}."
+                f"--cost: `{cost}` or the price is missing or not finite for some designs of {self._name}. "
+                "Where a column does not apply, use fill(column, 0)."
             )
         return margins
 
@@ -122,6 +125,7 @@ class Search:
                 self._product, self._rows(some := designs[start : start + size]), self._kinds
             )
             unknown, changes = np.isnan(changes).any(axis=(0, 2)), np.nan_to_num(changes)
+            unknown |= self._lineup.attributes.misapplied(self._products(some), self._levels, self._position)
 
             def at(turn: int, coefficients: Array, changes: Array = changes, start: int = start) -> Array:
                 seen = start + changes.shape[1] * turn / (count or self._lineup.draws.count)
@@ -165,8 +169,7 @@ class Search:
         return lineup.over_draws(at)
 
     def _warnings(self, best: Array, value: float) -> list[str]:
-        attributes, found = self._lineup.attributes, []
-        design = attributes.at_levels(self._lineup.products.take(np.array([self._product])), self._rows(best[None]))
+        attributes, design, found = self._lineup.attributes, self._products(best[None]), []
         levels = {name: attributes.labels(name, design)[0] for name in attributes.members}
         pairs = attributes.never_together(levels, self._position)
         apart = [f"{x}={levels[x]} with {y}={levels[y]}" for x, y in pairs if {x, y} & set(self._levels)]

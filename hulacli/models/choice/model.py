@@ -35,11 +35,11 @@ from hulacli.models.choice.prediction.predictor import TastePredictor
 from hulacli.models.choice.prediction.scenario import ChoicePredictOptions, Scenario
 from hulacli.models.choice.prediction.scoring import Scorer, scores_of, store_scores
 from hulacli.models.choice.prior import MANY_ALTERNATIVES
+from hulacli.models.choice.screening import check_modifiers, check_price
 from hulacli.models.choice.spec import ChoiceSpec
 from hulacli.models.choice.tastes.class_search import class_state, relabelled
 from hulacli.models.choice.tastes.classes import Classes
 from hulacli.models.choice.tastes.known import Known, write_people
-from hulacli.models.choice.tastes.money import check_price
 from hulacli.models.choice.tastes.normal import NormalTastes
 from hulacli.numerics.arrays import Array
 
@@ -90,6 +90,18 @@ class ChoiceModel(Model):
         fixed = self.spec.has_classes or self.spec.prior.coefficient_variance
         return many and not fixed and type(self.maps) is Parameters
 
+    def _crowding(self) -> list[str]:
+        """A warning if the coefficients that are not pooled inflate the others by about half a standard error."""
+        spec, maps, cases = self.spec, self.maps, self.chosen.sum()
+        vague, offered = maps.of_classes.size - maps.by_alternative.size * self._pooled, sum(self.state["offered"])
+        own = {"classes": spec.has_classes, "shifts.intercept": "intercept" in (spec.shifts or {})}
+        keys = [f"model.{key}" for key, given in (own | {"specific": spec.specific}).items() if given]
+        weak = type(maps) is Parameters and not spec.prior.coefficient_variance
+        return [
+            f"With {' and '.join(keys)} there are {vague:,} coefficients with vague priors, for {cases:,.0f} cases "
+            "that offer few alternatives each. That may inflate every coefficient. Fit fewer, or set model.prior."
+        ] * bool(keys and weak and maps.size + 1 >= MANY_ALTERNATIVES and 2 * vague > offered / cases**0.5)
+
     @cached_property
     def _terms(self) -> Terms:
         return Terms(self.maps, self.kernel)
@@ -104,6 +116,8 @@ class ChoiceModel(Model):
         model = cls(read_state(spec, train, test, folder))
         model.state |= model.kernel.calibrate()
         store = Store(folder / "in", memory=0)
+        if model.spec.shifts or model.spec.scale:
+            check_modifiers(model.design, model.kernel, store, model.state)
         if model.maps.in_money:
             check_price(model.design, model.kernel, store, model.state)
         if model._pooled:
@@ -111,6 +125,7 @@ class ChoiceModel(Model):
                 centre = offered_centre(model.maps, store).tolist()
                 model = cls(model.state | {"centre": centre + model.state["centre"][len(centre) :]})
             model.state["spreads"] = estimated_spreads(model.posterior(store), model.state).tolist()
+        model.state["warnings"] += model._crowding()
         if model.spec.has_classes:
             model.state |= class_state(model.posterior(store))
         return model

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from hulacli.config.section import Count, Positive, Section, check_distinct, named
 from hulacli.data.choices.layouts import MOST_ALTERNATIVES
@@ -97,6 +97,21 @@ class ChoiceSpec(Section):
     @abstractmethod
     def doubts(self) -> list[str]:
         """Warnings about a filled spec."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_nests(cls, given: Any) -> Any:
+        if isinstance(given, dict) and given.get("nests") and "nests" not in cls.model_fields:
+            raise ValueError("`nests` is the logit's. Add `type: multinomial-logit`, or use a probit's `covariance`")
+        return given
+
+    @field_validator("sign", "shifts", mode="before")
+    @classmethod
+    def _by_coefficient(cls, value: Any, info: ValidationInfo) -> Any:
+        if not isinstance(value, dict):
+            example = "negative" if info.field_name == "sign" else "[income]"
+            raise ValueError(f"should name each attribute, as in {{price: {example}}}")
+        return value
 
     @field_validator("random", mode="before")
     @classmethod

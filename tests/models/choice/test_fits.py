@@ -98,6 +98,32 @@ def test_intercepts_of_alternatives_that_are_seldom_chosen_do_not_inflate_the_pr
     assert abs(pooled + 1) < 3 * 0.055 and pooled - vague > 2 * 0.055  # its standard error
 
 
+def test_many_intercepts_that_cannot_be_pooled_get_a_warning(tmp_path):
+    table, config = shelves(100, 700, 4)
+    table["age"] = table["case"] % 7
+    for keys, warned in (({"shifts": {"intercept": ["age"]}}, True), ({"characteristics": ["age"]}, False)):
+        (folder := tmp_path / str(warned)).mkdir()
+        model, _ = learn(folder, table, config | {"model": config["model"] | keys})
+        assert any("With model.shifts.intercept there are 100" in x for x in model.state["warnings"]) == warned
+
+
+def test_money_space_with_random_tastes_takes_a_habit(tmp_path):
+    keys = {"wtp_space": "price", "random": ["size"], "habit": True, "shifts": {"size": ["age"]}}
+    assert "wtp[habit]" in learn(tmp_path, log_normal_panel(60, 5), config_of(keys))[0].parameters
+
+
+def test_the_sign_of_one_coefficient_goes_before_its_attributes(tmp_path):
+    keys = {"specific": ["size"], "sign": {"size[B]": "negative", "size": "positive"}}
+    model, _ = learn(tmp_path, market(20, 4), config_of(keys))
+    assert model.maps.links.signs[[model.parameters.index(f"size[{x}]") for x in "AB"]].tolist() == [1, -1]
+
+
+def test_an_outside_alternative_that_is_not_listed_is_simulated(tmp_path):
+    config = config_of({"outside": "none"}, person=False) | {"simulate": {"cases": 200, "seed": 1}}
+    truth = simulate(config, tmp_path / "data.parquet")
+    assert truth["shares"]["none"] > 0 and "intercept[none]" in truth["parameters"]
+
+
 def test_simulated_classes_have_the_shares_that_a_fit_reports(tmp_path):
     """The first class always takes the cheapest, and the second the dearest."""
     given = {"class1[price]": -1e4, "class2[price]": 1e4, "membership[class2,age]": 0.1}
@@ -267,6 +293,12 @@ def test_a_class_that_stays_empty_is_refused(tmp_path):
         ({"sign": {"price": "negative"}, "shifts": {"price": {"year": "2020 + rush"}}}, "model.shifts: coefficients"),
         ({"shifts": {"intercept": ["age"]}, "characteristics": ["age"]}, "same effect in `characteristics`"),
         ({"wtp_space": "price", "shifts": {"price": ["age"]}, "scale": ["age"]}, "shifts.price: 'age' has the same"),
+        ({"shifts": {"intercept[B]": ["age"]}, "characteristics": ["age"]}, "apart: shift[intercept[B],age], age[B]"),
+        ({"shifts": {"size": ["age"]}, "attributes": {"size": "size_{alt}", "x": "size_{alt} * age"}}, "shift[size"),
+        ({"shifts": dict.fromkeys(("intercept", "price", "size"), "rush"), "scale": ["rush"]}, "apart: scale[rush]"),
+        ({"attributes": {}, "characteristics": ["rush"], "scale": ["rush"]}, "model.scale: the data cannot tell"),
+        ({"type": "multinomial-probit", "nests": {"x": ["A", "B"]}}, "Add `type: multinomial-logit`"),
+        ({"sign": ["price"]}, "model.sign: should name each attribute, as in {price: negative}"),
         ({"shifts": {"prize": ["age"]}}, "model.shifts: 'prize' is neither"),
         ({"shifts": {"price": ["wage"]}}, "model.shifts.price.wage: "),
         ({"sign": {"intercept": "negative"}}, "model.sign: 'intercept' is not one of model.attributes"),

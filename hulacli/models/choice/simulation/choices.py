@@ -20,6 +20,7 @@ from hulacli.data.covariates.random_columns import Column, check_order, expand
 from hulacli.data.tables.table import Table
 from hulacli.errors import InputError, listing
 from hulacli.models.choice.inputs.design import ChoiceSets, Design
+from hulacli.models.choice.inputs.outside import with_outside
 from hulacli.models.choice.simulation.truth import Truth
 from hulacli.models.choice.spec import ChoiceSpec
 from hulacli.numerics.arrays import Array
@@ -60,7 +61,8 @@ class Simulation:
         self._outcome, self._weighing = outcome, Expression(data.weight, "data.weight").columns if data.weight else []
         if data.long and not data.case:
             raise InputError("data.case: long data needs the column that says which rows form a case.")
-        codes = list(spec.alternatives)
+        spec = spec.model_copy(update={"alternatives": with_outside(spec)})
+        codes = list(spec.alternatives or [])
         if data.long and not data.alternative and codes != [str(number + 1) for number in range(len(codes))]:
             raise InputError(
                 "model.alternatives: without data.alternative they are numbered, so list 1, 2, ... in order."

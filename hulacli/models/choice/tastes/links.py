@@ -77,7 +77,8 @@ class Links:
     def __init__(self, design: Design) -> None:
         spec, names, columns = design.spec, design.coefficient_names, design.modifier_columns
         self.signs, self.price = np.zeros(len(names)), None
-        for name, sign in (spec.sign or {}).items():
+        # The sign of a single coefficient goes before that of its attribute, whichever is listed first.
+        for name, sign in sorted((spec.sign or {}).items(), key=lambda item: item[0] in names):
             for each in _named(design, [name], "sign", intercepts=False):
                 self.signs[names.index(each)] = -1 if sign == "negative" else 1
         if spec.wtp_space:

@@ -16,7 +16,7 @@ from hulacli.errors import InputError
 from hulacli.models.base import Rule
 from hulacli.samplers.integrated.pm_hmc import PmHmc
 from tests.models.choice.twin import MODEL, NAMES, by_person, chosen, logit, market, pick, shelves, utilities
-from tests.support import learn
+from tests.support import hula, learn
 
 TRUTH = {"intercept[B]": 1.5, "intercept[C]": 2.0, "intercept[D]": 3.5, "price": -0.5, "size": 0.6}
 SHORT = {"iterations": 260, "burn_in": 60, "chains": 1, "seed": 1}
@@ -122,6 +122,14 @@ def test_an_outside_alternative_that_is_not_listed_is_simulated(tmp_path):
     config = config_of({"outside": "none"}, person=False) | {"simulate": {"cases": 200, "seed": 1}}
     truth = simulate(config, tmp_path / "data.parquet")
     assert truth["shares"]["none"] > 0 and "intercept[none]" in truth["parameters"]
+
+
+def test_init_offers_a_sign_for_the_price_and_not_for_a_cut_in_it(tmp_path):
+    table = log_normal_panel(60, 5).rename(
+        columns=lambda x: x.replace("price", "price_cut").replace("size", "price").replace("person", "household")
+    )
+    table.to_csv(tmp_path / "data.csv", index=False)
+    assert "# sign: {price: negative}" in hula("init", tmp_path / "data.csv").stdout
 
 
 def test_simulated_classes_have_the_shares_that_a_fit_reports(tmp_path):

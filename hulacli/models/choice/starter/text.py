@@ -114,7 +114,7 @@ def _model_lines(draft: Draft) -> list[str]:
         lines.append(_line('    # log_price: "log(price_{alt})"', "none was found, and Sigma needs one"))
     traits = [name for name in draft.characteristics if not AVAILABILITY_NAME.search(name)]
     suggested = _yaml(traits[:_MOST_SUGGESTIONS] or ["income"])
-    price = next(filter(_PRICE_NAME.search, draft.amounts), None)
+    price = min(filter(_PRICE_NAME.search, draft.amounts), key=lambda name: name.count("_"), default=None)
     tastes = [_line("  # random: all", "gives each person their own coefficients")]
     tastes += (
         [_line(f"  # sign: {_yaml({price: 'negative'})}", "with it, a log-normal one: nobody likes to pay")]

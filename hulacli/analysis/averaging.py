@@ -4,7 +4,8 @@ Cases x draws x integration points would be too many. So the statistic is comput
 with many cases and points. How each draw departs from that is computed with few of both, the same ones at the draw
 and at the mean, whose errors cancel in the difference. Those few cases are picked by how much they matter, so that a
 figure that rests on a rare kind of case is covered too. Very few would set the scale of every departure, so the draws
-are dealt over several picks of them. They also add noise, which two halves of a pick measure, and that is taken off.
+are dealt over several picks of them, and a pick's means are scaled to the sizes that they have in all the cases.
+So few cases also add noise, which two halves of a pick measure, and that is taken off.
 """
 
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hulacli.analysis.market import Market
 from hulacli.models.choice.demand import ChoiceSets
@@ -25,6 +27,8 @@ _CENTRE_POINTS, _SPREAD_POINTS = (32, 64, 128, 256), 8
 _FEWEST_CASES, _SPREAD_CASES = 500, (48, 1000)
 _DRAWS, _MOST_PICKS = (400, 1000), 20
 _GROUPS, _MOST_NOISE = 50, 0.75
+# A pick offers an average pair of alternatives together in about so many cases, if it can.
+_PAIR_CASES = 5
 _PIECE_VALUES = 30_000_000
 
 
@@ -74,33 +78,34 @@ def picked(importance: Array, count: int, factors: Array | None = None, start: f
     return cases, (weights := factors[cases] / chances[cases]) / weights.sum()
 
 
-def _at_centre(market: Market, measure: Measure, cases: int) -> tuple[Array, Array, Array]:
-    """The statistic, its standard error by the jackknife over groups of cases, and each case's importance."""
+def _at_centre(market: Market, measure: Measure, cases: int) -> tuple[Array, Array, Array, Array]:
+    """The statistic, its standard error by the jackknife, each case's importance, and each value's mean size."""
     affordable = [points for points in _CENTRE_POINTS if cases * measure.nanoseconds(points) < _CENTRE_NANOSECONDS / 2]
     points, groups = max(affordable, default=_CENTRE_POINTS[0]), min(_GROUPS, cases)
     size = int(np.clip(_PIECE_VALUES // measure.width, 64, 5000))
     factors = market.sets.cases.factors[:cases]
 
-    def piece(start: int) -> tuple[Array, Array]:
+    def piece(start: int) -> tuple[Array, Array, Array]:
         stop = min(start + size, cases)
         values = measure.prepare(market.part(start, stop), points)(market.demand.centre)
-        members = np.arange(start, stop) % groups == np.arange(groups)[:, None]
-        return np.tensordot(members * factors[start:stop], values, 1), importance_of(values)
+        members, own = np.arange(start, stop) % groups == np.arange(groups)[:, None], factors[start:stop]
+        return np.tensordot(members * own, values, 1), importance_of(values), np.tensordot(own, abs(values), 1)
 
-    sums, importances = zip(*parallel_map(piece, range(0, cases, size)))
-    totals, importance = np.sum(sums, axis=0), np.concatenate(importances)
+    sums, importances, masses = zip(*parallel_map(piece, range(0, cases, size)))
+    totals, importance, sizes = np.sum(sums, axis=0), np.concatenate(importances), sum(masses) / factors.sum()
     value = measure.statistic(totals.sum(axis=0) / factors.sum())
     if cases >= market.population:
-        return value, np.zeros_like(value), importance
+        return value, np.zeros_like(value), importance, sizes
     others = factors.sum() - np.bincount(np.arange(cases) % groups, factors)
     left_out = measure.statistic(((totals.sum(axis=0) - totals).T / others).T)
-    return value, np.sqrt((groups - 1) * left_out.var(axis=0) * (1 - cases / market.population)), importance
+    error = np.sqrt((groups - 1) * left_out.var(axis=0) * (1 - cases / market.population))
+    return value, error, importance, sizes
 
 
-def _departures(market: Market, measure: Measure, importance: Array) -> Array:
-    """[draw, ...]: the statistic at each draw, less that at the centre."""
+def _departures(market: Market, measure: Measure, importance: Array, sizes: Array) -> Array:
+    """[draw, ...]: the statistic at each draw, less that at the centre. NaN where a draw's pick does not show it."""
     affordable = _SPREAD_NANOSECONDS / measure.nanoseconds(_SPREAD_POINTS)
-    count = int(np.clip(affordable / 400, *_SPREAD_CASES))
+    count = int(np.clip(max(affordable / 400, _PAIR_CASES / market.sets.offered.mean() ** 2), *_SPREAD_CASES))
     draws = market.demand.representatives(int(np.clip(affordable / count, *_DRAWS)))
     picks = max(1, min(min(_SPREAD_CASES[1], len(importance)) // count, _MOST_PICKS, len(draws)))
 
@@ -115,15 +120,17 @@ def _departures(market: Market, measure: Measure, importance: Array) -> Array:
         weights /= weights.sum(axis=1, keepdims=True)
         at = measure.prepare(market.demand.subset(market.sets, cases), _SPREAD_POINTS)
         some = [market.demand.centre, *draws[pick::picks]]
-        values = measure.statistic(np.array(parallel_map(lambda draw: np.tensordot(weights, at(draw), 1), some)))
+        scales = np.where(sizes > 0, sizes / np.tensordot(weights, abs(at(some[0])), 1), 1)
+        means = np.array(parallel_map(lambda draw: np.tensordot(weights, at(draw), 1), some))
+        values = measure.statistic(means * scales)
         return values[1:] - values[0]
 
     found, noise = [], np.zeros(())
     for own in map(departures, range(picks)):
         found.append(own[:, 0].copy())
-        noise = noise + (((own[:, 1] - own[:, 2]) / 2) ** 2).sum(axis=0)
+        noise = noise + np.nansum(((own[:, 1] - own[:, 2]) / 2) ** 2, axis=0)
     every = np.concatenate(found)
-    return every * np.sqrt(1 - np.minimum(np.nan_to_num(noise / (every**2).sum(axis=0)), _MOST_NOISE))
+    return every * np.sqrt(1 - np.minimum(np.nan_to_num(noise / np.nansum(every**2, axis=0)), _MOST_NOISE))
 
 
 def estimate(market: Market, measure: Measure, every_case: bool = False) -> Estimates:
@@ -131,9 +138,9 @@ def estimate(market: Market, measure: Measure, every_case: bool = False) -> Esti
     affordable = int(_CENTRE_NANOSECONDS / measure.nanoseconds(_CENTRE_POINTS[0]))
     cases = len(market) if every_case else min(len(market), max(round(affordable, -2), _FEWEST_CASES))
     with np.errstate(invalid="ignore", divide="ignore"):  # an alternative that is never available has no elasticity
-        centre, error, importance = _at_centre(market, measure, cases)
-        departures = _departures(market, measure, importance)
-        middle, (low, high) = departures.mean(axis=0), np.quantile(departures, QUANTILES, axis=0)
+        centre, error, importance, sizes = _at_centre(market, measure, cases)
+        departures = pd.DataFrame(_departures(market, measure, importance, sizes).reshape(-1, centre.size))
+    middle, low, high = np.vstack([departures.mean(), departures.quantile(QUANTILES)]).reshape(3, *centre.shape)
     mean = centre + np.nan_to_num(middle)
     below, above = (np.hypot(side, 1.96 * error) for side in (middle - low, high - middle))
     below, above = (np.where(side < 1e-9 * abs(mean), 0, side) for side in (below, above))  # rounding alone

@@ -83,6 +83,8 @@ def sampling_note(market: Market, found: Estimates) -> str:
         own = market.demand.person in market.sets.cases.frame.columns
         whose = " Any training people have their own tastes." if own else " Everyone has the population's tastes."
     whose += " They count by their weights." * (market.sets.cases.weights is not None)
+    if lacking := int((np.isnan(found.lower) & ~np.isnan(found.estimate)).sum()):
+        whose += f" {lacking:,} of the figures rest on too few cases to have an interval."
     if market.population == 1:
         return f"For the one case there is.{whose}"
     if found.cases >= market.population:

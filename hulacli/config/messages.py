@@ -57,7 +57,7 @@ def _fault(schema: type[BaseModel], error: Any) -> str:
     if error["type"] == "missing":
         return "this key is required."
     if error["type"] == "value_error":
-        return f"{error['ctx']['error']}."
+        return (text := str(error["ctx"]["error"])) + "." * (not text.endswith((".", "?")))
     if error["type"] == "string_type" and error["input"] is None:
         return "the value is missing. Inside [ ] or { }, put quotes around an expression that has a comma."
     if error["type"] in ("model_type", "dict_type"):

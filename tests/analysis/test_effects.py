@@ -1,8 +1,9 @@
 """The numbers of `hula effects`, against `hula predict`, closed forms and plain simulation."""
 
 import numpy as np
+import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from hulacli.analysis import averaging, effects
 from hulacli.analysis.market import Market
@@ -171,6 +172,26 @@ def test_widths_hold_where_a_draw_can_afford_very_few_cases(monkeypatch):
     full = widths()
     monkeypatch.setattr(averaging, "_SPREAD_NANOSECONDS", 0)
     assert np.sqrt(np.mean(np.log(widths() / full) ** 2)) < 0.1
+
+
+def test_widths_hold_where_each_case_offers_few_of_many_alternatives(monkeypatch):
+    random, count = np.random.default_rng(0), 40
+    offers, prices = random.random((4000, count)).argsort(axis=1)[:, :3], random.lognormal(0, 0.25, (4000, 3))
+    utility = random.gumbel(size=prices.shape) - 2 * prices
+    table = pd.DataFrame({"case": np.arange(4000).repeat(3), "brand": [f"A{k}" for k in offers.ravel()]})
+    table = table.assign(price=prices.ravel(), chosen=(utility == utility.max(axis=1, keepdims=True)).ravel())
+    config = {"data": {"case": "case", "alternative": "brand", "choice": "chosen"}, "sampler": {"seed": 1}}
+    run, exact = fitted(table, config | {"model": {"type": "multinomial-logit", "attributes": ["price"]}}), []
+    for _, draw in run.draws.iterrows():
+        intercepts = np.array([draw.get(f"intercept[A{k}]", 0.0) for k in range(count)])
+        chances = special.softmax(intercepts[offers] + draw["price"] * prices, axis=1)
+        moves = (offers == 5) * prices * draw["price"]
+        changes = chances * (moves - (chances * moves).sum(axis=1, keepdims=True))
+        exact.append(np.bincount(offers.ravel(), changes.ravel()) / np.bincount(offers.ravel(), chances.ravel()))
+    monkeypatch.setattr(averaging, "_SPREAD_NANOSECONDS", 0)
+    found = figures(run, "--column", "price[A5]").loc["price[A5]"].loc[[f"A{k}" for k in range(count)]]
+    ratios = (found["upper"] - found["lower"]).to_numpy() / np.ptp(np.quantile(exact, [0.025, 0.975], axis=0), axis=0)
+    assert abs(np.log(ratios)).max() < 3 * 0.07  # the error of a width from 400 draws
 
 
 def test_willingness_to_pay_is_the_ratio_of_coefficients():

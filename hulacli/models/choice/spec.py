@@ -205,7 +205,7 @@ class ChoiceSpec(Section):
                 raise ValueError(f"groups: '{group}' needs some attributes, and a name that none of them has")
             for name in (name for name in members if name not in self.attributes):
                 hint = suggestion(name, self.attributes)
-                raise ValueError(f"groups: '{name}' is not one of model.attributes.{hint}".rstrip("."))
+                raise ValueError(f"groups: '{name}' is not one of model.attributes.{hint}")
         return self
 
     @model_validator(mode="after")
@@ -214,7 +214,7 @@ class ChoiceSpec(Section):
         for name, own in (self.instruments or {}).items():
             if name not in self.attributes:
                 hint = suggestion(name, self.attributes)
-                raise ValueError(f"instruments: '{name}' is not one of model.attributes.{hint}".rstrip("."))
+                raise ValueError(f"instruments: '{name}' is not one of model.attributes.{hint}")
             if clashes := [key for key, text in own.items() if seen.setdefault(key, text) != text]:
                 raise ValueError(f"instruments: '{clashes[0]}' stands for two things. Give each its own name")
         if len(seen) < len(self.instruments or {}):
@@ -244,7 +244,7 @@ class ChoiceSpec(Section):
                 )
             if name not in self.attributes:
                 hint = suggestion(name, self.attributes) or " List it there too."
-                raise ValueError(f"specific: '{name}' is not one of model.attributes.{hint}".rstrip("."))
+                raise ValueError(f"specific: '{name}' is not one of model.attributes.{hint}")
         if self.outside and not self.intercepts and "intercept" in (*self.attributes, *self.characteristics):
             raise ValueError("`outside` has an intercept already. Remove or rename the covariate called intercept")
         if both := [name for name in self.attributes if name in self.characteristics]:

@@ -190,7 +190,7 @@ class Moments:
         design, names = self.design, np.array(self.design.alternatives.names)
         if (self.offered == 0).any():
             never = listing(names[self.offered == 0])
-            raise InputError(f"{never}: never available in the training cases. Take it out of model.alternatives.")
+            raise InputError(f"{never}: never available in the training cases. List the others in model.alternatives.")
         count, others = len(design.attribute_names), len(design.others)
         gram, uncentred = self.gram()
         sizes = abs(self.shift[: self.split]).reshape(count, others).max(axis=1)

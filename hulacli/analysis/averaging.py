@@ -102,8 +102,11 @@ def _at_centre(market: Market, measure: Measure, cases: int) -> tuple[Array, Arr
     return value, error, importance, sizes
 
 
-def _departures(market: Market, measure: Measure, importance: Array, sizes: Array) -> Array:
-    """[draw, ...]: the statistic at each draw, less that at the centre. NaN where a draw's pick does not show it."""
+def _departures(market: Market, measure: Measure, importance: Array, sizes: Array) -> tuple[Array, Array]:
+    """[draw, ...]: the statistic at each draw, less that at the centre. NaN where a draw's pick does not show it.
+
+    The first has the right spread. The second is unscaled, so that shares moved by its mean still add up to 1.
+    """
     affordable = _SPREAD_NANOSECONDS / measure.nanoseconds(_SPREAD_POINTS)
     count = int(np.clip(max(affordable / 400, _PAIR_CASES / market.sets.offered.mean() ** 2), *_SPREAD_CASES))
     draws = market.demand.representatives(int(np.clip(affordable / count, *_DRAWS)))
@@ -113,7 +116,7 @@ def _departures(market: Market, measure: Measure, importance: Array, sizes: Arra
     chances = capped_shares(count, importance * factors, 1.0)
 
     def departures(pick: int) -> Array:
-        """[draw, 3, ...]: on the cases picked, and leaning to either half of those that were picked by chance."""
+        """[draw, 4, ...]: on the cases picked, leaning to either half of those picked by chance, and unscaled."""
         cases, weights = picked(importance, count, factors, (pick + 0.5) / picks)
         lean = (-1.0) ** chances[cases].argsort(kind="stable").argsort() * np.sqrt(np.maximum(1 - chances[cases], 0))
         weights = weights * (1 + np.outer([0, 1, -1], lean))
@@ -122,15 +125,16 @@ def _departures(market: Market, measure: Measure, importance: Array, sizes: Arra
         some = [market.demand.centre, *draws[pick::picks]]
         scales = np.where(sizes > 0, sizes / np.tensordot(weights, abs(at(some[0])), 1), 1)
         means = np.array(parallel_map(lambda draw: np.tensordot(weights, at(draw), 1), some))
-        values = measure.statistic(means * scales)
+        values = measure.statistic(np.concatenate([means * scales, means[:, :1]], axis=1))
         return values[1:] - values[0]
 
     found, noise = [], np.zeros(())
     for own in map(departures, range(picks)):
-        found.append(own[:, 0].copy())
+        found.append(own[:, [0, 3]])
         noise = noise + np.nansum(((own[:, 1] - own[:, 2]) / 2) ** 2, axis=0)
-    every = np.concatenate(found)
-    return every * np.sqrt(1 - np.minimum(np.nan_to_num(noise / np.nansum(every**2, axis=0)), _MOST_NOISE))
+    every, unscaled = np.concatenate(found).swapaxes(0, 1)
+    kept = 1 - np.minimum(np.nan_to_num(noise / np.nansum(every**2, axis=0)), _MOST_NOISE)
+    return every * np.sqrt(kept), unscaled
 
 
 def estimate(market: Market, measure: Measure, every_case: bool = False) -> Estimates:
@@ -139,9 +143,11 @@ def estimate(market: Market, measure: Measure, every_case: bool = False) -> Esti
     cases = len(market) if every_case else min(len(market), max(round(affordable, -2), _FEWEST_CASES))
     with np.errstate(invalid="ignore", divide="ignore"):  # an alternative that is never available has no elasticity
         centre, error, importance, sizes = _at_centre(market, measure, cases)
-        departures = pd.DataFrame(_departures(market, measure, importance, sizes).reshape(-1, centre.size))
-    middle, low, high = np.vstack([departures.mean(), departures.quantile(QUANTILES)]).reshape(3, *centre.shape)
-    mean = centre + np.nan_to_num(middle)
+        both = _departures(market, measure, importance, sizes)
+    spread, unscaled = (pd.DataFrame(each.reshape(-1, centre.size)) for each in both)
+    figures = np.vstack([unscaled.mean(), spread.mean(), spread.quantile(QUANTILES)])
+    shift, middle, low, high = figures.reshape(4, *centre.shape)
+    mean = centre + np.nan_to_num(shift)
     below, above = (np.hypot(side, 1.96 * error) for side in (middle - low, high - middle))
     below, above = (np.where(side < 1e-9 * abs(mean), 0, side) for side in (below, above))  # rounding alone
     return Estimates(mean, mean - below, mean + above, error, cases)

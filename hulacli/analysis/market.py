@@ -211,7 +211,7 @@ class Market:
                 return term.levels
         levers = [lever for lever in self._every_lever if lever.column == column]
         rows = np.concatenate([lever.rows(self.sets) for lever in levers])
-        used = frame.take(rows[rows >= 0])
+        used = frame.only([column]).take(rows[rows >= 0])
         if column in categorical_columns(self.demand) or holds_words(frame, column):
             return in_order(used.labels(column).levels)
         numbers = used.numbers(column)
@@ -242,7 +242,7 @@ class Market:
         if in_utility and self.levels(lever) is None:
             known = np.isfinite(numbers := frame.numbers(lever.column)[rows])
             return pa.array([np.average(numbers[known], weights=weights[known]) if known.any() else np.nan])
-        codes = frame.take(rows).labels(lever.column).codes
+        codes = frame.only([lever.column]).take(rows).labels(lever.column).codes
         return frame.columns[lever.column].take(rows[codes == np.bincount(codes + 1, weights).argmax() - 1][:1])
 
     def typical(self, copies: int) -> ChoiceSets:

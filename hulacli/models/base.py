@@ -195,8 +195,11 @@ class ResidualTarget(Protocol):
     def log_likelihood(self, theta: Array, residuals: Residuals) -> tuple[float, Array, Array]:
         """The log of the estimate, its gradient, and the draws' shares in it."""
 
-    def refresh(self, theta: Array, residuals: Residuals, shares: Array, key: int) -> Array:
-        """A Gibbs sweep that keeps their joint posterior: move them in place, and return the new theta."""
+    def refresh(self, theta: Array, residuals: Residuals, shares: Array, key: int, into: Self | None = None) -> Array:
+        """A Gibbs sweep that keeps their joint posterior: move them in place, and return the new theta.
+
+        They are then residuals of the target `into`, if one is given.
+        """
 
 
 @runtime_checkable

@@ -84,7 +84,7 @@ def _numbers(design: Design, values: ChoiceSets) -> dict[str, Array]:
             own = found[covariate.name] = np.full(values.offered.shape, np.nan)
             for k, expression in expressions.items():
                 there = values.offered[:, k]
-                own[there, k] = expression.numbers(frame.take(cases.rows[there, k]))
+                own[there, k] = expression.numbers(frame.only(expression.columns).take(cases.rows[there, k]))
     return found
 
 

@@ -1,7 +1,7 @@
 """A batch of rows, whose columns can be read as numbers or as labels."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -95,6 +95,10 @@ class Frame:
             for name, column in self.columns.items()
         }
         return replace(self, columns=columns, rows=self.rows[positions])
+
+    def only(self, names: Collection[str]) -> "Frame":
+        """With these columns and what travels beside them, so that `take` does not copy hundreds of others."""
+        return replace(self, columns={key: x for key, x in self.columns.items() if key.partition("\0")[0] in names})
 
     def fault(self, positions: Array, message: str) -> InputError:
         """An error about some rows, given by position or by mask."""

@@ -23,8 +23,10 @@ from hulacli.samplers.integrated.trajectories import Position, divergence_check,
 
 # A trajectory is just over a quarter period long. With many parameters the ridges bend, and take longer to follow.
 _SHORTEST, _PARAMETERS_PER_LENGTH, _LONGEST, _MOST_STEPS = 2.1, 65, 8.0, 40
-# The frames are made anew after each window that ends within this share of the burn-in.
-_REFRAMED, _SETTLING_SWEEPS = 0.6, 3
+# The frames are made anew after each window that ends within this share of the burn-in. People keep their tastes.
+_REFRAMED = 0.6
+# Tastes start at their frames' centres, where they fit too well. A trajectory from there would inflate Omega.
+_SETTLING_SWEEPS = 10
 
 
 @dataclass
@@ -69,18 +71,14 @@ class PmHmc(Sampler):
         geometry.other_modes = [other._replace(height=other.height - height) for other in others]
         tuning.reference, tuning.axes, tuning.step = geometry.mode, geometry.root, 0.4 * len(first) ** -0.25
 
-    def _settled(self, theta: Array, *stream: int) -> PmHmcChain:
+    def init(self, chain: int) -> PmHmcChain:
+        theta = self.start(chain, lambda noise: self.geometry.mode + self.geometry.root @ noise / 2)
         target = self.posterior.residual_target(self.tuning.reference, self.tuning.lasting)
         residuals = target.start()
         for sweep in range(_SETTLING_SWEEPS):
             shares = target.log_likelihood(theta, residuals)[2]
-            moved = target.refresh(theta, residuals, shares, stream_key(self.seed, "settling", sweep, *stream))
-        return PmHmcChain(moved, residuals, self.tuning.step)
-
-    def init(self, chain: int) -> PmHmcChain:
-        return self._settled(
-            self.start(chain, lambda noise: self.geometry.mode + self.geometry.root @ noise / 2), chain
-        )
+            theta = target.refresh(theta, residuals, shares, stream_key(self.seed, "settling", sweep, chain))
+        return PmHmcChain(theta, residuals, self.tuning.step)
 
     def step(self, state: PmHmcChain, chain: int, iteration: int) -> tuple[float, ...]:
         random, axes = generator(self.seed, "pm-hmc", chain, iteration), self.tuning.axes
@@ -117,15 +115,17 @@ class PmHmc(Sampler):
         if iteration < self.burn_in:
             tuning.axes = balanced_axes(tuning.axes, moves[:, 0].T, moves[:, 1].T, 1.0)
         reframings = [end for end in self.barriers() if end < _REFRAMED * self.burn_in]
-        if reframed := iteration in reframings:
+        paths = np.vstack([state.path[len(state.path) // 3 :] for state in states])
+        states[:] = [PmHmcChain(state.theta, state.residuals, tuning.step) for state in states]
+        if iteration in reframings:
+            old = self.posterior.residual_target(tuning.reference, tuning.lasting)
             tuning.lasting = iteration == reframings[-1]
-            tuning.reference = self.posterior.centre(np.vstack([x.path[len(x.path) // 3 :] for x in states]))
-        for chain, state in enumerate(states):
-            states[chain] = (
-                self._settled(state.theta, chain, iteration)
-                if reframed
-                else PmHmcChain(state.theta, state.residuals, tuning.step)
-            )
+            tuning.reference = self.posterior.centre(paths)
+            new = self.posterior.residual_target(tuning.reference, tuning.lasting)
+            for chain, state in enumerate(states):
+                key = stream_key(self.seed, "reframing", chain, iteration)
+                shares = old.log_likelihood(state.theta, state.residuals)[2]
+                state.theta = old.refresh(state.theta, state.residuals, shares, key, into=new)
 
     def review(self, kept: Kept) -> list[Check]:
         return [divergence_check(kept, self.name), *missed_modes(self.geometry, self.problem, kept.theta)]

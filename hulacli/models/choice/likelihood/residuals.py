@@ -8,7 +8,7 @@ draws, picked by its share of the mean, is a draw from the person's posterior, a
 from collections.abc import Callable, Iterator
 from functools import reduce
 from operator import add
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -204,9 +204,9 @@ class ResidualTarget:
             mine = np.arange(count)[:, None, None] == 2 * slots.repeat(self._lengths[part], axis=0)
             residuals.keys[:, cases] = np.where(mine, keys, _keys(random, count, len(keys)))
 
-    def refresh(self, theta: Array, residuals: Residuals, shares: Array, key: int) -> Array:
+    def refresh(self, theta: Array, residuals: Residuals, shares: Array, key: int, into: Self | None = None) -> Array:
         """Each person's tastes, and then the population's means and Omega given those."""
-        likelihood, point = self._likelihood, self._likelihood.at(theta)
+        likelihood, point, new = self._likelihood, self._likelihood.at(theta), into or self
         before, streams = likelihood.population(point, self._reference), [generator(key, part) for part in self._parts]
 
         def move(part: int) -> tuple[Array, Array, Array]:
@@ -217,15 +217,15 @@ class ResidualTarget:
             return tastes, keys, rows.T @ rows
 
         tastes, keys, sums = zip(*parallel_map(move, self._parts))
-        theta, shift = self._step.draw(
-            point, likelihood.reference(self._reference)[0].root, np.sum(sums, axis=0), streams[0]
-        )
-        after = likelihood.population(likelihood.at(theta), self._reference)
+        unit = likelihood.reference(self._reference)[0].root
+        theta, shift = self._step.draw(point, unit, np.sum(sums, axis=0), streams[0])
+        after = likelihood.population(likelihood.at(theta), new._reference)
+        recast = (likelihood.reference(new._reference)[0].inverse @ unit).astype(np.float32) if into else None
 
         def surround(part: int) -> None:
-            own = np.empty_like(tastes[part])
-            set_residuals(self._stand_ins[part], after, tastes[part] - shift.astype(np.float32)[:, None], own)
-            self._surround(part, own, keys[part], residuals, streams[part])
+            own, centred = np.empty_like(tastes[part]), tastes[part] - shift.astype(np.float32)[:, None]
+            set_residuals(new._stand_ins[part], after, centred if recast is None else recast @ centred, own)
+            new._surround(part, own, keys[part], residuals, streams[part])
 
         parallel_map(surround, self._parts)
         return theta

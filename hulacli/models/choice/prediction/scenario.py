@@ -59,7 +59,7 @@ def with_numbers(demand: Demand, sets: ChoiceSets, keep: Collection[str | None] 
             continue
         used = np.zeros(len(frame), bool)
         used[cases.rows[:, users][sets.offered[:, users]]] = True
-        levels = frame.take(np.flatnonzero(used)).labels(column).levels
+        levels = frame.only([column]).take(np.flatnonzero(used)).labels(column).levels
         # $5 or 8 GB is a number only if the model has read it as one; otherwise it is a label that is compared.
         measured = frame.notations[column].examples and amounts_in(levels).valid.any()
         if not levels or measured or any(map(is_number, levels)):

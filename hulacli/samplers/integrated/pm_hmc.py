@@ -22,7 +22,7 @@ from hulacli.samplers.integrated.regions import window_lengths
 from hulacli.samplers.integrated.trajectories import Position, divergence_check, transition
 
 # A trajectory is just over a quarter period long. With many parameters the ridges bend, and take longer to follow.
-_SHORTEST, _PARAMETERS_PER_LENGTH, _LONGEST, _MOST_STEPS = 2.1, 65, 8.0, 40
+_SHORTEST, _PARAMETERS_PER_LENGTH, _LONGEST, _MOST_STEPS = 2.1, 65, 4.0, 40
 # The frames are made anew after each window that ends within this share of the burn-in. People keep their tastes.
 _REFRAMED = 0.6
 # Tastes start at their frames' centres, where they fit too well. A trajectory from there would inflate Omega.

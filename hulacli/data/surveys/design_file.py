@@ -181,6 +181,6 @@ class DesignJoin(Reshaped):
                 self._groups = np.pad(self._groups, (0, frame.rows[-1]))
             self._groups[frame.rows - 1] = groups
             task, place = np.nonzero(np.arange(self.stride) < self._sizes[groups, None])
-            columns = {x: each.take(task) for x, each in frame.columns.items() if x.partition("\0")[0] in others}
+            columns = frame.only(others).take(task).columns
             columns |= design.take(self._order[self._starts[groups[task]] + place]).columns
             yield self._frame(columns, frame.rows[task], place, frame.typed and design.typed)

@@ -96,7 +96,7 @@ class Profiles(Reshaped):
             if (empty := self._unexcused(frame, ~shown.any(axis=1))).any():
                 raise frame.fault(empty, "its conjoint fields are empty. Leave the respondent out with data.where.")
             task, profile = np.nonzero(shown)
-            columns = {x: each.take(task) for x, each in frame.columns.items() if x.partition("\0")[0] in others}
+            columns = frame.only(others).take(task).columns
             columns |= {NUMBER_IN_CASE: pa.array(profile + 1)} if NUMBER_IN_CASE in names else {}
             levels = joined([as_text(frame.columns[field]) for each in self._levels for field in each])
             for name, attribute in own.items():

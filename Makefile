@@ -8,9 +8,10 @@ TESTS ?= -n auto --dist worksteal
 demo: .venv/installed
 	$(BIN)/hula fit configs/detergent.yaml
 
-# Many tests start hula anew, and an environment may forbid each start to save its bytecode.
+# Many tests start hula anew, so the first start has to be allowed to save the bytecode.
+unexport PYTHONDONTWRITEBYTECODE
+
 test: .venv/installed-dev
-	$(BIN)/python -m compileall -q hulacli
 	$(BIN)/pytest -q $(TESTS)
 
 # Reading, the commands and the run folder, without the long tests of the numerics.
@@ -48,5 +49,5 @@ test-aarch64: .venv/installed
 
 .venv/installed-dev: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
 	touch $@ .venv/installed

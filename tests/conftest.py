@@ -4,6 +4,13 @@ from hulacli.models.choice.probit.model import ProbitSpec
 from hulacli.numerics.threads import using_threads
 
 
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, or one core would idle while the other finished them."""
+    items.sort(
+        key=lambda item: not item.nodeid.startswith(("tests/test_docs.py", "tests/samplers/test_comparators.py"))
+    )
+
+
 @pytest.fixture(scope="session", autouse=True)
 def one_thread():
     """The tests run in a process for each core already. Those about threads ask for them."""

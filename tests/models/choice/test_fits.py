@@ -273,6 +273,23 @@ def test_the_exact_sampler_gives_the_same_draws_resumed_on_threads_and_short_of_
     assert (resumed.path / "tastes.npy").read_bytes() == (whole.path / "tastes.npy").read_bytes()
 
 
+def test_people_keep_their_tastes_when_their_frames_are_made_anew(tmp_path):
+    keys = {
+        "random": ["intercept", "price", "size", "price2"],
+        "attributes": MODEL["attributes"] | {"price2": "price_{alt} ** 2"},
+    }
+    _, posterior = learn(tmp_path, log_normal_panel(32, 4), config_of(keys))
+    theta, tastes = posterior.initial(), []
+    old, new = (posterior.residual_target(reference, False) for reference in (theta, theta + 0.3))
+    for into in (old, new):
+        shares = old.log_likelihood(theta, residuals := old.start())[2]
+        point = (likelihood := into._likelihood).at(old.refresh(theta, residuals, shares, 1, into))
+        population = likelihood.population(point, into._reference)
+        # With so many tastes no draw is wide, and a person's own is the first.
+        tastes.append(likelihood.placed(point, population, into._stand_ins[0], residuals[:2])[0].offsets[0])
+    np.testing.assert_allclose(tastes[1], tastes[0], atol=1e-3 * abs(tastes[0]).max())
+
+
 def test_a_nest_whose_alternatives_are_never_offered_together_is_refused(tmp_path):
     table = market(20, 4).assign(on_A=lambda x: (x["choice"] == "A") * 1, on_C=lambda x: 1 - x["on_A"])
     with pytest.raises(InputError, match=r"model\.nests\.near: no training case offers two"):

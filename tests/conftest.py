@@ -5,7 +5,6 @@ import pytest
 from hulacli.models.choice.probit.model import ProbitSpec
 from hulacli.numerics.threads import using_threads
 
-
 gc.set_threshold(50_000)  # as the command does
 
 
